@@ -1,0 +1,50 @@
+"""The benchmarks' own machinery. Nothing here asserts a speed."""
+
+import math
+
+import pytest
+
+from benchmarks import run
+from benchmarks.jobs import JOBS, Job, frailty_ph
+from benchmarks.workloads import WORKLOADS
+
+FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
+
+
+def test_workload_has_not_changed():
+    data = WORKLOADS["frailty_2k"].frame()
+    assert data["g"].head(3).tolist() == [168, 424, 320]
+    totals = data[["status", "time", "lower"]].sum().tolist()
+    assert totals == pytest.approx([1342, 1951.044, 1787.970545])
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_job_refers_to_things_that_exist(name):
+    assert JOBS[name].workload in WORKLOADS
+    assert JOBS[name].yardstick in [None, *JOBS]
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [{}, {"x0": (0.51, 0.1)}, {"x0": (0.5, 0.11)}, {"x0": (math.nan, 0.1)}, {"x9": (0.5, 0.1)}],
+)
+def test_differing_fits_are_noticed(theirs):
+    assert run.disagreement(FIT, theirs)
+
+
+@pytest.mark.parametrize(("their_x0", "agrees"), [(0.5001, True), (0.6, False)])
+def test_ratio_is_reported_only_for_a_peer_that_agrees(their_x0, agrees, monkeypatch, capsys):
+    canned = {
+        "clustersurv": run.Measurement([2.0, 1.0, 3.0], FIT),
+        "scipy": run.Measurement([9.0, 8.0, 9.0], {"x0": (their_x0, 0.1)}),
+    }
+    monkeypatch.setattr(run, "measure", lambda job, library, limit: canned[library])
+    job = Job("demo", "frailty_2k", frailty_ph, {"scipy": frailty_ph, "absent_peer": frailty_ph})
+    assert run.report(job, limit=1) is agrees
+    printed = capsys.readouterr().out
+    assert ("8.0x our time" in printed) is agrees
+    assert "not installed" in printed
+
+
+def test_process_is_stopped_at_the_time_limit():
+    assert run.measure(JOBS["frailty_ph_2k"], "clustersurv", limit=0.01) == run.Measurement()

@@ -1,0 +1,68 @@
+"""Seeded data for the benchmarks: every library is timed on the very same rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+SHAPE = 1.5
+THETA = 0.5
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Weibull times with a shared gamma frailty, about 35% of them censored."""
+
+    rows: int
+    cluster_size: int
+    n_covariates: int
+
+    @property
+    def covariates(self) -> list[str]:
+        return [f"x{column}" for column in range(self.n_covariates)]
+
+    @property
+    def design_bytes(self) -> int:
+        return 8 * self.rows * self.n_covariates
+
+    def frame(self, seed: int = 1) -> pd.DataFrame:
+        """Draw the data, in shuffled order.
+
+        `x0` alternates between 0 and 1, the other covariates are standard normal, and `g` labels
+        the clusters. `time` is rounded up to three decimals, which makes ties. `lower` and `upper`
+        give the same outcome as seen at evenly spaced visits, the spacing being the row's own.
+        """
+        # Recorded timings refer to these exact rows, so the order of the draws must not change.
+        rng = np.random.default_rng(seed)
+        position = np.arange(self.rows)
+        cluster = position // self.cluster_size
+        design = rng.standard_normal((self.rows, self.n_covariates))
+        frailty = rng.gamma(shape=1 / THETA, scale=THETA, size=cluster.max() + 1)
+        cumhaz_at_event = rng.exponential(size=self.rows)
+        follow_up = rng.uniform(0.3, 3.5, size=self.rows)
+        spacing = rng.uniform(0.1, 0.4, size=self.rows)
+
+        design[:, 0] = position % 2
+        slopes = np.linspace(-0.5, 0.5, self.n_covariates)
+        event_time = (cumhaz_at_event / (frailty[cluster] * np.exp(design @ slopes))) ** (1 / SHAPE)
+        observed = event_time <= follow_up
+        time = np.ceil(1000 * np.where(observed, event_time, follow_up)) / 1000
+        last_visit = spacing * np.floor(time / spacing)
+
+        ordered = pd.DataFrame(design, columns=self.covariates).assign(
+            time=time,
+            status=observed.astype(int),
+            g=cluster,
+            lower=np.where(observed, last_visit, time),
+            upper=np.where(observed, last_visit + spacing, np.nan),
+        )
+        return ordered.sample(frac=1, random_state=seed, ignore_index=True)
+
+
+WORKLOADS = {
+    "frailty_2k": Workload(rows=2_000, cluster_size=4, n_covariates=5),
+    "frailty_20k": Workload(rows=20_000, cluster_size=4, n_covariates=5),
+    "frailty_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5),
+    "pairs_200k": Workload(rows=200_000, cluster_size=2, n_covariates=5),
+    "cox_1m": Workload(rows=1_000_000, cluster_size=4, n_covariates=10),
+}
