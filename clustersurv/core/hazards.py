@@ -1,0 +1,170 @@
+"""Proportional hazards as a row likelihood, built once from any baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .arrays import Array
+from .baselines.baseline import Baseline, TermFunction
+from .family import Family, RowFunction, RowTerms, StratumParameters
+from .likelihood import ParameterSpace
+from .rows import Rows
+from .special import log_failure_of_log
+
+
+class HazardTerm(NamedTuple):
+    """A baseline's ``LogTerm``, differentiated by the parameters of every stratum."""
+
+    value: Array  # (n,)
+    gradient: Array  # (m, n)
+    curvature: Callable[[Array], Array]  # weights (n,) -> the summed (m, m) second derivatives
+
+
+HazardFunction = Callable[[Array], HazardTerm]
+
+
+class ProportionalHazards(Family):
+    """Hazard h0(t) exp(eta). With ``n_strata`` > 1 each stratum has its own baseline parameters."""
+
+    def __init__(self, baseline: Baseline, n_strata: int = 1) -> None:
+        self.baseline = baseline
+        self.n_strata = n_strata
+        self.positive = np.repeat(np.array(baseline.positive, dtype=bool), n_strata)
+
+    def rescaled(self, rows: Rows) -> ProportionalHazards:
+        """Return the family in the parametrisation that suits these rows."""
+        typical = float(np.exp(np.mean(np.log(rows.point_times()[rows.status]))))
+        baseline = self.baseline.rescaled(typical, rows.constant is not None)
+        return ProportionalHazards(baseline, self.n_strata)
+
+    def space(self, coefficients: ParameterSpace, rows: Rows) -> ParameterSpace:
+        factor, to_constant = self.baseline.reporting()
+        space = coefficients.extended(self.positive, np.repeat(factor, self.n_strata))
+        if rows.constant is not None:
+            p = coefficients.size
+            # Stratified baselines come with one intercept per stratum, in the leading columns.
+            intercepts = rows.constant[:, None] if self.n_strata == 1 else np.eye(p, self.n_strata)
+            space.matrix[:p, p:] = np.kron(to_constant, intercepts)
+        return space
+
+    def start(self, rows: Rows) -> tuple[float, Array]:
+        times = rows.point_times()
+        ancillary = self.baseline.start(times[rows.status])
+        lived = times > (0 if rows.entry is None else rows.entry)
+        entry = None if rows.entry is None else rows.entry[lived]
+        exposure = self.baseline.log_cumhaz(entry, times[lived])(ancillary[:, None]).value
+        if rows.offset is not None:
+            exposure = exposure + rows.offset[lived]
+        weights = rows.case_weights
+        level = np.log(weights @ rows.status) - logsumexp(exposure + np.log(weights[lived]))
+        return float(level), np.repeat(ancillary, self.n_strata)
+
+    def resolution(self, ancillary: Array) -> float:
+        return 0.35
+
+    def _by_stratum(self, function: TermFunction, strata: Array | None) -> HazardFunction:
+        own = StratumParameters(strata, self.n_strata)
+        zero = np.zeros((len(self.positive), len(self.positive)))
+
+        def term(ancillary: Array) -> HazardTerm:
+            value, gradient, hessian = function(own.of_rows(ancillary))
+            return HazardTerm(
+                value,
+                own.spread(gradient),
+                lambda weights: zero if hessian is None else own.summed(hessian, weights),
+            )
+
+        return term
+
+    def log_hazard(self, rows: Rows) -> HazardFunction:
+        """Prepare log h0 at each row's time. Use it for exact events only."""
+        times = rows.time if rows.upper is None else np.where(rows.time > 0, rows.time, 1.0)
+        return self._by_stratum(self.baseline.log_hazard(times), rows.strata)
+
+    def log_exposure(self, rows: Rows) -> HazardFunction:
+        """Prepare the log of the baseline hazard that each row is known to have outlived."""
+        entry = 0.0 if rows.entry is None else rows.entry
+        empty = rows.time <= entry
+        upper = np.where(empty, 2 * entry + 1, rows.time) if empty.any() else rows.time
+        function = self._by_stratum(self.baseline.log_cumhaz(rows.entry, upper), rows.strata)
+        if upper is rows.time:
+            return function
+
+        def term(ancillary: Array) -> HazardTerm:
+            whole = function(ancillary)
+            return whole._replace(value=np.where(empty, -np.inf, whole.value))
+
+        return term
+
+    def bind(self, rows: Rows) -> RowFunction:
+        exposure, hazard = self.log_exposure(rows), self.log_hazard(rows)
+        exact = rows.exact.astype(float)
+        bounded = np.flatnonzero(rows.bounded)
+        window = None
+        if rows.upper is not None and len(bounded):
+            function = self.baseline.log_cumhaz(rows.time[bounded], rows.upper[bounded])
+            strata = None if rows.strata is None else rows.strata[bounded]
+            window = self._by_stratum(function, strata)
+
+        def terms(eta: Array, ancillary: Array) -> RowTerms:
+            result = _survival_and_events(eta, exposure(ancillary), hazard(ancillary), exact)
+            if window is not None:
+                _add_failure_within(result, bounded, eta[bounded], window(ancillary))
+            return result
+
+        return terms
+
+    def curve(
+        self, times: Array, eta: Array, ancillary: Array, strata: Array | None
+    ) -> tuple[Array, Array]:
+        own = StratumParameters(strata, self.n_strata).of_rows(ancillary)
+        positive = np.maximum(times, np.finfo(float).tiny)
+        cumhaz = np.exp(eta + self.baseline.log_cumhaz(None, positive)(own).value)
+        hazard = np.exp(eta + self.baseline.log_hazard(positive)(own).value)
+        return np.where(times > 0, cumhaz, 0.0), hazard
+
+
+def _survival_and_events(
+    eta: Array, exposure: HazardTerm, hazard: HazardTerm, exact: Array
+) -> RowTerms:
+    """Return the terms of ``exact * log hazard - cumulative hazard``."""
+    minus_cumhaz = -np.exp(eta + exposure.value[:, None])
+    event = exact[:, None]
+    cross = exposure.gradient[:, :, None] * minus_cumhaz
+
+    def curvature(weights: Array) -> Array:
+        mass = np.einsum("nq,nq->n", weights, minus_cumhaz)
+        events = np.einsum("nq,n->n", weights, exact)
+        outer = (exposure.gradient * mass) @ exposure.gradient.T
+        return outer + exposure.curvature(mass) + hazard.curvature(events)
+
+    return RowTerms(
+        value=event * (eta + hazard.value[:, None]) + minus_cumhaz,
+        d_eta=event + minus_cumhaz,
+        d_eta2=minus_cumhaz.copy(),
+        d_ancillary=cross + (hazard.gradient * exact)[:, :, None],
+        d_eta_ancillary=cross,
+        curvature=curvature,
+    )
+
+
+def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, window: HazardTerm) -> None:
+    """Add the log chance of failing within a window, given survival to its start."""
+    value, first, second = log_failure_of_log(eta + window.value[:, None])
+    terms.value[rows] += value
+    terms.d_eta[rows] += first
+    terms.d_eta2[rows] += second
+    terms.d_ancillary[:, rows] += window.gradient[:, :, None] * first
+    terms.d_eta_ancillary[:, rows] += window.gradient[:, :, None] * second
+    before = terms.curvature
+
+    def curvature(weights: Array) -> Array:
+        own = weights[rows]
+        outer = (window.gradient * np.einsum("nq,nq->n", own, second)) @ window.gradient.T
+        return before(weights) + outer + window.curvature(np.einsum("nq,nq->n", own, first))
+
+    terms.curvature = curvature

@@ -1,0 +1,216 @@
+"""Safeguarded Newton maximisation, with positive parameters on the log scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .arrays import Array, inverse
+from .constraints import Subspace
+from .likelihood import Evaluation, Likelihood
+
+Outcome = Literal["converged", "diverged", "stalled", "maxiter", "floor", "bad start"]
+
+DEFAULT_TOL = 1e-10
+DEFAULT_MAXITER = 100
+_MAX_LOG_STEP = 1.5  # a variance that overshoots towards zero finds no gradient to return on
+_FIRST_RADIUS = 20.0  # in units of the linear predictor
+_FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
+_VARIANCE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the search ended, in working parameters."""
+
+    params: Array
+    evaluation: Evaluation
+    subspace: Subspace
+    outcome: Outcome
+    iterations: int
+    step: Array  # the last Newton step proposed; along it a diverging search would go on
+    at_boundary: bool = False
+
+    @property
+    def value(self) -> float:
+        """The log-likelihood."""
+        return self.evaluation.value
+
+    def covariance(self) -> Array:
+        """Invert the information within the subspace. Fixed directions get zeros."""
+        basis = self.subspace.basis
+        return basis @ inverse(-project(self.evaluation, self.subspace).hessian) @ basis.T
+
+
+def project(evaluation: Evaluation, subspace: Subspace) -> Evaluation:
+    """Differentiate by the free parameters. Derivatives of fixed ones may be undefined."""
+    basis = subspace.basis
+    if basis.shape[0] == basis.shape[1]:
+        return evaluation
+    moves = basis.any(axis=1)
+    basis = basis[moves]
+    hessian = evaluation.hessian[np.ix_(moves, moves)]
+    return Evaluation(
+        evaluation.value, evaluation.gradient[moves] @ basis, basis.T @ hessian @ basis
+    )
+
+
+class Objective:
+    """A likelihood as a function of unconstrained coordinates."""
+
+    def __init__(self, likelihood: Likelihood, subspace: Subspace) -> None:
+        self.likelihood = likelihood
+        self.subspace = subspace
+        self.logged = likelihood.space.positive[subspace.free]
+
+    def coordinates(self, params: Array) -> Array:
+        """Return the coordinates of the point with these free parameters."""
+        z = np.array(params[self.subspace.free], dtype=float)
+        z[self.logged] = np.log(z[self.logged])
+        return z
+
+    def params(self, coordinates: Array) -> Array:
+        """Return all the working parameters."""
+        z = coordinates.copy()
+        z[self.logged] = np.exp(z[self.logged])
+        return self.subspace.point(z)
+
+    def evaluate(self, coordinates: Array) -> tuple[Evaluation, Evaluation]:
+        """Evaluate by working parameters, and by coordinates."""
+        params = self.params(coordinates)
+        if (params[self.likelihood.space.positive] < 0).any() or not np.isfinite(params).all():
+            full = Evaluation.impossible(len(params))
+        else:
+            full = self.likelihood.evaluate(params)
+        value, gradient, hessian = project(full, self.subspace)
+        slope = np.where(self.logged, params[self.subspace.free], 1.0)
+        gradient = gradient * slope
+        hessian = hessian * np.outer(slope, slope) + np.diag(gradient * self.logged)
+        return full, Evaluation(value, gradient, hessian)
+
+
+def _ascent_step(local: Evaluation) -> tuple[Array, bool]:
+    """Return Newton's step, made uphill by absolute eigenvalues, and whether none was needed."""
+    if len(local.gradient) == 0:
+        return local.gradient, True
+    scale = np.sqrt(np.abs(np.diag(local.hessian)))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(-local.hessian / np.outer(scale, scale))
+    step = vectors @ (vectors.T @ (local.gradient / scale) / np.maximum(np.abs(values), 1e-14))
+    return step / scale, bool(values[0] > 1e-13)
+
+
+def _line_search(
+    objective: Objective, position: Array, step: Array, local: Evaluation
+) -> tuple[float, Evaluation, Evaluation] | None:
+    promised = float(local.gradient @ step)
+    rounding = 1e-12 * (1 + abs(local.value))
+    fraction = 1.0
+    for _ in range(40):
+        full, trial = objective.evaluate(position + fraction * step)
+        if trial.finite and trial.value >= local.value + 1e-4 * fraction * promised - rounding:
+            return fraction, full, trial
+        fraction /= 2
+    return None
+
+
+@np.errstate(all="ignore")
+def newton(
+    likelihood: Likelihood,
+    start: Array,
+    subspace: Subspace,
+    maxiter: int = DEFAULT_MAXITER,
+    tol: float = DEFAULT_TOL,
+    floor: int | None = None,
+) -> Optimum:
+    """Climb until the Newton decrement ``g' I^-1 g`` is below ``tol`` and the step is negligible.
+
+    A small decrement alone is not enough: under separation it vanishes while the steps stay long,
+    which is reported as ``"diverged"``. The search also stops if the parameter numbered ``floor``
+    is tiny and still falling, so that the caller can try it at zero.
+    """
+    objective = Objective(likelihood, subspace)
+    position = objective.coordinates(start)
+    full, local = objective.evaluate(position)
+    step = np.zeros(len(position))
+    outcome: Outcome = "bad start"
+    radius, last_size, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
+    while local.finite:
+        step, concave = _ascent_step(local)
+        decrement = float(local.gradient @ step)
+        size = float(np.max(np.abs(step), initial=0.0))
+        settled = size < 1e3 * tol or (decrement < 1e-6 * tol and size < 1e-3)
+        if concave and decrement < tol and settled:
+            position, outcome = position + step, "converged"
+            break
+        drifting = drifting + 1 if decrement < _FLAT and size > max(1e-3, 0.7 * last_size) else 0
+        if drifting >= 4:
+            outcome = "diverged"
+            break
+        falling = floor is not None and full.gradient[floor] < 0
+        if falling and objective.params(position)[floor] < _VARIANCE_FLOOR:
+            outcome = "floor"
+            break
+        if iteration >= maxiter:
+            outcome = "maxiter"
+            break
+        longest_log = np.max(np.abs(step[objective.logged]), initial=0.0)
+        shrink = max(1.0, size / radius, longest_log / _MAX_LOG_STEP)
+        found = None if size < 1e-13 else _line_search(objective, position, step / shrink, local)
+        if found is None:
+            outcome = "stalled"
+            break
+        fraction, full, local = found
+        position = position + step * (fraction / shrink)
+        if size > radius and fraction == 1:
+            radius *= 2
+        last_size, iteration = size, iteration + 1
+    return Optimum(
+        objective.params(position), full, subspace, outcome, iteration, subspace.basis @ step
+    )
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Array | None = None,
+    subspace: Subspace | None = None,
+    maxiter: int = DEFAULT_MAXITER,
+    tol: float = DEFAULT_TOL,
+) -> Optimum:
+    """Maximise a likelihood, allowing its variance parameter to end at exactly zero."""
+    space = likelihood.space
+    subspace = subspace or Subspace.whole(space.size)
+    start = likelihood.start() if start is None else start
+    index = space.variance
+    if index is None or index not in subspace.free:
+        return newton(likelihood, start, subspace, maxiter, tol)
+
+    def with_variance(params: Array, value: float) -> Array:
+        return np.where(np.arange(space.size) == index, value, params)
+
+    if start[index] <= 0:
+        start = with_variance(start, likelihood.start()[index])
+    inner = newton(likelihood, start, subspace, maxiter, tol, floor=index)
+    if inner.outcome == "converged" and _far_from_zero(inner, index):
+        return inner
+    restart = inner.params if inner.outcome in ("converged", "floor") else start
+    edge = newton(likelihood, restart, subspace.fixing(index, 0.0, space.positive), maxiter, tol)
+    rises = likelihood.rises_from_zero(edge.evaluation)
+    iterations = inner.iterations
+    if inner.outcome == "floor" and rises:
+        inner = newton(likelihood, inner.params, subspace, maxiter, tol)
+        iterations += inner.iterations
+    elif inner.outcome in ("stalled", "maxiter", "bad start") and edge.outcome == "converged":
+        again = with_variance(edge.params, start[index])
+        inner = newton(likelihood, again, subspace, maxiter, tol, floor=index)
+        iterations += inner.iterations
+    if edge.value >= inner.value - 1e-9 and (not rises or inner.params[index] < 1e-6):
+        return replace(edge, at_boundary=True, iterations=iterations + edge.iterations)
+    return replace(inner, iterations=iterations)
+
+
+def _far_from_zero(optimum: Optimum, index: int) -> bool:
+    """Say whether the estimate is so many standard errors up that zero need not be tried."""
+    return bool(optimum.params[index] ** 2 > 16 * optimum.covariance()[index, index])

@@ -1,0 +1,105 @@
+"""The likelihood along one reported parameter, with the others refitted or held."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from .arrays import Array
+from .constraints import Subspace
+from .likelihood import Likelihood
+from .newton import maximise
+
+_MAX_DOUBLINGS = 12
+
+
+class Profile:
+    """The fall of the log-likelihood from its maximum, as one parameter moves."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        subspace: Subspace,
+        estimate: Array,
+        covariance: Array,
+        index: int,
+        refit: bool = True,
+    ) -> None:
+        """Take the estimate and its model-based covariance as reported."""
+        self.likelihood = likelihood
+        self.subspace = subspace
+        self.estimate = estimate
+        self.index = index
+        self.refit = refit
+        self.reliable = True
+        space = likelihood.space
+        self._solved = {float(estimate[index]): space.working(estimate)}
+        self.top = likelihood.evaluate(space.working(estimate)).value
+        variance = covariance[index, index]
+        self._unit = abs(space.matrix[index, index])
+        self._spread = np.sqrt(variance) if variance > 0 else 0.1 * self._unit
+        self._trend = np.zeros(space.size)
+        if 0 < variance < (1e3 * self._unit) ** 2:
+            self._trend = space.working(covariance[:, index] / variance)
+
+    @np.errstate(all="ignore")
+    def fall(self, value: float) -> float:
+        """Return the maximum log-likelihood minus that with the parameter at ``value``."""
+        space = self.likelihood.space
+        if space.positive[self.index] and value <= 0 and (value or self.index != space.variance):
+            return np.inf
+        if self.refit:
+            height = self._refit(value)
+        else:
+            moved = np.where(np.arange(space.size) == self.index, value, self.estimate)
+            height = self.likelihood.evaluate(space.working(moved)).value
+        return self.top - height if np.isfinite(height) else np.inf
+
+    def _refit(self, value: float) -> float:
+        space = self.likelihood.space
+        subspace = self.subspace.constrained(
+            space.matrix[[self.index]], np.array([value]), space.positive
+        )
+        nearest = min(self._solved, key=lambda solved: abs(solved - value))
+        known = self._solved[nearest]
+        guess = known + self._trend * (value - nearest)
+        guess = np.where(space.positive & (guess < known / 2), known / 2, guess)
+        best = maximise(self.likelihood, guess, subspace)
+        if best.outcome not in ("converged", "diverged"):
+            fresh = maximise(self.likelihood, None, subspace)
+            best = fresh if not fresh.value < best.value else best
+        if best.outcome == "converged":
+            self._solved[value] = best.params
+        elif best.outcome != "diverged" and self.top - best.value < 50:
+            self.reliable = False
+        return best.value
+
+    def limit(self, fall: float, side: int, infinite: bool = False) -> float:
+        """Find where the fall is reached, below (-1) or above (+1) the estimate.
+
+        ``infinite`` says that the estimate is only where a diverging search stopped.
+        """
+        space = self.likelihood.space
+        centre = float(self.estimate[self.index])
+        positive = bool(space.positive[self.index])
+        if side < 0 and self.index == space.variance and (centre == 0 or self.fall(0.0) <= fall):
+            return 0.0
+        stride = np.sqrt(2 * fall) * self._spread
+        if infinite:
+            stride = abs(centre) / 4 + self._unit
+        elif self._spread > 10 * self._unit:
+            stride = 10 * self._unit
+
+        def excess(value: float) -> float:
+            # The root of the fall is nearly linear in the parameter, so few refits are needed.
+            return float(np.sqrt(np.clip(self.fall(value), 0, 1e6)) - np.sqrt(fall))
+
+        inside = centre
+        for _ in range(_MAX_DOUBLINGS):
+            outside = inside + side * stride
+            if positive and outside <= 0:
+                outside = 0.0 if self.index == space.variance else inside / 8
+            if excess(outside) > 0:
+                return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * stride))
+            inside, stride = outside, 2 * stride
+        return 0.0 if positive and side < 0 else side * np.inf

@@ -1,0 +1,165 @@
+"""Sums and scans over runs of adjacent rows: clusters, strata, tied times."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .arrays import BLOCK_ROWS, Array
+
+
+class Segments:
+    """Consecutive, non-empty runs along the last axis of an array."""
+
+    def __init__(self, sizes: Array) -> None:
+        self.sizes = sizes
+        self.stops = np.cumsum(sizes)
+        self.starts = self.stops - sizes
+        self.count = len(sizes)
+        self.length = int(self.stops[-1]) if self.count else 0
+        same = self.count > 0 and sizes.min() == sizes.max()
+        self._common_size = int(sizes[0]) if same else 0
+
+    @classmethod
+    def of_runs(cls, values: Array) -> Segments:
+        """Make one segment of each run of equal values."""
+        if len(values) == 0:
+            return cls(np.zeros(0, dtype=np.intp))
+        changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+        return cls(np.diff(changes, prepend=0, append=len(values)))
+
+    @cached_property
+    def owner(self) -> Array:
+        """The segment that each row belongs to."""
+        return np.repeat(np.arange(self.count), self.sizes)
+
+    @cached_property
+    def rank(self) -> Array:
+        """Each row's position within its segment, from zero."""
+        return np.arange(self.length) - self.repeat(self.starts)
+
+    def repeat(self, values: Array) -> Array:
+        """Copy each segment's value to its rows."""
+        return np.repeat(values, self._common_size or self.sizes, axis=-1)
+
+    def sum(self, values: Array) -> Array:
+        """Sum within segments."""
+        if self._common_size and values.dtype.kind == "f":
+            # A matrix product is several times faster than reduceat on short runs.
+            sums = values.reshape(-1, self._common_size) @ np.ones(self._common_size)
+            return sums.reshape((*values.shape[:-1], self.count))
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def max(self, values: Array) -> Array:
+        """Take the largest value within segments."""
+        return np.maximum.reduceat(values, self.starts, axis=-1)
+
+    def min(self, values: Array) -> Array:
+        """Take the smallest value within segments."""
+        return np.minimum.reduceat(values, self.starts, axis=-1)
+
+    def softmax(self, values: Array) -> tuple[Array, Array]:
+        """Return each segment's log-sum-exp, and each row's share of that sum."""
+        top = self.max(values)
+        top = np.where(np.isfinite(top), top, 0.0)
+        terms = np.exp(values - self.repeat(top))
+        total = self.sum(terms)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return top + np.log(total), terms / self.repeat(total)
+
+    def cumsum(self, values: Array, reverse: bool = False) -> Array:
+        """Accumulate within segments, from the first row or from the last.
+
+        Each segment starts from zero. Differencing one long cumulative sum would be simpler,
+        but a small segment that follows large ones would lose its digits.
+        """
+        if reverse:
+            return self._mirror.cumsum(values[..., ::-1])[..., ::-1]
+        if self.count <= 1:
+            return np.cumsum(values, axis=-1)
+        out = np.array(values, dtype=float)
+        if self.sizes.max() <= 8:
+            for rows in self._rows_by_rank:
+                out[..., rows] += out[..., rows - 1]
+            return out
+        for padded, real in self.padded():
+            out[..., padded[real]] = np.cumsum(values[..., padded], axis=-1)[..., real]
+        return out
+
+    def padded(self) -> list[tuple[Array, Array]]:
+        """Lay segments of similar size side by side, as rectangles at most half empty.
+
+        Each item is a (segments, width) matrix of row numbers and the mask of its real cells.
+        Padding follows the real cells and repeats the segment's last row.
+        """
+        return self._padded
+
+    @cached_property
+    def _padded(self) -> list[tuple[Array, Array]]:
+        size_class = np.ceil(np.log2(self.sizes))
+        rectangles = []
+        for value in np.unique(size_class):
+            chosen = size_class == value
+            sizes = self.sizes[chosen, None]
+            ranks = np.arange(sizes.max())
+            rows = self.starts[chosen, None] + np.minimum(ranks, sizes - 1)
+            rectangles.append((rows, ranks < sizes))
+        return rectangles
+
+    @cached_property
+    def _mirror(self) -> Segments:
+        return Segments(self.sizes[::-1])
+
+    @cached_property
+    def _rows_by_rank(self) -> list[Array]:
+        return [self.starts[self.sizes > rank] + rank for rank in range(1, self.sizes.max())]
+
+    def select(self, chosen: Array) -> tuple[Array, Segments]:
+        """Return the rows of the chosen segments, repeats allowed, and their new segments."""
+        selected = Segments(self.sizes[chosen])
+        return selected.repeat(self.starts[chosen]) + selected.rank, selected
+
+    def blocks(self, rows: int = BLOCK_ROWS) -> list[tuple[slice, slice]]:
+        """Cut into blocks of whole segments with about ``rows`` rows: (segments, rows) each."""
+        firsts = np.searchsorted(self.starts, np.arange(0, self.length, max(rows, 1)))
+        edges = np.unique(np.append(firsts, self.count))
+        return [
+            (slice(first, last), slice(self.starts[first], self.stops[last - 1]))
+            for first, last in pairwise(edges)
+        ]
+
+
+def stable_order(codes: Array) -> Array:
+    """Sort non-negative integer codes below 2**31, keeping ties in their order."""
+    # Sorting packed keys uses numpy's vectorised sort; a stable argsort is ten times slower.
+    keys = (codes.astype(np.int64) << 32) | np.arange(len(codes))
+    keys.sort()
+    return keys & 0xFFFFFFFF
+
+
+def group_rows(codes: Array) -> tuple[Array, Segments]:
+    """Return the order that brings equal codes together, and the resulting segments."""
+    sizes = np.bincount(codes)
+    return stable_order(codes), Segments(sizes[sizes > 0])
+
+
+def sum_by(codes: Array, values: Array, count: int = 0) -> Array:
+    """Sum along the last axis by code, without sorting."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, count).astype(float, copy=False)
+    count = count or int(codes.max()) + 1
+    return np.array([np.bincount(codes, row, count) for row in values]).reshape(-1, count)
+
+
+def unsort(values: Array, order: Array) -> Array:
+    """Undo ``values = original[..., order]``."""
+    original = np.empty_like(values)
+    original[..., order] = values
+    return original
+
+
+def indicators(codes: Array, count: int) -> Array:
+    """Return one 0/1 row per code, of shape (count, n)."""
+    return (np.arange(count)[:, None] == codes).astype(float)
