@@ -1,0 +1,257 @@
+"""The design matrix. Patsy chooses the coding of the terms; the columns are built here.
+
+Holding the coding as plain data makes it cheap to apply and safe to save.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from ..core.arrays import Array
+from ..exceptions import DataError, FormulaError
+from .expressions import Expression
+from .table import listing
+from .values import as_codes, as_numbers, is_dates, kind_of, look_up, parse_number, plain
+
+_MarkedCategorical = type(patsy.builtins.C([]))
+_MOST_NUMERIC_LEVELS = 10
+
+
+@dataclass
+class Factor:
+    """A variable of the design: numbers of shape (width, n), or codes for ``levels``."""
+
+    expression: Expression
+    levels: list[Any] | None = None
+    width: int = 1
+
+    @classmethod
+    def learn(
+        cls, expression: Expression, columns: Mapping[str, Any], index: pd.Index
+    ) -> tuple[Factor, Array, Any]:
+        """Evaluate on the fitted rows. Return the factor, its values and its contrast."""
+        code = expression.code
+        value = expression.evaluate(columns, learn=True)
+        marked = isinstance(value, _MarkedCategorical)
+        data = per_row(value.data if marked else value, index, code, allow_matrix=not marked)
+        if not isinstance(data, pd.Series):
+            return cls(expression, None, len(data)), data, None
+        if marked and value.levels is not None:
+            known = pd.Index(list(value.levels))
+            data = pd.Series(pd.Categorical.from_codes(look_up([data], known, f"`{code}`"), known))
+        if not marked and is_dates(data):
+            raise DataError(
+                f"The covariate `{code}` holds dates. Subtract a reference date from it, or write "
+                f"`C({code})` for one level per date."
+            )
+        if not marked and kind_of(data) in "iufmc":
+            return cls(expression), as_numbers(data, f"`{code}`")[None], None
+        codes, levels = as_codes(data)
+        if not marked and not isinstance(data.dtype, pd.CategoricalDtype):
+            _refuse_numbers_as_text(code, codes, levels)
+        return cls(expression, levels.tolist()), codes, value.contrast if marked else None
+
+    def evaluate(self, columns: Mapping[str, Any], index: pd.Index) -> Array:
+        """Evaluate on new rows."""
+        code = self.expression.code
+        value = self.expression.evaluate(columns)
+        value = value.data if isinstance(value, _MarkedCategorical) else value
+        data = per_row(value, index, code, allow_matrix=self.levels is None)
+        if self.levels is not None:
+            known = pd.Index(self.levels, dtype=object, tupleize_cols=False)
+            return look_up([data], known, f"`{code}`")
+        return as_numbers(data, f"`{code}`")[None] if isinstance(data, pd.Series) else data
+
+
+def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) -> Any:
+    """Check that an expression gave one value per row: a Series, or numbers as (width, n)."""
+    shape = np.shape(value) if hasattr(value, "__len__") else ()
+    if shape[:1] != (len(index),) or len(shape) > 1 + allow_matrix:
+        raise FormulaError(f"`{code}` must give one value per row, but has shape {shape}.")
+    if len(shape) == 2:
+        try:
+            return np.asarray(value, dtype=float).T
+        except (TypeError, ValueError):
+            raise FormulaError(f"`{code}` has several columns, so it must be numeric.") from None
+    series = value if isinstance(value, pd.Series) else pd.Series(value)
+    return plain(series if series.index is index else series.set_axis(index))
+
+
+def _refuse_numbers_as_text(code: str, codes: Array, levels: pd.Index) -> None:
+    if levels.dtype.kind != "O" or len(levels) == 0:
+        return
+    cells = [str(level) for level in levels.tolist()]
+    clean = np.array([parse_number(cell) is not None for cell in cells])
+    numeric = np.array([parse_number(cell.replace(",", ".")) is not None for cell in cells])
+    if numeric[codes[codes >= 0]].mean() < 0.8:
+        return
+    if not clean.all():
+        cause = f"mostly numbers, but also {listing(levels[~clean])}"
+    elif len(levels) > _MOST_NUMERIC_LEVELS:
+        cause = "numbers stored as text"
+    else:
+        return
+    raise DataError(
+        f"The covariate `{code}` holds {cause}, and would become {len(levels) - 1} dummy columns. "
+        f"Convert it with pandas.to_numeric (or read the file with decimal= or na_values=), or "
+        f"write `C({code})` if it is meant to be categorical."
+    )
+
+
+@dataclass
+class Subterm:
+    """A product of factors. A categorical one has a contrast matrix, levels by columns."""
+
+    factors: list[str]
+    contrasts: dict[str, Array]
+
+
+@dataclass
+class Term:
+    """A term of the formula, with the names of all its columns."""
+
+    factors: list[str]
+    subterms: list[Subterm]
+    columns: list[str]
+
+    @property
+    def name(self) -> str:
+        """The term as patsy writes it."""
+        return ":".join(self.factors) or "Intercept"
+
+
+class _PatsyFactor:
+    """Lets patsy evaluate a factor through a function of ours."""
+
+    origin = None
+
+    def __init__(self, code: str, evaluate: Any) -> None:
+        self.code = code
+        self._evaluate = evaluate
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        return self._evaluate(data)
+
+
+@dataclass
+class Design:
+    """All that is needed to build the model's columns, offset, strata and clusters on any rows."""
+
+    factors: dict[str, Factor]
+    terms: list[Term]
+    offsets: list[Expression]
+    strata: list[Expression]
+    cluster: list[Expression]
+
+    def matrix(self, values: Mapping[str, Array], n: int, names: list[str]) -> Array:
+        """Build the named columns, of shape (p, n), from the factors' values."""
+        position = {name: j for j, name in enumerate(names)}
+        out = np.ones((len(names), n))
+        for term in self.terms:
+            products = (parts for sub in term.subterms for parts in self._products(sub))
+            for name, parts in zip(term.columns, products, strict=True):
+                for code, column in parts if name in position else ():
+                    coded = self.factors[code].levels is not None
+                    out[position[name]] *= column[values[code]] if coded else values[code][column]
+        return out
+
+    def _products(self, subterm: Subterm) -> list[tuple[tuple[str, Any], ...]]:
+        """List each column's ingredients, the first factor varying fastest as in patsy."""
+        choices = [
+            [(code, column) for column in subterm.contrasts[code].T]
+            if code in subterm.contrasts
+            else [(code, column) for column in range(self.factors[code].width)]
+            for code in reversed(subterm.factors)
+        ]
+        return list(itertools.product(*choices))
+
+    def patsy_info(self, names: list[str]) -> Any:
+        """Describe the named columns to code that expects patsy's ``DesignInfo``."""
+        terms = [term for term in self.terms if set(term.columns) & set(names)]
+        if [name for term in terms for name in term.columns] != names or not names:
+            return patsy.DesignInfo(names)
+        used = {code: self.factors[code] for term in terms for code in term.factors}
+        proxies = {code: _PatsyFactor(code, f.expression.evaluate) for code, f in used.items()}
+        infos = {
+            proxies[code]: patsy.FactorInfo(proxies[code], "numerical", {}, num_columns=f.width)
+            if f.levels is None
+            else patsy.FactorInfo(proxies[code], "categorical", {}, categories=f.levels)
+            for code, f in used.items()
+        }
+        codings = OrderedDict()
+        for term in terms:
+            codings[patsy.Term([proxies[code] for code in term.factors])] = [
+                patsy.SubtermInfo(
+                    [proxies[code] for code in sub.factors],
+                    {
+                        proxies[code]: patsy.ContrastMatrix(m, [""] * m.shape[1])
+                        for code, m in sub.contrasts.items()
+                    },
+                    len(self._products(sub)),
+                )
+                for sub in term.subterms
+            ]
+        return patsy.DesignInfo(names, infos, codings)
+
+
+def code_terms(
+    terms: list[tuple[str, ...]], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
+) -> list[Term]:
+    """Order the terms and choose their contrasts, by patsy's rules."""
+    if all(factor.levels is None and factor.width == 1 for factor in factors.values()):
+        return [
+            Term(list(term), [Subterm(list(term), {})], [":".join(term) or "Intercept"])
+            for term in terms
+        ]
+    proxies = {}
+    for code, factor in factors.items():
+        if factor.levels is None:
+            specimen = np.zeros((1, factor.width))
+        elif len(factor.levels) < 2:
+            raise DataError(
+                f"The covariate `{code}` takes the one value {listing(factor.levels)} in the rows "
+                "used, so its effect cannot be estimated. Remove it from the formula."
+            )
+        else:
+            specimen = patsy.builtins.C([], contrasts[code], factor.levels)
+        proxies[code] = _PatsyFactor(code, lambda _, specimen=specimen: specimen)
+    termlist = [patsy.Term([proxies[code] for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [termlist], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, ValueError, AttributeError, TypeError) as error:
+        levels = "; ".join(f"`{c}` has {listing(f.levels)}" for c, f in factors.items() if f.levels)
+        reason = getattr(error, "message", error)
+        raise FormulaError(
+            f"Cannot code the terms: {reason}. In the rows used, {levels}."
+        ) from None
+    return [
+        Term(
+            [factor.code for factor in term.factors],
+            [
+                Subterm(
+                    [factor.code for factor in sub.factors],
+                    {f.code: np.asarray(m.matrix, float) for f, m in sub.contrast_matrices.items()},
+                )
+                for sub in subterms
+            ],
+            info.column_names[info.term_slices[term]],
+        )
+        for term, subterms in info.term_codings.items()
+    ]

@@ -1,0 +1,215 @@
+"""Evaluating one Python expression of a formula, on the fitted rows and later on new ones."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from ..exceptions import DataError, FormulaError
+from .parse import syntax_tree
+from .table import Table
+
+_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+
+
+def caller_namespace(eval_env: Any, reference: int) -> Mapping[str, Any]:
+    """Return the variables visible ``eval_env`` frames above the public function's caller.
+
+    ``reference`` counts the frames between this function's caller and that public function,
+    plus one. As in statsmodels, -1 means no variables.
+    """
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    return patsy.EvalEnvironment.capture(eval_env, reference=reference + 1).namespace
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Turns each name into a lookup, and each call into one that can remember the fitted rows."""
+
+    def __init__(self, tree: ast.expr) -> None:
+        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        self.local |= {
+            node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+        self.values: list[str] = []
+        self.functions: list[str] = []
+        self.calls = 0
+
+    @staticmethod
+    def _hook(name: str, *arguments: ast.expr) -> ast.Call:
+        return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+    def _value(self, name: str) -> ast.expr:
+        self.values.append(name)
+        return self._hook("__value", ast.Constant(name))
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return node if node.id in self.local else self._value(node.id)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        function = node.func
+        number, self.calls = self.calls, self.calls + 1
+        if isinstance(function, ast.Name) and function.id not in self.local:
+            match function.id, node.args:
+                case "Q", [ast.Constant(value=str(name))]:
+                    return self._value(name)
+            self.functions.append(function.id)
+            node.func = self._hook("__function", ast.Constant(function.id))
+        else:
+            node.func = self.visit(function)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        # Saved results key each transform's memory by this number: keep the numbering.
+        node.func = self._hook("__remembering", ast.Constant(number), node.func)
+        return node
+
+
+@lru_cache(maxsize=1024)
+def _compile(code: str) -> tuple[CodeType, tuple[str, ...], tuple[str, ...]]:
+    tree = syntax_tree(code)
+    rewriter = _Rewriter(tree)
+    rewritten = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
+    try:
+        compiled = compile(rewritten, "<formula>", "eval")
+    except SyntaxError:
+        raise FormulaError(f"Cannot read `{code}` in the formula.") from None
+    return compiled, tuple(dict.fromkeys(rewriter.values)), tuple(rewriter.functions)
+
+
+def find_column(name: str, table: Table) -> Any | None:
+    """Find a column by name. Python normalises accented identifiers, so columns are too."""
+    if name in table.names:
+        return name
+    for column in table.names:
+        if isinstance(column, str) and unicodedata.normalize("NFKC", column) == name:
+            return column
+    return None
+
+
+@dataclass
+class Expression:
+    """A piece of Python source with all that it needs besides the data."""
+
+    code: str
+    columns: list[str]  # names that have one value per row
+    variables: dict[str, Any] = field(default_factory=dict)  # the caller's other variables
+    memory: dict[int, dict[str, Any]] = field(default_factory=dict)  # of center(), bs(), ...
+
+    @classmethod
+    def resolve(
+        cls, code: str, table: Table, namespace: Mapping[str, Any], columns: dict[str, Any]
+    ) -> Expression:
+        """Look up the names in ``code``, and add those with a value per row to ``columns``."""
+        _, values, functions = _compile(code)
+        self = cls(code, [])
+        for name in functions:
+            found = namespace.get(name)
+            if callable(found) and found is not _PROVIDED.get(name):
+                self.variables[name] = found
+            elif name not in _PROVIDED and not hasattr(builtins, name):
+                hint = f" Did you mean `np.{name}`?" if hasattr(np, name) else ""
+                hint = " Did you mean `C`?" if name == "factor" else hint
+                raise FormulaError(f"There is no function `{name}`, which `{code}` uses.{hint}")
+        for name in values:
+            column = find_column(name, table)
+            if column is not None:
+                self.columns.append(name)
+                if name not in columns:
+                    columns[name] = table.column(column)
+            else:
+                self._capture(name, table, namespace, columns)
+        if not self.columns:
+            missing = next((name for name in values if name != "np"), None)
+            if missing is None:
+                raise FormulaError(f"`{code}` in the formula uses no column of the data.")
+            raise self._unknown(missing, table)
+        return self
+
+    def _capture(
+        self, name: str, table: Table, namespace: Mapping[str, Any], columns: dict[str, Any]
+    ) -> None:
+        if name not in namespace:
+            if name not in _PROVIDED and not hasattr(builtins, name):
+                raise self._unknown(name, table)
+            return
+        value = namespace[name]
+        if isinstance(value, pd.DataFrame):
+            raise FormulaError(
+                f"`{self.code}` reaches into the frame `{name}`. Name its columns directly, so "
+                "that rows stay aligned and new data can be used."
+            )
+        if isinstance(value, pd.Series | np.ndarray) and value.shape[:1] == (len(table),):
+            self.columns.append(name)
+            columns[name] = value if value.ndim > 1 else table.per_row(value, f"`{name}`")
+        elif value is not _PROVIDED.get(name):
+            mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+            self.variables[name] = copy.deepcopy(value) if mutable else value
+
+    def _unknown(self, name: str, table: Table) -> FormulaError:
+        where = "" if name == self.code else f", which `{self.code}` uses"
+        return FormulaError(
+            f"There is no column `{name}` in the data{where}.{table.suggestion(name, quote=True)}"
+        )
+
+    def evaluate(self, columns: Mapping[str, Any], learn: bool = False) -> Any:
+        """Evaluate on these columns. With ``learn``, stateful transforms are fitted to them."""
+
+        def function(name: str) -> Any:
+            for source in (self.variables, _PROVIDED):
+                if name in source:
+                    return source[name]
+            return getattr(builtins, name)
+
+        def remembering(number: int, called: Any) -> Any:
+            stateful = getattr(called, "__patsy_stateful_transform__", None)
+            return called if stateful is None else self._transform(number, stateful(), learn)
+
+        hooks = {
+            "__value": lambda name: columns[name] if name in self.columns else function(name),
+            "__function": function,
+            "__remembering": remembering,
+        }
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compile(self.code)[0], hooks)
+        except Exception as error:
+            if isinstance(error, NotImplementedError) and "outside" in str(error):
+                raise DataError(
+                    f"`{self.code}` cannot be evaluated outside the range it was fitted on. Give "
+                    "it lower_bound= and upper_bound=, or use cr(..., constraints='center')."
+                ) from error
+            raise FormulaError(
+                f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}"
+            ) from error
+
+    def _transform(self, number: int, transform: Any, learn: bool) -> Callable[..., Any]:
+        def apply(*args: Any, **kwargs: Any) -> Any:
+            if learn:
+                transform.memorize_chunk(*args, **kwargs)
+                transform.memorize_finish()
+                self.memory[number] = {key: _portable(v) for key, v in vars(transform).items()}
+            vars(transform).update(self.memory[number])
+            return transform.transform(*args, **kwargs)
+
+        return apply
+
+
+def _portable(value: Any) -> Any:
+    """Round patsy's extended-precision sums, whose format differs between processors."""
+    extended = isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble
+    return value.astype(float) if extended else value

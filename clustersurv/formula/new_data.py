@@ -1,0 +1,153 @@
+"""The design of a fitted model, applied to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.segments import indicators
+from ..exceptions import DataError
+from .design import Design, per_row
+from .expressions import Expression, find_column
+from .reading import is_missing, read_matrix
+from .sample import Sample
+from .table import Table, some_rows
+from .values import as_numbers, look_up, plain
+
+_WHAT = {"strata": "The stratum", "groups": "The cluster", "offset": "The offset"}
+
+
+@dataclass(frozen=True)
+class NewData:
+    """Rows to predict for. The arrays hold the complete rows only."""
+
+    index: pd.Index
+    complete: Array  # mask over the index
+    exog: Array
+    offset: Array | None = None
+    strata: Array | None = None
+    groups: Array | None = None
+    time: Array | None = None  # each row's own time, for the fitted rows
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> NewData:
+        """Return the fitted rows themselves."""
+        rows = sample.rows
+        complete = np.ones(len(rows), dtype=bool)
+        return cls(
+            sample.index, complete, rows.exog, rows.offset, rows.strata, rows.groups, rows.time
+        )
+
+    def linear(self, coefficients: Array) -> Array:
+        """Return x'b plus the offset."""
+        eta = coefficients @ self.exog
+        return eta if self.offset is None else eta + self.offset
+
+
+def read_new(
+    sample: Sample, data: Any, transform: bool, needed: list[str], given: Mapping[str, Any]
+) -> NewData:
+    """Build the design for new rows, and the ``needed`` ones of offset, strata and groups.
+
+    ``given`` holds those passed as arguments, which a model built from arrays relies on.
+    """
+    design = sample.design if transform else None
+    table = Table(data) if design is not None else _table_of_matrix(data, sample)
+    parts: dict[str, list[Any]] = {}
+    for part in needed:
+        if given.get(part) is not None:
+            values = given[part]
+            values = [values] * len(table) if np.ndim(values) == 0 else values
+            parts[part] = [table.per_row(values, f"`{part}`")]
+        elif design is None:
+            raise DataError(f"This prediction needs `{part}=`, with a value for each row.")
+        else:
+            own = {"offset": design.offsets, "strata": design.strata, "groups": design.cluster}
+            parts[part] = list(own[part])
+
+    expressions = [item for items in parts.values() for item in items if _is_expression(item)]
+    expressions += [factor.expression for factor in design.factors.values()] if design else []
+    columns = {name: _column(name, table) for e in expressions for name in e.columns}
+    complete = np.ones(len(table), dtype=bool)
+    for column in columns.values():
+        complete &= ~is_missing(column)
+    index = table.index[complete]
+    columns = {name: plain(column[complete]) for name, column in columns.items()}
+
+    def series(item: Any) -> pd.Series:
+        if _is_expression(item):
+            return per_row(item.evaluate(columns), index, item.code)
+        return item[complete]
+
+    if design is None:
+        exog = read_matrix(table.frame(np.arange(len(table))), table)[0].T
+    elif not complete.any():
+        exog = np.zeros((len(sample.covariate_names), 0))
+    else:
+        exog = _design_matrix(design, columns, index, sample.covariate_names)
+    if np.isinf(exog).any():
+        raise DataError(f"A covariate is infinite in {some_rows(index, np.isinf(exog).any(0))}.")
+    usable = ~np.isnan(exog).any(axis=0)
+    arrays = {}
+    for part, items in parts.items():
+        if part == "offset":
+            arrays[part] = np.sum([as_numbers(series(i), _WHAT[part]) for i in items], axis=0)
+            usable &= ~np.isnan(arrays[part])
+        else:
+            arrays[part] = look_up([series(i) for i in items], sample.labels[part], _WHAT[part])
+            usable &= arrays[part] >= 0
+    complete[complete] = usable
+    kept = {part: values[usable] for part, values in arrays.items()}
+    exog = exog[:, usable]
+    if sample.has_stratum_intercepts:
+        exog = np.vstack([indicators(kept["strata"], len(sample.labels["strata"])), exog])
+    return NewData(table.index, complete, exog, **kept)
+
+
+def _is_expression(item: Any) -> bool:
+    return isinstance(item, Expression)
+
+
+def _column(name: str, table: Table) -> pd.Series:
+    found = find_column(name, table)
+    if found is None:
+        raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
+    return table.column(found)
+
+
+def _design_matrix(
+    design: Design, columns: Mapping[str, Any], index: pd.Index, names: list[str]
+) -> Array:
+    values = {code: factor.evaluate(columns, index) for code, factor in design.factors.items()}
+    exog = design.matrix(values, len(index), names)
+    for code, factor in design.factors.items():
+        if factor.levels is not None:
+            exog[:, values[code] < 0] = np.nan
+    return exog
+
+
+def _table_of_matrix(data: Any, sample: Sample) -> Table:
+    """Take a ready-made design by column name if it has the fitted names, else by position."""
+    names = sample.covariate_names
+    if isinstance(data, pd.DataFrame) and set(names) <= set(map(str, data.columns)):
+        return Table(data.rename(columns=str)[names])
+    if isinstance(data, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(data)
+        if set(names) & set(map(str, frame.columns)):
+            raise DataError(f"`exog` must have the columns {', '.join(names)}.")
+    else:
+        matrix = np.asarray(data)
+        frame = pd.DataFrame(matrix if matrix.ndim > 1 or len(names) == 1 else matrix[None])
+    if frame.shape[1] == len(sample.input_names):
+        frame = frame.iloc[:, [sample.input_names.index(name) for name in names]]
+    if frame.shape[1] != len(names):
+        raise DataError(
+            f"`exog` has {frame.shape[1]} columns, but the model has {len(names)}: "
+            f"{', '.join(names)}."
+        )
+    return Table(frame)

@@ -1,0 +1,238 @@
+"""Cutting ``response ~ terms | cluster`` into its parts. No data are looked at here."""
+
+from __future__ import annotations
+
+import ast
+import re
+import tokenize
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+
+import patsy
+
+from ..core.arrays import Array
+from ..exceptions import FormulaError
+
+_PIECE = re.compile(
+    r"""'(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*"  # text
+      | (?<![\w.])(?:\d+\.?\d*|\.\d+)[eE][+-]\d+  # a number, whose exponent's sign is no operator
+      | .""",
+    re.VERBOSE | re.DOTALL,
+)
+_RESPONSES = (
+    "Write the response as `time + status`, `time`, `Surv(time, status)`, "
+    "`Surv(start, stop, status)` or `Interval(lower, upper)`."
+)
+_SIGNATURES = {
+    ("Surv", 1): ("time",),
+    ("Surv", 2): ("time", "status"),
+    ("Surv", 3): ("entry", "time", "status"),
+    ("Interval", 2): ("lower", "upper"),
+    ("Interval", 3): ("lower", "upper", "entry"),
+}
+_LAST_KEYWORDS = {"Surv": ("status", "event"), "Interval": ("entry",)}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a formula, each as Python source."""
+
+    response: dict[str, str]  # by role: time, status, lower, upper, entry
+    intercept: bool
+    terms: tuple[tuple[str, ...], ...]  # each term's factors, without the intercept
+    strata: tuple[str, ...]
+    offsets: tuple[str, ...]
+    cluster: tuple[str, ...]
+
+    @property
+    def factors(self) -> list[str]:
+        """The distinct factors of all terms."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    def with_terms(self, terms: list[tuple[str, ...]]) -> str:
+        """Write the formula again with other terms."""
+        roles = self.response
+        if "lower" in roles:
+            entry = f", entry={roles['entry']}" if "entry" in roles else ""
+            response = f"Interval({roles['lower']}, {roles['upper']}{entry})"
+        elif "entry" in roles:
+            response = f"Surv({roles['entry']}, {roles['time']}, {roles['status']})"
+        else:
+            response = " + ".join(
+                f"({code})" if len(split_outside_brackets(code, "+~")) > 1 else code
+                for code in roles.values()
+            )
+        parts = ([] if self.intercept else ["0"]) + [":".join(term) for term in terms]
+        parts += [f"strata({', '.join(self.strata)})"] if self.strata else []
+        parts += [f"offset({code})" for code in self.offsets]
+        bar = f" | {':'.join(self.cluster)}" if self.cluster else ""
+        return f"{response} ~ {' + '.join(parts) or '1'}{bar}"
+
+
+def split_outside_brackets(text: str, separators: str) -> list[str]:
+    """Split at separators that are neither inside brackets nor inside quotes."""
+    parts, depth = [""], 0
+    for piece in _PIECE.findall(text):
+        if piece in ("'", '"'):
+            raise FormulaError(f"A quotation mark is never closed in `{text}`.")
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if depth < 0:
+            break
+        if depth == 0 and len(piece) == 1 and piece in separators:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    if depth:
+        raise FormulaError(f"The brackets do not match in `{text}`.")
+    return [part.strip() for part in parts]
+
+
+def syntax_tree(code: str) -> ast.expr:
+    """Parse one Python expression of a formula."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise FormulaError(
+            f"Cannot read `{code}` in the formula. Join terms with +, and quote a column name "
+            f'that has spaces or symbols in it: Q("{code}").'
+        ) from None
+
+
+def _called(tree: ast.expr) -> str | None:
+    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
+
+
+def _parse_response(text: str) -> dict[str, str]:
+    parts = split_outside_brackets(text, "+")
+    if not all(parts) or len(parts) > 2:
+        raise FormulaError(f"Cannot read the response `{text}`. {_RESPONSES}")
+    tree = syntax_tree(parts[0])
+    name = _called(tree)
+    if name not in _LAST_KEYWORDS or not isinstance(tree, ast.Call):
+        return dict(zip(("time", "status"), parts, strict=False))
+    arguments = [*tree.args, *(keyword.value for keyword in tree.keywords)]
+    roles = _SIGNATURES.get((name, len(arguments)))
+    keywords = [keyword.arg for keyword in tree.keywords]
+    last_is_named = len(keywords) == 1 and keywords[0] in _LAST_KEYWORDS[name]
+    if roles and last_is_named and roles[-1] == _LAST_KEYWORDS[name][0]:
+        keywords = []
+    if roles is None or keywords or len(parts) > 1:
+        raise FormulaError(f"Cannot read the response `{text}`. {_RESPONSES}")
+    return {role: ast.unparse(value) for role, value in zip(roles, arguments, strict=True)}
+
+
+def _parse_cluster(text: str) -> tuple[str, ...]:
+    parts = split_outside_brackets(text, ":")
+    if not all(parts):
+        raise FormulaError("Name the cluster after the bar, as in `time + status ~ x | pair`.")
+    for part in parts:
+        tree = syntax_tree(part)
+        match tree:
+            case ast.BinOp(left, ast.Add() | ast.Div() | ast.Mult(), right) if not any(
+                isinstance(side, ast.Constant) for side in (left, right)
+            ):
+                raise FormulaError(
+                    f"`{part}` after the bar would do arithmetic on the labels. There is one "
+                    "level of clustering: write `a:b` to label clusters by two columns, or "
+                    f"`I({part})` if you mean the arithmetic. Covariates go before the bar."
+                )
+    return tuple(parts)
+
+
+def _patsy_terms(text: str) -> list[tuple[str, ...]]:
+    if not text:
+        raise FormulaError("The formula has nothing after ~. Write `~ 1` for no covariates.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            description = patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, ValueError) as err:
+        reason = getattr(err, "message", "it is not valid")
+        raise FormulaError(f"Cannot read the terms `{text}`: {reason}.") from None
+    if description.lhs_termlist:
+        raise FormulaError(f"Cannot read the terms `{text}`: there is a second ~.")
+    return [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+
+
+def _special_arguments(term: tuple[str, ...]) -> tuple[str | None, list[str]]:
+    """Recognise ``strata(...)`` and ``offset(...)``, and catch other packages' cluster terms."""
+    for code in term:
+        tree = syntax_tree(code)
+        name = _called(tree)
+        bitwise = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
+        if bitwise or name in ("cluster", "frailty"):
+            raise FormulaError(
+                f"`{code}` is not a term here. Put the cluster after a bar at the end, as in "
+                "`time + status ~ x | centre`; the model's class says what the bar means. "
+                "For a logical or, write `I(a | b)`."
+            )
+        if name not in ("strata", "offset") or not isinstance(tree, ast.Call):
+            continue
+        if len(term) > 1:
+            raise FormulaError(
+                f"`{code}` cannot be part of an interaction. For an effect per stratum, write "
+                "`x:C(g) + strata(g)`."
+            )
+        if tree.keywords or not tree.args or (name == "offset" and len(tree.args) > 1):
+            raise FormulaError(f"Cannot read `{code}`. Write `strata(a, b)` or `offset(x)`.")
+        return name, [ast.unparse(argument) for argument in tree.args]
+    return None, []
+
+
+def parse(formula: str) -> Formula:
+    """Split a formula into its parts."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            "The first argument must be a formula, such as 'time + status ~ x | pair', "
+            f"not a {type(formula).__name__}."
+        )
+    return _parse(formula.replace("\n", " ").replace("\r", " "))
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> Formula:
+    sides = split_outside_brackets(formula, "~")
+    if len(sides) != 2:
+        raise FormulaError(
+            f"A formula has one ~, as in `time + status ~ x | pair`; `{formula}` has "
+            f"{len(sides) - 1}."
+        )
+    right = split_outside_brackets(sides[1], "|")
+    if len(right) > 2:
+        raise FormulaError(
+            "A formula has at most one bar. Write `| a:b` to label clusters by two columns, "
+            "`strata(a)` for strata, or fit with cov_type='cluster' for a coarser grouping."
+        )
+    response = _parse_response(sides[0])
+    special: dict[str | None, list[str]] = {"strata": [], "offset": []}
+    terms = []
+    all_terms = _patsy_terms(right[0])
+    for term in filter(None, all_terms):
+        name, arguments = _special_arguments(term)
+        if name:
+            special[name] += arguments
+        else:
+            terms.append(term)
+    return Formula(
+        response,
+        () in all_terms,
+        tuple(terms),
+        tuple(dict.fromkeys(special["strata"])),
+        tuple(special["offset"]),
+        _parse_cluster(right[1]) if len(right) == 2 else (),
+    )
+
+
+def linear_constraints(constraints: object, names: list[str]) -> tuple[Array, Array]:
+    """Read ``"a = 0, b = c"``, a dict, a matrix or a pair (R, q) as the equations R b = q."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+    except patsy.PatsyError as error:
+        raise FormulaError(
+            f"Cannot read the constraint {constraints!r}: {error.message}. "
+            f"The parameters are {', '.join(names)}."
+        ) from None
+    return parsed.coefs, parsed.constants[:, 0]

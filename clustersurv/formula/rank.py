@@ -1,0 +1,122 @@
+"""Checking that each column of the design can be estimated."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array, row_blocks
+from ..core.segments import sum_by
+from ..exceptions import DataError
+from .sample import Sample
+
+# A column is dependent if others explain all but this share of its sum of squares.
+_DEPENDENT = 1e-11
+# A column is constant if its variation is within rounding error of its size.
+_CONSTANT = 1e-24
+
+
+def _centred_gram(exog: Array, codes: Array | None) -> tuple[Array, Array]:
+    """Return the cross-products about the overall or within-set means, and the overall means."""
+    means = exog.mean(axis=1)
+    if codes is not None:
+        counts = np.maximum(np.bincount(codes), 1)
+        set_means = sum_by(codes, exog) / counts
+    gram = np.zeros((len(exog), len(exog)))
+    for block in row_blocks(exog.shape[1]):
+        centre = means[:, None] if codes is None else set_means.take(codes[block], axis=1)
+        centred = exog[:, block] - centre
+        gram += centred @ centred.T
+    flat = np.diag(gram) <= _CONSTANT * np.einsum("pn,pn->p", exog, exog)
+    gram[flat] = 0.0
+    gram[:, flat] = 0.0
+    return gram, means
+
+
+def _dependencies(gram: Array) -> list[tuple[int, Array]]:
+    """Find each column that earlier ones determine, with the combination that vanishes."""
+    size = len(gram)
+    residual, combination = gram.copy(), np.eye(size)
+    scale = np.sqrt(np.diag(gram))
+    found = []
+    for j in range(size):
+        if residual[j, j] <= _DEPENDENT * gram[j, j]:
+            matters = np.abs(combination[j]) * scale > 1e-6 * scale[j]
+            found.append((j, combination[j] * (matters | (np.arange(size) == j))))
+            continue
+        multiples = residual[j + 1 :, j] / residual[j, j]
+        residual[j + 1 :] -= np.outer(multiples, residual[j])
+        combination[j + 1 :] -= np.outer(multiples, combination[j])
+    return found
+
+
+def _collinear(sample: Sample, column: int, combination: Array, where: str = "") -> DataError:
+    name = sample.names[column]
+    others = [f"`{sample.names[j]}`" for j in np.flatnonzero(combination) if j != column]
+    if not others:
+        return DataError(
+            f"`{name}` is constant in the rows used, so its effect cannot be estimated. Remove "
+            "it from the formula, or merge the levels of an empty cell."
+        )
+    spline = name.startswith(("cr(", "cc(", "te("))
+    return DataError(
+        f"The terms are collinear{where}: `{name}` is determined by {', '.join(others)}. "
+        + ("Give the spline constraints='center'." if spline else "Remove one of them.")
+    )
+
+
+def check_with_constant(sample: Sample) -> Sample:
+    """Check the design of a model that may have an intercept, and find what stands for it."""
+    gram, means = _centred_gram(sample.rows.exog, None)
+    constant = None
+    for column, combination in _dependencies(gram):
+        level = means @ combination
+        if constant is not None or abs(level) <= 1e-8 * (np.abs(means) @ np.abs(combination)):
+            raise _collinear(sample, column, combination)
+        constant = combination / level
+    return sample.with_rows(constant=constant)
+
+
+def check_within(
+    sample: Sample, codes: Array | None, sets: str, remedy: str, rows: Array | None = None
+) -> Sample:
+    """Check the design of a model in which each set's own level cancels or is estimated.
+
+    ``sets`` names them in messages, and ``rows`` masks the rows that carry information. Columns
+    that are constant within sets are dropped, unless a whole term would vanish without trace.
+    """
+    exog = sample.rows.exog
+    if rows is not None and not rows.all():
+        exog, codes = exog[:, rows], None if codes is None else codes[rows]
+    gram, _ = _centred_gram(exog, codes)
+    void = np.diag(gram) == 0
+    for name, columns in sample.term_columns().items():
+        if void[columns].all() and not _may_vanish(sample, name, columns):
+            whole = sample.rows.exog[columns]
+            if codes is None or (whole == whole[:, :1]).all():
+                raise _collinear(sample, columns[0], np.zeros(0))
+            raise DataError(
+                f"`{name}` does not vary within the {sets}, so its effect cannot be estimated "
+                f"by this model. {remedy}"
+            )
+    for column, combination in _dependencies(gram):
+        if not void[column]:
+            raise _collinear(
+                sample, column, combination, "" if codes is None else f" within {sets}"
+            )
+    if not void.any():
+        return sample
+    return replace(
+        sample.with_rows(exog=sample.rows.exog[~void]),
+        names=[name for name, gone in zip(sample.names, void, strict=True) if not gone],
+        absorbed=[name for name, gone in zip(sample.names, void, strict=True) if gone],
+    )
+
+
+def _may_vanish(sample: Sample, name: str, columns: list[int]) -> bool:
+    """Allow a column of ones, and a term whose interaction with another one remains."""
+    if sample.design is None:
+        return bool((sample.rows.exog[columns] == 1).all())
+    factors = {term.name: set(term.factors) for term in sample.design.terms}
+    return not factors[name] or any(factors[name] < other for other in factors.values())

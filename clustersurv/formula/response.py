@@ -1,0 +1,125 @@
+"""Reading and checking the response: times, status, bounds and entry."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import TIE_TOLERANCE, Array
+from ..exceptions import DataError
+from .table import some_rows
+from .values import as_numbers, as_status, kind_of, plain
+
+# Ends of an interval that differ by rounding alone make an exact time.
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass
+class Response:
+    """The response as numbers by role (time, status, lower, upper, entry), with NaN for gaps."""
+
+    values: dict[str, Array]
+    names: Mapping[str, str]
+    index: pd.Index
+    in_days: bool
+
+    @classmethod
+    def read(
+        cls, columns: Mapping[str, pd.Series], names: Mapping[str, str], index: pd.Index
+    ) -> Response:
+        """Convert the columns, which are keyed by role."""
+        times = {role: plain(column) for role, column in columns.items() if role != "status"}
+        values = {
+            role: as_numbers(column, f"The time `{names[role]}`") for role, column in times.items()
+        }
+        durations = [role for role, column in times.items() if kind_of(column) == "m"]
+        others = [role for role in times if role not in durations and (values[role] > 0).any()]
+        if durations and others:
+            raise DataError(
+                f"`{names[durations[0]]}` is a timedelta but `{names[others[0]]}` is a plain "
+                "number, whose unit is unknown. Give all the times in one form."
+            )
+        if "status" in columns:
+            try:
+                values["status"] = as_status(columns["status"], names["status"], names["time"])
+            except DataError:
+                _refuse_swapped(values["time"], columns["status"], names)
+                raise
+        return cls(values, names, index, bool(durations))
+
+    def missing(self) -> Array:
+        """Mask the rows without a usable response. One missing end of an interval is usable."""
+        gaps = {role: np.isnan(values) for role, values in self.values.items()}
+        if "lower" in gaps:
+            gaps["lower"] = gaps["lower"] & gaps.pop("upper")
+        return np.logical_or.reduce(list(gaps.values()))
+
+    def _refuse(self, rows: Array, cause: str) -> None:
+        if rows.any():
+            raise DataError(cause.format(rows=some_rows(self.index, rows)))
+
+    def _name(self, role: str) -> str:
+        return "`" + self.names[role].replace("{", "{{").replace("}", "}}") + "`"
+
+    def arrays(self) -> dict[str, Any]:
+        """Check complete rows, and return ``time``, ``status``, ``upper`` and ``entry``."""
+        for role, values in self.values.items():
+            if role != "status":
+                self._refuse(values < 0, f"{self._name(role)} is negative in {{rows}}.")
+            if role not in ("status", "upper"):
+                self._refuse(
+                    np.isinf(values),
+                    f"{self._name(role)} is infinite in {{rows}}. For a subject without an event, "
+                    "give the time at which it was last seen.",
+                )
+        entry = self.values.get("entry")
+        time, status, upper = self._interval() if "lower" in self.values else self._point()
+        if entry is not None and not entry.any():
+            entry = None
+        return {"time": time, "status": status, "upper": upper, "entry": entry}
+
+    def _point(self) -> tuple[Array, Array, None]:
+        time = np.array(self.values["time"])
+        if "entry" in self.values:
+            self._refuse(
+                self.values["entry"] >= time * (1 - TIE_TOLERANCE),
+                f"The entry {self._name('entry')} is not before the exit {self._name('time')} in "
+                "{rows}. Such rows are never at risk: correct or remove them.",
+            )
+        return time, self.values.get("status", np.ones(len(time))) == 1, None
+
+    def _interval(self) -> tuple[Array, Array, Array | None]:
+        lower, upper = self.values["lower"], self.values["upper"]
+        entry = self.values.get("entry", np.zeros(len(lower)))
+        lower = np.where(lower > 0, lower, entry)
+        upper = np.where(np.isnan(upper), np.inf, upper)
+        upper = np.where(np.abs(upper - lower) <= _ROUNDING * lower, lower, upper)
+        low, high = self._name("lower"), self._name("upper")
+        if "entry" in self.values:
+            self._refuse(
+                (lower < entry * (1 - TIE_TOLERANCE)) | (upper <= entry),
+                f"The interval from {low} to {high} does not lie after the entry "
+                f"{self._name('entry')} in {{rows}}.",
+            )
+        self._refuse(
+            upper < lower,
+            f"{high} is below {low} in {{rows}}. The order is `Interval(lower, upper)`, and a "
+            "right-censored row has a missing or infinite upper end.",
+        )
+        self._refuse(upper == 0, f"{low} and {high} are both zero in {{rows}}.")
+        lower = np.maximum(lower, entry)
+        status = np.isfinite(upper)
+        return lower, status, upper if (status & (upper > lower)).any() else None
+
+
+def _refuse_swapped(time: Array, status: pd.Series, names: Mapping[str, str]) -> None:
+    distinct = np.unique(time[~np.isnan(time)])
+    if len(distinct) <= 3 and np.isin(distinct, [0, 1, 2]).all() and status.nunique() > 3:
+        raise DataError(
+            f"`{names['time']}` looks like a status and `{names['status']}` like a time. The time "
+            f"comes first: `{names['status']} + {names['time']}`."
+        ) from None

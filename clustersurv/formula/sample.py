@@ -1,0 +1,104 @@
+"""Validated rows, with the names, labels and history that results need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.rows import Rows
+from .design import Design
+from .table import Table, some_rows
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a model or function uses, in the order of the input."""
+
+    rows: Rows
+    names: list[str]  # of the columns of rows.exog
+    index: pd.Index
+    response: dict[str, str]  # the name of each part: time, status, lower, upper, entry
+    #: Labels behind the codes in rows.groups, rows.strata and rows.extras, by the same keys.
+    labels: dict[str, pd.Index] = field(default_factory=dict)
+    input_names: list[str] = field(default_factory=list)  # before a model adapted the design
+    formula: str | None = None
+    design: Design | None = None
+    labelled: bool = True  # whether results are pandas objects
+    in_days: bool = False
+    dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
+    absorbed: list[str] = field(default_factory=list)  # columns that sets or strata made void
+    doubts: list[str] = field(default_factory=list)  # the text of each DataWarning
+    #: Whether the leading columns are one intercept per stratum, in place of the design's own.
+    has_stratum_intercepts: bool = False
+    #: The input and these rows' places in it, for arguments given later. Never saved.
+    source: Table | None = None
+    positions: Array | None = None
+    #: Whether a model has already checked the rows and adapted the design.
+    prepared: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def time_name(self) -> str:
+        """The name of the response, as statsmodels shows it."""
+        if "time" in self.response:
+            return self.response["time"]
+        return f"Interval({self.response['lower']}, {self.response['upper']})"
+
+    @property
+    def cluster_name(self) -> str:
+        """What the formula calls the cluster."""
+        return ":".join(map(str, self.labels["groups"].names))
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The columns that come from the design, which leaves out intercepts by stratum."""
+        return self.names[len(self.labels["strata"]) if self.has_stratum_intercepts else 0 :]
+
+    def some_rows(self, mask: Array) -> str:
+        """Name the first few rows of a mask, for a message."""
+        return some_rows(self.index, mask)
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Find the columns of each term. Without a formula, each column is a term."""
+        position = {name: j for j, name in enumerate(self.names)}
+        terms = {
+            term.name: [position.pop(name) for name in term.columns if name in position]
+            for term in (self.design.terms if self.design else [])
+        }
+        loose = {name: [j] for name, j in position.items()}
+        return {name: columns for name, columns in (loose | terms).items() if columns}
+
+    def with_rows(self, **changes: Any) -> Sample:
+        """Replace some of the arrays."""
+        return replace(self, rows=replace(self.rows, **changes))
+
+    def keep_rows(self, mask: Array, reason: str) -> Sample:
+        """Drop the other rows and count them, with the labels that only they had."""
+        kept = np.flatnonzero(mask)
+        rows, labels = self.rows.take(kept), dict(self.labels)
+        for part in ("groups", "strata"):
+            if part in labels:
+                used, codes = np.unique(getattr(rows, part), return_inverse=True)
+                recoded: dict[str, Any] = {part: codes}
+                rows, labels[part] = replace(rows, **recoded), labels[part][used]
+        return replace(
+            self,
+            rows=rows,
+            labels=labels,
+            index=self.index[kept],
+            positions=None if self.positions is None else self.positions[kept],
+            dropped=self.dropped | {reason: len(self) - len(kept)},
+        )
+
+    def emptied(self) -> Sample:
+        """Keep the design and the labels, but no row."""
+        nothing = np.zeros(0, dtype=np.intp)
+        return replace(
+            self, rows=self.rows.take(nothing), index=pd.RangeIndex(0), source=None, positions=None
+        )

@@ -1,0 +1,216 @@
+"""Reading a column as numbers, as a status or as labels, whatever its dtype."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError
+from .table import listing, some_rows
+
+_STATUS_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
+_DAY = np.timedelta64(1, "D")
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """Give nullable, Arrow and object columns the numpy dtype that their contents call for.
+
+    Text and Categorical columns stay as they are. A bool or integer column with gaps becomes
+    float.
+    """
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype | pd.DatetimeTZDtype):
+        return values
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return values
+    kind = dtype.kind
+    if kind not in "biuf":
+        values = values.astype(object)
+        content = pd.api.types.infer_dtype(values.dropna(), skipna=True)
+        if content.startswith("timedelta"):
+            return pd.to_timedelta(values)
+        if content != "boolean" and content not in _NUMBER_KINDS:
+            return values
+        kind = {"boolean": "b", "integer": "i"}.get(content, "f")
+    missing = values.isna().to_numpy()
+    if kind != "f" and not missing.any():
+        try:
+            return values.astype(bool if kind == "b" else np.int64)
+        except OverflowError:
+            return values
+    numbers = np.full(len(values), np.nan)
+    numbers[~missing] = values[~missing].to_numpy(dtype=float)
+    return pd.Series(numbers, index=values.index, name=values.name)
+
+
+def kind_of(values: pd.Series) -> str:
+    """Return numpy's letter for a ``plain`` column, and "O" for text and categories."""
+    return values.dtype.kind if values.dtype.kind in "biufmMc" else "O"
+
+
+def is_dates(values: pd.Series) -> bool:
+    """Say whether a ``plain`` column holds dates."""
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values, skipna=True).startswith("date")
+    return kind_of(values) == "M"
+
+
+def parse_number(value: Any) -> float | None:
+    """Read one cell as a number: NaN if it is blank, None if it is anything else."""
+    if isinstance(value, str):
+        value = value.strip()
+        if not value:
+            return np.nan
+        if "_" in value:
+            return None
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def _parse_cells(values: pd.Series, words: dict[str, float]) -> tuple[Array, Array]:
+    """Parse each distinct cell once. Return the numbers and the mask of unreadable rows."""
+    codes, cells = pd.factorize(values)
+    parsed = [words.get(str(cell).strip().lower(), parse_number(cell)) for cell in cells]
+    unreadable = np.array([number is None for number in parsed] + [False])
+    return np.array([*parsed, np.nan], dtype=float)[codes], unreadable[codes]
+
+
+def as_numbers(values: pd.Series, what: str) -> Array:
+    """Read times, bounds, weights or offsets. Durations are in days, and gaps are NaN."""
+    values = plain(values)
+    if is_dates(values):
+        raise DataError(
+            f"{what} holds dates, but a duration is expected. Subtract the starting date first, "
+            "as in `I(end - start)`."
+        )
+    kind = kind_of(values)
+    if kind == "m":
+        return values.to_numpy() / _DAY
+    if kind in "biuf":
+        return values.to_numpy(dtype=float)
+    numbers, unreadable = _parse_cells(values.astype(str) if kind == "c" else values, {})
+    if unreadable.any():
+        strays = values[unreadable].unique()
+        hint = "Correct them, or make them missing values."
+        if any("," in str(stray) for stray in strays[:20]):
+            hint = "If these are decimal commas, read the file with decimal=','."
+        elif any(str(stray).strip()[:1] in "<>" for stray in strays[:20]):
+            hint = "Give a censored time as its number, with status 0 or in an `Interval`."
+        raise DataError(
+            f"{what} must hold numbers, but has {listing(strays)} "
+            f"({some_rows(values.index, unreadable)}). {hint}"
+        )
+    return numbers
+
+
+def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
+    """Read an event indicator as 1, 0 or NaN."""
+    values = plain(values)
+    if kind_of(values) in "biuf":
+        numbers, wrong = values.to_numpy(dtype=float), np.zeros(len(values), dtype=bool)
+    else:
+        numbers, wrong = _parse_cells(values, _STATUS_WORDS)
+    wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
+    if wrong.any():
+        seen = sorted(values.dropna().unique(), key=str)
+        example = listing([values[wrong].iloc[0]])
+        raise DataError(
+            f"The status `{name}` must be 1 (or true, or yes) for an event and 0 for censoring, "
+            f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). Say which "
+            f"value is the event, as in `{time} + ({name} == {example})`."
+        )
+    return numbers
+
+
+def _sort_key(label: Any) -> tuple[str, str]:
+    return type(label).__name__, str(label)
+
+
+def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the labels that occur, in sorted or category order. Gaps and blanks get -1."""
+    values = plain(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, labels = values.cat.codes.to_numpy().astype(np.intp), values.cat.categories
+    elif kind_of(values) == "i" and len(values) and _span(values.to_numpy()) < 4 * len(values):
+        first = int(values.to_numpy().min())
+        codes = values.to_numpy().astype(np.intp) - first
+        labels = pd.Index(np.arange(first, first + codes.max() + 1))
+    else:
+        codes, labels = pd.factorize(values)
+        try:
+            order = labels.argsort()
+        except TypeError:
+            order = np.array(sorted(range(len(labels)), key=lambda i: _sort_key(labels[i])))
+        codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
+    used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
+    if labels.dtype.kind == "O":
+        used &= np.array([not isinstance(x, str) or bool(x.strip()) for x in labels.tolist()], bool)
+    if not used.all():
+        codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes]
+        labels = labels[used]
+    return codes, labels
+
+
+def _span(integers: Array) -> int:
+    return int(integers.max()) - int(integers.min())
+
+
+def joint_codes(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
+    """Number the combinations of labels that occur."""
+    coded = [as_codes(column) for column in columns]
+    if len(coded) == 1:
+        return coded[0][0], coded[0][1].rename(names[0])
+    stacked = np.array([codes for codes, _ in coded])
+    present = (stacked >= 0).all(axis=0)
+    shape = [max(len(labels), 1) for _, labels in coded]
+    distinct, position = np.unique(
+        np.ravel_multi_index(tuple(stacked[:, present]), shape), return_inverse=True
+    )
+    codes = np.full(len(present), -1)
+    codes[present] = position
+    parts = np.unravel_index(distinct, shape)
+    levels = [labels[part] for (_, labels), part in zip(coded, parts, strict=True)]
+    return codes, pd.MultiIndex.from_arrays(levels, names=names)
+
+
+def look_up(columns: list[pd.Series], known: pd.Index, what: str) -> Array:
+    """Code new rows by the labels of the fitted data. Gaps get -1; a new label is an error."""
+    codes, labels = joint_codes(columns, list(known.names))
+    # A dict finds 1.0 under 1 and True under 1, as a user who changed the dtype expects.
+    position = {label: i for i, label in enumerate(known.tolist())}
+    found = np.array([position.get(label, -2) for label in labels.tolist()] + [-1])
+    if (found == -2).any():
+        raise DataError(
+            f"{what} has {listing(labels[found[:-1] == -2])}, which the fit has not seen. "
+            f"It knows {listing(known, 10)}."
+        )
+    return found[codes]
+
+
+def lookalikes(labels: pd.Index, what: str) -> list[str]:
+    """Describe labels that differ only in case or padding."""
+    if isinstance(labels, pd.MultiIndex):
+        return [message for level in labels.levels for message in lookalikes(level, what)]
+    if labels.dtype.kind != "O":
+        return []
+    folded = [str(label).strip().casefold() for label in labels.tolist()]
+    if len(set(folded)) == len(folded):
+        return []
+    alike = sorted((key, i) for i, key in enumerate(folded))
+    twins = pd.Index([key for key, _ in alike]).duplicated(keep=False)
+    shown = listing((labels[i] for (_, i), twin in zip(alike, twins, strict=True) if twin), 6)
+    return [
+        f"{what} has labels that differ only in case or padding: {shown}. They were kept "
+        "distinct; clean them if they are meant to be the same."
+    ]
+
+
+def label_text(label: Any) -> str:
+    """Write a cluster, stratum or group label, joining the parts of a combined one."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
