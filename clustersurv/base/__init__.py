@@ -1,0 +1,1 @@
+"""The statsmodels glue that all models share: fitting, results, reports and saving."""

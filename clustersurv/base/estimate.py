@@ -1,0 +1,156 @@
+"""What a fit found, as plain data, and how that is read off the optimiser's last point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..core.arrays import Array
+from ..core.likelihood import ParameterSpace
+from ..core.newton import Optimum
+from ..exceptions import BiasWarning, BoundaryWarning, DataWarning, SeparationWarning, warn
+
+_CATEGORIES: dict[str, type[Warning]] = {
+    "bias": BiasWarning,
+    "boundary": BoundaryWarning,
+    "convergence": ConvergenceWarning,
+    "data": DataWarning,
+    "separation": SeparationWarning,
+}
+# A coefficient that moves a row's log hazard by this much has run away.
+_RUNAWAY = 25.0
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Something that is warned of when fitting, and repeated in the summary."""
+
+    kind: str
+    message: str
+
+    def issue(self) -> None:
+        """Give the warning."""
+        warn(self.message, _CATEGORIES[self.kind])
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix of the reported parameters, and how it was obtained."""
+
+    matrix: Array
+    kind: str
+    description: str
+    units: int | None = None  # how many independent units it rests on, if it counts them
+    groups: Array | None = None  # coarser than the model's units: a code for each of them
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point estimate on the reported scale, with all that is known of its quality."""
+
+    params: Array
+    model_covariance: Array
+    llf: float
+    converged: bool
+    iterations: int
+    positive: Array  # mask of the parameters that cannot be negative
+    boundary: Array  # mask of those estimated at zero
+    diverging: Array  # +1 or -1 where the estimate is infinite, else 0
+    constraints: tuple[Array, Array]  # R and q of R params = q
+    fixed: Array  # mask of the parameters that the constraints determine
+    n_free: int
+    doubts: list[Doubt]
+    settings: dict[str, Any]
+
+
+def read_optimum(
+    optimum: Optimum,
+    space: ParameterSpace,
+    names: list[str],
+    constraints: tuple[Array, Array],
+    settings: dict[str, Any],
+    separation_remedy: str,
+) -> Estimate:
+    """Put the optimiser's result on the reported scale, and say what is doubtful about it."""
+    params = space.report(optimum.params)
+    covariance = space.matrix @ optimum.covariance() @ space.matrix.T
+    boundary = np.zeros(space.size, dtype=bool)
+    doubts = []
+    if optimum.at_boundary and space.variance is not None:
+        boundary[space.variance] = True
+        doubts.append(
+            Doubt(
+                "boundary",
+                f"`{names[space.variance]}` is estimated at zero: the data show no dependence "
+                "within clusters. It has no standard error, and the other results are those of "
+                "the model without a cluster effect.",
+            )
+        )
+    fixed = _determined(optimum, space) & ~boundary
+    for row, value in zip(*constraints, strict=True):
+        if np.count_nonzero(row) == 1:
+            params[row != 0] = value / row.sum()
+    covariance[fixed | boundary] = 0.0
+    covariance[:, fixed | boundary] = 0.0
+    diverging = np.zeros(space.size)
+    if optimum.outcome != "converged":
+        diverging, doubt = _diagnose(optimum, space, names, separation_remedy)
+        doubts.append(doubt)
+    return Estimate(
+        params,
+        (covariance + covariance.T) / 2,
+        float(optimum.value),
+        optimum.outcome == "converged",
+        optimum.iterations,
+        space.positive,
+        boundary,
+        diverging,
+        constraints,
+        fixed,
+        len(optimum.subspace.free) + int(boundary.sum()),
+        doubts,
+        settings,
+    )
+
+
+def _determined(optimum: Optimum, space: ParameterSpace) -> Array:
+    basis = optimum.subspace.basis
+    return (np.abs(space.matrix @ basis) <= 1e-10 * (np.abs(space.matrix) @ np.abs(basis))).all(1)
+
+
+def _diagnose(
+    optimum: Optimum, space: ParameterSpace, names: list[str], remedy: str
+) -> tuple[Array, Doubt]:
+    """Tell an infinite coefficient from a search that failed, and name the parameters."""
+    p = space.n_coefficients
+    units = np.diag(space.matrix)
+    heading = space.report(optimum.step) / units
+    moving = np.abs(heading) > 0.01 * np.abs(heading).max()
+    runaway = np.abs(optimum.params[:p]).max(initial=0.0) > _RUNAWAY
+    runaway &= optimum.outcome == "stalled" or optimum.iterations > 15
+    if (optimum.outcome == "diverged" or runaway) and moving[:p].any() and not moving[p:].any():
+        diverging = np.sign(heading) * moving
+        where = ", ".join(
+            f"`{names[j]}` ({'+' if heading[j] > 0 else '-'}inf)" for j in np.flatnonzero(moving)
+        )
+        return diverging, Doubt(
+            "separation",
+            f"There is no finite estimate of {where}: the likelihood keeps rising, as it does "
+            "when a group has no events or always fails first. The value in `params` is only "
+            f"where the search stopped; use the one-sided profile interval. {remedy}",
+        )
+    blamed = np.flatnonzero(moving[p:]) + p if moving[p:].any() else np.flatnonzero(moving)
+    where = ", ".join(f"`{names[j]}`" for j in blamed[:5]) or "the parameters"
+    cause = {
+        "maxiter": f"{where} still moved after {optimum.iterations} iterations. Raise `maxiter`, "
+        "or simplify the model",
+        "bad start": "the likelihood is not finite at the starting values. Leave out "
+        "`start_params`, and look for extreme offsets",
+    }.get(optimum.outcome, f"the data do not determine {where}. Simplify the model")
+    return np.zeros(space.size), Doubt(
+        "convergence", f"The fit did not converge, so do not use its results: {cause}."
+    )

@@ -1,0 +1,155 @@
+"""The numbers that every result holds, and those it refits for on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+
+from ..core.arrays import Array
+from ..exceptions import BiasWarning, warn
+from .estimate import Covariance, Doubt, Estimate
+
+if TYPE_CHECKING:
+    from .model import SurvivalModel
+
+Value = TypeVar("Value")
+
+
+class Fitted(LikelihoodModelResults):
+    """Estimates, counts and information criteria."""
+
+    model: SurvivalModel
+
+    def __init__(
+        self,
+        model: SurvivalModel,
+        estimate: Estimate,
+        errors: Covariance,
+        use_t: bool = False,
+        stored: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(model, estimate.params, estimate.model_covariance)
+        self._estimate = estimate
+        self._errors = errors
+        #: Results that need the data, kept so that they outlive ``remove_data``.
+        self._stored = stored or {}
+        self.use_t = use_t
+        self.cov_params_default = errors.matrix
+        self.cov_type = errors.kind
+        self.cov_kwds = {"description": errors.description, "use_t": use_t}
+        self.converged = estimate.converged
+        self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
+        self.mle_settings = estimate.settings
+        sample = model._sample
+        self.nobs, self.n_events = self._keep(
+            "counts", lambda: (len(sample), int(sample.rows.status.sum()))
+        )
+        clusters = sample.labels.get("groups")
+        self.n_clusters = self.nobs if clusters is None else len(clusters)
+        self.df_resid = self.nobs - estimate.n_free
+        if clusters is not None or errors.groups is not None:
+            self.df_resid_inference = max((errors.units or self.n_clusters) - 1, 1)
+
+    def _keep(self, key: str, compute: Callable[[], Value]) -> Value:
+        if key not in self._stored:
+            self._stored[key] = compute()
+        return self._stored[key]
+
+    @property
+    def _names(self) -> list[str]:
+        return self.model.exog_names
+
+    @property
+    def _n_coefficients(self) -> int:
+        return len(self.model._sample.names)
+
+    @property
+    def _slopes(self) -> list[int]:
+        """The coefficients that are effects of covariates."""
+        intercepts = self.model._intercepts
+        return [j for j in range(self._n_coefficients) if j not in intercepts]
+
+    def _ancillary_index(self, name: str) -> int:
+        """Find a model's own parameter, whose reported name may have gained an underscore."""
+        return self._n_coefficients + list(self.model._ancillary()).index(name)
+
+    def _index(self, name: str) -> int:
+        if name not in self._names:
+            raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self._names)}.")
+        return self._names.index(name)
+
+    @property
+    def _doubts(self) -> list[Doubt]:
+        data = [Doubt("data", message) for message in self.model._sample.doubts]
+        return data + self._estimate.doubts + self._errors.doubts
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return self._estimate.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every parameter that was free."""
+        return -2 * self.llf + 2 * self._estimate.n_free
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of rows as the sample size."""
+        return float(-2 * self.llf + np.log(self.nobs) * self._estimate.n_free)
+
+    @property
+    def bse(self) -> Array:
+        """Standard errors; NaN for a parameter on its boundary or without a finite estimate."""
+        variance = np.diag(self.cov_params_default)
+        undefined = self._estimate.boundary | (self._estimate.diverging != 0) | ~(variance >= 0)
+        return np.sqrt(np.where(undefined, np.nan, variance))
+
+    @property
+    def tvalues(self) -> Array:
+        """Each estimate over its standard error."""
+        return self.params / np.where(self._estimate.fixed, np.nan, self.bse)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided Wald p-values; 1 for a parameter on its boundary."""
+        return np.where(self._estimate.boundary, 1.0, self._pvalue(self.tvalues))
+
+    @property
+    def _df_inference(self) -> int:
+        return getattr(self, "df_resid_inference", self.df_resid)
+
+    def _pvalue(self, z: Array) -> Array:
+        return 2 * (stats.t.sf(abs(z), self._df_inference) if self.use_t else stats.norm.sf(abs(z)))
+
+    def _critical_value(self, alpha: float) -> float:
+        if self.use_t:
+            return float(stats.t.isf(alpha / 2, self._df_inference))
+        return float(stats.norm.isf(alpha / 2))
+
+    @property
+    def _likelihood_is_working(self) -> bool:
+        """Whether the likelihood leaves out dependence or weighting that the errors allow for."""
+        ignores = self._keep("ignores_design", self.model._likelihood_ignores_design)
+        return ignores or self.cov_type == "cluster"
+
+    def _warn_if_working(self, what: str) -> None:
+        if self._likelihood_is_working:
+            warn(
+                f"{what} treats the rows as independent and unweighted by design, unlike this "
+                "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
+                "Wald intervals.",
+                BiasWarning,
+            )
+
+    def _warn_if_unfinished(self, outcome: str, what: str) -> None:
+        if outcome not in ("converged", "diverged"):
+            Doubt("convergence", f"The refit for {what} did not converge.").issue()
+
+    def _with_constraints(self, rows: Array, values: Array) -> tuple[Array, Array]:
+        own_rows, own_values = self._estimate.constraints
+        return np.vstack([own_rows, rows]), np.append(own_values, values)

@@ -1,0 +1,75 @@
+"""The result of a significance test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from scipy import stats
+
+
+def format_pvalue(pvalue: float) -> str:
+    """Write a p-value to four decimals, without ever claiming that it is zero."""
+    return "" if pvalue != pvalue else "<0.0001" if pvalue < 0.0001 else f"{pvalue:.4f}"
+
+
+class HypothesisTest(tuple):  # type: ignore[type-arg]
+    """A test's ``statistic``, ``pvalue`` and ``df``. It unpacks as those three.
+
+    Particular tests add attributes, such as a ``table`` by group.
+    """
+
+    name: str
+    symbol: str
+
+    def __new__(
+        cls, statistic: float, pvalue: float, df: Any, name: str, symbol: str = "chi2", **more: Any
+    ) -> HypothesisTest:
+        self = super().__new__(cls, (float(statistic), float(pvalue), df))
+        vars(self).update(more, name=name, symbol=symbol)
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return (*self, self.name)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"This test has no {name!r}. It has {', '.join(vars(self))}.")
+
+    @classmethod
+    def chi2(cls, statistic: float, df: int, name: str, **more: Any) -> HypothesisTest:
+        """Refer a statistic to the chi-square distribution."""
+        return cls(statistic, stats.chi2.sf(statistic, df) if df else 1.0, df, name, **more)
+
+    @classmethod
+    def boundary(cls, statistic: float, df: int, name: str) -> HypothesisTest:
+        """Refer it to an even mixture of chi-squares, since one parameter is tested at zero."""
+        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else 0.0
+        pvalue = (fewer + stats.chi2.sf(statistic, df)) / 2 if statistic > 0 else 1.0
+        return cls(statistic, pvalue, df, name, "chibar2")
+
+    @property
+    def statistic(self) -> float:
+        """The test statistic."""
+        return self[0]
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value."""
+        return self[1]
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom."""
+        return self[2]
+
+    def line(self) -> str:
+        """Write the statistic and the p-value on one line."""
+        df = ", ".join(f"{d:g}" for d in self.df) if isinstance(self.df, tuple) else self.df
+        p = format_pvalue(self.pvalue) or "nan"
+        relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
+        symbol = self.symbol if self.symbol == "z" else f"{self.symbol}({df})"
+        return f"{symbol} = {self.statistic:.3f}, p {relation}"
+
+    def __repr__(self) -> str:
+        text = f"{self.name}: {self.line()}"
+        table = vars(self).get("table")
+        return text if table is None else f"{text}\n{table.to_string(float_format='%.4g'.__mod__)}"

@@ -1,0 +1,227 @@
+"""Intervals for parameters and for ratios, and the shape of the likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..core.arrays import Array
+from ..core.profile import Profile
+from .estimate import Doubt
+from .fitted import Fitted
+from .requirements import check_choice, check_share
+
+
+class Intervals(Fitted):
+    """Wald, profile and plausibility intervals."""
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
+        """Return confidence limits for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"wald", "profile"}
+            Wald limits of positive parameters are symmetric on the log scale. A parameter at
+            zero, or without a finite estimate, has no Wald limits and gets profile ones.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Lower and upper limits, a row per parameter.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.conf_int(method="profile").loc["rx"].round(3).tolist()
+        [0.274, 1.548]
+        """
+        check_choice("method", method, ("wald", "profile"))
+        check_share("alpha", alpha)
+        if method == "profile":
+            self.model._require_data()
+            self._warn_if_working("A profile interval")
+            limits = [self._profile_limits(j, alpha) for j in range(len(self.params))]
+            return np.array(limits).reshape(-1, 2)
+        margin = np.outer(self.bse, [-1, 1]) * self._critical_value(alpha)
+        centre = self.params[:, None]
+        with np.errstate(all="ignore"):
+            logged = (self._estimate.positive & ~self._estimate.fixed)[:, None]
+            wald = np.where(logged, centre * np.exp(margin / centre), centre + margin)
+        for j in np.flatnonzero(self._estimate.boundary | (self._estimate.diverging != 0)).tolist():
+            wald[j] = self._profile_limits(j, alpha)
+        return wald
+
+    def _profile(self, index: int, refit: bool = True) -> Profile:
+        estimate = self._estimate
+        subspace = self.model._subspace(estimate.constraints)
+        return Profile(
+            self.model._likelihood, subspace, self.params, estimate.model_covariance, index, refit
+        )
+
+    def _limits(self, index: int, fall: float, refit: bool = True) -> tuple[float, float]:
+        if self._estimate.fixed[index]:
+            return float(self.params[index]), float(self.params[index])
+        profile, heading = self._profile(index, refit), self._estimate.diverging[index]
+        lower, upper = (
+            side * np.inf if side == heading else profile.limit(fall, side, bool(heading))
+            for side in (-1, 1)
+        )
+        self._warn_if_unreliable(profile)
+        return lower, upper
+
+    def _warn_if_unreliable(self, profile: Profile) -> None:
+        if not profile.reliable or any(doubt.kind == "convergence" for doubt in self._doubts):
+            name = self._names[profile.index]
+            Doubt("convergence", f"A fit along the profile of `{name}` did not converge.").issue()
+
+    def _profile_limits(self, index: int, alpha: float) -> tuple[float, float]:
+        key = f"profile {index} {float(alpha)!r}"
+        if key not in self._stored and len(self.model._sample) == 0:
+            # Without the rows, only the side that needs no refit is known.
+            lower = 0.0 if self._estimate.boundary[index] else np.nan
+            heading = self._estimate.diverging[index]
+            return -np.inf if heading < 0 else lower, np.inf if heading > 0 else np.nan
+        return self._keep(key, lambda: self._limits(index, stats.chi2.isf(alpha, 1) / 2))
+
+    def relative_likelihood(self, name: str, values: Any, profile: bool = True) -> pd.Series:
+        """Return the likelihood at values of one parameter, as a share of its maximum.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        values : array_like
+            Its values.
+        profile : bool
+            Refit the other parameters at each value. If false they stay at their estimates,
+            which understates the uncertainty.
+
+        Returns
+        -------
+        Series
+            Indexed by ``values``.
+        """
+        index = self._index(name)
+        if self._estimate.fixed[index]:
+            raise ValueError(f"`{name}` is fixed in this fit.")
+        self._warn_if_working("The relative likelihood")
+        curve = self._profile(index, profile)
+        grid = np.atleast_1d(np.asarray(values, dtype=float))
+        falls = np.empty(len(grid))
+        # Working outwards from the estimate starts each refit close to its answer.
+        for i in np.argsort(np.abs(grid - self.params[index])):
+            falls[i] = curve.fall(float(grid[i]))
+        self._warn_if_unreliable(curve)
+        return pd.Series(np.exp(-falls), pd.Index(grid, name=name), name="relative_likelihood")
+
+    def plausibility_interval(
+        self, name: str, cutoff: float = 0.1465, profile: bool = True
+    ) -> tuple[float, float]:
+        """Return the values of a parameter whose relative likelihood is at least ``cutoff``.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        cutoff : float
+            The default gives the 95% profile interval.
+        profile : bool
+            As in ``relative_likelihood``. The intervals printed by Jagger (1984) have
+            ``cutoff=0.05, profile=False``.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limit.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> [round(limit, 2) for limit in res.plausibility_interval("rx", 0.05, profile=False)]
+        [0.27, 1.47]
+        """
+        check_share("cutoff", cutoff)
+        self._warn_if_working("A plausibility interval")
+        return self._limits(self._index(name), -np.log(cutoff), profile)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the factor by which a unit of each covariate multiplies the hazard.
+
+        In a matched or frailty model this compares members of the same cluster.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits, which are symmetric on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.hazard_ratios().round(3)
+            estimate  lower  upper  pvalue
+        rx     2.478  1.318  4.661   0.005
+        """
+        return self._ratio_table("hazard", alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the factor by which a unit of each covariate multiplies the time to the event.
+
+        With a Weibull hazard it is ``exp(-coefficient / shape)``, and its limits allow for the
+        uncertainty in the shape.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits, which are symmetric on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+        """
+        return self._ratio_table("time", alpha)
+
+    def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
+        check_share("alpha", alpha)
+        ratios = self.model._ratios()
+        if kind not in ratios:
+            other = "".join(f" It has {name}_ratios()." for name in ratios)
+            raise ValueError(
+                f"In this model a covariate does not multiply the {kind} by a constant, so there "
+                f"is no {kind} ratio.{other}"
+            )
+        sign, divisor = ratios[kind]
+        slopes = self._slopes
+        index = None if divisor is None else self._ancillary_index(divisor)
+        factor = sign / (1.0 if index is None else self.params[index])
+        logs = factor * self.params[slopes]
+        gradient = factor * np.eye(len(self.params))[slopes]
+        if index is not None:
+            gradient[:, index] = -logs / self.params[index]
+        variance = np.einsum("ij,jk,ik->i", gradient, self.cov_params_default, gradient)
+        with np.errstate(all="ignore"):
+            se = np.sqrt(variance)
+            limits = logs[:, None] + np.outer(se, [-1, 1]) * self._critical_value(alpha)
+            z = logs / np.where(self._estimate.fixed[slopes], np.nan, se)
+            for row in np.flatnonzero(self._estimate.diverging[slopes]):
+                limits[row] = np.sort(factor * np.array(self._profile_limits(slopes[row], alpha)))
+                logs[row], z[row] = factor * self._estimate.diverging[slopes[row]] * np.inf, np.nan
+            table = np.column_stack([np.exp(logs), np.exp(limits), self._pvalue(z)])
+        names = [self._names[j] for j in slopes]
+        return pd.DataFrame(table, index=names, columns=["estimate", "lower", "upper", "pvalue"])

@@ -1,0 +1,117 @@
+"""Showing that one fit is a special case of another, before a test compares them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..core.arrays import Array
+from .fitted import Fitted
+
+
+class Restriction(NamedTuple):
+    """A smaller model, seen in the parameters of the larger one."""
+
+    params: Array
+    directions: Array  # (k, free): the ways in which the smaller model can move
+
+
+def fingerprint(results: Fitted) -> list[float]:
+    """Sum up the response in a way that ignores the order of the rows."""
+
+    def compute() -> list[float]:
+        rows = results.model._require_data().rows
+        time, weights = rows.point_times(), rows.case_weights
+        entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
+        parts = [rows.status, rows.exact, time - entry, time * rows.status, time**0.5 - entry**0.5]
+        return [float(weights @ part) for part in parts]
+
+    return results._keep("fingerprint", compute)
+
+
+def same_response(first: Fitted, second: Fitted) -> bool:
+    """Say whether two fits saw the same events and the same time at risk."""
+    return bool(np.allclose(fingerprint(first), fingerprint(second), rtol=1e-11, atol=0))
+
+
+def free_directions(results: Fitted) -> Array:
+    """Return a basis of the parameter changes that the fit's constraints allow."""
+    rows = results._estimate.constraints[0]
+    return linalg.null_space(rows) if len(rows) else np.eye(len(results.params))
+
+
+def restriction(full: Fitted, restricted: Fitted) -> Restriction:
+    """Place the restricted fit in the full model, or explain why it has no place there."""
+    if not same_response(full, restricted):
+        raise ValueError(
+            f"The two fits use different rows ({full.nobs} and {restricted.nobs}), times or "
+            "weights. Fit both to the rows that are complete for the larger model."
+        )
+    if restricted._estimate.n_free >= full._estimate.n_free:
+        raise ValueError(
+            "The restricted fit must have fewer free parameters. Call this on the larger fit, "
+            "and compare other models by AIC."
+        )
+    kinds = full.model._likelihood_kind, restricted.model._likelihood_kind
+    embedding = _embedding(full, restricted) if kinds[0] == kinds[1] else None
+    if embedding is not None:
+        matrix, shift = embedding
+        params = matrix @ restricted.params + shift
+        if _agrees(full, restricted, params):
+            return Restriction(params, matrix @ free_directions(restricted))
+    raise ValueError(
+        "The restricted fit is not a special case of this one: their likelihoods differ (in "
+        "terms, clusters, strata, ties or distribution). Compare full likelihoods by AIC."
+    )
+
+
+def _agrees(full: Fitted, restricted: Fitted, params: Array) -> bool:
+    """Check the placing by the likelihood itself, which catches any difference of form."""
+    rows, values = full._estimate.constraints
+    if not np.allclose(rows @ params, values):
+        return False
+    if len(full.model._sample) == 0:
+        return _structure(full) == _structure(restricted)
+    return bool(abs(full.model.loglike(params) - restricted.llf) < 1e-6 + 1e-10 * abs(full.llf))
+
+
+def _structure(results: Fitted) -> tuple[object, ...]:
+    model = results.model
+    labels = {part: labels.tolist() for part, labels in model._sample.labels.items()}
+    offsets = [e.code for e in model._sample.design.offsets] if model._sample.design else []
+    return type(model), repr(model._options), labels, offsets
+
+
+def _embedding(full: Fitted, restricted: Fitted) -> tuple[Array, Array] | None:
+    """Return M and c such that the full model's parameters are ``M @ restricted + c``."""
+    p, p0 = full._n_coefficients, restricted._n_coefficients
+    matrix = np.zeros((len(full.params), len(restricted.params)))
+    shift = np.zeros(len(full.params))
+    large, small = full.model._sample, restricted.model._sample
+    if len(large) and np.array_equal(large.rows.time, small.rows.time):
+        offsets = [
+            np.zeros(len(large)) if s.rows.offset is None else s.rows.offset for s in (small, large)
+        ]
+        targets = np.vstack([small.rows.exog, offsets[0] - offsets[1]])
+        scale = np.abs(large.rows.exog).max(axis=1)
+        columns = large.rows.exog / scale[:, None]
+        if not full.model._accepts.intercept:
+            columns = np.vstack([columns, np.ones(len(large))])
+        solution = np.linalg.lstsq(columns.T, targets.T, rcond=None)[0][:p]
+        solution[np.abs(solution) < 1e-11 * np.abs(targets).max(axis=1)] = 0.0
+        solution /= scale[:, None]
+        matrix[:p, :p0], shift[:p] = solution[:, :-1], solution[:, -1]
+    elif set(small.names) <= set(large.names):
+        matrix[[large.names.index(name) for name in small.names], np.arange(p0)] = 1.0
+    else:
+        return None
+    theirs = list(restricted.model._ancillary())
+    for j, name in enumerate(full.model._ancillary(), start=p):
+        common = name.split("[")[0]
+        if name in theirs or common in theirs:
+            matrix[j, p0 + theirs.index(name if name in theirs else common)] = 1.0
+        else:
+            shift[j] = full.model._nested_values().get(common, 0.0)
+    return matrix, shift

@@ -1,0 +1,52 @@
+"""Statsmodels' own optimisers, run on a kernel's well-scaled coordinates."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from ..core.arrays import Array
+from ..core.constraints import Subspace
+from ..core.likelihood import Evaluation, Likelihood
+from ..core.newton import Objective
+
+METHODS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+
+
+class _Coordinates(LikelihoodModel):
+    def __init__(self, objective: Objective, nobs: int) -> None:
+        super().__init__(np.zeros(nobs))
+        self._objective = objective
+        self._last: tuple[bytes, Evaluation] | None = None
+
+    def _evaluate(self, params: Array) -> Evaluation:
+        if self._last is None or self._last[0] != params.tobytes():
+            self._last = params.tobytes(), self._objective.evaluate(params)[1]
+        return self._last[1]
+
+    def loglike(self, params: Array) -> float:
+        evaluation = self._evaluate(params)
+        return evaluation.value if evaluation.finite else -1e100
+
+    def score(self, params: Array) -> Array:
+        return np.nan_to_num(self._evaluate(params).gradient)
+
+    def hessian(self, params: Array) -> Array:
+        return np.nan_to_num(self._evaluate(params).hessian)
+
+
+def search(
+    likelihood: Likelihood, start: Array, subspace: Subspace, method: str, maxiter: int, nobs: int
+) -> Array:
+    """Return where ``method`` stops. Its own verdict is ignored: the caller checks the point."""
+    objective = Objective(likelihood, subspace)
+    model = _Coordinates(objective, nobs)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        first = objective.coordinates(start)
+        if len(first) == 0:
+            return start
+        last = model.fit(first, method=method, maxiter=maxiter, disp=0, skip_hessian=True).params
+        return objective.params(last) if model.loglike(last) > model.loglike(first) else start

@@ -1,0 +1,144 @@
+"""Saving models and results as versioned plain data.
+
+A pickle names one function of ours, ``clustersurv._restore``, and no class, so private code can
+move freely. To change what is saved, raise ``FORMAT_VERSION``, add a step to ``_MIGRATIONS``,
+and store a file of the new version beside the old ones in the tests. A new field with a default
+needs neither.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..core.effects import EFFECTS
+from ..core.rows import Rows
+from ..formula.design import Design, Factor, Subterm, Term
+from ..formula.expressions import Expression
+from ..formula.sample import Sample
+from .estimate import Covariance, Doubt, Estimate
+from .plain import Codec
+
+FORMAT_VERSION = 1
+
+#: Each step turns the encoded state of one format version into that of the next.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+#: Model classes by their public name. They add themselves when they are defined.
+MODELS: dict[str, Any] = {}
+
+_CODEC = Codec(
+    {
+        "rows": Rows,
+        "sample": Sample,
+        "design": Design,
+        "factor": Factor,
+        "term": Term,
+        "subterm": Subterm,
+        "expression": Expression,
+        "estimate": Estimate,
+        "covariance": Covariance,
+        "doubt": Doubt,
+        **{f"{key} effects": kind for key, kind in EFFECTS.items()},
+    }
+)
+
+
+def _model_state(model: Any) -> dict[str, Any]:
+    name = type(model).__name__
+    return {
+        # A user's own subclass is not ours to find again, so pickle refers to it as usual.
+        "model": name if type(model).__module__.startswith("clustersurv.") else type(model),
+        "options": model._options,
+        "sample": replace(model._sample, source=None, positions=None),
+    }
+
+
+def _reduced(state: dict[str, Any]) -> tuple[Any, ...]:
+    encoded = {key: _CODEC.encode(value) for key, value in state.items()}
+    return _restore, ({"format": FORMAT_VERSION, **encoded},)
+
+
+def reduce_model(model: Any) -> tuple[Any, ...]:
+    """Tell pickle how to save a model."""
+    return _reduced(_model_state(model))
+
+
+def reduce_results(results: Any, wrapped: bool) -> tuple[Any, ...]:
+    """Tell pickle how to save a result."""
+    fit = {
+        "estimate": results._estimate,
+        "errors": results._errors,
+        "use_t": results.use_t,
+        "stored": results._stored,
+    }
+    return _reduced(_model_state(results.model) | {"fit": fit, "wrapped": wrapped})
+
+
+def _restore(encoded: dict[str, Any]) -> Any:
+    """Rebuild a model or a result. Saved files call this by name: it must stay for good."""
+    if encoded["format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This result was saved in format {encoded['format']}, and this version of "
+            f"clustersurv reads formats up to {FORMAT_VERSION}. Upgrade clustersurv."
+        )
+    for version in range(encoded["format"], FORMAT_VERSION):
+        encoded = _MIGRATIONS[version](encoded)
+    state = {key: _CODEC.decode(value) for key, value in encoded.items()}
+    kind = MODELS[state["model"]] if isinstance(state["model"], str) else state["model"]
+    model = kind(state["sample"], None, **state["options"])
+    if "fit" not in state:
+        return model
+    fit = state["fit"]
+    results = model._results_class(
+        model, fit["estimate"], fit["errors"], fit["use_t"], fit["stored"]
+    )
+    return results._wrapped() if state["wrapped"] else results
+
+
+_restore.__module__ = "clustersurv"
+
+
+def save(results: Any, file: Any) -> None:
+    """Pickle to a path or an open file. A failure leaves an existing file as it was."""
+    try:
+        content = pickle.dumps(results, protocol=4)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise pickle.PicklingError(
+            f"The formula uses something that cannot be saved ({error}). Define functions in an "
+            "importable module, or compute the column before fitting."
+        ) from error
+    if hasattr(file, "write"):
+        file.write(content)
+    else:
+        Path(file).write_bytes(content)
+
+
+def load(file: Any) -> Any:
+    """Read a result that ``save`` wrote, in this release or an earlier one.
+
+    The file is a pickle, and reading it can run code: load only files that you trust.
+
+    Parameters
+    ----------
+    file : str, path or open binary file
+
+    Returns
+    -------
+    results
+
+    Examples
+    --------
+    >>> import io
+    >>> import clustersurv as cs
+    >>> rats = cs.datasets.load("rats")
+    >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+    >>> file = io.BytesIO()
+    >>> res.save(file, remove_data=True)
+    >>> cs.load(io.BytesIO(file.getvalue())).llf == res.llf
+    True
+    """
+    return pickle.loads(file.read() if hasattr(file, "read") else Path(file).read_bytes())

@@ -1,0 +1,386 @@
+"""Predictions for fitted or new rows, with delta-method limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.arrays import Array
+from ..core.effects import Effects
+from ..formula.new_data import NewData, read_new
+from ..formula.values import as_numbers
+from .fitted import Fitted
+from .requirements import check_choice, check_share
+
+if TYPE_CHECKING:
+    from .model import SurvivalModel
+
+KINDS = ("linear", "survival", "cumhaz", "hazard", "quantile", "rmst")
+_STEP = 1e-4
+
+
+def read_times(times: Any) -> Array:
+    """Read the times at which a curve is wanted."""
+    if np.ndim(times) > 1:
+        raise ValueError("`times` must be a number or a flat list of numbers.")
+    values = as_numbers(pd.Series([times] if np.ndim(times) == 0 else list(times)), "`times`")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("`times` must be finite and not negative.")
+    return values
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to predict, laid out as cells: each complete row at each time or probability."""
+
+    new: NewData
+    which: str
+    grid: pd.Index | None  # None gives one value per row
+    rows: Array
+    points: Array
+    labelled: bool
+
+    @classmethod
+    def read(
+        cls,
+        model: SurvivalModel,
+        exog: Any,
+        transform: bool,
+        which: str,
+        times: Any,
+        q: Any,
+        conditional: bool,
+        given: Mapping[str, Any],
+    ) -> Request:
+        """Check the arguments of ``predict`` and build the rows."""
+        check_choice("which", which, KINDS)
+        if times is not None and which in ("linear", "quantile"):
+            raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")
+        new = _read_rows(model, exog, transform, which, conditional, given)
+        n = new.exog.shape[1]
+        grid = None
+        if which == "quantile":
+            grid = pd.Index(np.atleast_1d(np.asarray(q, dtype=float)), name="q")
+            for share in grid:
+                check_share("q", share)
+        elif times is not None:
+            grid = pd.Index(read_times(times), name="time")
+        if grid is not None:
+            rows, points = np.repeat(np.arange(n), len(grid)), np.tile(grid.to_numpy(), n)
+        elif which != "linear" and new.time is None:
+            raise ValueError(f"which={which!r} needs `times` for new rows.")
+        else:
+            rows, points = np.arange(n), np.zeros(n) if new.time is None else new.time
+        if which == "quantile" and np.ndim(q) == 0:
+            grid = None
+        labelled = model._sample.labelled or isinstance(exog, pd.DataFrame)
+        return cls(new, which, grid, rows, points, labelled)
+
+    def evaluate(self, model: SurvivalModel, params: Array, effects: Effects | None) -> Array:
+        """Return each cell's value; for survival, its cumulative hazard."""
+        new = self.new
+        if self.which == "linear":
+            eta = new.linear(params[: len(new.exog)])
+            known = effects is not None and new.groups is not None
+            return eta + effects.shift_moments()[0][new.groups] if known and effects else eta
+        curves = model._curves(params, new, effects)
+        method = getattr(curves, "cumhaz" if self.which == "survival" else self.which)
+        return method(self.rows, self.points)
+
+    def to_line(self, values: Array) -> Array:
+        """Map ``evaluate``'s values to a scale on which limits can be symmetric."""
+        if self.which == "linear":
+            return values
+        with np.errstate(all="ignore"):
+            if self.which == "rmst":
+                return special.logit(np.minimum(values / self.points, 1.0))
+            return np.log(values)
+
+    def from_line(self, line: Array) -> Array:
+        """Undo ``to_line``."""
+        if self.which == "linear":
+            return line
+        with np.errstate(all="ignore"):
+            return special.expit(line) * self.points if self.which == "rmst" else np.exp(line)
+
+    def reported(self, values: Array) -> Array:
+        """Return the quantity that was asked for, with NaN for incomplete rows: (rows, grid)."""
+        width = 1 if self.grid is None else len(self.grid)
+        full = np.full((len(self.new.index), width), np.nan)
+        values = np.exp(-values) if self.which == "survival" else values
+        full[self.new.complete] = values.reshape(-1, width)
+        return full
+
+    def labelled_as(self, table: Array) -> Any:
+        """Label a (rows, grid) array by the input's index and the grid."""
+        if self.grid is None:
+            column = table[:, 0]
+            return pd.Series(column, self.new.index, name=self.which) if self.labelled else column
+        return pd.DataFrame(table, self.new.index, self.grid) if self.labelled else table
+
+    def shaped(self, values: Array) -> Any:
+        """Turn ``evaluate``'s values into what ``predict`` returns."""
+        return self.labelled_as(self.reported(values))
+
+
+def _read_rows(
+    model: SurvivalModel,
+    exog: Any,
+    transform: bool,
+    which: str,
+    conditional: bool,
+    given: Mapping[str, Any],
+) -> NewData:
+    sample = model._sample
+    has = {
+        "offset": sample.rows.offset is not None,
+        "strata": sample.rows.strata is not None,
+        "groups": conditional,
+    }
+    for part, values in given.items():
+        if values is not None and (exog is None or not has[part]):
+            raise ValueError(f"`{part}` has no use in this prediction.")
+    if exog is None:
+        new = NewData.of_sample(model._require_data())
+        return new if conditional else replace(new, groups=None)
+    has["strata"] &= which != "linear" or sample.has_stratum_intercepts
+    return read_new(sample, exog, transform, [part for part in has if has[part]], given)
+
+
+class Prediction:
+    """Predicted values with their standard errors and limits.
+
+    Attributes
+    ----------
+    predicted, se : Series or DataFrame
+        Shaped as ``predict`` shapes them.
+    """
+
+    def __init__(
+        self, request: Request, values: Array, spread: Array, critical: Callable[[float], float]
+    ) -> None:
+        self._request = request
+        self._values = values
+        self._line = request.to_line(values)
+        # A curve at time zero is known exactly, though its log is infinite.
+        exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (values == 0)
+        self._spread = np.where(exact, 0.0, spread)
+        self._critical = critical
+        with np.errstate(invalid="ignore"):
+            self._se = np.abs(self._shifted(_STEP) - self._shifted(-_STEP)) / (2 * _STEP)
+        self.predicted = request.shaped(values)
+        self.se = request.labelled_as(self._se)
+
+    def _shifted(self, errors: float) -> Array:
+        moved = self._request.from_line(self._line + errors * self._spread)
+        return self._request.reported(np.where(self._spread == 0, self._values, moved))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the lower and upper limits, in the order of ``summary_frame``'s rows."""
+        check_share("alpha", alpha)
+        critical = self._critical(alpha)
+        ends = [self._shifted(sign * critical).ravel() for sign in (-1, 1)]
+        return np.column_stack(ends[::-1] if self._request.which == "survival" else ends)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and then by time."""
+        index, grid = self._request.new.index, self._request.grid
+        if grid is not None:
+            repeated = index.repeat(len(grid))
+            levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+            points = pd.Index(np.tile(grid, len(index)), name=grid.name)
+            index = pd.MultiIndex.from_arrays([*levels, points])
+        table = np.column_stack([np.ravel(self.predicted), self._se.ravel(), self.conf_int(alpha)])
+        return pd.DataFrame(table, index, columns=["predicted", "se", "ci_lower", "ci_upper"])
+
+
+class Predictions(Fitted):
+    """Predicted curves, quantiles and restricted means."""
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "linear",
+        times: Any = None,
+        q: Any = 0.5,
+        conditional: bool = False,
+        offset: Any = None,
+        strata: Any = None,
+        groups: Any = None,
+    ) -> Any:
+        """Predict for the fitted rows or for new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New rows. One with a missing value gets NaN.
+        transform : bool
+            Apply the formula to ``exog``. If false, ``exog`` is the design matrix itself.
+        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst"}
+            "linear" includes the intercept and any offset. "rmst" is the mean time restricted
+            to ``times``. Curves start at time zero, with the row's covariates held constant.
+        times : array_like, optional
+            Where to evaluate a curve. The fitted rows default to their own times.
+        q : float or array_like
+            For "quantile", the share that has had the event.
+        conditional : bool
+            By default a frailty model averages over all clusters. If true, it averages over what
+            is known of the row's own cluster, which must be one of those fitted.
+        offset, strata, groups : array_like, optional
+            For new rows of a model that was built from arrays.
+
+        Returns
+        -------
+        Series or DataFrame
+            Rows follow the input's index. Columns are ``times``, or ``q`` if that is a list.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.predict({"rx": [0, 1]}, which="survival", times=[80, 100]).round(3).values
+        array([[0.9  , 0.783],
+               [0.777, 0.571]])
+        """
+        given = {"offset": offset, "strata": strata, "groups": groups}
+        request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
+        return request.shaped(self._predict(request, conditional))
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "linear",
+        times: Any = None,
+        q: Any = 0.5,
+        conditional: bool = False,
+        offset: Any = None,
+        strata: Any = None,
+        groups: Any = None,
+    ) -> Prediction:
+        """Predict with standard errors and limits. The arguments are those of ``predict``.
+
+        Limits come from the delta method, on a scale that keeps them in range: log cumulative
+        hazard for survival, the logit of its share of the time for the restricted mean, and
+        otherwise the log. Conditional limits also allow for not knowing the cluster's effect.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> frame = res.get_prediction({"rx": [1]}, which="survival", times=100).summary_frame()
+        >>> list(frame.columns)
+        ['predicted', 'se', 'ci_lower', 'ci_upper']
+        """
+        given = {"offset": offset, "strata": strata, "groups": groups}
+        request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
+        values = self._predict(request, conditional)
+        with np.errstate(all="ignore"):
+            spread = np.sqrt(self._line_variance(request, conditional))
+        return Prediction(request, values, spread, self._critical_value)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The linear predictor of the fitted rows."""
+        return self.predict()
+
+    def _own_effects(self) -> Effects:
+        return self._keep("posterior", lambda: self.model._posterior(self.params))
+
+    def _predict(self, request: Request, conditional: bool) -> Array:
+        effects = self._own_effects() if conditional else self.model._prior(self.params)
+        return request.evaluate(self.model, self.params, effects)
+
+    def _line_variance(self, request: Request, conditional: bool) -> Array:
+        """Differentiate along directions that together make up the covariance."""
+        model, new = self.model, request.new
+
+        def line(params: Array) -> Array:
+            effects = model._posterior(params) if conditional else model._prior(params)
+            return request.to_line(request.evaluate(model, params, effects))
+
+        variance = np.zeros(len(request.rows))
+        if not np.isfinite(self.cov_params_default).all():
+            return variance * np.nan
+        positive = self._estimate.positive & (self.params > 0)
+        for direction in _square_root(self.cov_params_default).T:
+            relative = np.abs(direction[positive] / self.params[positive])
+            moved = np.abs(direction[: len(new.exog)] @ new.exog)
+            step = _STEP / max(1.0, relative.max(initial=0.0), moved.max(initial=0.0) / 100)
+            ends = [line(self.params + sign * step * direction) for sign in (1, -1)]
+            variance += ((ends[0] - ends[1]) / (2 * step)) ** 2
+        if conditional:
+            effects = self._own_effects()
+            shift = _STEP * np.sqrt(effects.shift_moments()[1][new.groups])
+            offset = 0.0 if new.offset is None else new.offset
+            shifted = [
+                replace(request, new=replace(new, offset=offset + s)) for s in (shift, -shift)
+            ]
+            ends = [request.to_line(r.evaluate(model, self.params, effects)) for r in shifted]
+            variance += ((ends[0] - ends[1]) / (2 * _STEP)) ** 2
+        return variance
+
+    def baseline(self, times: Any = None) -> pd.DataFrame:
+        """Return the cumulative hazard and survival at x = 0, without offset or cluster effect.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, each stratum's event times.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
+        """
+        return self._baseline_frame(times, lambda new: self.model._curves(self.params, new, None))
+
+    def _baseline_frame(self, times: Any, curves: Callable[[NewData], Any]) -> pd.DataFrame:
+        sample = self.model._sample
+        labels = sample.labels.get("strata")
+        count = 1 if labels is None else len(labels)
+        if times is None:
+            rows = self.model._require_data().rows
+            own = np.zeros(len(rows)) if rows.strata is None else rows.strata
+            cells = np.unique(np.column_stack([own, rows.point_times(1.0)])[rows.status], axis=0)
+            strata, points = cells[:, 0].astype(np.intp), cells[:, 1]
+        else:
+            grid = read_times(times)
+            strata, points = np.repeat(np.arange(count), len(grid)), np.tile(grid, count)
+        exog = np.zeros((self._n_coefficients, count))
+        intercepts = self.model._intercepts
+        if sample.has_stratum_intercepts:
+            exog[intercepts] = np.eye(count)
+        elif intercepts and sample.rows.constant is not None:
+            exog[intercepts] = 1 / sample.rows.constant[intercepts]
+        codes = None if labels is None else np.arange(count)
+        new = NewData(pd.RangeIndex(count), np.ones(count, dtype=bool), exog, strata=codes)
+        cumhaz = curves(new).cumhaz(strata, points)
+        frame = pd.DataFrame({"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)})
+        if labels is not None:
+            frame.insert(0, "stratum", labels.to_flat_index()[strata])
+        return frame
+
+
+def _square_root(covariance: Array) -> Array:
+    """Return L with ``L @ L.T`` equal to the covariance, which may be singular."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    kept = values > 1e-15
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -1,0 +1,109 @@
+"""Which forms of data a model takes, and the refusals that follow."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..exceptions import DataError, FormulaError
+from ..formula.sample import Sample
+from ..formula.table import nearest
+
+
+@dataclass(frozen=True)
+class Accepts:
+    """The forms of data that a model or function can use."""
+
+    bar: Literal["matched", "random", "robust"]
+    weights: Literal["row", "cluster", "none"]
+    intercept: bool = True
+    entry: bool = False
+    intervals: bool = False
+    strata: bool = False
+    offset: bool = True
+    zero_time: bool = False
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option's value that is not among its choices."""
+    if not any(value is choice or (type(value) is str and value == choice) for choice in choices):
+        match = nearest(str(value), choices)
+        hint = f" Did you mean {match!r}?" if match else ""
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint}")
+
+
+def check_share(name: str, value: float) -> None:
+    """Refuse a level or a cut-off outside (0, 1)."""
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
+    """Refuse data in a form that ``who`` cannot use, naming something that can."""
+    rows = sample.rows
+    if rows.groups is None and accepts.bar != "robust":
+        raise FormulaError(
+            f"{who} needs clusters: name them after a bar, as in `time + status ~ x | pair` (or "
+            "in `groups=`). For independent rows use CoxPH, ParametricPH or ParametricAFT."
+        )
+    if rows.entry is not None and not accepts.entry:
+        raise FormulaError(
+            f"{who} cannot take delayed entry or start-stop rows. CoxPH, MatchedCox, "
+            "ParametricPH and ParametricAFT can."
+        )
+    if rows.upper is not None and not accepts.intervals:
+        raise FormulaError(
+            f"{who} cannot take left- or interval-censored times "
+            f"({sample.some_rows(rows.bounded)}). ParametricPH, ParametricAFT and FrailtyAFT can."
+        )
+    if rows.strata is not None and not accepts.strata:
+        raise FormulaError(
+            f"{who} cannot take strata. Use the variable as a covariate, or fit CoxPH, "
+            "ParametricPH or ParametricAFT."
+        )
+    if rows.offset is not None and not accepts.offset:
+        raise FormulaError(f"{who} cannot take an offset. The regression models can.")
+    if not accepts.zero_time and "time" in sample.response and not rows.time.all():
+        raise DataError(
+            f"`{sample.time_name}` is zero in {sample.some_rows(rows.time == 0)}, and {who} needs "
+            "positive times. CoxPH and MatchedCox take zeros; an event known only to be early "
+            "can be written as `Interval(0, upper)`."
+        )
+    _check_weights(sample, accepts, who)
+
+
+def check_events(sample: Sample) -> None:
+    """Refuse data without an event."""
+    if not sample.rows.status.any():
+        raise DataError(
+            f"There are no events: all {len(sample)} rows are censored. The status must be 1 (or "
+            "true) for an event; check it, and `subset=`."
+        )
+
+
+def _check_weights(sample: Sample, accepts: Accepts, who: str) -> None:
+    weights, groups = sample.rows.weights, sample.rows.groups
+    if weights is None:
+        return
+    if accepts.weights == "none":
+        raise DataError(f"{who} cannot use weights. Repeat the rows instead, if they are counts.")
+    if accepts.weights == "cluster" and groups is not None:
+        of_cluster = np.empty(groups.max() + 1)
+        of_cluster[groups] = weights
+        differs = ~np.isclose(weights, of_cluster[groups], rtol=1e-12, atol=0)
+        if differs.any():
+            raise DataError(
+                f"{who} weights whole clusters, so `weights` must be constant within "
+                f"`{sample.cluster_name}`; it is not in {sample.some_rows(differs)}. CoxPH, "
+                "ParametricPH and ParametricAFT take a weight per row."
+            )
+
+
+def has_fractional_weights(sample: Sample) -> bool:
+    """Say whether the weights cannot be counts of repeated rows."""
+    weights = sample.rows.weights
+    return weights is not None and bool((weights != np.round(weights)).any())

@@ -1,0 +1,112 @@
+"""The results of a fit, and the wrapper that labels them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
+
+from . import covariance, nesting, persistence
+from .prediction import Predictions
+from .summary import Summaries
+from .wald import WaldTests
+
+
+class SurvivalResults(Summaries, WaldTests, Predictions):
+    """The results of a survival model.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series or ndarray
+        Coefficients first, then the other parameters on their natural scale.
+    llf, llnull, llr, llr_pvalue, aic, bic : float
+    nobs, n_events, n_clusters : int
+        Counts of the rows used, without weights.
+    converged : bool
+        False also if a coefficient has no finite estimate.
+    cov_type : str
+    """
+
+    def get_robustcov_results(
+        self, cov_type: str = "robust", use_t: bool | None = None, **cov_kwds: Any
+    ) -> SurvivalResultsWrapper:
+        """Return the same estimates with another covariance. This result is unchanged.
+
+        Parameters
+        ----------
+        cov_type, use_t
+            As in ``fit``.
+        **cov_kwds
+            What ``fit`` takes in ``cov_kwds``, such as ``groups``.
+
+        Returns
+        -------
+        results
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.get_robustcov_results("robust").cov_type
+        'robust'
+        """
+        covariance.check_request(cov_type, cov_kwds)
+        errors = covariance.compute(self.model, self._estimate, cov_type, cov_kwds)
+        for doubt in errors.doubts:
+            doubt.issue()
+        use_t = self.use_t if use_t is None else use_t
+        results = type(self)(self.model, self._estimate, errors, use_t, dict(self._stored))
+        return SurvivalResultsWrapper(results)
+
+    def remove_data(self) -> None:
+        """Drop the fitted rows from this result, to make it small.
+
+        The summary, Wald tests and predictions for new rows still work. Labels of levels, strata
+        and clusters stay, with each cluster's posterior effect.
+        """
+        if len(self.model._sample):
+            self._store_what_needs_data()
+            self.model = self.model._without_data()
+
+    def _store_what_needs_data(self) -> None:
+        self.summary()
+        nesting.fingerprint(self)
+        if self.converged and len(self._estimate.constraints[1]) == 0:
+            self._overall_lr()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return persistence.reduce_results(self, wrapped=False)
+
+    def _wrapped(self) -> SurvivalResultsWrapper:
+        return SurvivalResultsWrapper(self)
+
+
+class SurvivalResultsWrapper(LikelihoodResultsWrapper):
+    """Gives arrays the parameters' names when the data had names."""
+
+    _wrap_attrs = {  # noqa: RUF012
+        name: how for name, how in LikelihoodResultsWrapper._wrap_attrs.items() if how != "rows"
+    }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return persistence.reduce_results(self._results, wrapped=True)
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} results for {self.nobs} rows; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self._results.summary().as_html()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the result to a path or an open binary file, for ``clustersurv.load``.
+
+        With ``remove_data`` the rows are first dropped from this result, as in statsmodels.
+        """
+        if remove_data:
+            self.remove_data()
+        persistence.save(self, fname)
+
+
+populate_wrapper(SurvivalResultsWrapper, SurvivalResults)

@@ -1,0 +1,230 @@
+"""What a summary says."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, quadratic_form
+from .hypothesis_test import HypothesisTest, format_pvalue
+from .intervals import Intervals
+from .likelihood_tests import LikelihoodTests
+from .report import FrameSummary, Grid, Report, number
+
+_BAR_MEANINGS = {
+    "matched": "each is a matched set whose own effect cancels",
+    "random": "each has a random effect, shared by its members",
+    "robust": "the units of the robust errors; effects are population-averaged",
+}
+
+
+class Summaries(Intervals, LikelihoodTests):
+    """The printed account of a fit."""
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Describe the model, the data, the estimates and anything doubtful, in 80 columns.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, for all the parameters, and for the table.
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> "0.9075" in res.summary().as_text()
+        True
+        """
+        names = self._shown_names(xname)
+        limits, profiled = self._shown_limits(alpha)
+        others = [j for j in range(len(names)) if j not in self._slopes]
+        tables = [Grid(self._facts(yname))]
+        if self._slopes:
+            tables.append(self._effects_grid(names, limits, alpha))
+        if others:
+            tables.append(self._others_grid(others, names, limits, alpha))
+        if self._tests():
+            tables.append(Grid(self._tests()))
+        return Report(title or self.model._title(), tables, self._notes(profiled))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FrameSummary:
+        """Summarise as ``summary`` does, but with data frames in ``tables``."""
+        limits, profiled = self._shown_limits(alpha)
+        z, positive = "t" if self.use_t else "z", self._estimate.positive
+        columns = {
+            "Coef.": self._shown_params(),
+            "Std.Err.": self.bse,
+            z: np.where(positive, np.nan, self.tvalues),
+            f"P>|{z}|": np.where(positive, np.nan, self.pvalues),
+            f"[{alpha / 2:g}": limits[:, 0],
+            f"{1 - alpha / 2:g}]": limits[:, 1],
+        }
+        summary = FrameSummary()
+        summary.add_title(title or self.model._title())
+        summary.add_df(pd.DataFrame(self._facts(yname) + self._tests()), index=False, header=False)
+        summary.add_df(pd.DataFrame(columns, index=self._shown_names(xname)))
+        for note in self._notes(profiled):
+            summary.add_text(note)
+        return summary
+
+    def _shown_names(self, xname: list[str] | None) -> list[str]:
+        if xname is not None and len(xname) != len(self._names):
+            raise ValueError(f"xname must name all of {', '.join(self._names)}.")
+        return self._names if xname is None else [str(name) for name in xname]
+
+    def _shown_params(self) -> Array:
+        heading = self._estimate.diverging
+        return np.where(heading == 0, self.params, np.where(heading > 0, np.inf, -np.inf))
+
+    def _shown_limits(self, alpha: float) -> tuple[Array, list[int]]:
+        """Return Wald limits, but profile ones where the log scale would give nonsense."""
+        estimate = self._estimate
+        limits = self.conf_int(alpha)
+        profiled = estimate.boundary | (estimate.diverging != 0)
+        if self.converged and not self._likelihood_is_working:
+            vague = estimate.positive & (self.bse > 1.5 * self.params)
+            for j in np.flatnonzero(vague).tolist():
+                limits[j] = self._profile_limits(j, alpha)
+            profiled = profiled | vague
+        return limits, np.flatnonzero(profiled).tolist()
+
+    def _facts(self, yname: str | None) -> list[tuple[str, str]]:
+        model, sample = self.model, self.model._sample
+        facts = [("Model", type(model).__name__)]
+        if sample.formula is not None:
+            facts.append(("Formula", " ".join(sample.formula.split())))
+        if yname is not None or sample.formula is None:
+            facts.append(("Response", yname or sample.time_name))
+        dropped = ", ".join(f"{count} dropped for {why}" for why, count in sample.dropped.items())
+        facts.append(("Rows", f"{self.nobs} ({dropped or 'none dropped'})"))
+        facts.append(("Events", self._keep("events_text", self._describe_events)))
+        if "groups" in sample.labels:
+            meaning = _BAR_MEANINGS[model._accepts.bar]
+            facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
+        if "strata" in sample.labels:
+            strata = sample.labels["strata"]
+            facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
+        facts += self._keep("facts", model._facts)
+        if sample.rows.weights is not None:
+            total = self._keep("total_weight", lambda: float(sample.rows.case_weights.sum()))
+            facts.append(("Weights", f"case weights, {total:g} in all"))
+        if sample.in_days:
+            facts.append(("Time unit", "days"))
+        if sample.absorbed:
+            facts.append(("Absorbed", f"{', '.join(sample.absorbed)} (not estimable; left out)"))
+        if len(self._estimate.constraints[1]):
+            facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
+        facts.append(("Covariance", f"{self.cov_type}: {self._errors.description}"))
+        kind = model._likelihood_kind
+        aic = f"{self.llf:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
+        if not self.converged:
+            facts.append(("Converged", "no; see the warning below"))
+        return facts
+
+    def _describe_events(self) -> str:
+        rows = self.model._sample.rows
+        if rows.upper is None:
+            return str(self.n_events)
+        left = int((rows.bounded & (rows.time == (0 if rows.entry is None else rows.entry))).sum())
+        exact = int(rows.exact.sum())
+        return (
+            f"{self.n_events} ({exact} exact, {left} left-censored, "
+            f"{self.n_events - exact - left} in intervals)"
+        )
+
+    def _standard_errors(self) -> list[str]:
+        fixed = self._estimate.fixed
+        return ["fixed" if fixed[j] else number(se) for j, se in enumerate(self.bse)]
+
+    def _effects_grid(self, names: list[str], limits: Array, alpha: float) -> Grid:
+        z = "t" if self.use_t else "z"
+        header = ["", "coef", "std err", z, f"P>|{z}|"]
+        slopes = self._slopes
+        ends = limits[slopes]
+        kind = next(iter(self.model._ratios()), None)
+        if kind is not None:
+            header.append({"hazard": "haz ratio", "time": "time ratio", "odds": "odds ratio"}[kind])
+            ends = self._ratio_table(kind, alpha).to_numpy()[:, :3]
+        params, errors, tvalues, pvalues = (
+            self._shown_params(),
+            self._standard_errors(),
+            self.tvalues,
+            self.pvalues,
+        )
+        rows = [
+            [
+                names[j],
+                number(params[j]),
+                errors[j],
+                "" if np.isnan(tvalues[j]) else f"{tvalues[j]:.2f}",
+                format_pvalue(pvalues[j]),
+                *(number(value, 3 if kind else 4) for value in row),
+            ]
+            for j, row in zip(slopes, ends, strict=True)
+        ]
+        return Grid(rows, [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+
+    def _others_grid(
+        self, others: list[int], names: list[str], limits: Array, alpha: float
+    ) -> Grid:
+        meanings = [""] * self._n_coefficients + list(self.model._ancillary().values())
+        params, errors = self._shown_params(), self._standard_errors()
+        rows = [
+            [
+                f"{names[j]} ({meanings[j]})" if meanings[j] else names[j],
+                number(params[j]),
+                errors[j],
+                *map(number, limits[j]),
+            ]
+            for j in others
+        ]
+        return Grid(rows, ["", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+
+    def _tests(self) -> list[tuple[str, str]]:
+        """List the tests under the tables."""
+        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
+        if failed or self.df_model == 0 or len(self._estimate.constraints[1]):
+            return []
+        if self.cov_type == "nonrobust" and not self._likelihood_is_working:
+            return [("No covariate effect", f"likelihood ratio {self._overall_lr().line()}")]
+        if not self.converged:
+            return []
+        rows = self._no_effects()
+        wald = quadratic_form(rows @ self.params, rows @ self.cov_params_default @ rows.T)
+        return [("No covariate effect", f"Wald {HypothesisTest.chi2(*wald, 'Wald').line()}")]
+
+    def _notes(self, profiled: list[int]) -> list[str]:
+        notes = []
+        if self._slopes and self.model._ratios() and self.model._accepts.bar != "robust":
+            notes.append("Ratios compare members of the same cluster.")
+        if (self._estimate.positive & ~self._estimate.fixed)[
+            [j for j in range(len(self.params)) if j not in profiled]
+        ].any():
+            notes.append("Limits of positive parameters are Wald limits on the log scale.")
+        if profiled:
+            names = ", ".join(self._names[j] for j in profiled)
+            notes.append(f"Limits of {names} come from the profile likelihood.")
+        notes = [" ".join(notes)] if notes else []
+        return notes + [f"Warning: {doubt.message}" for doubt in self._doubts]

@@ -1,0 +1,204 @@
+"""Wald tests. They replace inherited ones that depend on units or on the formula engine."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from ..core.arrays import Array
+from .fitted import Fitted
+
+
+class WaldTests(Fitted):
+    """Tests of linear hypotheses, from the estimates and their covariance."""
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear hypothesis on its own, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"rx = 0"`` or ``"a - b = 0"``; or R, or (R, q), of ``R params = q``.
+        cov_p : array_like, optional
+            Another covariance of the parameters.
+        use_t : bool, optional
+            Whether to use the t distribution.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        result = super().t_test(self.model._read_constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+        result.df = 1
+        return result
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"a = 0, b = 0"``; or R, or (R, q), of ``R params = q``.
+        cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic``, ``pvalue`` and ``df``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ age + female | id", kidney).fit()
+        >>> test = res.wald_test("age = 0, female = 0")
+        >>> print(round(test.statistic, 1), test.df)
+        12.6 2
+        """
+        rows, values = self.model._read_constraints(r_matrix)
+        if invcov is None:
+            # The inherited pseudo-inverse drops a hypothesis whose variance is tiny in its units.
+            matrix = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+            variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
+            if (variance == 0).all():
+                raise ValueError(
+                    "This hypothesis concerns only parameters that are fixed or on their "
+                    "boundary. For the cluster effect, use test_dependence()."
+                )
+            scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+            rows, values = rows / scale[:, None], values / scale
+        result = super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, scalar)
+        result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
+        return result
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Test linear hypotheses jointly against the F distribution. See ``wald_test``."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, all its columns at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms of one column.
+        extra_constraints : list of (name, constraints), optional
+            Further hypotheses for the table.
+        combine_terms : list of str, optional
+            For each, also test together all terms whose name contains it.
+        scalar : bool
+            Accepted for statsmodels' sake; statistics are always scalars.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has a row per term.
+        """
+        identity = np.eye(len(self.params))
+        fixed = self._estimate.fixed
+        terms = {
+            name: [j for j in columns if not fixed[j]]
+            for name, columns in self.model._sample.term_columns().items()
+        }
+        tests = [(name, identity[cols]) for name, cols in terms.items() if len(cols) > skip_single]
+        for part in combine_terms or []:
+            columns = [j for name, cols in terms.items() if part in name for j in cols]
+            if not columns:
+                raise ValueError(f"No term contains {part!r}. They are {', '.join(terms)}.")
+            tests.append((part, identity[columns]))
+        tests += extra_constraints or []
+        results = [self.wald_test(constraints) for _, constraints in tests]
+        table = pd.DataFrame(
+            [(float(r.statistic), float(r.pvalue), r.df) for r in results],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        if self.use_t:
+            table["df_denom"] = self._df_inference
+        result = WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        result.pvalue, result.df = result.pvalues, result.df_constraints
+        return result
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: list[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a categorical term.
+
+        Parameters
+        ----------
+        term_name : str
+            The term as written in the formula, such as ``"C(disease)"``.
+        method : str or list of str
+            The correction, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the corrected tests.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row per pair.
+        """
+        levels, coding = self._level_coding(term_name)
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise ValueError(f"factor_labels must have {len(levels)} entries.")
+        levels = levels if factor_labels is None else factor_labels
+        pairs = list(itertools.combinations(range(len(levels)), 2))
+        contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
+        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels
+        )
+
+    def _level_coding(self, term_name: str) -> tuple[list[Any], Array]:
+        """Return a categorical main effect's levels, and each one's row of the design."""
+        design = self.model._sample.design
+        candidates = {
+            term.name: term
+            for term in (design.terms if design else [])
+            if len(term.factors) == 1
+            and term.subterms[0].contrasts
+            and set(term.columns) <= set(self._names)
+        }
+        if design is None or term_name not in candidates:
+            raise ValueError(
+                f"{term_name!r} is not a categorical main effect of the formula. Those are: "
+                f"{', '.join(candidates) or 'none'}."
+            )
+        term = candidates[term_name]
+        contrast = term.subterms[0].contrasts[term_name]
+        coding = np.zeros((len(contrast), len(self.params)))
+        coding[:, [self._names.index(name) for name in term.columns]] = contrast
+        return design.factors[term_name].levels or [], coding

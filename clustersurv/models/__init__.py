@@ -1,0 +1,1 @@
+"""The models: each names its options and parameters, and picks a kernel."""
