@@ -14,7 +14,8 @@ from ..core.segments import indicators
 from ..exceptions import DataError
 from .design import Design, per_row
 from .expressions import Expression, find_column
-from .reading import is_missing, read_matrix
+from .mask import is_missing
+from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
 from .table import Table, some_rows
 from .values import as_numbers, look_up, plain
@@ -57,7 +58,7 @@ def read_new(
     ``given`` holds those passed as arguments, which a model built from arrays relies on.
     """
     design = sample.design if transform else None
-    table = Table(data) if design is not None else _table_of_matrix(data, sample)
+    table = Table(data) if design is not None else table_of_matrix(data, sample)
     parts: dict[str, list[Any]] = {}
     for part in needed:
         if given.get(part) is not None:
@@ -129,25 +130,3 @@ def _design_matrix(
         if factor.levels is not None:
             exog[:, values[code] < 0] = np.nan
     return exog
-
-
-def _table_of_matrix(data: Any, sample: Sample) -> Table:
-    """Take a ready-made design by column name if it has the fitted names, else by position."""
-    names = sample.covariate_names
-    if isinstance(data, pd.DataFrame) and set(names) <= set(map(str, data.columns)):
-        return Table(data.rename(columns=str)[names])
-    if isinstance(data, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(data)
-        if set(names) & set(map(str, frame.columns)):
-            raise DataError(f"`exog` must have the columns {', '.join(names)}.")
-    else:
-        matrix = np.asarray(data)
-        frame = pd.DataFrame(matrix if matrix.ndim > 1 or len(names) == 1 else matrix[None])
-    if frame.shape[1] == len(sample.input_names):
-        frame = frame.iloc[:, [sample.input_names.index(name) for name in names]]
-    if frame.shape[1] != len(names):
-        raise DataError(
-            f"`exog` has {frame.shape[1]} columns, but the model has {len(names)}: "
-            f"{', '.join(names)}."
-        )
-    return Table(frame)

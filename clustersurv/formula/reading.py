@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,130 +14,13 @@ from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .design import Design, Factor, code_terms, per_row
 from .expressions import Expression
+from .mask import Extra, Parts, RowMask
+from .matrix import read_matrix
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
 from .table import Table, listing, some_rows
-from .values import as_codes, as_numbers, joint_codes, lookalikes, plain
-
-MISSING = "missing values"
-
-
-@dataclass(frozen=True)
-class Extra:
-    """A model's own per-row argument, such as the member of a pair."""
-
-    values: Any
-    is_label: bool
-
-
-@dataclass
-class _Parts:
-    """Everything evaluated on the current rows, with what turned out to be missing."""
-
-    index: pd.Index
-    gaps: dict[str, Array] = field(default_factory=dict)
-    numbers: dict[str, Array] = field(default_factory=dict)
-    labels: dict[str, pd.Index] = field(default_factory=dict)
-
-    def add_numbers(self, part: str, values: pd.Series, what: str) -> None:
-        numbers = as_numbers(values, what)
-        self.check_finite(numbers[None], what)
-        self.numbers[part] = self.numbers.get(part, 0.0) + numbers
-
-    def check_finite(self, numbers: Array, what: str) -> None:
-        if np.isfinite(numbers.sum()):
-            return
-        self.gaps[what] = np.isnan(numbers).any(axis=0)
-        infinite = np.isinf(numbers).any(axis=0)
-        if infinite.any():
-            raise DataError(
-                f"{what} is infinite in {some_rows(self.index, infinite)}. Correct those rows, or "
-                "leave them out with `subset=`."
-            )
-
-    def add_labels(self, part: str, columns: list[pd.Series], names: list[str]) -> None:
-        self.numbers[part], self.labels[part] = joint_codes(columns, names)
-        self.gaps[f"`{':'.join(names)}`"] = self.numbers[part] < 0
-
-    def add_arguments(self, columns: Mapping[Any, Any], extras: Mapping[str, Extra]) -> None:
-        for name, extra in extras.items():
-            if extra.is_label:
-                self.add_labels(name, [columns["argument", name]], [name])
-            else:
-                self.add_numbers(name, columns["argument", name], f"`{name}`")
-
-
-class _RowMask:
-    """The rows still in use. Every reason to drop a row goes through here."""
-
-    def __init__(self, table: Table, subset: Any, missing: str) -> None:
-        if missing not in ("drop", "raise", "none"):
-            raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-        self.table = table
-        self.may_drop = missing == "drop"
-        self.positions = np.arange(len(table)) if subset is None else table.subset_positions(subset)
-        self.dropped: dict[str, int] = {}
-        if len(self.positions) == 0:
-            cause = "The data have no rows." if subset is None else "`subset` leaves no rows."
-            raise DataError(cause)
-
-    def restrict(self, values: Any) -> Any:
-        """Return the rows in use of a whole column."""
-        if len(self.positions) == len(self.table):
-            return values
-        return values.take(self.positions, axis=0)
-
-    def drop(self, gaps: Mapping[str, Array], reason: str = MISSING) -> bool:
-        """Drop the rows of these masks, which are keyed by name. Say whether there were any."""
-        gaps = {name: mask for name, mask in gaps.items() if mask.any()}
-        if not gaps:
-            return False
-        rows = np.logical_or.reduce(list(gaps.values()))
-        counts = ", ".join(f"{name} ({mask.sum()})" for name, mask in gaps.items())
-        if reason == MISSING and not self.may_drop:
-            raise DataError(
-                f"There are missing values in {counts}: see "
-                f"{some_rows(self.restrict(self.table.index), rows)}. Use missing='drop' to leave "
-                "those rows out."
-            )
-        if rows.all():
-            raise DataError(f"No rows are left after dropping those with {reason} in {counts}.")
-        self.positions = self.positions[~rows]
-        self.dropped[reason] = self.dropped.get(reason, 0) + int(rows.sum())
-        return True
-
-    def settle(
-        self,
-        columns: Mapping[Any, Any],
-        complete: list[Any],
-        evaluate: Callable[[dict[Any, Any], _Parts], Any],
-    ) -> tuple[_Parts, Any]:
-        """Evaluate until no row is dropped, so that ``center()`` and levels see the final rows."""
-        self.drop({_shown(name): is_missing(self.restrict(columns[name])) for name in complete})
-        while True:
-            parts = _Parts(self.restrict(self.table.index))
-            current = {name: _usable(self.restrict(column)) for name, column in columns.items()}
-            result = evaluate(current, parts)
-            weights = parts.numbers.get("weights", np.ones(0))
-            if (weights < 0).any():
-                raise DataError(f"`weights` is negative in {some_rows(parts.index, weights < 0)}.")
-            if not (self.drop(parts.gaps) or self.drop({"`weights`": weights == 0}, "zero weight")):
-                return parts, result
-
-
-def _shown(name: Any) -> str:
-    return f"`{name[1] if isinstance(name, tuple) else name}`"
-
-
-def _usable(column: Any) -> Any:
-    return plain(column) if isinstance(column, pd.Series) else column
-
-
-def is_missing(column: Any) -> Array:
-    """Mask the rows of a Series or matrix that have a gap."""
-    gaps = pd.isna(column.array if isinstance(column, pd.Series) else column)
-    return np.asarray(gaps) if gaps.ndim == 1 else np.asarray(gaps).any(axis=1)
+from .values import as_codes, lookalikes
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
@@ -146,7 +29,7 @@ def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Ex
 
 
 def _assemble(
-    mask: _RowMask, parts: _Parts, response: Response, exog: Array, names: list[str]
+    mask: RowMask, parts: Parts, response: Response, exog: Array, names: list[str]
 ) -> Sample:
     known = ("offset", "weights", "groups", "strata")
     optional: dict[str, Any] = {name: parts.numbers.get(name) for name in known}
@@ -206,13 +89,13 @@ def read_formula(
         expression = Expression.resolve(subset, table, namespace, columns)
         subset = per_row(expression.evaluate(columns), table.index, subset)
         columns.clear()
-    mask = _RowMask(table, subset, missing)
+    mask = RowMask(table, subset, missing)
     reader = _FormulaReader(parsed, table, namespace, columns, terms_as_groups)
     arguments = _arguments(weights, extras)
     for name, extra in arguments.items():
         columns["argument", name] = table.per_row(extra.values, f"`{name}`")
 
-    def evaluate(current: dict[Any, Any], parts: _Parts) -> Any:
+    def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
         parts.add_arguments(current, arguments)
         return reader.evaluate(current, parts)
 
@@ -262,7 +145,7 @@ class _FormulaReader:
         expressions += [e for labels in self.labels.values() for e in labels]
         return list(dict.fromkeys(name for e in expressions for name in e.columns))
 
-    def evaluate(self, columns: dict[Any, Any], parts: _Parts) -> tuple[Response, dict[str, Array]]:
+    def evaluate(self, columns: dict[Any, Any], parts: Parts) -> tuple[Response, dict[str, Array]]:
         def series(expression: Expression) -> pd.Series:
             return per_row(expression.evaluate(columns, learn=True), parts.index, expression.code)
 
@@ -340,7 +223,7 @@ def read_arrays(
         columns["argument", name] = table.per_row(extra.values, f"`{name}`")
     columns["exog"], exog_names = read_matrix(exog, table)
 
-    def evaluate(current: dict[Any, Any], parts: _Parts) -> Any:
+    def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
         parts.add_arguments(current, arguments)
         response = Response.read({role: current[role] for role in roles}, names, parts.index)
         parts.gaps["the response"] = response.missing()
@@ -348,35 +231,10 @@ def read_arrays(
             parts.check_finite(values[None], f"`{name}`")
         return response, np.array(current["exog"].T, order="C")
 
-    mask = _RowMask(table, None, missing)
+    mask = RowMask(table, None, missing)
     parts, (response, matrix) = mask.settle(columns, [], evaluate)
     sample = _assemble(mask, parts, response, matrix, exog_names)
     return _announced(replace(sample, labelled=bool(pandas)))
-
-
-def read_matrix(exog: Any, table: Table) -> tuple[Array, list[str]]:
-    """Read a ready-made design as (n, p) numbers, and name its columns as statsmodels does."""
-    if exog is None:
-        return np.zeros((len(table), 0)), []
-    if isinstance(exog, pd.Series | pd.DataFrame):
-        frame = table.align(pd.DataFrame(exog), "`exog`")
-    else:
-        frame = pd.DataFrame(np.asarray(exog))
-    if len(frame) != len(table):
-        raise DataError(f"`exog` has {len(frame)} rows, but there are {len(table)} times.")
-    matrix = np.empty(frame.shape, order="F")
-    for j, (name, column) in enumerate(frame.items()):
-        matrix[:, j] = as_numbers(column, f"Column {name!r} of `exog`")
-    names = getattr(getattr(exog, "design_info", None), "column_names", None)
-    if names is None and not isinstance(frame.columns, pd.RangeIndex):
-        names = [str(name) for name in frame.columns]
-    if names is None:
-        names = [f"x{j + 1}" for j in range(matrix.shape[1])]
-        for j in np.flatnonzero(((matrix == 1) | np.isnan(matrix)).all(axis=0))[:1]:
-            names = [*names[:j], "const", *names[j:-1]]
-    if len(set(names)) < len(names):
-        raise DataError("`exog` has several columns of the same name. Rename them.")
-    return matrix, list(names)
 
 
 def read_labels(values: Any, sample: Sample, what: str) -> Array:

@@ -1,0 +1,134 @@
+"""The one row mask: which rows are in use, and why the others were dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError
+from .table import Table, some_rows
+from .values import as_numbers, joint_codes, plain
+
+MISSING = "missing values"
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A model's own per-row argument, such as the member of a pair."""
+
+    values: Any
+    is_label: bool
+
+
+@dataclass
+class Parts:
+    """Everything evaluated on the current rows, with what turned out to be missing."""
+
+    index: pd.Index
+    gaps: dict[str, Array] = field(default_factory=dict)
+    numbers: dict[str, Array] = field(default_factory=dict)
+    labels: dict[str, pd.Index] = field(default_factory=dict)
+
+    def add_numbers(self, part: str, values: pd.Series, what: str) -> None:
+        numbers = as_numbers(values, what)
+        self.check_finite(numbers[None], what)
+        self.numbers[part] = self.numbers.get(part, 0.0) + numbers
+
+    def check_finite(self, numbers: Array, what: str) -> None:
+        if np.isfinite(numbers.sum()):
+            return
+        self.gaps[what] = np.isnan(numbers).any(axis=0)
+        infinite = np.isinf(numbers).any(axis=0)
+        if infinite.any():
+            raise DataError(
+                f"{what} is infinite in {some_rows(self.index, infinite)}. Correct those rows, or "
+                "leave them out with `subset=`."
+            )
+
+    def add_labels(self, part: str, columns: list[pd.Series], names: list[str]) -> None:
+        self.numbers[part], self.labels[part] = joint_codes(columns, names)
+        self.gaps[f"`{':'.join(names)}`"] = self.numbers[part] < 0
+
+    def add_arguments(self, columns: Mapping[Any, Any], extras: Mapping[str, Extra]) -> None:
+        for name, extra in extras.items():
+            if extra.is_label:
+                self.add_labels(name, [columns["argument", name]], [name])
+            else:
+                self.add_numbers(name, columns["argument", name], f"`{name}`")
+
+
+class RowMask:
+    """The rows still in use. Every reason to drop a row goes through here."""
+
+    def __init__(self, table: Table, subset: Any, missing: str) -> None:
+        if missing not in ("drop", "raise", "none"):
+            raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+        self.table = table
+        self.may_drop = missing == "drop"
+        self.positions = np.arange(len(table)) if subset is None else table.subset_positions(subset)
+        self.dropped: dict[str, int] = {}
+        if len(self.positions) == 0:
+            cause = "The data have no rows." if subset is None else "`subset` leaves no rows."
+            raise DataError(cause)
+
+    def restrict(self, values: Any) -> Any:
+        """Return the rows in use of a whole column."""
+        if len(self.positions) == len(self.table):
+            return values
+        return values.take(self.positions, axis=0)
+
+    def drop(self, gaps: Mapping[str, Array], reason: str = MISSING) -> bool:
+        """Drop the rows of these masks, which are keyed by name. Say whether there were any."""
+        gaps = {name: mask for name, mask in gaps.items() if mask.any()}
+        if not gaps:
+            return False
+        rows = np.logical_or.reduce(list(gaps.values()))
+        counts = ", ".join(f"{name} ({mask.sum()})" for name, mask in gaps.items())
+        if reason == MISSING and not self.may_drop:
+            raise DataError(
+                f"There are missing values in {counts}: see "
+                f"{some_rows(self.restrict(self.table.index), rows)}. Use missing='drop' to leave "
+                "those rows out."
+            )
+        if rows.all():
+            raise DataError(f"No rows are left after dropping those with {reason} in {counts}.")
+        self.positions = self.positions[~rows]
+        self.dropped[reason] = self.dropped.get(reason, 0) + int(rows.sum())
+        return True
+
+    def settle(
+        self,
+        columns: Mapping[Any, Any],
+        complete: list[Any],
+        evaluate: Callable[[dict[Any, Any], Parts], Any],
+    ) -> tuple[Parts, Any]:
+        """Evaluate until no row is dropped, so that ``center()`` and levels see the final rows."""
+        self.drop({_shown(name): is_missing(self.restrict(columns[name])) for name in complete})
+        while True:
+            parts = Parts(self.restrict(self.table.index))
+            current = {name: _usable(self.restrict(column)) for name, column in columns.items()}
+            result = evaluate(current, parts)
+            weights = parts.numbers.get("weights", np.ones(0))
+            if (weights < 0).any():
+                raise DataError(f"`weights` is negative in {some_rows(parts.index, weights < 0)}.")
+            if not (self.drop(parts.gaps) or self.drop({"`weights`": weights == 0}, "zero weight")):
+                return parts, result
+
+
+def _shown(name: Any) -> str:
+    return f"`{name[1] if isinstance(name, tuple) else name}`"
+
+
+def _usable(column: Any) -> Any:
+    return plain(column) if isinstance(column, pd.Series) else column
+
+
+def is_missing(column: Any) -> Array:
+    """Mask the rows of a Series or matrix that have a gap."""
+    gaps = pd.isna(column.array if isinstance(column, pd.Series) else column)
+    return np.asarray(gaps) if gaps.ndim == 1 else np.asarray(gaps).any(axis=1)

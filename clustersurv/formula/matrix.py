@@ -1,0 +1,61 @@
+"""Reading a ready-made design, at fitting and at prediction."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError
+from .sample import Sample
+from .table import Table
+from .values import as_numbers
+
+
+def read_matrix(exog: Any, table: Table) -> tuple[Array, list[str]]:
+    """Read a ready-made design as (n, p) numbers, and name its columns as statsmodels does."""
+    if exog is None:
+        return np.zeros((len(table), 0)), []
+    if isinstance(exog, pd.Series | pd.DataFrame):
+        frame = table.align(pd.DataFrame(exog), "`exog`")
+    else:
+        frame = pd.DataFrame(np.asarray(exog))
+    if len(frame) != len(table):
+        raise DataError(f"`exog` has {len(frame)} rows, but there are {len(table)} times.")
+    matrix = np.empty(frame.shape, order="F")
+    for j, (name, column) in enumerate(frame.items()):
+        matrix[:, j] = as_numbers(column, f"Column {name!r} of `exog`")
+    names = getattr(getattr(exog, "design_info", None), "column_names", None)
+    if names is None and not isinstance(frame.columns, pd.RangeIndex):
+        names = [str(name) for name in frame.columns]
+    if names is None:
+        names = [f"x{j + 1}" for j in range(matrix.shape[1])]
+        for j in np.flatnonzero(((matrix == 1) | np.isnan(matrix)).all(axis=0))[:1]:
+            names = [*names[:j], "const", *names[j:-1]]
+    if len(set(names)) < len(names):
+        raise DataError("`exog` has several columns of the same name. Rename them.")
+    return matrix, list(names)
+
+
+def table_of_matrix(data: Any, sample: Sample) -> Table:
+    """Take a ready-made design by column name if it has the fitted names, else by position."""
+    names = sample.covariate_names
+    if isinstance(data, pd.DataFrame) and set(names) <= set(map(str, data.columns)):
+        return Table(data.rename(columns=str)[names])
+    if isinstance(data, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(data)
+        if set(names) & set(map(str, frame.columns)):
+            raise DataError(f"`exog` must have the columns {', '.join(names)}.")
+    else:
+        matrix = np.asarray(data)
+        frame = pd.DataFrame(matrix if matrix.ndim > 1 or len(names) == 1 else matrix[None])
+    if frame.shape[1] == len(sample.input_names):
+        frame = frame.iloc[:, [sample.input_names.index(name) for name in names]]
+    if frame.shape[1] != len(names):
+        raise DataError(
+            f"`exog` has {frame.shape[1]} columns, but the model has {len(names)}: "
+            f"{', '.join(names)}."
+        )
+    return Table(frame)
