@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array, row_blocks
-from ..core.segments import sum_by
 from ..exceptions import DataError
 from .sample import Sample
 
@@ -17,21 +16,18 @@ _DEPENDENT = 1e-11
 _CONSTANT = 1e-24
 
 
-def _centred_gram(exog: Array, codes: Array | None) -> tuple[Array, Array]:
-    """Return the cross-products about the overall or within-set means, and the overall means."""
-    means = exog.mean(axis=1)
-    if codes is not None:
-        counts = np.maximum(np.bincount(codes), 1)
-        set_means = sum_by(codes, exog) / counts
+def _centred_gram(exog: Array, centres: Array, codes: Array | None = None) -> Array:
+    """Return the cross-products about one centre of shape (p, 1), or about each set's own."""
     gram = np.zeros((len(exog), len(exog)))
     for block in row_blocks(exog.shape[1]):
-        centre = means[:, None] if codes is None else set_means.take(codes[block], axis=1)
-        centred = exog[:, block] - centre
+        centred = exog[:, block] - (
+            centres if codes is None else centres.take(codes[block], axis=1)
+        )
         gram += centred @ centred.T
     flat = np.diag(gram) <= _CONSTANT * np.einsum("pn,pn->p", exog, exog)
     gram[flat] = 0.0
     gram[:, flat] = 0.0
-    return gram, means
+    return gram
 
 
 def _dependencies(gram: Array) -> list[tuple[int, Array]]:
@@ -68,7 +64,8 @@ def _collinear(sample: Sample, column: int, combination: Array, where: str = "")
 
 def check_with_constant(sample: Sample) -> Sample:
     """Check the design of a model that may have an intercept, and find what stands for it."""
-    gram, means = _centred_gram(sample.rows.exog, None)
+    means = sample.rows.exog.mean(axis=1)
+    gram = _centred_gram(sample.rows.exog, means[:, None])
     constant = None
     for column, combination in _dependencies(gram):
         level = means @ combination
@@ -89,7 +86,15 @@ def check_within(
     exog = sample.rows.exog
     if rows is not None and not rows.all():
         exog, codes = exog[:, rows], None if codes is None else codes[rows]
-    gram, _ = _centred_gram(exog, codes)
+    # About a member, not the mean: the rank is the same, and a large set's mean has enough
+    # rounding error to make a constant column seem to vary.
+    if codes is None or len(codes) == 0:
+        centres = exog[:, :1]
+    else:
+        member = np.zeros(codes.max() + 1, dtype=np.intp)
+        member[codes] = np.arange(len(codes))
+        centres = exog.take(member, axis=1)
+    gram = _centred_gram(exog, centres, codes)
     void = np.diag(gram) == 0
     for name, columns in sample.term_columns().items():
         if void[columns].all() and not _may_vanish(sample, name, columns):
@@ -116,7 +121,8 @@ def check_within(
 
 def _may_vanish(sample: Sample, name: str, columns: list[int]) -> bool:
     """Allow a column of ones, and a term whose interaction with another one remains."""
-    if sample.design is None:
+    terms = sample.design.terms if sample.design else []
+    factors = {term.name: set(term.factors) for term in terms}
+    if name not in factors:
         return bool((sample.rows.exog[columns] == 1).all())
-    factors = {term.name: set(term.factors) for term in sample.design.terms}
     return not factors[name] or any(factors[name] < other for other in factors.values())
