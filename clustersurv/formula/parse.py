@@ -58,11 +58,10 @@ class Formula:
             response = f"Interval({roles['lower']}, {roles['upper']}{entry})"
         elif "entry" in roles:
             response = f"Surv({roles['entry']}, {roles['time']}, {roles['status']})"
+        elif any(len(split_outside_brackets(code, "+~")) > 1 for code in roles.values()):
+            response = f"Surv({', '.join(roles.values())})"
         else:
-            response = " + ".join(
-                f"({code})" if len(split_outside_brackets(code, "+~")) > 1 else code
-                for code in roles.values()
-            )
+            response = " + ".join(roles.values())
         parts = ([] if self.intercept else ["0"]) + [":".join(term) for term in terms]
         parts += [f"strata({', '.join(self.strata)})"] if self.strata else []
         parts += [f"offset({code})" for code in self.offsets]
@@ -76,6 +75,8 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
     for piece in _PIECE.findall(text):
         if piece in ("'", '"'):
             raise FormulaError(f"A quotation mark is never closed in `{text}`.")
+        if piece == "#":
+            raise FormulaError(f"A formula cannot hold a comment: remove the # from `{text}`.")
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
         if depth < 0:
             break
@@ -93,12 +94,20 @@ def syntax_tree(code: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return ast.parse(code.strip(), mode="eval").body
+            tree = ast.parse(code.strip(), mode="eval").body
     except (SyntaxError, ValueError):
         raise FormulaError(
             f"Cannot read `{code}` in the formula. Join terms with +, and quote a column name "
             f'that has spaces or symbols in it: Q("{code}").'
         ) from None
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(left, ast.BitXor(), ast.Constant(value=int() | float()) as power):
+                written = ast.unparse(ast.BinOp(left, ast.Pow(), power))
+                raise FormulaError(
+                    f"In `{code}`, ^ is Python's exclusive or. For a power, write `I({written})`."
+                )
+    return tree
 
 
 def _called(tree: ast.expr) -> str | None:
@@ -111,6 +120,11 @@ def _parse_response(text: str) -> dict[str, str]:
         raise FormulaError(f"Cannot read the response `{text}`. {_RESPONSES}")
     tree = syntax_tree(parts[0])
     name = _called(tree)
+    if len(parts) == 1 and isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
+        raise FormulaError(
+            f"The response `{text}` would be one sum. Remove the brackets for a time and a "
+            f"status, or write `I{text}` if you mean the sum."
+        )
     if name not in _LAST_KEYWORDS or not isinstance(tree, ast.Call):
         return dict(zip(("time", "status"), parts, strict=False))
     arguments = [*tree.args, *(keyword.value for keyword in tree.keywords)]
@@ -129,17 +143,20 @@ def _parse_cluster(text: str) -> tuple[str, ...]:
     if not all(parts):
         raise FormulaError("Name the cluster after the bar, as in `time + status ~ x | pair`.")
     for part in parts:
-        tree = syntax_tree(part)
-        match tree:
-            case ast.BinOp(left, ast.Add() | ast.Div() | ast.Mult(), right) if not any(
-                isinstance(side, ast.Constant) for side in (left, right)
-            ):
-                raise FormulaError(
-                    f"`{part}` after the bar would do arithmetic on the labels. There is one "
-                    "level of clustering: write `a:b` to label clusters by two columns, or "
-                    f"`I({part})` if you mean the arithmetic. Covariates go before the bar."
-                )
+        if _combines_columns(syntax_tree(part)):
+            raise FormulaError(
+                f"`{part}` after the bar would do arithmetic on the labels. There is one "
+                "level of clustering: write `a:b` to label clusters by two columns, or "
+                f"`I({part})` if you mean the arithmetic. Covariates go before the bar."
+            )
     return tuple(parts)
+
+
+def _combines_columns(tree: ast.expr) -> bool:
+    """Spot ``a + b`` and the like, which would merge labels that should stay apart."""
+    return isinstance(tree, ast.BinOp) and not any(
+        isinstance(side, ast.Constant) for side in (tree.left, tree.right)
+    )
 
 
 def _patsy_terms(text: str) -> list[tuple[str, ...]]:
@@ -178,6 +195,11 @@ def _special_arguments(term: tuple[str, ...]) -> tuple[str | None, list[str]]:
             )
         if tree.keywords or not tree.args or (name == "offset" and len(tree.args) > 1):
             raise FormulaError(f"Cannot read `{code}`. Write `strata(a, b)` or `offset(x)`.")
+        if name == "strata" and any(map(_combines_columns, tree.args)):
+            raise FormulaError(
+                f"`{code}` would do arithmetic on the labels. Write `strata(a, b)` to cross two "
+                "columns, or use `I(...)` if you mean the arithmetic."
+            )
         return name, [ast.unparse(argument) for argument in tree.args]
     return None, []
 
