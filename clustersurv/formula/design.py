@@ -6,6 +6,7 @@ Holding the coding as plain data makes it cheap to apply and safe to save.
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,8 +20,9 @@ import patsy.builtins
 from ..core.arrays import Array
 from ..exceptions import DataError, FormulaError
 from .expressions import Expression
-from .table import listing
-from .values import as_codes, as_numbers, is_dates, kind_of, look_up, parse_number, plain
+from .mask import complete_rows
+from .table import Table, listing
+from .values import as_codes, as_numbers, factorize, is_dates, kind_of, look_up, parse_number, plain
 
 _MarkedCategorical = type(patsy.builtins.C([]))
 _MOST_NUMERIC_LEVELS = 10
@@ -42,12 +44,12 @@ class Factor:
         code = expression.code
         value = expression.evaluate(columns, learn=True)
         marked = isinstance(value, _MarkedCategorical)
-        data = per_row(value.data if marked else value, index, code, allow_matrix=not marked)
+        data = per_row(value, index, code, allow_matrix=True)
+        note_pooling(expression, columns, data)
         if not isinstance(data, pd.Series):
             return cls(expression, None, len(data)), data, None
         if marked and value.levels is not None:
-            known = pd.Index(list(value.levels))
-            data = pd.Series(pd.Categorical.from_codes(look_up([data], known, f"`{code}`"), known))
+            data = _with_levels(data, value.levels, code)
         if not marked and is_dates(data):
             raise DataError(
                 f"The covariate `{code}` holds dates. Subtract a reference date from it, or write "
@@ -63,27 +65,98 @@ class Factor:
     def evaluate(self, columns: Mapping[str, Any], index: pd.Index) -> Array:
         """Evaluate on new rows."""
         code = self.expression.code
-        value = self.expression.evaluate(columns)
-        value = value.data if isinstance(value, _MarkedCategorical) else value
-        data = per_row(value, index, code, allow_matrix=self.levels is None)
+        data = per_row(self.expression.evaluate(columns), index, code, self.levels is None)
         if self.levels is not None:
             known = pd.Index(self.levels, dtype=object, tupleize_cols=False)
             return look_up([data], known, f"`{code}`")
-        return as_numbers(data, f"`{code}`")[None] if isinstance(data, pd.Series) else data
+        numbers = as_numbers(data, f"`{code}`")[None] if isinstance(data, pd.Series) else data
+        if len(numbers) != self.width:
+            raise DataError(
+                f"`{code}` gives {len(numbers)} columns on the new rows, and gave {self.width} in "
+                "the fit. Compute its columns beforehand."
+            )
+        return numbers
+
+    def evaluate_for_patsy(self, data: Any) -> Any:
+        """Evaluate on any table, leaving gaps for patsy to deal with."""
+        table = Table(data)
+        columns, complete = complete_rows([self.expression], table)
+        values = self.evaluate(columns, table.index[complete])
+        if self.levels is None:
+            numbers = np.full((len(table), self.width), np.nan)
+            numbers[complete] = values.T
+            return pd.DataFrame(numbers, index=table.index)
+        codes = np.full(len(table), -1)
+        codes[complete] = values
+        known = pd.Index(self.levels, dtype=object, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(codes, known), index=table.index)
+
+
+def _with_levels(data: pd.Series, levels: Any, code: str) -> pd.Series:
+    known = pd.Index(list(levels) if np.iterable(levels) else [])
+    if known.empty or not known.is_unique or known.hasnans:
+        raise FormulaError(f"In `{code}`, levels= must list each level once.")
+    unlisted = data.notna() & ~data.isin(known)
+    if unlisted.any():
+        raise DataError(
+            f"`{code}` leaves out {listing(data[unlisted].unique())}. List every level, or drop "
+            "those rows with `subset=`."
+        )
+    return pd.Series(pd.Categorical.from_codes(look_up([data], known, f"`{code}`"), known))
+
+
+def note_pooling(expression: Expression, columns: Mapping[str, Any], fitted: Any) -> None:
+    """Try the two most different rows on their own, to learn whether new rows can be trusted."""
+    if not expression.may_pool_rows:
+        return
+    numeric = not isinstance(fitted, pd.Series) or kind_of(fitted) in "biuf"
+    keys = np.atleast_2d(np.asarray(fitted, float) if numeric else factorize(fitted)[0])
+    if not (np.isfinite(keys) if numeric else keys >= 0).all():
+        return  # Rows are about to be dropped, and the expression evaluated again.
+    expression.pools_rows = False
+    tolerance = 1e-6 * np.ptp(keys, axis=1)
+    for row in (keys[0].argmin(), keys[0].argmax()):
+        # Twice over, for functions that would turn one row into a scalar.
+        alone = {name: columns[name].take([row, row], axis=0) for name in expression.columns}
+        index = next(
+            (c.index for c in alone.values() if isinstance(c, pd.Series)), pd.RangeIndex(2)
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                value = per_row(expression.evaluate(alone), index, expression.code, numeric)
+                if numeric:
+                    first = np.atleast_2d(np.asarray(value, float))[:, 0]
+                    same = (np.abs(first - keys[:, row]) <= tolerance).all()
+                else:
+                    same = value.iloc[0] == fitted.iloc[row]
+                expression.pools_rows |= not same
+        except (ValueError, TypeError):
+            expression.pools_rows = True
 
 
 def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) -> Any:
     """Check that an expression gave one value per row: a Series, or numbers as (width, n)."""
-    shape = np.shape(value) if hasattr(value, "__len__") else ()
-    if shape[:1] != (len(index),) or len(shape) > 1 + allow_matrix:
+    if isinstance(value, _MarkedCategorical):
+        value, allow_matrix = value.data, False
+    try:
+        shape = np.shape(value) if hasattr(value, "__len__") else ()
+    except (ValueError, Warning):
+        shape = ()
+    if shape[:1] != (len(index),) or len(shape) > 1 + allow_matrix or 0 in shape[1:]:
         raise FormulaError(f"`{code}` must give one value per row, but has shape {shape}.")
+    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
+        raise FormulaError(
+            f"`{code}` gives its rows in another order, or under other labels. Keep the index of "
+            "its input, or return an array."
+        )
     if len(shape) == 2:
         try:
             return np.asarray(value, dtype=float).T
         except (TypeError, ValueError):
             raise FormulaError(f"`{code}` has several columns, so it must be numeric.") from None
     series = value if isinstance(value, pd.Series) else pd.Series(value)
-    return plain(series if series.index is index else series.set_axis(index))
+    return plain(series if series is value else series.set_axis(index))
 
 
 def _refuse_numbers_as_text(code: str, codes: Array, levels: pd.Index) -> None:
@@ -186,7 +259,7 @@ class Design:
         if [name for term in terms for name in term.columns] != names or not names:
             return patsy.DesignInfo(names)
         used = {code: self.factors[code] for term in terms for code in term.factors}
-        proxies = {code: _PatsyFactor(code, f.expression.evaluate) for code, f in used.items()}
+        proxies = {code: _PatsyFactor(code, f.evaluate_for_patsy) for code, f in used.items()}
         infos = {
             proxies[code]: patsy.FactorInfo(proxies[code], "numerical", {}, num_columns=f.width)
             if f.levels is None
@@ -235,7 +308,7 @@ def code_terms(
         (info,) = patsy.design_matrix_builders(
             [termlist], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
-    except (patsy.PatsyError, ValueError, AttributeError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, AttributeError, TypeError, LookupError) as error:
         levels = "; ".join(f"`{c}` has {listing(f.levels)}" for c, f in factors.items() if f.levels)
         reason = getattr(error, "message", error)
         raise FormulaError(

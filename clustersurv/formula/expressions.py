@@ -6,7 +6,8 @@ import ast
 import builtins
 import copy
 import unicodedata
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import CodeType
@@ -40,12 +41,7 @@ class _Rewriter(ast.NodeTransformer):
     """Turns each name into a lookup, and each call into one that can remember the fitted rows."""
 
     def __init__(self, tree: ast.expr) -> None:
-        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-        self.local |= {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        self.local = {node.target.id for node in ast.walk(tree) if isinstance(node, ast.NamedExpr)}
         self.values: list[str] = []
         self.functions: list[str] = []
         self.calls = 0
@@ -60,6 +56,26 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return node if node.id in self.local else self._value(node.id)
+
+    def _within(self, names: set[str], node: ast.expr) -> ast.expr:
+        outer, self.local = self.local, self.local | names
+        self.generic_visit(node)
+        self.local = outer
+        return node
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        return self._within({a.arg for a in ast.walk(node.args) if isinstance(a, ast.arg)}, node)
+
+    def visit_ListComp(self, node: Any) -> ast.expr:
+        # Python evaluates the first iterable outside the comprehension's own scope.
+        first = node.generators[0]
+        iterable, first.iter = self.visit(first.iter), ast.Constant(None)
+        targets = (name for loop in node.generators for name in ast.walk(loop.target))
+        self._within({name.id for name in targets if isinstance(name, ast.Name)}, node)
+        first.iter = iterable
+        return node
+
+    visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function = node.func
@@ -85,10 +101,31 @@ def _compile(code: str) -> tuple[CodeType, tuple[str, ...], tuple[str, ...]]:
     rewriter = _Rewriter(tree)
     rewritten = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
     try:
-        compiled = compile(rewritten, "<formula>", "eval")
-    except SyntaxError:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            compiled = compile(rewritten, "<formula>", "eval")
+    except (SyntaxError, ValueError):
         raise FormulaError(f"Cannot read `{code}` in the formula.") from None
     return compiled, tuple(dict.fromkeys(rewriter.values)), tuple(rewriter.functions)
+
+
+@lru_cache(maxsize=1024)
+def _is_elementwise(code: str) -> bool:
+    """Recognise arithmetic, numpy's ufuncs and patsy's functions, which all suit new rows."""
+    pending: list[ast.AST] = [syntax_tree(code)]
+    while pending:
+        match node := pending.pop():
+            case ast.Call(ast.Name(name)) if name in _PROVIDED:
+                pending += [*node.args, *node.keywords]
+            case ast.Call(ast.Attribute(ast.Name("np"), name)) if isinstance(
+                vars(np).get(name), np.ufunc
+            ):
+                pending += [*node.args, *node.keywords]
+            case ast.Call() | ast.Attribute() | ast.Subscript():
+                return False
+            case _:
+                pending += ast.iter_child_nodes(node)
+    return True
 
 
 def find_column(name: str, table: Table) -> Any | None:
@@ -109,6 +146,7 @@ class Expression:
     columns: list[str]  # names that have one value per row
     variables: dict[str, Any] = field(default_factory=dict)  # the caller's other variables
     memory: dict[int, dict[str, Any]] = field(default_factory=dict)  # of center(), bs(), ...
+    pools_rows: bool = False  # whether a row's value depends on the others, as in x - x.mean()
 
     @classmethod
     def resolve(
@@ -117,6 +155,8 @@ class Expression:
         """Look up the names in ``code``, and add those with a value per row to ``columns``."""
         _, values, functions = _compile(code)
         self = cls(code, [])
+        if "." in code and code.replace(".", "_").isidentifier() and code in table.names:
+            raise FormulaError(f"Quote the column `{code}` in the formula: write `Q({code!r})`.")
         for name in functions:
             found = namespace.get(name)
             if callable(found) and found is not _PROVIDED.get(name):
@@ -153,9 +193,13 @@ class Expression:
                 f"`{self.code}` reaches into the frame `{name}`. Name its columns directly, so "
                 "that rows stay aligned and new data can be used."
             )
-        if isinstance(value, pd.Series | np.ndarray) and value.shape[:1] == (len(table),):
+        shape = tuple(value.shape) if isinstance(value, Sized) and hasattr(value, "shape") else ()
+        # Inside a larger expression, a list or a Series of another length is a table to look in.
+        alone = name == self.code and (isinstance(value, list) or len(shape) == 1)
+        if alone or shape[:1] == (len(table),):
             self.columns.append(name)
-            columns[name] = value if value.ndim > 1 else table.per_row(value, f"`{name}`")
+            matrix = len(shape) > 1
+            columns[name] = np.asarray(value) if matrix else table.per_row(value, f"`{name}`")
         elif value is not _PROVIDED.get(name):
             mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
             self.variables[name] = copy.deepcopy(value) if mutable else value
@@ -166,6 +210,17 @@ class Expression:
             f"There is no column `{name}` in the data{where}.{table.suggestion(name, quote=True)}"
         )
 
+    @property
+    def is_column(self) -> bool:
+        """Whether the expression is just a column, quoted or not."""
+        names = [form for c in self.columns for form in (c, f"Q('{c}')", f'Q("{c}")')]
+        return self.code in names
+
+    @property
+    def may_pool_rows(self) -> bool:
+        """Whether only a trial can tell if each row's value comes from that row alone."""
+        return not _is_elementwise(self.code) or any(map(callable, self.variables.values()))
+
     def evaluate(self, columns: Mapping[str, Any], learn: bool = False) -> Any:
         """Evaluate on these columns. With ``learn``, stateful transforms are fitted to them."""
 
@@ -175,12 +230,18 @@ class Expression:
                     return source[name]
             return getattr(builtins, name)
 
+        def value(name: str) -> Any:
+            if name not in self.columns:
+                return function(name)
+            # A function that works in place must not reach the caller's data or other terms.
+            return columns[name] if self.is_column else columns[name].copy()
+
         def remembering(number: int, called: Any) -> Any:
             stateful = getattr(called, "__patsy_stateful_transform__", None)
             return called if stateful is None else self._transform(number, stateful(), learn)
 
         hooks = {
-            "__value": lambda name: columns[name] if name in self.columns else function(name),
+            "__value": value,
             "__function": function,
             "__remembering": remembering,
         }
@@ -193,8 +254,10 @@ class Expression:
                     f"`{self.code}` cannot be evaluated outside the range it was fitted on. Give "
                     "it lower_bound= and upper_bound=, or use cr(..., constraints='center')."
                 ) from error
+            dotted = isinstance(error, AttributeError)
+            hint = ' A column with a dot in its name is written Q("a.b").' if dotted else ""
             raise FormulaError(
-                f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}"
+                f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}{hint}"
             ) from error
 
     def _transform(self, number: int, transform: Any, learn: bool) -> Callable[..., Any]:

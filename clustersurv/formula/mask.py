@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
+from .expressions import Expression, find_column
 from .table import Table, some_rows
-from .values import as_numbers, joint_codes, plain
+from .values import as_codes, as_numbers, joint_codes, plain
 
 MISSING = "missing values"
 
@@ -40,8 +41,9 @@ class Parts:
         self.numbers[part] = self.numbers.get(part, 0.0) + numbers
 
     def check_finite(self, numbers: Array, what: str) -> None:
-        if np.isfinite(numbers.sum()):
-            return
+        with np.errstate(all="ignore"):
+            if np.isfinite(numbers.sum()):
+                return
         self.gaps[what] = np.isnan(numbers).any(axis=0)
         infinite = np.isinf(numbers).any(axis=0)
         if infinite.any():
@@ -104,11 +106,19 @@ class RowMask:
     def settle(
         self,
         columns: Mapping[Any, Any],
-        complete: list[Any],
+        complete: Mapping[Any, bool],
         evaluate: Callable[[dict[Any, Any], Parts], Any],
     ) -> tuple[Parts, Any]:
-        """Evaluate until no row is dropped, so that ``center()`` and levels see the final rows."""
-        self.drop({_shown(name): is_missing(self.restrict(columns[name])) for name in complete})
+        """Evaluate until no row is dropped, so that ``center()`` and levels see the final rows.
+
+        A gap in a column of ``complete`` drops the row at once; its flag is ``is_missing``'s.
+        """
+        self.drop(
+            {
+                _shown(name): is_missing(self.restrict(columns[name]), blanks)
+                for name, blanks in complete.items()
+            }
+        )
         while True:
             parts = Parts(self.restrict(self.table.index))
             current = {name: _usable(self.restrict(column)) for name, column in columns.items()}
@@ -125,10 +135,40 @@ def _shown(name: Any) -> str:
 
 
 def _usable(column: Any) -> Any:
+    """Prepare a Series or a matrix for an expression."""
     return plain(column) if isinstance(column, pd.Series) else column
 
 
-def is_missing(column: Any) -> Array:
-    """Mask the rows of a Series or matrix that have a gap."""
-    gaps = pd.isna(column.array if isinstance(column, pd.Series) else column)
-    return np.asarray(gaps) if gaps.ndim == 1 else np.asarray(gaps).any(axis=1)
+def is_missing(column: Any, blanks: bool = False) -> Array:
+    """Mask the rows of a Series or matrix that have a gap, or with ``blanks`` also blank text.
+
+    Looking for blanks takes time, and is needless for a column that is then read as it stands.
+    """
+    if not isinstance(column, pd.Series):
+        return pd.isna(column).reshape(len(column), -1).any(axis=1)
+    if blanks and column.dtype.kind in "OU":
+        return as_codes(column)[0] < 0
+    # A nullable float can hold NaN as well as its own missing value.
+    return np.asarray(pd.isna((plain(column) if column.dtype.kind == "f" else column).array))
+
+
+def columns_used(expressions: Iterable[Expression]) -> dict[str, bool]:
+    """List the columns of expressions, flagging those in which blank text would go unnoticed."""
+    used: dict[str, bool] = {}
+    for expression in expressions:
+        for name in expression.columns:
+            used[name] = used.get(name, False) or not expression.is_column
+    return used
+
+
+def complete_rows(expressions: Iterable[Expression], table: Table) -> tuple[dict[str, Any], Array]:
+    """Return the columns that expressions need of new data, without gaps, and the rows kept."""
+    columns = {}
+    complete = np.ones(len(table), dtype=bool)
+    for name, blanks in columns_used(expressions).items():
+        found = find_column(name, table)
+        if found is None:
+            raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
+        columns[name] = table.column(found)
+        complete &= ~is_missing(columns[name], blanks)
+    return {name: plain(column[complete]) for name, column in columns.items()}, complete

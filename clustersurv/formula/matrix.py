@@ -10,18 +10,28 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError
 from .sample import Sample
-from .table import Table
+from .table import Table, is_table
 from .values import as_numbers
+
+
+def _as_frame(exog: Any) -> pd.DataFrame:
+    if isinstance(exog, pd.Series):
+        return exog.to_frame()
+    if is_table(exog):
+        return Table(exog).frame()
+    matrix = exog if isinstance(exog, np.ma.MaskedArray) else np.asarray(exog)
+    if matrix.ndim not in (1, 2):
+        raise DataError(f"`exog` must have rows and columns, but has shape {matrix.shape}.")
+    return pd.DataFrame(matrix)
 
 
 def read_matrix(exog: Any, table: Table) -> tuple[Array, list[str]]:
     """Read a ready-made design as (n, p) numbers, and name its columns as statsmodels does."""
     if exog is None:
         return np.zeros((len(table), 0)), []
-    if isinstance(exog, pd.Series | pd.DataFrame):
-        frame = table.align(pd.DataFrame(exog), "`exog`")
-    else:
-        frame = pd.DataFrame(np.asarray(exog))
+    frame = _as_frame(exog)
+    if isinstance(exog, pd.Series | pd.DataFrame) and table.labelled:
+        frame = table.align(frame, "`exog`")
     if len(frame) != len(table):
         raise DataError(f"`exog` has {len(frame)} rows, but there are {len(table)} times.")
     matrix = np.empty(frame.shape, order="F")
@@ -42,15 +52,17 @@ def read_matrix(exog: Any, table: Table) -> tuple[Array, list[str]]:
 def table_of_matrix(data: Any, sample: Sample) -> Table:
     """Take a ready-made design by column name if it has the fitted names, else by position."""
     names = sample.covariate_names
-    if isinstance(data, pd.DataFrame) and set(names) <= set(map(str, data.columns)):
-        return Table(data.rename(columns=str)[names])
-    if isinstance(data, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(data)
-        if set(names) & set(map(str, frame.columns)):
-            raise DataError(f"`exog` must have the columns {', '.join(names)}.")
-    else:
-        matrix = np.asarray(data)
-        frame = pd.DataFrame(matrix if matrix.ndim > 1 or len(names) == 1 else matrix[None])
+    if isinstance(data, pd.Series) and names and set(names) <= set(map(str, data.index)):
+        data = data.to_dict()
+    elif not is_table(data) and (np.ndim(data) == 0 or (np.ndim(data) == 1 and len(names) > 1)):
+        data = np.atleast_2d(data)
+    labelled = isinstance(data, pd.Series | pd.DataFrame)
+    frame = _as_frame(data)
+    given = set(map(str, frame.columns)) if labelled or is_table(data) else set()
+    if set(names) <= given:
+        return Table(frame.rename(columns=str)[names], labelled)
+    if set(names) & given:
+        raise DataError(f"`exog` must have the columns {', '.join(names)}.")
     if frame.shape[1] == len(sample.input_names):
         frame = frame.iloc[:, [sample.input_names.index(name) for name in names]]
     if frame.shape[1] != len(names):
@@ -58,4 +70,4 @@ def table_of_matrix(data: Any, sample: Sample) -> Table:
             f"`exog` has {frame.shape[1]} columns, but the model has {len(names)}: "
             f"{', '.join(names)}."
         )
-    return Table(frame)
+    return Table(frame, labelled)

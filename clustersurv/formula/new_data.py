@@ -11,14 +11,14 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.segments import indicators
-from ..exceptions import DataError
+from ..exceptions import DataError, DataWarning, warn
 from .design import Design, per_row
-from .expressions import Expression, find_column
-from .mask import is_missing
+from .expressions import Expression
+from .mask import complete_rows
 from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
 from .table import Table, some_rows
-from .values import as_numbers, look_up, plain
+from .values import as_numbers, look_up
 
 _WHAT = {"strata": "The stratum", "groups": "The cluster", "offset": "The offset"}
 
@@ -63,7 +63,8 @@ def read_new(
     for part in needed:
         if given.get(part) is not None:
             values = given[part]
-            values = [values] * len(table) if np.ndim(values) == 0 else values
+            if np.ndim(values) == 0 and not (isinstance(values, str) and values in table.names):
+                values = [values] * len(table)
             parts[part] = [table.per_row(values, f"`{part}`")]
         elif design is None:
             raise DataError(f"This prediction needs `{part}=`, with a value for each row.")
@@ -73,31 +74,36 @@ def read_new(
 
     expressions = [item for items in parts.values() for item in items if _is_expression(item)]
     expressions += [factor.expression for factor in design.factors.values()] if design else []
-    columns = {name: _column(name, table) for e in expressions for name in e.columns}
-    complete = np.ones(len(table), dtype=bool)
-    for column in columns.values():
-        complete &= ~is_missing(column)
+    columns, complete = complete_rows(expressions, table)
     index = table.index[complete]
-    columns = {name: plain(column[complete]) for name, column in columns.items()}
+    for expression in expressions:
+        if expression.pools_rows:
+            warn(
+                f"`{expression.code}` depends on all the rows it is given, so it is not coded as "
+                "in the fit and the prediction may be wrong. Use center() or standardize(), write "
+                "the fitted constants into the formula, or compute the column beforehand.",
+                DataWarning,
+            )
 
     def series(item: Any) -> pd.Series:
         if _is_expression(item):
             return per_row(item.evaluate(columns), index, item.code)
         return item[complete]
 
+    if not complete.any():
+        nothing = {part: np.zeros(0, float if part == "offset" else np.intp) for part in parts}
+        return NewData(table.index, complete, np.zeros((len(sample.names), 0)), **nothing)
     if design is None:
-        exog = read_matrix(table.frame(np.arange(len(table))), table)[0].T
-    elif not complete.any():
-        exog = np.zeros((len(sample.covariate_names), 0))
+        exog = read_matrix(table.frame(), table)[0].T
+        _refuse_infinite(exog, index, "A covariate")
     else:
         exog = _design_matrix(design, columns, index, sample.covariate_names)
-    if np.isinf(exog).any():
-        raise DataError(f"A covariate is infinite in {some_rows(index, np.isinf(exog).any(0))}.")
     usable = ~np.isnan(exog).any(axis=0)
     arrays = {}
     for part, items in parts.items():
         if part == "offset":
             arrays[part] = np.sum([as_numbers(series(i), _WHAT[part]) for i in items], axis=0)
+            _refuse_infinite(arrays[part][None], index, _WHAT[part])
             usable &= ~np.isnan(arrays[part])
         else:
             arrays[part] = look_up([series(i) for i in items], sample.labels[part], _WHAT[part])
@@ -114,17 +120,18 @@ def _is_expression(item: Any) -> bool:
     return isinstance(item, Expression)
 
 
-def _column(name: str, table: Table) -> pd.Series:
-    found = find_column(name, table)
-    if found is None:
-        raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
-    return table.column(found)
+def _refuse_infinite(numbers: Array, index: pd.Index, what: str) -> None:
+    infinite = np.isinf(numbers).any(axis=0)
+    if infinite.any():
+        raise DataError(f"{what} is infinite in {some_rows(index, infinite)}.")
 
 
 def _design_matrix(
     design: Design, columns: Mapping[str, Any], index: pd.Index, names: list[str]
 ) -> Array:
     values = {code: factor.evaluate(columns, index) for code, factor in design.factors.items()}
+    for code, numbers in values.items():
+        _refuse_infinite(np.atleast_2d(numbers), index, f"`{code}`")
     exog = design.matrix(values, len(index), names)
     for code, factor in design.factors.items():
         if factor.levels is not None:

@@ -12,14 +12,14 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
-from .design import Design, Factor, code_terms, per_row
+from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
-from .mask import Extra, Parts, RowMask
+from .mask import Extra, Parts, RowMask, columns_used
 from .matrix import read_matrix
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
-from .table import Table, listing, some_rows
+from .table import Table, is_mask, listing, some_rows
 from .values import as_codes, lookalikes
 
 
@@ -86,9 +86,7 @@ def read_formula(
     parsed, table = parse(formula), Table(data)
     columns: dict[Any, Any] = {}
     if isinstance(subset, str):
-        expression = Expression.resolve(subset, table, namespace, columns)
-        subset = per_row(expression.evaluate(columns), table.index, subset)
-        columns.clear()
+        subset = _evaluate_subset(subset, table, namespace)
     mask = RowMask(table, subset, missing)
     reader = _FormulaReader(parsed, table, namespace, columns, terms_as_groups)
     arguments = _arguments(weights, extras)
@@ -99,7 +97,7 @@ def read_formula(
         parts.add_arguments(current, arguments)
         return reader.evaluate(current, parts)
 
-    complete = [*reader.complete_columns(), *(("argument", name) for name in arguments)]
+    complete = reader.complete_columns() | {("argument", name): False for name in arguments}
     parts, (response, values) = mask.settle(columns, complete, evaluate)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
     names = [name for term in design.terms if intercept or term.factors for name in term.columns]
@@ -109,6 +107,23 @@ def read_formula(
     sample = _assemble(mask, parts, response, design.matrix(values, len(parts.index), names), names)
     doubts = sample.doubts + reader.doubts()
     return _announced(replace(sample, formula=formula, design=design, doubts=doubts))
+
+
+def _evaluate_subset(code: str, table: Table, namespace: Mapping[str, Any]) -> Any:
+    if code in table.names:
+        mask = table.column(code)
+    else:
+        columns: dict[str, Any] = {}
+        expression = Expression.resolve(code, table, namespace, columns)
+        mask = expression.evaluate(columns, learn=True)
+        # An array has no labels. A Series stays as it is, since its gaps would make it float.
+        mask = mask if isinstance(mask, pd.Series) else per_row(mask, table.index, code)
+    if not is_mask(mask):
+        raise DataError(
+            f"`subset` must be true or false in each row, and `{code}` is not. Compare it with a "
+            f'value, as in `subset="{code} == 1"`.'
+        )
+    return mask
 
 
 class _FormulaReader:
@@ -138,16 +153,18 @@ class _FormulaReader:
         self.contrasts: dict[str, Any] = {}
         self.undefined: dict[str, str] = {}
 
-    def complete_columns(self) -> list[str]:
+    def complete_columns(self) -> dict[Any, bool]:
         """List the columns in which a gap drops the row. An interval's ends may have gaps."""
         expressions = [e for role, e in self.response.items() if role not in ("lower", "upper")]
         expressions += self.variables + self.offsets
         expressions += [e for labels in self.labels.values() for e in labels]
-        return list(dict.fromkeys(name for e in expressions for name in e.columns))
+        return columns_used(expressions)
 
     def evaluate(self, columns: dict[Any, Any], parts: Parts) -> tuple[Response, dict[str, Array]]:
         def series(expression: Expression) -> pd.Series:
-            return per_row(expression.evaluate(columns, learn=True), parts.index, expression.code)
+            values = per_row(expression.evaluate(columns, learn=True), parts.index, expression.code)
+            note_pooling(expression, columns, values)
+            return values
 
         raw = {role: series(expression) for role, expression in self.response.items()}
         response = Response.read(raw, self.parsed.response, parts.index)
@@ -165,12 +182,12 @@ class _FormulaReader:
                 expression, columns, parts.index
             )
             self.factors[code] = factor
-            if factor.levels is not None:
+            if factor.levels is None:
+                parts.check_finite(values[code], f"`{code}`")
+            else:
                 parts.gaps[f"`{code}`"] = values[code] < 0
-                continue
-            parts.check_finite(values[code], f"`{code}`")
             undefined = parts.gaps.get(f"`{code}`")
-            if undefined is not None and undefined.any() and expression.columns != [code]:
+            if undefined is not None and undefined.any() and not expression.is_column:
                 self.undefined[code] = some_rows(parts.index, undefined)
         return response, values
 
@@ -205,8 +222,6 @@ def read_arrays(
             "`endog` must hold one time per row, with the events in `status`. For a formula, use "
             "`from_formula`."
         )
-    pandas = [v for v in (endog, exog) if isinstance(v, pd.Series | pd.DataFrame)]
-    table = Table(pd.DataFrame(index=pandas[0].index if pandas else pd.RangeIndex(len(endog))))
     if given["upper"] is not None and given["status"] is not None:
         raise DataError("Give `status` or `upper`, not both: an infinite `upper` means censored.")
     first = "time" if given["upper"] is None else "lower"
@@ -217,6 +232,9 @@ def read_arrays(
         {name: Extra(given[name], name != "offset") for name in ("offset", "groups", "strata")}
         | dict(extras or {}),
     )
+    # Beside bare arrays, the first Series is taken in its own order and the others follow it.
+    inputs = [endog, exog, *roles.values(), *(extra.values for extra in arguments.values())]
+    table = Table.of_rows(len(endog), inputs)
     columns: dict[Any, Any] = {role: table.per_row(v, f"`{role}`") for role, v in roles.items()}
     names = {role: str(columns[role].name or role) for role in roles}
     for name, extra in arguments.items():
@@ -232,15 +250,16 @@ def read_arrays(
         return response, np.array(current["exog"].T, order="C")
 
     mask = RowMask(table, None, missing)
-    parts, (response, matrix) = mask.settle(columns, [], evaluate)
+    parts, (response, matrix) = mask.settle(columns, {}, evaluate)
     sample = _assemble(mask, parts, response, matrix, exog_names)
-    return _announced(replace(sample, labelled=bool(pandas)))
+    labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
+    return _announced(replace(sample, labelled=labelled))
 
 
 def read_labels(values: Any, sample: Sample, what: str) -> Array:
     """Code labels given after the model was built, for the whole input or for the rows used."""
-    used = Table(pd.DataFrame(index=sample.index))
     source, positions = sample.source, sample.positions
+    used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
     if isinstance(values, str) or (np.ndim(values) and len(values) != len(sample)):
         if source is not None and positions is not None:
             if isinstance(values, str) or len(values) == len(source):

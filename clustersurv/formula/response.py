@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.arrays import TIE_TOLERANCE, Array
 from ..exceptions import DataError
 from .table import some_rows
-from .values import as_numbers, as_status, kind_of, plain
+from .values import as_numbers, as_status, factorize, is_status, kind_of, plain
 
 # Ends of an interval that differ by rounding alone make an exact time.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -33,9 +33,16 @@ class Response:
     ) -> Response:
         """Convert the columns, which are keyed by role."""
         times = {role: plain(column) for role, column in columns.items() if role != "status"}
-        values = {
-            role: as_numbers(column, f"The time `{names[role]}`") for role, column in times.items()
-        }
+        try:
+            values = {
+                role: as_numbers(column, f"The time `{names[role]}`")
+                for role, column in times.items()
+            }
+            if "status" in columns:
+                values["status"] = as_status(columns["status"], names["status"], names["time"])
+        except DataError:
+            _refuse_swapped(columns, names)
+            raise
         durations = [role for role, column in times.items() if kind_of(column) == "m"]
         others = [role for role in times if role not in durations and (values[role] > 0).any()]
         if durations and others:
@@ -43,12 +50,6 @@ class Response:
                 f"`{names[durations[0]]}` is a timedelta but `{names[others[0]]}` is a plain "
                 "number, whose unit is unknown. Give all the times in one form."
             )
-        if "status" in columns:
-            try:
-                values["status"] = as_status(columns["status"], names["status"], names["time"])
-            except DataError:
-                _refuse_swapped(values["time"], columns["status"], names)
-                raise
         return cls(values, names, index, bool(durations))
 
     def missing(self) -> Array:
@@ -78,8 +79,8 @@ class Response:
                 )
         entry = self.values.get("entry")
         time, status, upper = self._interval() if "lower" in self.values else self._point()
-        if entry is not None and not entry.any():
-            entry = None
+        # A copy, so that later edits of the caller's column do not reach the model.
+        entry = np.array(entry) if entry is not None and entry.any() else None
         return {"time": time, "status": status, "upper": upper, "entry": entry}
 
     def _point(self) -> tuple[Array, Array, None]:
@@ -116,9 +117,10 @@ class Response:
         return lower, status, upper if (status & (upper > lower)).any() else None
 
 
-def _refuse_swapped(time: Array, status: pd.Series, names: Mapping[str, str]) -> None:
-    distinct = np.unique(time[~np.isnan(time)])
-    if len(distinct) <= 3 and np.isin(distinct, [0, 1, 2]).all() and status.nunique() > 3:
+def _refuse_swapped(columns: Mapping[str, pd.Series], names: Mapping[str, str]) -> None:
+    if "status" not in columns:
+        return
+    if len(factorize(columns["status"])[1]) > 3 and is_status(columns["time"]):
         raise DataError(
             f"`{names['time']}` looks like a status and `{names['status']}` like a time. The time "
             f"comes first: `{names['status']} + {names['time']}`."

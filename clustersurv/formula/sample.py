@@ -87,13 +87,14 @@ class Sample:
                 used, codes = np.unique(getattr(rows, part), return_inverse=True)
                 recoded: dict[str, Any] = {part: codes}
                 rows, labels[part] = replace(rows, **recoded), labels[part][used]
+        count = self.dropped.get(reason, 0) + len(self) - len(kept)
         return replace(
             self,
             rows=rows,
             labels=labels,
             index=self.index[kept],
             positions=None if self.positions is None else self.positions[kept],
-            dropped=self.dropped | {reason: len(self) - len(kept)},
+            dropped=self.dropped | ({reason: count} if count else {}),
         )
 
     def emptied(self) -> Sample:

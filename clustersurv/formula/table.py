@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -37,63 +37,92 @@ def nearest(name: str, candidates: Iterable[Any]) -> str | None:
     return known[matches[0]] if matches else None
 
 
+def _from_polars(values: Any) -> Any:
+    if type(values.dtype).__name__ == "Enum":
+        return pd.Categorical(values.to_numpy(), values.dtype.categories.to_list())
+    if values.dtype.is_integer() and values.null_count():
+        # As floats, long identifiers would merge.
+        return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
+    return values.to_numpy()
+
+
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
-    if type(values).__module__.startswith("polars"):
-        categories = getattr(values.dtype, "categories", None)
-        if type(values.dtype).__name__ == "Enum" and categories is not None:
-            return pd.Series(pd.Categorical(values.to_numpy(), categories.to_list()))
-        values = values.to_numpy()
-    elif type(values).__module__.startswith("pyarrow"):
-        values = values.to_pandas()
-    elif isinstance(values, np.ma.MaskedArray):
-        return pd.Series(values)
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        values = _from_polars(values)
+    elif library == "pyarrow":
+        values = values.to_pandas(integer_object_nulls=True)
+    elif isinstance(values, list | tuple | set):
+        # Left to itself, pandas makes floats of integers that have a None among them.
+        ambiguous = not values or any(value is None for value in values)
+        return pd.Series(list(values), dtype=object if ambiguous else None)
     elif np.ndim(values) == 0:
         values = [values]
     return pd.Series(values)
 
 
-class Table:
-    """Named columns of one length. Nothing here changes the caller's data."""
+def is_mask(values: pd.Series) -> bool:
+    """Say whether a column holds true and false, perhaps with gaps."""
+    return values.dtype.kind == "b" or pd.api.types.infer_dtype(values.dropna()) == "boolean"
 
-    def __init__(self, data: Any) -> None:
+
+def is_table(data: Any) -> bool:
+    """Say whether ``data`` has named columns."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    return isinstance(data, Mapping) or (isinstance(data, Sized) and hasattr(data, "columns"))
+
+
+class Table:
+    """Named columns of one length. Nothing here changes the caller's data.
+
+    Where the rows came without labels, ``labelled`` is false and the index only counts them.
+    """
+
+    def __init__(self, data: Any, labelled: bool = True) -> None:
         if isinstance(data, pd.Series):
             data = data.to_dict()
-        if isinstance(data, Mapping):
-            data = self._frame_of(data)
-        elif isinstance(data, np.ndarray) and data.dtype.names:
-            data = pd.DataFrame(data)
-        if isinstance(data, pd.DataFrame):
-            # A shallow copy keeps these rows in place if the caller later sorts theirs.
-            data = data.copy(deep=False)
-            self.index = data.index
-        elif hasattr(data, "columns") and hasattr(data, "__len__"):
-            self.index = pd.RangeIndex(len(data))
-        else:
+        if not is_table(data):
             raise DataError(
                 f"`data` must be a data frame or a dict of columns, not a {type(data).__name__}."
             )
+        if isinstance(data, Mapping):
+            data, labelled = self._frame_of(data)
+        elif isinstance(data, np.ndarray):
+            data, labelled = pd.DataFrame(data), False
+        if isinstance(data, pd.DataFrame):
+            # A shallow copy keeps these rows in place if the caller later sorts theirs.
+            data = data.copy(deep=False)
+            self.index, self.labelled = data.index, labelled
+        else:
+            self.index, self.labelled = pd.RangeIndex(len(data)), False
         self._data = data
         self.names = list(
-            (getattr(type(data), "column_names", None) and data.column_names) or data.columns
+            data.column_names if hasattr(type(data), "column_names") else data.columns
         )
 
-    @staticmethod
-    def _frame_of(data: Mapping[Any, Any]) -> pd.DataFrame:
-        columns = {
-            name: values
-            if np.isscalar(values) or isinstance(values, pd.Series)
-            else _as_series(values).array
-            for name, values in data.items()
-            if np.ndim(values) <= 1
-        }
-        lengths = {
-            name: np.size(values) for name, values in columns.items() if not np.isscalar(values)
-        }
+    @classmethod
+    def of_rows(cls, size: int, columns: Iterable[Any]) -> Table:
+        """Make a table without columns, whose rows are those of the first pandas object."""
+        for column in columns:
+            if isinstance(column, pd.Series | pd.DataFrame) and len(column) == size:
+                return cls(pd.DataFrame(index=column.index))
+        return cls(pd.DataFrame(index=pd.RangeIndex(size)), labelled=False)
+
+    @classmethod
+    def _frame_of(cls, data: Mapping[Any, Any]) -> tuple[pd.DataFrame, bool]:
+        lengths = {name: len(values) for name, values in data.items() if np.ndim(values) == 1}
         if len(set(lengths.values())) > 1:
             raise DataError(f"The columns of `data` differ in length: {lengths}.")
-        return pd.DataFrame(columns, index=None if lengths else [0])
+        rows = cls.of_rows(max(lengths.values(), default=1), data.values())
+        columns = {
+            name: rows.per_row(values, f"`{name}`") if name in lengths else values
+            for name, values in data.items()
+            if name in lengths or np.ndim(values) == 0
+        }
+        return pd.DataFrame(columns, index=rows.index), rows.labelled
 
     def __len__(self) -> int:
         return len(self.index)
@@ -109,6 +138,8 @@ class Table:
     def suggestion(self, name: Any, quote: bool = False) -> str:
         """Say which column may have been meant."""
         match = nearest(str(name), self.names)
+        if not self.names:
+            return " Give the values themselves."
         if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ";\t,|"):
             return (
                 f" The only column is {self.names[0]!r}: was the file read with the wrong "
@@ -126,10 +157,10 @@ class Table:
             return self.column(values)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
-        if isinstance(values, pd.Series):
+        if isinstance(values, pd.Series) and self.labelled:
             return self.align(values, what)
         if np.shape(values) == (len(self), 1):
-            values = np.asarray(values)[:, 0]
+            values = np.asanyarray(values)[:, 0]
         if np.shape(values) != (len(self),):
             raise DataError(
                 f"{what} has shape {np.shape(values)}, but the data have {len(self)} rows. Give "
@@ -157,9 +188,11 @@ class Table:
     def subset_positions(self, subset: Any) -> Array:
         """Read ``subset``: a mask (missing counts as false), or labels of the index."""
         if isinstance(subset, slice):
-            return np.arange(len(self))[subset]
+            return np.sort(np.arange(len(self))[subset])
+        if isinstance(subset, pd.DataFrame | np.ndarray) and subset.ndim > 1:
+            subset = self.per_row(subset, "`subset`")
         values = _as_series(subset)
-        if pd.api.types.infer_dtype(values.dropna(), skipna=True) == "boolean":
+        if is_mask(values):
             mask = self.per_row(subset, "`subset`")
             return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(dtype=bool))
         if len(values) == len(self) > 2 and values.isin([0, 1]).all():
@@ -170,10 +203,16 @@ class Table:
                 f"`subset` must be a mask or labels of the index, which has no "
                 f"{listing(values[absent].unique())}."
             )
+        if self.index.is_unique and not values.is_unique:
+            raise DataError(
+                f"`subset` repeats the labels {listing(values[values.duplicated()].unique())}. It "
+                "can only leave rows out: give a mask, or repeat rows with `data.loc[labels]`."
+            )
         return np.flatnonzero(self.index.isin(values))
 
-    def frame(self, positions: Array) -> pd.DataFrame:
-        """Return some rows as a pandas frame."""
-        if isinstance(self._data, pd.DataFrame):
-            return self._data.take(positions)
-        return pd.DataFrame({name: self.column(name) for name in self.names}).take(positions)
+    def frame(self, positions: Array | None = None) -> pd.DataFrame:
+        """Return some rows, or all, as a pandas frame."""
+        frame = self._data
+        if not isinstance(frame, pd.DataFrame):
+            frame = pd.DataFrame({name: self.column(name) for name in self.names})
+        return frame if positions is None else frame.take(positions)

@@ -20,28 +20,31 @@ def plain(values: pd.Series) -> pd.Series:
     """Give nullable, Arrow and object columns the numpy dtype that their contents call for.
 
     Text and Categorical columns stay as they are. A bool or integer column with gaps becomes
-    float.
+    float. Short integers are widened, since ``I(age ** 2)`` would wrap around in eight bits.
     """
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype | pd.DatetimeTZDtype):
         return values
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return values
     kind = dtype.kind
+    if isinstance(dtype, np.dtype) and kind != "O" and (kind not in "iu" or dtype == np.int64):
+        return values
     if kind not in "biuf":
         values = values.astype(object)
         content = pd.api.types.infer_dtype(values.dropna(), skipna=True)
         if content.startswith("timedelta"):
-            return pd.to_timedelta(values)
+            return pd.to_timedelta(values.where(values.notna(), None))
         if content != "boolean" and content not in _NUMBER_KINDS:
             return values
         kind = {"boolean": "b", "integer": "i"}.get(content, "f")
     missing = values.isna().to_numpy()
     if kind != "f" and not missing.any():
+        if kind == "u" and len(values) and int(values.max()) >= 2**63:
+            return values.astype(np.uint64)
         try:
-            return values.astype(bool if kind == "b" else np.int64)
+            exact = values.to_numpy(dtype=bool if kind == "b" else np.int64)
         except OverflowError:
             return values
+        return pd.Series(exact, index=values.index, name=values.name)
     numbers = np.full(len(values), np.nan)
     numbers[~missing] = values[~missing].to_numpy(dtype=float)
     return pd.Series(numbers, index=values.index, name=values.name)
@@ -73,9 +76,18 @@ def parse_number(value: Any) -> float | None:
         return None
 
 
+def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the distinct cells in order of appearance. Gaps get -1."""
+    try:
+        return pd.factorize(values)
+    except TypeError as error:
+        what = "A column" if values.name is None else f"`{values.name}`"
+        raise DataError(f"{what} must hold one number or label per row ({error}).") from None
+
+
 def _parse_cells(values: pd.Series, words: dict[str, float]) -> tuple[Array, Array]:
     """Parse each distinct cell once. Return the numbers and the mask of unreadable rows."""
-    codes, cells = pd.factorize(values)
+    codes, cells = factorize(values)
     parsed = [words.get(str(cell).strip().lower(), parse_number(cell)) for cell in cells]
     unreadable = np.array([number is None for number in parsed] + [False])
     return np.array([*parsed, np.nan], dtype=float)[codes], unreadable[codes]
@@ -119,13 +131,20 @@ def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
     wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
     if wrong.any():
         seen = sorted(values.dropna().unique(), key=str)
-        example = listing([values[wrong].iloc[0]])
+        # The event tends to sort last: 2 after 1, dead after alive, Y after N.
+        example = listing([max(values[wrong].unique(), key=str)])
         raise DataError(
             f"The status `{name}` must be 1 (or true, or yes) for an event and 0 for censoring, "
             f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). Say which "
             f"value is the event, as in `{time} + ({name} == {example})`."
         )
     return numbers
+
+
+def is_status(values: pd.Series) -> bool:
+    """Say whether a column would pass as an event indicator."""
+    numbers, unreadable = _parse_cells(values, _STATUS_WORDS)
+    return not unreadable.any() and bool(np.isin(numbers[~np.isnan(numbers)], [0, 1, 2]).all())
 
 
 def _sort_key(label: Any) -> tuple[str, str]:
@@ -142,7 +161,7 @@ def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
         codes = values.to_numpy().astype(np.intp) - first
         labels = pd.Index(np.arange(first, first + codes.max() + 1))
     else:
-        codes, labels = pd.factorize(values)
+        codes, labels = factorize(values)
         try:
             order = labels.argsort()
         except TypeError:
@@ -167,7 +186,7 @@ def joint_codes(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.I
     if len(coded) == 1:
         return coded[0][0], coded[0][1].rename(names[0])
     stacked = np.array([codes for codes, _ in coded])
-    present = (stacked >= 0).all(axis=0)
+    present: Array = (stacked >= 0).all(axis=0)
     shape = [max(len(labels), 1) for _, labels in coded]
     distinct, position = np.unique(
         np.ravel_multi_index(tuple(stacked[:, present]), shape), return_inverse=True
