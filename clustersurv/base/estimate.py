@@ -130,6 +130,8 @@ def _diagnose(
     units = np.diag(space.matrix)
     heading = space.report(optimum.step) / units
     moving = np.abs(heading) > 0.01 * np.abs(heading).max()
+    relative = np.abs(optimum.step) > 0.01 * optimum.params
+    moving[space.positive] = relative[space.positive]
     runaway = np.abs(optimum.params[:p]).max(initial=0.0) > _RUNAWAY
     runaway &= optimum.outcome == "stalled" or optimum.iterations > 15
     if (optimum.outcome == "diverged" or runaway) and moving[:p].any() and not moving[p:].any():

@@ -43,7 +43,7 @@ class Codec:
             return self._encode_array(value)
         if isinstance(value, ModuleType):
             return ["module", value.__name__]
-        if isinstance(value, np.ufunc) and vars(np).get(value.__name__) is value:
+        if isinstance(value, np.ufunc) and value.__name__ in vars(np):
             return ["numpy", value.__name__]
         return self._encode_pandas(value)
 

@@ -179,7 +179,11 @@ class WaldTests(Fitted):
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding[:, coding.any(axis=0)],
         )
 
     def _level_coding(self, term_name: str) -> tuple[list[Any], Array]:

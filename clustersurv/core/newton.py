@@ -135,8 +135,9 @@ def newton(
     position = objective.coordinates(start)
     full, local = objective.evaluate(position)
     step = np.zeros(len(position))
+    is_variance = subspace.free == likelihood.space.variance
     outcome: Outcome = "bad start"
-    radius, last_size, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
+    radius, last_drift, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
     while local.finite:
         step, concave = _ascent_step(local)
         decrement = float(local.gradient @ step)
@@ -145,7 +146,9 @@ def newton(
         if concave and decrement < tol and settled:
             position, outcome = position + step, "converged"
             break
-        drifting = drifting + 1 if decrement < _FLAT and size > max(1e-3, 0.7 * last_size) else 0
+        # A variance on its way down is heading for zero or a small value, not for infinity.
+        drift = float(np.max(np.abs(step), where=~is_variance | (step > 0), initial=0.0))
+        drifting = drifting + 1 if decrement < _FLAT and drift > max(1e-3, 0.7 * last_drift) else 0
         if drifting >= 4:
             outcome = "diverged"
             break
@@ -166,10 +169,10 @@ def newton(
         position = position + step * (fraction / shrink)
         if size > radius and fraction == 1:
             radius *= 2
-        last_size, iteration = size, iteration + 1
-    return Optimum(
-        objective.params(position), full, subspace, outcome, iteration, subspace.basis @ step
-    )
+        last_drift, iteration = drift, iteration + 1
+    params = objective.params(position)
+    heading = subspace.basis @ (step * np.where(objective.logged, params[subspace.free], 1.0))
+    return Optimum(params, full, subspace, outcome, iteration, heading)
 
 
 def maximise(
