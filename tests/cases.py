@@ -1,0 +1,60 @@
+"""The models, with their main options and data forms, that the shared suite runs over."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import clustersurv as cs
+from support import clustered, ignoring
+
+MIXED_SIZES = tuple(np.tile([1, 2, 3, 4, 7], 12))
+PAIRS = (2,) * 80
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    model: type
+    formula: str
+    options: dict = field(default_factory=dict)
+    sizes: tuple = MIXED_SIZES
+    expected: tuple = ()  # warnings that the model rightly gives on these data
+    curves: bool = True
+    weights: bool = True
+    # Parameters other than intercepts that depend on the time unit, and on which power of it.
+    time_powers: dict = field(default_factory=dict)
+
+    def with_options(self, **options):
+        return replace(self, options=self.options | options)
+
+    def data(self):
+        return clustered(self.sizes, seed=3)
+
+    def build(self, data=None, **arguments):
+        data = self.data() if data is None else data
+        return self.model.from_formula(self.formula, data, **self.options, **arguments)
+
+    def fit(self, data=None, fit=None, **arguments):
+        with ignoring(*self.expected):
+            return self.build(data, **arguments).fit(**(fit or {}))
+
+    @cache  # noqa: B019
+    def fitted(self):
+        return self.fit()
+
+
+CASES = [
+    Case("FrailtyPH", cs.FrailtyPH, "time + status ~ x + z + arm + offset(o) | g"),
+    Case(
+        "FrailtyPH-exponential",
+        cs.FrailtyPH,
+        "time + status ~ x + z | g",
+        {"baseline": "exponential"},
+    ),
+]
+
+
+def parametrize(condition=lambda case: True):
+    return pytest.mark.parametrize("case", list(filter(condition, CASES)), ids=lambda c: c.name)

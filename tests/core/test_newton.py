@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from clustersurv.core.constraints import Subspace
+from clustersurv.core.likelihood import Evaluation, Likelihood, ParameterSpace
+from clustersurv.core.newton import maximise
+
+
+class Toy(Likelihood):
+    """A sum of one function per parameter, each giving its value and two derivatives."""
+
+    def __init__(self, functions, start, positive=None, variance=None):
+        self.functions, self.first = functions, np.array(start, dtype=float)
+        size = len(functions)
+        positive = np.array(positive or [False] * size)
+        self.space = ParameterSpace(np.eye(size), positive, int((~positive).sum()), variance)
+
+    def start(self):
+        return self.first
+
+    def evaluate(self, params):
+        value, first, second = np.array(
+            [f(x) for f, x in zip(self.functions, params, strict=True)]
+        ).T
+        return Evaluation(value.sum(), first, np.diag(second))
+
+    def scores(self, params):
+        return self.evaluate(params).gradient[:, None]
+
+
+def parabola(top):
+    return lambda x: (-((x - top) ** 2), -2 * (x - top), -2.0)
+
+
+def cauchy(x):
+    return -np.log1p(x * x), -2 * x / (1 + x * x), -2 * (1 - x * x) / (1 + x * x) ** 2
+
+
+def test_climbs_from_where_the_function_is_convex():
+    optimum = maximise(Toy([cauchy], [30.0]))
+    assert optimum.outcome == "converged"
+    assert_allclose(optimum.params, 0, atol=1e-12)
+
+
+def test_a_supremum_at_infinity_is_not_convergence():
+    optimum = maximise(Toy([lambda x: (-np.exp(-x), np.exp(-x), -np.exp(-x)), parabola(1)], [0, 0]))
+    assert optimum.outcome == "diverged"
+    assert_allclose(optimum.step, [1, 0], atol=1e-9)
+
+
+def test_a_minimum_is_not_convergence():
+    assert maximise(Toy([lambda x: (x * x, 2 * x, 2.0)], [0.0])).outcome == "stalled"
+
+
+@pytest.mark.parametrize(("top", "expected"), [(-0.3, 0), (0.0, 0), (2e-5, 2e-5), (4, 4)])
+def test_a_variance_ends_at_zero_only_if_it_should(top, expected):
+    optimum = maximise(Toy([parabola(2), parabola(top)], [0, 0.5], [False, True], variance=1))
+    assert optimum.outcome == "converged"
+    assert optimum.at_boundary == (expected == 0)
+    assert_allclose(optimum.params, [2, expected], rtol=1e-8)
+
+
+def test_constraints_match_lagranges_solution():
+    toy = Toy([parabola(1), parabola(2), parabola(6)], [0, 0, 1], [False, False, True])
+    subspace = Subspace.whole(3).constrained(np.ones((2, 3)), np.full(2, 3.0), toy.space.positive)
+    optimum = maximise(toy, subspace=subspace)
+    assert 2 in subspace.free
+    assert_allclose(optimum.params, [-1, 0, 4], atol=1e-12)
+    assert_allclose(optimum.covariance(), (np.eye(3) - 1 / 3) / 2)

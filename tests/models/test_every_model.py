@@ -1,0 +1,192 @@
+"""What must hold for every model: derivatives, invariances, weights and saving."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+
+import clustersurv as cs
+from cases import parametrize
+from support import ignoring, numerical_gradient
+
+TIMES = ["time", "day", "entry", "lower", "upper"]
+few_examples = settings(max_examples=4)
+
+
+def assert_same_fit(res, expected, names=None, scale=1.0):
+    """Fits stop within 1e-5 standard errors at worst, and take one more Newton step."""
+    names = expected.params.index if names is None else names
+    bse = expected.bse[names]
+    assert_allclose((res.params[names] * scale - expected.params[names]) / bse, 0, atol=1e-6)
+    assert_allclose(res.bse[names] * scale, bse, rtol=1e-5)
+
+
+def without_intercepts(res):
+    return [name for name in res.params.index if not name.startswith("Intercept")]
+
+
+@parametrize()
+def test_is_a_statsmodels_model_at_its_maximum(case):
+    res = case.fitted()
+    assert isinstance(res.model, LikelihoodModel)
+    assert isinstance(res._results, LikelihoodModelResults)
+    assert res.converged
+    assert list(res.params.index) == res.model.exog_names
+    assert_allclose(res.model.loglike(res.params), res.llf, rtol=1e-12)
+    assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-6)
+
+
+@parametrize()
+def test_derivatives_match_numerical_ones(case):
+    res = case.fitted()
+    model, bse = res.model, res.bse.to_numpy()
+    point = res.params.to_numpy() + 0.1 * bse * np.cos(np.arange(len(bse)))
+    score, hessian = model.score(point), model.hessian(point)
+    assert_allclose(
+        score * bse, numerical_gradient(model.loglike, point, bse / 500) * bse, atol=1e-6
+    )
+    units = np.outer(bse, bse)
+    expected = numerical_gradient(model.score, point, bse / 500)
+    assert_allclose(hessian * units, expected * units, rtol=1e-6, atol=1e-6)
+    assert_allclose(model.score_obs(point).sum(axis=0) * bse, score * bse, atol=1e-9)
+    assert len(model.score_obs(point)) == res.n_clusters
+
+
+@parametrize(lambda case: case.weights and "day" not in case.formula)
+def test_a_clusters_score_is_the_derivative_by_its_weight(case):
+    res, data = case.fitted(), case.data()
+    chosen = (data.g == 8).to_numpy()
+
+    def score(change):
+        return case.build(weights=1 + change[0] * chosen).score(res.params)
+
+    by_weight = numerical_gradient(score, np.zeros(1), [1e-3])[:, 0]
+    own = res.model.score_obs(res.params)[8 if "|" in case.formula else chosen]
+    assert_allclose(np.atleast_2d(own).sum(axis=0) * res.bse, by_weight * res.bse, atol=1e-7)
+
+
+@parametrize()
+@few_examples
+@given(seed=st.integers(0, 2**31))
+def test_row_order_and_labels_do_not_matter(case, seed):
+    rng = np.random.default_rng(seed)
+    data = case.data().sample(frac=1, random_state=seed)
+    names = np.array([f"id {i}" for i in rng.permutation(data.g.max() + 1)])
+    res = case.fit(data.assign(g=names[data.g]))
+    assert_same_fit(res, case.fitted())
+    assert_allclose(res.llf, case.fitted().llf, rtol=1e-10)
+    assert res.predict().index.equals(data.index)
+    assert_allclose(res.predict().sort_index(), case.fitted().predict(), atol=1e-6)
+
+
+@parametrize()
+@few_examples
+@given(power=st.sampled_from([-10, 10]) | st.floats(-10, 10))
+def test_time_unit_does_not_matter(case, power):
+    unit, data = 10.0**power, case.data()
+    data[TIMES] *= unit
+    expected = case.fitted()
+    if "width" in case.options:
+        case = case.with_options(width=case.options["width"] * unit)
+    res, names = case.fit(data), without_intercepts(expected)
+    powers = np.array([case.time_powers.get(name, 0) for name in names])
+    assert_same_fit(res, expected, names, unit**-powers)
+    if case.curves:
+        curve = res.predict(data[:5], which="survival", times=[4.2 * unit, 9.7 * unit])
+        assert_allclose(curve, expected.predict(data[:5], which="survival", times=[4.2, 9.7]), 1e-6)
+
+
+@parametrize(lambda case: case.options.get("link") != "linear")
+@pytest.mark.parametrize(("shift", "unit"), [(2000, 1), (0, 1e6), (0, 1e-6)])
+def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
+    data, expected = case.data(), case.fitted()
+    res, names = case.fit(data.assign(z=data.z * unit + shift)), without_intercepts(expected)
+    assert_same_fit(res, expected, names, np.where(np.array(names) == "z", unit, 1))
+    joint = "x = 0, z = 0"
+    assert_allclose(res.wald_test(joint).statistic, expected.wald_test(joint).statistic, rtol=1e-5)
+
+
+@parametrize(lambda case: case.weights and "day" not in case.formula)
+def test_whole_weights_repeat_clusters(case):
+    data, nonrobust = case.data(), {"cov_type": "nonrobust"}
+    copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
+    if case.model.__name__ == "CoxPH":
+        # Copies of an event are ties, and only Breslow's rule treats them as a weight does.
+        case = case.with_options(ties="breslow")
+    weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
+    assert_same_fit(weighted, repeated)
+    if case.model.__name__ != "MatchedCox":
+        assert_allclose(weighted.llf, repeated.llf, rtol=1e-10)
+
+
+@parametrize(lambda case: not case.weights)
+def test_a_model_without_weights_refuses_them(case):
+    with pytest.raises(cs.DataError, match="weights"):
+        case.build(weights="w")
+
+
+@parametrize()
+def test_profile_limits_are_where_the_likelihood_has_fallen(case):
+    res = case.fitted()
+    with ignoring(cs.BiasWarning):
+        for limit in res.plausibility_interval("z", cutoff=0.2):
+            refit = res.model.fit_constrained({"z": limit})
+            assert_allclose(res.llf - refit.llf, -np.log(0.2), atol=1e-6)
+
+
+@parametrize()
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_saved_result_is_whole(case, remove_data, tmp_path):
+    res, new = case.fitted(), case.data()[:6]
+    copy.deepcopy(res).save(tmp_path / "fit.pickle", remove_data=remove_data)
+    loaded = cs.load(tmp_path / "fit.pickle")
+    assert loaded.summary().as_text() == res.summary().as_text()
+    pd.testing.assert_frame_equal(loaded.cov_params(), res.cov_params())
+    assert loaded.llnull == res.llnull
+    arguments = {"which": "survival", "times": [3, 8]} if case.curves else {}
+    pd.testing.assert_frame_equal(
+        loaded.get_prediction(new, **arguments).summary_frame(),
+        res.get_prediction(new, **arguments).summary_frame(),
+    )
+    model = pickle.loads(pickle.dumps(res.model))
+    assert model.loglike(res.params) == res.model.loglike(res.params)
+
+
+@parametrize()
+def test_summary_fits_80_columns(case):
+    for summary in case.fitted().summary(), case.fitted().summary2():
+        assert max(map(len, summary.as_text().splitlines())) <= 80
+
+
+@parametrize()
+def test_unknown_keywords_are_refused(case):
+    with pytest.raises(TypeError, match="weigths"):
+        case.build(weigths="w")
+    with pytest.raises(TypeError, match="covtype"):
+        case.build().fit(covtype="robust")
+
+
+@parametrize(lambda case: case.curves)
+def test_predictions_agree_with_one_another(case):
+    res, new = case.fitted(), case.data()[:3]
+    grid = np.linspace(0, 6, 6001)
+    survival = res.predict(new, which="survival", times=grid).to_numpy()
+    assert_allclose(survival, np.exp(-res.predict(new, which="cumhaz", times=grid)))
+    assert (np.diff(survival) <= 0).all()
+    # The midpoint rule on a step curve is off by at most half a step of the grid.
+    area = (survival[:, 1:] + survival[:, :-1]).sum(axis=1) * 0.0005
+    assert_allclose(res.predict(new, which="rmst", times=6)[6], area, atol=5e-4)
+    for row, time in res.predict(new, which="quantile", q=0.2).items():
+        around = [time * (1 - 1e-6), time * (1 + 1e-6)]
+        before, after = res.predict(new.loc[[row]], which="survival", times=around).iloc[0]
+        assert before >= 0.8 >= after
+    frame = res.get_prediction(new, which="survival", times=[0, 4, 9]).summary_frame()
+    assert ((frame.ci_lower <= frame.predicted) & (frame.predicted <= frame.ci_upper)).all()
+    assert frame.ci_lower.min() >= 0
+    assert frame.ci_upper.max() <= 1

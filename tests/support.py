@@ -1,0 +1,75 @@
+"""Data, stored values and numerical checks that several test modules use."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import clustersurv as cs
+
+
+def reference(name):
+    cases = json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+    return {case["id"]: case for case in cases}
+
+
+def female_rats():
+    return cs.datasets.load("rats").query("sex == 'f'")
+
+
+@contextmanager
+def ignoring(*categories):
+    with warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0):
+    """Weibull times with a gamma frailty, in every form of response that a model may take."""
+    rng = np.random.default_rng(seed)
+    cluster = np.repeat(np.arange(len(sizes)), sizes)
+    n = len(cluster)
+    data = pd.DataFrame({"g": cluster, "x": rng.integers(0, 2, n) * 1.0, "z": rng.normal(size=n)})
+    frailty = rng.gamma(1 / theta, theta, len(sizes)) if theta else np.ones(len(sizes))
+    rate = np.maximum(frailty[cluster], 1e-200) * np.exp(0.7 * data.x - 0.4 * data.z)
+    time = 10 * (rng.exponential(size=n) / rate) ** (1 / shape)
+    follow_up = rng.uniform(0.5, 1.5, n)
+    follow_up *= np.quantile(time / follow_up, 1 - censored) if censored else np.inf
+    data["time"] = np.minimum(time, follow_up)
+    data["status"] = (time <= follow_up).astype(int)
+    data["day"] = np.ceil(data.time)
+    data["entry"] = np.where(rng.random(n) < 0.5, 0, data.time * rng.uniform(0, 0.5, n))
+    kind = rng.integers(0, 4, n) * data.status
+    data["lower"] = data.time * np.array([1, 0, 0.6, 0.999])[kind]
+    data["upper"] = np.where(data.status, data.time * np.array([1, 1.2, 1.3, 1.001])[kind], np.nan)
+    data["arm"] = rng.choice(["a", "b", "c"], n)
+    data["site"] = np.array(["north", "south"])[cluster % 2]
+    data["o"] = rng.normal(0, 0.3, n)
+    data["w"] = 1 + cluster % 3
+    return data
+
+
+def numerical_gradient(function, point, steps):
+    """Five-point central differences; the last axis is the parameter."""
+    columns = []
+    for move in np.diag(steps):
+        near = np.asarray(function(point + move)) - function(point - move)
+        far = np.asarray(function(point + 2 * move)) - function(point - 2 * move)
+        columns.append((8 * near - far) / (12 * move.sum()))
+    return np.stack(columns, axis=-1)
+
+
+def assert_fit_matches(res, case, in_se, rtol_se, names=None):
+    """Compare with a stored fit: estimates in standard errors, and errors relatively."""
+    rename = names or {}
+    params = pd.Series(case["params"], dtype=float).rename(rename)
+    bse = pd.Series(case["bse"], dtype=float).rename(rename)
+    assert sorted(res.params.index) == sorted(params.index)
+    gap = (res.params - params).abs()
+    assert (gap <= in_se * bse.fillna(0)[gap.index]).all(), gap / bse
+    np.testing.assert_allclose(res.bse[bse.index], bse, rtol=rtol_se)
+    np.testing.assert_allclose(res.llf, case["llf"], rtol=0, atol=1e-6)
