@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from .arrays import Array
+from .segments import Segments
 from .special import log1p_ratio
 
 #: Maps cell numbers and shifts of the linear predictor to the cumulative hazard and the hazard.
@@ -73,4 +75,61 @@ class GammaEffects(Effects):
             return np.log(self.mean * ratio[position])
 
 
-EFFECTS: dict[str, type[Effects]] = {kind.key: kind for kind in (GammaEffects,)}
+@dataclass(frozen=True)
+class GridEffects(Effects):
+    """Each cluster has masses on evenly spaced nodes, from a trapezoid rule."""
+
+    key = "grid"
+    lowest: Array
+    highest: Array
+    sizes: Array
+    masses: Array  # end to end
+
+    @cached_property
+    def _segments(self) -> Segments:
+        return Segments(self.sizes)
+
+    @cached_property
+    def _nodes(self) -> Array:
+        segments, step = self._segments, (self.highest - self.lowest) / (self.sizes - 1)
+        return segments.repeat(self.lowest) + segments.rank * segments.repeat(step)
+
+    def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
+        out = np.empty((2, len(clusters)))
+        for cells, _ in Segments(self.sizes[clusters]).blocks(1 << 16):
+            nodes, segments = self._segments.select(clusters[cells])
+            cumhaz, hazard = curve(segments.owner + cells.start, self._nodes[nodes])
+            masses = self.masses[nodes]
+            log_survival, surviving = segments.softmax(np.log(masses) - cumhaz)
+            # Early on, the chance of failure has the digits that the chance of survival lacks.
+            failure = -segments.sum(masses * np.expm1(-cumhaz))
+            out[0, cells] = np.where(failure < 0.5, -np.log1p(-failure), -log_survival)
+            out[1, cells] = segments.sum(np.where(surviving > 0, surviving * hazard, 0.0))
+        return out[0], out[1]
+
+    def _moments(self, values: Array) -> tuple[Array, Array]:
+        segments = self._segments
+        mean = segments.sum(self.masses * values)
+        return mean, segments.sum(self.masses * (values - segments.repeat(mean)) ** 2)
+
+    def shift_moments(self) -> tuple[Array, Array]:
+        return self._moments(self._nodes)
+
+    def frailty_moments(self) -> tuple[Array, Array]:
+        return self._moments(np.exp(self._nodes))
+
+    def shift_quantile(self, probability: float) -> Array:
+        # The samples fix the density between the nodes too, as a sum of sinc functions, whose
+        # integral is the sine integral. Newton's method solves that, in units of the step.
+        segments, masses = self._segments, self.masses
+        below = segments.cumsum(masses) - masses / 2 < probability
+        position = segments.sum(below.astype(float)) - 0.5
+        for _ in range(6):
+            distance = segments.repeat(position) - segments.rank
+            reached = 0.5 + segments.sum(masses * special.sici(np.pi * distance)[0]) / np.pi
+            density = np.maximum(segments.sum(masses * np.sinc(distance)), 1e-300)
+            position += np.clip((probability - reached) / density, -0.5, 0.5)
+        return self.lowest + (self.highest - self.lowest) * position / (self.sizes - 1)
+
+
+EFFECTS: dict[str, type[Effects]] = {kind.key: kind for kind in (GammaEffects, GridEffects)}

@@ -59,6 +59,10 @@ class Family(ABC):
     def resolution(self, ancillary: Array) -> float:
         """Return the widest step in the predictor on which the trapezoid rule is accurate."""
 
+    def rescaled(self, rows: Rows) -> Family:
+        """Return the family in the parametrisation that suits these rows."""
+        return self
+
     def space(self, coefficients: ParameterSpace, rows: Rows) -> ParameterSpace:
         """Append the ancillary parameters to the coefficients' space."""
         return coefficients.extended(self.positive)

@@ -36,7 +36,6 @@ class ProportionalHazards(Family):
         self.positive = np.repeat(np.array(baseline.positive, dtype=bool), n_strata)
 
     def rescaled(self, rows: Rows) -> ProportionalHazards:
-        """Return the family in the parametrisation that suits these rows."""
         typical = float(np.exp(np.mean(np.log(rows.point_times()[rows.status]))))
         baseline = self.baseline.rescaled(typical, rows.constant is not None)
         return ProportionalHazards(baseline, self.n_strata)
@@ -82,7 +81,7 @@ class ProportionalHazards(Family):
 
     def log_hazard(self, rows: Rows) -> HazardFunction:
         """Prepare log h0 at each row's time. Use it for exact events only."""
-        times = rows.time if rows.upper is None else np.where(rows.time > 0, rows.time, 1.0)
+        times = np.where(rows.time > 0, rows.time, 1.0)
         return self._by_stratum(self.baseline.log_hazard(times), rows.strata)
 
     def log_exposure(self, rows: Rows) -> HazardFunction:

@@ -93,6 +93,10 @@ class Likelihood(ABC):
     def scores(self, params: Array) -> Array:
         """Return the gradient by cluster (by row if there are none), of shape (k, units)."""
 
+    def row_scores(self, params: Array) -> Array:
+        """Return the gradient by row, of shape (k, n), if it is a sum over rows."""
+        raise NotImplementedError
+
     def posterior(self, params: Array) -> Effects:
         """Return the law of each cluster's effect given its rows, if there is such an effect."""
         raise NotImplementedError

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from .arrays import BLOCK_ROWS, Array
 
@@ -46,11 +47,31 @@ class Segments:
 
     def sum(self, values: Array) -> Array:
         """Sum within segments."""
+        if self._common_size == 1:
+            return values
         if self._common_size and values.dtype.kind == "f":
             # A matrix product is several times faster than reduceat on short runs.
             sums = values.reshape(-1, self._common_size) @ np.ones(self._common_size)
             return sums.reshape((*values.shape[:-1], self.count))
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def sum_rows(self, values: Array, columns: Array | None = None) -> Array:
+        """Sum a (rows, q) array within segments.
+
+        With ``columns`` (p, rows), do so once for each as weights, giving (p, segments, q).
+        """
+        if columns is None:
+            return self._adder @ values
+        p, n = columns.shape
+        pointers = np.append(self.starts + n * np.arange(p)[:, None], p * n)
+        parts = columns.ravel(), np.tile(np.arange(n), p), pointers
+        sums = sparse.csr_matrix(parts, shape=(p * self.count, n)) @ values
+        return sums.reshape(p, self.count, values.shape[1])
+
+    @cached_property
+    def _adder(self) -> sparse.csr_matrix:
+        parts = np.ones(self.length), np.arange(self.length), np.append(self.starts, self.length)
+        return sparse.csr_matrix(parts, shape=(self.count, self.length))
 
     def max(self, values: Array) -> Array:
         """Take the largest value within segments."""

@@ -7,10 +7,14 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from .arrays import Array
 
-_LOG1P_RATIO_SERIES = (-1.0) ** np.arange(11) / np.arange(1, 12)
-_LOG1P_RATIO_DERIVATIVES = np.column_stack(
-    [np.pad(polyder(_LOG1P_RATIO_SERIES, order), (0, order)) for order in range(3)]
-)
+
+def with_derivatives(series: Array) -> Array:
+    """Set a power series beside its first two derivatives, for one call of ``polyval``."""
+    return np.column_stack([np.pad(polyder(series, order), (0, order)) for order in range(3)])
+
+
+_LOG1P_RATIO = with_derivatives((-1.0) ** np.arange(11) / np.arange(1, 12))
+_EXP_REMAINDER = with_derivatives(1 / np.cumprod(np.arange(2.0, 13.0)))
 
 
 def log_failure(hazard: Array) -> tuple[Array, Array, Array]:
@@ -37,5 +41,18 @@ def log1p_ratio(s: Array) -> tuple[Array, Array, Array]:
     first = (shrink - value) / safe
     second = -(shrink * shrink + 2 * first) / safe
     if len(small):
-        value[small], first[small], second[small] = polyval(s[small], _LOG1P_RATIO_DERIVATIVES)
+        value[small], first[small], second[small] = polyval(s[small], _LOG1P_RATIO)
+    return value, first, second
+
+
+def exp_remainder(w: Array) -> tuple[Array, Array, Array]:
+    """Return (exp(w) - 1 - w) / w**2 and its first two derivatives."""
+    small = np.abs(w) < 0.1
+    safe = np.where(small, 1.0, w)
+    grown = np.expm1(safe)
+    value = (grown - safe) / (safe * safe)
+    first = (grown / safe - 2 * value) / safe
+    second = (grown + 1 - 2 * value - 4 * safe * first) / (safe * safe)
+    if small.any():
+        value[small], first[small], second[small] = polyval(w[small], _EXP_REMAINDER)
     return value, first, second

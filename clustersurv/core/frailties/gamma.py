@@ -3,17 +3,52 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy import special
 
 from ..arrays import Array
+from ..densities import Density
 from ..effects import Effects, GammaEffects
-from ..special import log1p_ratio
+from ..special import exp_remainder, log1p_ratio, with_derivatives
 from .law import FrailtyLaw, LawTerms
+
+# Stirling's remainder of lgamma(1 / s**2), as a series in s.
+_STIRLING = np.zeros(19)
+_STIRLING[2::4] = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]
+_STIRLING = with_derivatives(_STIRLING)
+
+
+def _stirling_remainder(scale: float) -> Array:
+    """Return that remainder and its first two derivatives by the scale."""
+    if scale < 0.2:
+        return polyval(scale, _STIRLING)
+    a = scale**-2
+    value = special.gammaln(a) - (a - 0.5) * np.log(a) + a - 0.5 * np.log(2 * np.pi)
+    first = special.digamma(a) - np.log(a) + 0.5 / a
+    second = special.polygamma(1, a) - 1 / a - 0.5 / a**2
+    return np.array([value, -2 * first * a / scale, 4 * second * a**3 + 6 * first * a**2])
+
+
+class LogGammaDensity(Density):
+    """z = log(u) / sqrt(theta)."""
+
+    def log_density(self, z: Array, scale: float) -> tuple[Array, Array, Array]:
+        w = scale * z
+        remainder = exp_remainder(w)[0]
+        constant = 0.5 * np.log(2 * np.pi) + _stirling_remainder(scale)[0]
+        return -z * z * remainder - constant, -z * (1 + w * remainder), -np.exp(w)
+
+    def scale_derivatives(self, z: Array, scale: float) -> tuple[Array, Array]:
+        _, first, second = exp_remainder(scale * z)
+        constant, squared = _stirling_remainder(scale), z * z
+        return -squared * z * first - constant[1], -squared * squared * second - constant[2]
 
 
 class Gamma(FrailtyLaw):
     """u is gamma with mean one and variance theta."""
 
     meaning = "frailty variance"
+    density = LogGammaDensity()
 
     def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
         # The sum of log1p(k theta) over k < d. As a difference of log-gammas at 1 / theta it

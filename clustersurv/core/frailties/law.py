@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from ..arrays import Array
+from ..densities import Density
 from ..effects import Effects
 
 
@@ -26,6 +27,8 @@ class FrailtyLaw(ABC):
     #: What theta is, for the summary.
     meaning: str
     start: float = 0.5
+    #: The density of log u, with scale sqrt(theta), for rows that need the quadrature.
+    density: Density
 
     @abstractmethod
     def terms(self, events: Array, total: Array, theta: float) -> LawTerms:

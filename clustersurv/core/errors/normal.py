@@ -1,0 +1,70 @@
+"""The normal error."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, legendre_rule
+from .law import ErrorLaw, Smooth, moved
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_NODES, _WEIGHTS = legendre_rule(8)
+
+
+class Normal(ErrorLaw):
+    """The standard normal law."""
+
+    mean = 0.0
+    sd = 1.0
+    resolution = 0.75
+
+    def log_density(self, z: Array) -> Smooth:
+        return -0.5 * z * z - _LOG_ROOT_TWO_PI, -z, np.broadcast_to(-1.0, z.shape)
+
+    def log_survival(self, z: Array) -> Smooth:
+        # One scaled error function gives both the value and the hazard, in either tail.
+        scaled = 0.5 * special.erfcx(np.abs(z) * np.sqrt(0.5))
+        exponent = -0.5 * z * z
+        bell = np.exp(exponent)
+        tail, upper = scaled * bell, z > 0
+        value = np.where(upper, np.log(scaled) + exponent, np.log1p(-tail))
+        hazard = np.where(upper, 1 / scaled, bell / (1 - tail)) / np.sqrt(2 * np.pi)
+        return value, -hazard, hazard * (z - hazard)
+
+    def log_interval(self, z: Array, width: Array) -> Array:
+        width = np.broadcast_to(width, z.shape)
+        narrow = width * np.maximum(np.abs(z + width / 2), 1) < 0.5
+        terms = np.empty((6, *z.shape))
+        terms[:, narrow] = self._narrow(z[narrow], width[narrow])
+        terms[:, ~narrow] = self._wide(z[~narrow], width[~narrow])
+        return terms
+
+    def _wide(self, z: Array, width: Array) -> Array:
+        top = z + width
+        # Reflect into the lower tail, where log_ndtr keeps its digits.
+        near = np.minimum(top, -z)
+        larger = special.log_ndtr(near)
+        value = larger + np.log(-np.expm1(special.log_ndtr(near - width) - larger))
+        low, high = (np.exp(self.log_density(end)[0] - value) for end in (z, top))
+        m0, m1, m2, m3 = (high * top**power - low * z**power for power in range(4))
+        return np.array([value, m0, m1, -m1 - m0 * m0, m0 - m2 - m0 * m1, m1 - m3 - m1 * m1])
+
+    def _narrow(self, z: Array, width: Array) -> Array:
+        """Average the exact-time terms over the interval; differences would cancel here."""
+        points = z + np.outer(_NODES, width)
+        value, d_b, d_a, d_bb, d_ba, d_aa = moved(points, self.log_density(points))
+        share = _WEIGHTS[:, None] * np.exp(value - value[0])
+        total = share.sum(axis=0)
+        share /= total
+
+        def mean(values: Array) -> Array:
+            return np.einsum("qn,qn->n", share, values)
+
+        b, a = mean(d_b), mean(d_a)
+        d_b, d_a = d_b - b, d_a - a
+        second = [mean(d_bb + d_b * d_b), mean(d_ba + d_b * d_a), mean(d_aa + d_a * d_a)]
+        return np.array([value[0] + np.log(total * width), b, a + 1, *second])
+
+    def quantile(self, probability: Array) -> Array:
+        return special.ndtri(probability)

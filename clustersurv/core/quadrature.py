@@ -1,0 +1,183 @@
+"""One integral over a cluster effect: the trapezoid rule, in logs, on a grid for each cluster.
+
+Gauss-Hermite rules fail when the effect is large beside the error, because a censored cluster's
+integrand is then a cliff. The trapezoid rule converges geometrically for any smooth integrand,
+once its step resolves the sharpest feature. Every integrand here is log-concave, so the mode and
+the two points where it has become negligible can be found by bracketed Newton steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .densities import Density
+from .family import Family, RowFunction, RowTerms
+from .rows import Rows
+from .segments import Segments
+
+_FALL = 30.0  # the grid ends where the log integrand is about this far below its top
+_STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
+_STEP_AT_ENDS = 1.1  # the same, where a cliff shows its curvature
+# Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
+# with the steps above it is nearly always below 1e-10.
+_COARSE_ERROR = 1e-3
+_NODE_COUNTS = np.unique(np.ceil(23 * 1.25 ** np.arange(25)).astype(np.intp))
+_CELLS_AT_ONCE = 1 << 15
+
+
+class Unresolved(ArithmeticError):
+    """The parameters are so extreme that no grid of reasonable size will do."""
+
+
+class Batch(NamedTuple):
+    """Some clusters with equally many nodes."""
+
+    clusters: Array
+    rows: Array
+    segments: Segments
+    z: Array  # (clusters, nodes)
+    terms: RowTerms  # (rows, nodes)
+    log_integral: Array  # (clusters,)
+    posterior: Array  # (clusters, nodes), summing to one over the nodes
+
+
+class ClusterIntegral:
+    """The integral over z of its density times the likelihood of a cluster's rows.
+
+    Rows come sorted by cluster. Memory is bounded by a fixed number of cells, or by the largest
+    cluster times its nodes if that is more.
+    """
+
+    def __init__(self, rows: Rows, segments: Segments, family: Family, density: Density) -> None:
+        self.rows, self.segments = rows.without_covariates(), segments
+        self.family, self.density = family, density
+        self._blocks = [
+            (some, Segments(segments.sizes[clusters]), family.bind(self.rows.take(some)))
+            for clusters, some in segments.blocks(4096)
+        ]
+
+    def batches(
+        self, eta: Array, ancillary: Array, scale: float, fineness: float = 1.0
+    ) -> Iterator[Batch]:
+        """Yield every cluster once, on a grid that has passed the error check."""
+        low, high, step = np.hstack(
+            [
+                _find_grids(
+                    self._log_integrand(function, segments, eta[some], ancillary, scale),
+                    segments.count,
+                )
+                for some, segments, function in self._blocks
+            ]
+        )
+        if scale > 0:
+            step = np.minimum(step, self.family.resolution(ancillary) / scale)
+        needed = (high - low) / step * fineness + 1
+        pending = np.arange(self.segments.count)
+        while len(pending):
+            if not (needed[pending] <= _NODE_COUNTS[-1]).all():
+                raise Unresolved
+            counts = _NODE_COUNTS[np.searchsorted(_NODE_COUNTS, needed[pending])]
+            rough = []
+            for clusters, count in self._in_batches(pending, counts):
+                z = low[clusters, None] + np.outer((high - low)[clusters], np.linspace(0, 1, count))
+                batch = self._batch(clusters, z, eta, ancillary, scale)
+                good = np.abs(2 * batch.posterior[:, ::2].sum(axis=1) - 1) < _COARSE_ERROR
+                if not good.all():
+                    rough.append(clusters[~good])
+                    needed[clusters[~good]] = 2 * count
+                    if not good.any():
+                        continue
+                    batch = self._batch(clusters[good], z[good], eta, ancillary, scale)
+                yield batch
+            pending = np.concatenate(rough) if rough else pending[:0]
+
+    def _in_batches(self, clusters: Array, counts: Array) -> Iterator[tuple[Array, int]]:
+        if self.segments.sizes[clusters].sum() * counts.max() < _CELLS_AT_ONCE // 2:
+            # In a small problem, calls cost more than spare nodes do.
+            counts = np.full_like(counts, counts.max())
+        for count in np.unique(counts):
+            chosen = clusters[counts == count]
+            for some, _ in Segments(self.segments.sizes[chosen]).blocks(_CELLS_AT_ONCE // count):
+                yield chosen[some], int(count)
+
+    def _batch(
+        self, clusters: Array, z: Array, eta: Array, ancillary: Array, scale: float
+    ) -> Batch:
+        rows, segments = self.segments.select(clusters)
+        shifted = np.repeat(scale * z, segments.sizes, axis=0)
+        shifted += eta[rows, None]
+        terms = self.family.bind(self.rows.take(rows))(shifted, ancillary)
+        logs = segments.sum_rows(terms.value) + self.density.log_density(z, scale)[0]
+        top = logs.max(axis=1)
+        heights = np.exp(logs - top[:, None])
+        total = heights.sum(axis=1)
+        step = (z[:, -1] - z[:, 0]) / (z.shape[1] - 1)
+        log_integral = top + np.log(total * step)
+        return Batch(clusters, rows, segments, z, terms, log_integral, heights / total[:, None])
+
+    def _log_integrand(
+        self, function: RowFunction, segments: Segments, eta: Array, ancillary: Array, scale: float
+    ) -> Callable[[Array], tuple[Array, Array, Array]]:
+        def integrand(z: Array) -> tuple[Array, Array, Array]:
+            terms = function((eta + segments.repeat(scale * z))[:, None], ancillary)
+            value, first, second = self.density.log_density(z, scale)
+            return (
+                value + segments.sum(terms.value[:, 0]),
+                first + scale * segments.sum(terms.d_eta[:, 0]),
+                second + scale * scale * segments.sum(terms.d_eta2[:, 0]),
+            )
+
+        return integrand
+
+
+def _find_grids(integrand: Callable[[Array], tuple[Array, Array, Array]], count: int) -> Array:
+    """Return each cluster's lowest node, highest node and widest step."""
+    seen: dict[str, Array] = {}
+
+    def towards_mode(z: Array) -> tuple[Array, Array, Array]:
+        seen["top"], first, seen["second"] = integrand(z)
+        move = -first / seen["second"]
+        higher = np.where(np.isnan(first), z < 0, first > 0)
+        return higher, z + np.clip(move, -8, 8), np.abs(first * move) < 0.01
+
+    mode = _solve(towards_mode, np.zeros(count), -np.inf)
+    top, spread = seen["top"], 1 / np.sqrt(-seen["second"])
+    grid = [mode, mode, _STEP_AT_MODE * spread]
+    for end, side in enumerate((-1, 1)):
+
+        def towards_end(distance: Array, side: int = side) -> tuple[Array, Array, Array]:
+            value, first, seen["second"] = integrand(mode + side * distance)
+            fall = top - value
+            # Newton's step on log fall against log distance is exact for any power law.
+            proposal = distance * (_FALL / fall) ** (-fall / (side * first * distance))
+            return fall < _FALL, proposal, (fall > _FALL - 4) & (fall < _FALL + 10)
+
+        grid[end] = mode + side * _solve(towards_end, np.sqrt(2 * _FALL) * spread, 0.0)
+        grid[2] = np.minimum(grid[2], _STEP_AT_ENDS / np.sqrt(np.abs(seen["second"])))
+    return np.array(grid)
+
+
+def _solve(propose: Callable[[Array], tuple[Array, Array, Array]], x: Array, least: float) -> Array:
+    """Follow proposals that stay in the bracket and shrink; otherwise bisect, or stride out.
+
+    ``propose`` says whether the answer is higher, where to try next, and whether ``x`` will do.
+    Its last call is at the returned point.
+    """
+    low, high = np.full(len(x), least), np.full(len(x), np.inf)
+    last_move = np.full(len(x), np.inf)
+    for _ in range(80):
+        higher, proposal, done = propose(x)
+        if done.all():
+            return x
+        low, high = np.where(higher, x, low), np.where(higher, high, x)
+        usable = (proposal > low) & (proposal < high) & (np.abs(proposal - x) < 0.7 * last_move)
+        stride = np.where(np.isfinite(last_move), 2 * last_move, 1.0)
+        middle = (low + high) / 2
+        fallback = np.where(np.isfinite(middle), middle, x + np.where(higher, stride, -stride))
+        moved = np.where(done, x, np.where(usable, proposal, fallback))
+        x, last_move = moved, np.abs(moved - x)
+    raise Unresolved

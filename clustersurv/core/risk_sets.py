@@ -1,0 +1,140 @@
+"""Who is at risk at each event time: the engine of Cox-type models, curves and rank tests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import TIE_TOLERANCE, Array
+from .rows import Rows
+from .segments import Segments, stable_order
+from .spans import Spans
+
+_CELLS_AT_ONCE = 1 << 17
+
+
+def rank_times(time: Array) -> tuple[Array, Array, Array]:
+    """Return the order of the times, the rank of each sorted one, and the distinct times.
+
+    Neighbours within the tie tolerance share a rank, and the smallest stands for them.
+    """
+    order = np.argsort(time)
+    ordered = time[order]
+    is_new = np.ones(len(time), dtype=bool)
+    is_new[1:] = ordered[1:] > widened(ordered[:-1])
+    return order, np.cumsum(is_new) - 1, ordered[is_new]
+
+
+def widened(time: Array) -> Array:
+    """Return the largest time that still ties with each of these."""
+    return time + TIE_TOLERANCE * np.abs(time)
+
+
+class RiskSets:
+    """The event times of every stratum, end to end, and the rows at risk at each.
+
+    A row is at risk at u if ``entry < u <= time``. Methods take and give rows in ``order``: first
+    the events, by stratum and time, then the censored rows. Rows never at risk at an event time
+    are left out.
+
+    Attributes
+    ----------
+    times, strata : arrays with an entry per event time
+    by_stratum : Segments of the event times; strata without events have none
+    ties : Segments of the event rows, one per event time
+    first, last : for each row, the first and last event time at which it is at risk
+    """
+
+    def __init__(
+        self, time: Array, status: Array, entry: Array | None = None, strata: Array | None = None
+    ) -> None:
+        order, keys, self._distinct = rank_times(time)
+        self._stride = len(self._distinct) + 1
+        if strata is not None:
+            codes = strata[order]
+            within = stable_order(codes)
+            order, keys = (
+                order[within],
+                codes[within].astype(np.int64) * self._stride + keys[within],
+            )
+        is_event = status[order]
+        event_keys = keys[is_event]
+        self.ties = Segments.of_runs(event_keys)
+        self._keys = event_keys[self.ties.starts]
+        self.strata, ranks = np.divmod(self._keys, self._stride)
+        self.times = self._distinct[ranks]
+        self.by_stratum = Segments.of_runs(self.strata)
+        self.count, self.n_events = len(self._keys), len(event_keys)
+
+        self.order = np.concatenate([order[is_event], order[~is_event]])
+        censored = np.searchsorted(self._keys, keys[~is_event], side="right") - 1
+        self.last = np.concatenate([self.ties.owner, censored])
+        own = np.zeros(len(time), dtype=np.intp) if strata is None else strata[self.order]
+        earliest = np.searchsorted(self.strata, np.arange(own.max() + 1))[own]
+        self.first = earliest if entry is None else self.after(entry[self.order], own)
+        # A long chain of near-ties could put an event's entry level with its own time.
+        events = slice(self.n_events)
+        self.first[events] = np.minimum(self.first[events], self.last[events])
+        late = self.first > earliest
+        at_risk = self.first <= self.last
+        if not at_risk.all():
+            self.order, self.first = self.order[at_risk], self.first[at_risk]
+            self.last, late = self.last[at_risk], late[at_risk]
+        self._spans = Spans(self.first, self.last, self.count) if late.any() else None
+        self._leaving = Segments.of_runs(self.last[self.n_events :])
+        self._leaving_times = self.last[self.n_events :][self._leaving.starts]
+
+    @classmethod
+    def of(cls, rows: Rows) -> RiskSets:
+        """Build the risk sets of exact and right-censored rows."""
+        return cls(rows.time, rows.status, rows.entry, rows.strata)
+
+    def after(self, times: Array, strata: Array | int = 0) -> Array:
+        """Return the number of the first event time that is later than each (stratum, time)."""
+        ranks = np.searchsorted(self._distinct, widened(times), side="right")
+        return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
+
+    def step_values(self, values: Array, times: Array, strata: Array, before: float = 0.0) -> Array:
+        """Read a right-continuous step function that has ``values`` at the event times."""
+        index = self.after(times, strata) - 1
+        started = (index >= 0) & (self.strata[index] == strata)
+        return np.where(started, values[..., index], before)
+
+    def sums(self, values: Array) -> tuple[Array, Array]:
+        """Sum row values over each event time's risk set, and over its events."""
+        failing = self.ties.sum(values[..., : self.n_events])
+        if self._spans is not None:
+            return self._spans.cover(values), failing
+        leaving = np.array(failing, dtype=float)
+        if self._leaving.count:
+            leaving[..., self._leaving_times] += self._leaving.sum(values[..., self.n_events :])
+        return self.by_stratum.cumsum(leaving, reverse=True), failing
+
+    def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:
+        """Return ``sums(columns * weights)``, a few columns at a time to spare memory."""
+        at_risk, failing = np.empty((2, len(columns), self.count))
+        stride = max(_CELLS_AT_ONCE // len(weights), 1)
+        for start in range(0, len(columns), stride):
+            some = slice(start, start + stride)
+            at_risk[some], failing[some] = self.sums(columns[some] * weights)
+        return at_risk, failing
+
+    def accumulate(self, values: Array) -> Array:
+        """For each row, sum values over the event times at which it is at risk."""
+        if self._spans is not None:
+            return self._spans.collect(values)
+        return self.by_stratum.cumsum(values).take(self.last, axis=-1)
+
+    def members(self, chosen: Array) -> tuple[Array, Segments]:
+        """List the rows at risk at each event time of a mask, that time's events first."""
+        before = np.append(0, np.cumsum(chosen))
+        counts = before[self.last + 1] - before[self.first]
+        rows = np.flatnonzero(counts)
+        cells = Segments(counts[rows])
+        times = cells.repeat(before[self.first[rows]]) + cells.rank
+        return cells.repeat(rows)[stable_order(times)], Segments(np.bincount(times))
+
+    def scatter(self, values: Array, n: int) -> Array:
+        """Put row values back in the input's order, with zeros for the rows left out."""
+        out = np.zeros((*values.shape[:-1], n))
+        out[..., self.order] = values
+        return out
