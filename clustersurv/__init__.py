@@ -12,7 +12,11 @@ from .exceptions import (
     FormulaError,
     SeparationWarning,
 )
+from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
+from .models.matched_aft import MatchedAFT
+from .models.matched_cox import MatchedCox
+from .models.matched_ph import MatchedPH
 
 __version__ = "0.1.0.dev0"
 
@@ -23,7 +27,11 @@ __all__ = [
     "DataError",
     "DataWarning",
     "FormulaError",
+    "FrailtyAFT",
     "FrailtyPH",
+    "MatchedAFT",
+    "MatchedCox",
+    "MatchedPH",
     "SeparationWarning",
     "datasets",
     "load",

@@ -11,6 +11,7 @@ from support import clustered, ignoring
 
 MIXED_SIZES = tuple(np.tile([1, 2, 3, 4, 7], 12))
 PAIRS = (2,) * 80
+BIASED = (cs.BiasWarning,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,42 @@ CASES = [
         cs.FrailtyPH,
         "time + status ~ x + z | g",
         {"baseline": "exponential"},
+    ),
+    Case("FrailtyAFT", cs.FrailtyAFT, "Interval(lower, upper) ~ x + z + offset(o) | g"),
+    Case("MatchedCox", cs.MatchedCox, "time + status ~ x + z + arm + offset(o) | g", curves=False),
+    Case("MatchedCox-tied", cs.MatchedCox, "Surv(entry, day, status) ~ x + z | g", curves=False),
+    *(
+        Case(
+            f"MatchedCox-{ties}",
+            cs.MatchedCox,
+            "day + status ~ x + z | g",
+            {"ties": ties},
+            curves=False,
+            weights=False,
+        )
+        for ties in ("exact", "marginal")
+    ),
+    Case(
+        "MatchedPH",
+        cs.MatchedPH,
+        "time + status ~ x + z + offset(o) | g",
+        expected=BIASED,
+        curves=False,
+    ),
+    Case(
+        "MatchedPH-exponential",
+        cs.MatchedPH,
+        "time ~ x + z | g",
+        {"baseline": "exponential"},
+        curves=False,
+    ),
+    Case(
+        "MatchedAFT",
+        cs.MatchedAFT,
+        "Interval(lower, upper) ~ x + z + offset(o) | g",
+        sizes=PAIRS,
+        expected=BIASED,
+        curves=False,
     ),
 ]
 

@@ -83,6 +83,14 @@ class Fitted(LikelihoodModelResults):
         return self._names.index(name)
 
     @property
+    def _clusters_used(self) -> int | None:
+        return (
+            self._keep("clusters_used", self.model._clusters_used)
+            if self.model._accepts.bar == "matched"
+            else None
+        )
+
+    @property
     def _doubts(self) -> list[Doubt]:
         data = [Doubt("data", message) for message in self.model._sample.doubts]
         return data + self._estimate.doubts + self._errors.doubts

@@ -224,12 +224,21 @@ class SurvivalModel(LikelihoodModel):
 
     def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
         """Return the survival curves of new rows."""
-        family, p = self._family(), len(self._sample.names)
-        ancillary = params[p : p + len(family.positive)]
-        return Curves(family, new.linear(params[:p]), ancillary, new.strata, effects, new.groups)
+        eta, ancillary = new.linear(params[: len(new.exog)]), self._family_params(params)
+        return Curves(self._family(), eta, ancillary, new.strata, effects, new.groups)
 
-    def _search(self, method: str, start: Array, subspace: Subspace, maxiter: int) -> Array:
-        """Run a method other than Newton's, and return where it stops."""
+    def _family_params(self, params: Array) -> Array:
+        """Pick out the parameters of ``_family``."""
+        return params[len(self._sample.names) :][: len(self._family().positive)]
+
+    def _clusters_used(self) -> int | None:
+        """Count the clusters that carry information, if not all of them do."""
+        return None
+
+    def _search(
+        self, method: str, start: Array, subspace: Subspace, maxiter: int
+    ) -> tuple[Array, int]:
+        """Run a method other than Newton's. Return where it stops, and after how many steps."""
         return optimisers.search(self._likelihood, start, subspace, method, maxiter, self.nobs)
 
     # The likelihood on the reported scale
@@ -454,8 +463,9 @@ class SurvivalModel(LikelihoodModel):
         maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
         likelihood, subspace = self._likelihood, self._subspace(constraints)
         start = self._start(start_params)
+        searched = 0
         if method != "newton":
-            start = self._search(method, start, subspace, maxiter)
+            start, searched = self._search(method, start, subspace, maxiter)
         optimum = maximise(likelihood, start, subspace, maxiter, tol)
         if optimum.outcome != "converged" and start_params is not None and maxiter > 0:
             # A wild start can strand the search on a plateau, which looks like separation.
@@ -470,7 +480,11 @@ class SurvivalModel(LikelihoodModel):
             settings,
             self._separation_remedy,
         )
-        estimate = replace(estimate, doubts=self._doubts() + estimate.doubts)
+        estimate = replace(
+            estimate,
+            doubts=self._doubts() + estimate.doubts,
+            iterations=estimate.iterations + searched,
+        )
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
         for doubt in estimate.doubts + errors.doubts:
             doubt.issue()

@@ -39,14 +39,16 @@ class _Coordinates(LikelihoodModel):
 
 def search(
     likelihood: Likelihood, start: Array, subspace: Subspace, method: str, maxiter: int, nobs: int
-) -> Array:
-    """Return where ``method`` stops. Its own verdict is ignored: the caller checks the point."""
+) -> tuple[Array, int]:
+    """Return where ``method`` stops, and its steps. The caller checks the point for itself."""
     objective = Objective(likelihood, subspace)
     model = _Coordinates(objective, nobs)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         first = objective.coordinates(start)
         if len(first) == 0:
-            return start
-        last = model.fit(first, method=method, maxiter=maxiter, disp=0, skip_hessian=True).params
-        return objective.params(last) if model.loglike(last) > model.loglike(first) else start
+            return start, 0
+        found = model.fit(first, method=method, maxiter=maxiter, disp=0, skip_hessian=True)
+        better = model.loglike(found.params) > model.loglike(first)
+        steps = int(found.mle_retvals.get("iterations", 0))
+        return objective.params(found.params) if better else start, steps

@@ -67,7 +67,8 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
         )
     if rows.offset is not None and not accepts.offset:
         raise FormulaError(f"{who} cannot take an offset. The regression models can.")
-    if not accepts.zero_time and "time" in sample.response and not rows.time.all():
+    zero_is_a_bound = "lower" in sample.response and accepts.bar != "matched"
+    if not (accepts.zero_time or zero_is_a_bound or rows.upper is not None or rows.time.all()):
         raise DataError(
             f"`{sample.time_name}` is zero in {sample.some_rows(rows.time == 0)}, and {who} needs "
             "positive times. CoxPH and MatchedCox take zeros; an event known only to be early "

@@ -122,6 +122,8 @@ class Summaries(Intervals, LikelihoodTests):
         if "groups" in sample.labels:
             meaning = _BAR_MEANINGS[model._accepts.bar]
             facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
+        if self._clusters_used is not None:
+            facts.append(("Informative", f"{self._clusters_used} of the {self.n_clusters} sets"))
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))

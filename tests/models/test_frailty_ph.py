@@ -168,3 +168,12 @@ def test_array_form_equals_the_formula(rats):
 def test_refusals(formula, arguments, error, message):
     with pytest.raises(error, match=message):
         cs.FrailtyPH.from_formula(formula, female_rats(), **arguments)
+
+
+def test_a_row_that_says_nothing_adds_nothing(rats):
+    data = female_rats().assign(upper=lambda d: d.time.where(d.status == 1))
+    silent = data[:1].assign(time=0, upper=np.inf)
+    formula = "Interval(time, upper) ~ rx | litter"
+    assert_allclose(
+        cs.FrailtyPH.from_formula(formula, pd.concat([data, silent])).fit().llf, rats.llf
+    )

@@ -5,30 +5,37 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from support import assert_fit_matches, ignoring, reference
+from support import assert_fit_matches, reference
 
-CASES = {
-    name: case
-    for name, case in reference("matched").items()
-    if case["likelihood"] == "gamma" and case["response"] == ["time", "status"]
+CASES = reference("matched")
+del CASES["skin_gamma_interval"]
+MODELS = {
+    "rank": cs.MatchedCox,
+    "ratio": cs.MatchedPH,
+    "gamma": cs.FrailtyPH,
+    "differences": cs.MatchedAFT,
+    "normal": cs.FrailtyAFT,
 }
 
 
-def fit(case):
+def fit(case, **arguments):
     data = cs.datasets.load(case["data"].removesuffix(".csv"))
     if "replace_time" in case:
-        data["time"] = data["time"].replace(
-            case["replace_time"]["old"], case["replace_time"]["new"]
-        )
+        data["time"] = data.time.replace(case["replace_time"]["old"], case["replace_time"]["new"])
     if "poor_burn" in case["covariates"]:
         data["poor_burn"] = data.poor * data.burn
-    options = {"baseline": "weibull" if case["options"].get("weibull", True) else "exponential"}
-    formula = f"time + status ~ {' + '.join(case['covariates'])} | {case['cluster']}"
-    model = cs.FrailtyPH.from_formula(
-        formula, data.query(case.get("subset", "time > 0")), **options
-    )
-    with ignoring(*[cs.BoundaryWarning] * case.get("boundary", False)):
-        return model.fit()
+    options = {"ties": case["options"]["ties"]} if "ties" in case["options"] else {}
+    if not case["options"].get("weibull", True):
+        options["baseline"] = "exponential"
+    response = "Interval(lower, upper)" if "lower" in case["response"] else "time + status"
+    formula = f"{response} ~ {' + '.join(case['covariates'])} | {case['cluster']}"
+    data = data.query(case.get("subset", "time > 0"))
+    model = MODELS[case["likelihood"]].from_formula(formula, data, **options)
+    biased = case["likelihood"] in ("ratio", "differences")
+    if not (biased or case.get("boundary")):
+        return model.fit(**arguments)
+    with pytest.warns(cs.BiasWarning if biased else cs.BoundaryWarning):
+        return model.fit(**arguments)
 
 
 def having(key):
@@ -67,8 +74,21 @@ def test_time_ratio(name):
     assert_allclose(row[:3], [expected["estimate"], *expected["ci95_log_scale"]], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["skin_gamma_thesis", "rats_gamma"])
+@pytest.mark.parametrize(
+    "name", ["skin_rank", "skin_ratio_thesis", "skin_gamma_thesis", "rats_gamma"]
+)
 def test_printed_plausibility_intervals(name):
     case = CASES[name]
     limits = np.array(fit(case).plausibility_interval(case["covariates"][0], 0.05, profile=False))
     assert_allclose(limits, case["published"]["plausibility"], atol=0.005)
+
+
+@having("n_pairs_used")
+def test_pairs_used(name):
+    case = CASES[name]
+    assert f"{case['n_pairs_used']} of the {case['n_clusters']} sets" in str(fit(case).summary())
+
+
+@pytest.mark.parametrize("name", [n for n, case in CASES.items() if case["likelihood"] == "normal"])
+def test_em_reaches_the_same_fit(name):
+    assert_fit_matches(fit(CASES[name], method="em"), CASES[name], in_se=1e-4, rtol_se=1e-4)
