@@ -1,6 +1,6 @@
 """Survival analysis for pairs, litters, twins, centres and repeated spells."""
 
-from . import datasets
+from . import datasets, planning
 from .base.persistence import _restore as _restore
 from .base.persistence import load
 from .exceptions import (
@@ -12,6 +12,7 @@ from .exceptions import (
     FormulaError,
     SeparationWarning,
 )
+from .inference.comparison import compare
 from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
 from .models.matched_aft import MatchedAFT
@@ -33,6 +34,8 @@ __all__ = [
     "MatchedCox",
     "MatchedPH",
     "SeparationWarning",
+    "compare",
     "datasets",
     "load",
+    "planning",
 ]

@@ -75,7 +75,8 @@ def test_time_ratio(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["skin_rank", "skin_ratio_thesis", "skin_gamma_thesis", "rats_gamma"]
+    "name",
+    ["skin_rank", "skin_ratio_thesis", "skin_gamma_thesis", "rats_rank_thesis", "rats_gamma"],
 )
 def test_printed_plausibility_intervals(name):
     case = CASES[name]

@@ -1,0 +1,212 @@
+"""Several models for the same clustered data, side by side."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..base.hypothesis_test import format_pvalue
+from ..base.likelihood_tests import unwrapped
+from ..base.nesting import same_response
+from ..base.report import Grid, Report, number
+from ..base.requirements import check_share
+from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
+from ..formula.expressions import caller_namespace
+from ..formula.reading import read_formula
+from ..models.frailty_aft import FrailtyAFT
+from ..models.frailty_ph import FrailtyPH
+from ..models.matched_aft import MatchedAFT
+from ..models.matched_cox import MatchedCox
+from ..models.matched_ph import MatchedPH
+
+_CANDIDATES: tuple[Any, ...] = (MatchedCox, MatchedPH, MatchedAFT, FrailtyPH, FrailtyAFT)
+_COLUMNS = ["estimate", "lower", "upper", "pvalue"]
+_SCALES = {
+    "hazard ratio within clusters": "HR within",
+    "hazard ratio overall": "HR overall",
+    "time ratio within clusters": "TR within",
+    "time ratio overall": "TR overall",
+    "odds ratio overall": "OR overall",
+    "coefficient": "coef",
+}
+
+
+class Comparison:
+    """The outcome of ``compare``. Printing it shows the table and the notes.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per model and covariate: ``estimate``, ``lower``, ``upper``, ``pvalue``, ``scale``,
+        ``clusters`` (those that carry information), ``kendall_tau``, ``aic`` and ``note``.
+    results : dict
+        The fitted results, by model.
+    skipped : dict
+        For each model that does not suit the data, the reason.
+    """
+
+    def __init__(self, results: dict[str, Any], skipped: dict[str, str], alpha: float) -> None:
+        self.results = results
+        self.skipped = skipped
+        self._alpha = alpha
+        fits = {name: unwrapped(result) for name, result in results.items()}
+        comparable = _comparable(fits)
+        parts = {name: _rows(fit, alpha, name in comparable) for name, fit in fits.items()}
+        self.table = pd.concat(parts, names=["model", "term"])
+
+    def summary(self) -> Report:
+        """Return the table and its notes, with ``as_text``, ``as_html`` and ``as_latex``."""
+        ends = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
+        grids = [
+            Grid(
+                [_cells(model, row) for (model, _), row in block.iterrows()],
+                [term, "scale", "effect", *ends, "p", "used", "tau", "AIC"],
+                left=2,
+            )
+            for term, block in self.table.groupby(level="term", sort=False)
+        ]
+        notes = [
+            "HR: hazard ratio. TR: time ratio. Within: between members of a cluster. Overall: "
+            "averaged over clusters. Used: clusters that carry information. Tau: Kendall's tau. "
+            "AIC is given only for full likelihoods of the same data."
+        ]
+        doubts = self.table.note.groupby(level="model", sort=False).first()
+        notes += [f"* {model}: {note}" for model, note in doubts.items() if note]
+        notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
+        return Report("Models compared", grids, notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _comparable(fits: Mapping[str, Any]) -> set[str]:
+    """Find the largest group of converged full likelihoods of one response."""
+    full = {
+        name: fit
+        for name, fit in fits.items()
+        if fit.model._likelihood_kind == "log-likelihood"
+        and not any(doubt.kind == "convergence" for doubt in fit._doubts)
+    }
+    groups = [{name for name in full if same_response(full[name], fit)} for fit in full.values()]
+    return max(groups, key=len, default=set())
+
+
+def _rows(fit: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
+    kind = next(iter(fit.model._ratios()), None)
+    if kind is None:
+        columns = np.column_stack([fit._shown_params(), fit.conf_int(alpha), fit.pvalues])
+        table = pd.DataFrame(columns, fit._names, _COLUMNS).iloc[fit._slopes]
+        scale = "coefficient"
+    else:
+        table = fit._ratio_table(kind, alpha)
+        scale = (
+            f"{kind} ratio {'overall' if fit.model._accepts.bar == 'robust' else 'within clusters'}"
+        )
+    if table.empty:
+        table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)
+    used = fit._clusters_used
+    return table.assign(
+        scale=scale,
+        clusters=fit.n_clusters if used is None else used,
+        kendall_tau=getattr(fit, "kendall_tau", np.nan),
+        aic=fit.aic if has_aic else np.nan,
+        note=" ".join(doubt.message for doubt in fit._doubts),
+    )
+
+
+def _cells(model: str, row: pd.Series) -> list[str]:
+    return [
+        f"{model}*" if row["note"] else model,
+        _SCALES[row["scale"]],
+        *(number(row[column], 3) for column in _COLUMNS[:3]),
+        format_pvalue(row["pvalue"]),
+        str(row["clusters"]),
+        "" if np.isnan(row["kendall_tau"]) else f"{row['kendall_tau']:.2f}",
+        "" if np.isnan(row["aic"]) else f"{row['aic']:.1f}",
+    ]
+
+
+def _named(results: Iterable[Any]) -> dict[str, Any]:
+    if isinstance(results, Mapping):
+        return {str(name): result for name, result in results.items()}
+    results = list(results)
+    names = [type(unwrapped(result).model).__name__ for result in results]
+    return {
+        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name: result
+        for i, (name, result) in enumerate(zip(names, results, strict=True))
+    }
+
+
+def compare(
+    formula: Any,
+    data: Any = None,
+    subset: Any = None,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    eval_env: Any = 0,
+) -> Comparison:
+    """Fit each clustered model that suits the data, and set their answers side by side.
+
+    Every model has its default options. Their warnings become notes under the table.
+
+    Parameters
+    ----------
+    formula : str, or list or dict of results
+        ``response ~ terms | cluster``; or results that you fitted, a dict's keys naming them.
+    data, subset, weights, missing, eval_env
+        As in a model's ``from_formula``.
+    alpha : float
+        One minus the coverage of the limits.
+
+    Returns
+    -------
+    Comparison
+        With ``table``, ``results``, ``skipped`` and ``summary()``.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+    >>> both = cs.compare("time + status ~ rx | litter", rats)
+    >>> print(round(both.table.loc[("FrailtyPH", "rx"), "estimate"], 2), list(both.skipped))
+    2.48 ['MatchedAFT']
+    """
+    check_share("alpha", alpha)
+    if not isinstance(formula, str):
+        if data is not None or subset is not None or weights is not None:
+            raise TypeError("Give a formula and data, or fitted results alone.")
+        results = _named(formula)
+        if not results:
+            raise ValueError("There are no results to compare.")
+        return Comparison(results, {}, alpha)
+
+    namespace = caller_namespace(eval_env, reference=1)
+    arguments = {"subset": subset, "weights": weights, "missing": missing}
+    samples = {True: read_formula(formula, data, namespace, **arguments)}
+    if samples[True].rows.groups is None:
+        raise FormulaError("compare needs clusters after a bar, as in `time + status ~ x | pair`.")
+    results, skipped = {}, {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        samples[False] = read_formula(formula, data, namespace, intercept=False, **arguments)
+        warnings.simplefilter("ignore", ClusterSurvWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for model in _CANDIDATES:
+            try:
+                results[model.__name__] = model(samples[model._accepts.intercept], None).fit()
+            except (DataError, FormulaError) as error:
+                skipped[model.__name__] = str(error)
+    if not results:
+        reasons = " ".join(dict.fromkeys(skipped.values()))
+        raise DataError(f"No model suits these data. {reasons}")
+    return Comparison(results, skipped, alpha)
