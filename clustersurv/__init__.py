@@ -12,6 +12,7 @@ from .exceptions import (
     FormulaError,
     SeparationWarning,
 )
+from .formula.splitting import split_times
 from .inference.comparison import compare
 from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
@@ -38,4 +39,5 @@ __all__ = [
     "datasets",
     "load",
     "planning",
+    "split_times",
 ]

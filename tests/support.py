@@ -16,6 +16,22 @@ def reference(name):
     return {case["id"]: case for case in cases}
 
 
+def case_data(case):
+    """Prepare the rows of a stored case: subset, split, derive, and drop the incomplete."""
+    options = case["options"]
+    data = cs.datasets.load(case["data"].removesuffix(".csv"))
+    if case.get("subset"):
+        data = data.query(case["subset"])
+    if "split" in options:
+        at = None if options["split"] == "event_times" else options["split"]
+        data = cs.split_times(data, "time", "status", at=at)
+    for name, expression in options.get("derive", {}).items():
+        data = data.assign(**{name: data.eval(expression)})
+    roles = ("entry", "strata", "weights", "offset", "cluster", "group")
+    used = case["covariates"] + [options[role] for role in roles if role in options]
+    return data.dropna(subset=used).reset_index(drop=True)
+
+
 def female_rats():
     return cs.datasets.load("rats").query("sex == 'f'")
 

@@ -1,0 +1,110 @@
+"""Cutting rows into start-stop form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import TIE_TOLERANCE
+from ..core.risk_sets import rank_times, widened
+from ..core.segments import Segments
+from ..exceptions import DataError
+from .table import Table, some_rows
+from .values import as_numbers, as_status
+
+MAX_ROWS = 20_000_000
+
+
+def split_times(
+    data: Any,
+    time: str,
+    status: str,
+    at: Any = None,
+    *,
+    entry: str | None = None,
+    start: str = "start",
+    episode: str | None = None,
+) -> pd.DataFrame:
+    """Cut each row's follow-up into (start, stop] pieces, for effects that change with time.
+
+    Fit the pieces with the response ``Surv(start, time, status)``.
+
+    Parameters
+    ----------
+    data : DataFrame or dict
+    time, status : str
+        The columns of the response. In the result, ``time`` is each piece's end, and ``status``
+        is 1 only on the last piece of a row with an event. Timedeltas become days.
+    at : array_like, optional
+        Where to cut. By default at every event time, which a Cox model needs for a covariate that
+        is a smooth function of time. The result may have 20 million rows at most.
+    entry : str, optional
+        The column of entry times, if follow-up does not start at zero.
+    start : str
+        The name of the column for each piece's beginning. It may be the same as ``entry``.
+    episode : str, optional
+        If given, the name of a column that numbers the periods between the cuts from 1.
+
+    Returns
+    -------
+    DataFrame
+        A piece keeps its row's other columns and index label. A row with a missing time or
+        status is kept whole.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> cs.split_times({"time": [5, 12], "status": [0, 1]}, "time", "status", at=[10])
+       time  status  start
+    0   5.0       0    0.0
+    1  10.0       0    0.0
+    1  12.0       1   10.0
+    """
+    table = Table(data)
+    for name in start, episode:
+        if name in table.names and (name != entry or name == episode):
+            raise DataError(
+                f"The data already have a column {name!r}. If it holds entry times pass "
+                f"entry={name!r}; otherwise choose another name."
+            )
+    stop = as_numbers(table.column(time), f"The time `{time}`")
+    event = as_status(table.column(status), status, time)
+    begin = np.zeros(len(stop))
+    if entry is not None:
+        begin = as_numbers(table.column(entry), f"The time `{entry}`")
+    wrong = (begin >= stop) | (begin < 0) | np.isinf(stop)
+    if wrong.any():
+        raise DataError(
+            f"`{time}` must be finite and after the start of follow-up, but is not in "
+            f"{some_rows(table.index, wrong)}."
+        )
+    if at is None or (isinstance(at, str) and at == "event_times"):
+        cuts = stop[(event == 1) & ~np.isnan(stop)]
+    else:
+        cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")
+        if np.isnan(cuts).any():
+            raise ValueError("`at` has a missing value.")
+    cuts = rank_times(cuts)[2]
+
+    first = np.searchsorted(cuts, widened(begin), side="right")
+    last = np.searchsorted(cuts, stop * (1 - TIE_TOLERANCE), side="left")
+    counts = np.where(np.isnan(stop + event + begin), 0, np.maximum(last - first, 0)) + 1
+    if counts.sum() > MAX_ROWS:
+        raise DataError(
+            f"Splitting would give {counts.sum():,} rows, and the limit is {MAX_ROWS:,}. Give "
+            "fewer cut points in `at`."
+        )
+    pieces = Segments(counts)
+    period = pieces.repeat(first) + pieces.rank
+    is_last = pieces.rank == pieces.repeat(counts - 1)
+    edges = np.append(cuts, np.nan)
+    result = table.frame(pieces.owner).copy()
+    result[time] = np.where(is_last, pieces.repeat(stop), edges[period])
+    ended = np.where(is_last, pieces.repeat(event), 0)
+    result[status] = ended if np.isnan(ended).any() else ended.astype(int)
+    result[start] = np.where(pieces.rank == 0, pieces.repeat(begin), edges[period - 1])
+    if episode is not None:
+        result[episode] = period + 1
+    return result

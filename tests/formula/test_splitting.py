@@ -1,0 +1,33 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import clustersurv as cs
+
+DATA = pd.DataFrame(
+    {"t": [0.1 + 0.2, 2, 5, np.nan], "d": ["yes", "no", "yes", "yes"], "e": [0, 0.3, 1, 0]},
+    index=list("abcd"),
+)
+
+
+def test_pieces_tile_each_row_and_only_the_last_has_the_event():
+    before = DATA.copy()
+    split = cs.split_times(DATA, "t", "d", at=[2, 0.3, 4, 2], entry="e", episode="k")
+    assert list(split.index) == list("abcccd")
+    expected = [(0, 0.3, 1, 1), (0.3, 2, 0, 2), (1, 2, 0, 2), (2, 4, 0, 3), (4, 5, 1, 4)]
+    assert_allclose(split[["start", "t", "d", "k"]], [*expected, (0, np.nan, 1, 1)])
+    pd.testing.assert_frame_equal(DATA, before)
+
+
+def test_the_default_cuts_at_event_times():
+    assert_allclose(cs.split_times(DATA[:3], "t", "d").start, [0, 0, 0.3, 0, 0.3])
+
+
+def test_refusals():
+    with pytest.raises(cs.DataError, match="entry='e'"):
+        cs.split_times(DATA, "t", "d", start="e")
+    with pytest.raises(cs.DataError, match="row 'b'"):
+        cs.split_times(DATA.assign(e=[0, 2, 0, 0]), "t", "d", entry="e")
+    with pytest.raises(cs.DataError, match="limit is 20,000,000"):
+        cs.split_times({"t": np.arange(1, 10_000), "d": np.ones(9999)}, "t", "d")
