@@ -1,6 +1,6 @@
 """Survival analysis for pairs, litters, twins, centres and repeated spells."""
 
-from . import datasets, planning
+from . import datasets, graphics, planning
 from .base.persistence import _restore as _restore
 from .base.persistence import load
 from .exceptions import (
@@ -19,6 +19,11 @@ from .models.frailty_ph import FrailtyPH
 from .models.matched_aft import MatchedAFT
 from .models.matched_cox import MatchedCox
 from .models.matched_ph import MatchedPH
+from .nonparametric.exponential import exponential_test
+from .nonparametric.kaplan_meier import kaplan_meier
+from .nonparametric.permutation import permutation_test
+from .nonparametric.rank import rank_test
+from .nonparametric.step_hazard import step_hazard
 
 __version__ = "0.1.0.dev0"
 
@@ -37,7 +42,13 @@ __all__ = [
     "SeparationWarning",
     "compare",
     "datasets",
+    "exponential_test",
+    "graphics",
+    "kaplan_meier",
     "load",
+    "permutation_test",
     "planning",
+    "rank_test",
     "split_times",
+    "step_hazard",
 ]

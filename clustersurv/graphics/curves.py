@@ -1,0 +1,220 @@
+"""Plots of estimated curves: survival, the hazard and the log cumulative hazard."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.prediction import read_times
+from ..core.arrays import Array
+from ..nonparametric.curve import Curve
+from ..nonparametric.curve_sample import CurveSample
+from ..nonparametric.step_hazard import StepHazard
+from . import canvas
+
+# Distances in the table of numbers at risk, in units of the font size.
+_TABLE_TOP, _TABLE_LINE = 4.4, 1.35
+
+
+def _draw(
+    ax: Any,
+    outlines: Sequence[Mapping[str, Array]],
+    name: str,
+    labels: pd.Index | None,
+    bands: bool = False,
+    corner: str = "best",
+) -> list[Any]:
+    """Draw the part ``name`` of each outline against time, and return the lines."""
+    # Curves added to axes that have some already go on to new colours.
+    drawn = sum(line.get_gid() == "curve" for line in ax.lines)
+    lines = []
+    for number, outline in enumerate(outlines, start=drawn):
+        look = canvas.style(number)
+        lines += ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **look)
+        if bands and "lower" in outline:
+            limits = outline["lower"], outline["upper"]
+            ax.fill_between(outline["time"], *limits, color=look["color"], alpha=0.15, linewidth=0)
+    if labels is not None:
+        for line, label in zip(lines, labels, strict=True):
+            line.set_label(canvas.plain(label))
+        title = tuple(labels.names) if all(labels.names) else None
+        canvas.legend(ax, lines, list(labels), title, loc=corner)
+    return lines
+
+
+def _time_label(sample: CurveSample, log: bool = False) -> str:
+    name = canvas.plain(sample.time_name)
+    if log or name == "time":
+        name = f"Log {name}" if log else "Time"
+    return f"{name} (days)" if sample.in_days else name
+
+
+def _fit_time_axis(ax: Any, start: float) -> None:
+    """Start at the curves' origin, and keep in view whatever else the axes hold."""
+    left, right = min(start, ax.dataLim.x0), ax.dataLim.x1
+    if right > left:
+        ax.set_xlim(left, right + 0.02 * (right - left))
+
+
+def _write_at_risk(ax: Any, sample: CurveSample, times: Array, colors: Sequence[str]) -> None:
+    size = ax.xaxis.label.get_size()
+    earlier = sum(text.get_gid() == "at risk" for text in ax.texts)
+
+    def write(text: str, x: float, line: int, shift: float = 0.0, **options: Any) -> None:
+        offset = shift * size, -size * (_TABLE_TOP + _TABLE_LINE * line)
+        place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        ax.annotate(text, (x, 0), offset, size=0.9 * size, annotation_clip=False, **place | options)
+
+    counts = np.reshape([sample.at_risk(time) for time in times], (len(times), sample.count)).T
+    margin = 1.0 + 0.3 * len(f"{counts.max(initial=0):.0f}")
+    if not earlier:
+        write("Number at risk", 0, 0, ha="left", weight="bold")
+    for curve, color in enumerate(colors):
+        line = earlier + curve + 1
+        label = "" if sample.labels is None else canvas.plain(sample.labels[curve])
+        write(label, 0, line, -margin, ha="right", color=color, weight="bold", gid="at risk")
+        for time, count in zip(times, counts[curve], strict=True):
+            text = f"{count:.2g}" if count < 10 else f"{count:.0f}"
+            write(text, time, line, ha="center", color=color, xycoords=ax.get_xaxis_transform())
+
+
+def plot_survival(
+    curve: Curve, *, ax: Any = None, bands: bool = True, censored: bool = True, at_risk: Any = True
+) -> Any:
+    """Draw the survival curve S(t) = P(T > t) of each group.
+
+    Parameters
+    ----------
+    curve : result of ``kaplan_meier`` or ``step_hazard``
+    ax : matplotlib Axes, optional
+        Where to draw. A figure made with ``layout="constrained"`` leaves room for the numbers.
+    bands : bool
+        Whether to shade the pointwise limits of a Kaplan-Meier curve.
+    censored : bool
+        Whether to mark the censoring times with ticks.
+    at_risk : bool or array_like
+        Whether to write the numbers at risk under the axis, or the times at which to do so.
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+    >>> figure = cs.graphics.plot_survival(km, at_risk=[0, 10, 20, 30])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(figure)
+    """
+    if not isinstance(curve, Curve):
+        raise TypeError(
+            f"plot_survival takes the result of kaplan_meier or step_hazard, not "
+            f"{type(curve).__name__}. For a model's curves, plot `predict(which='survival')`."
+        )
+    sample = curve._sample
+    times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
+    has_table = times is not None or bool(at_risk)
+    figure, ax = canvas.axes(ax, (6.0, 4.0 + has_table * 0.19 * (sample.count + 1)))
+    outlines = [curve._outline(number) for number in range(sample.count)]
+    # Curves that stay high leave the lower left free, and those that fall the upper right.
+    stay_high = max(outline["survival"][-1] for outline in outlines) > 0.5
+    corner = "lower left" if stay_high else "upper right"
+    colors = [
+        line.get_color() for line in _draw(ax, outlines, "survival", sample.labels, bands, corner)
+    ]
+    for number, color in enumerate(colors if censored else []):
+        ticks = sample.censoring_times(number)
+        ticks = ticks[ticks <= curve._known_until[number]]
+        heights = curve._survival(ticks, np.full(len(ticks), number))
+        ax.plot(ticks, heights, "|", color=color, markersize=6, markeredgewidth=0.8)
+    ax.set(xlabel=_time_label(sample), ylabel="Survival probability", ylim=(0, 1.02))
+    _fit_time_axis(ax, sample.origins.min())
+    if has_table:
+        if times is None:
+            ticks, (left, right) = ax.get_xticks(), ax.get_xlim()
+            times = ticks[(ticks >= left) & (ticks <= right)]
+        ax.set_xticks(times)
+        _write_at_risk(ax, sample, times, colors)
+    return figure
+
+
+def draw_hazard(steps: StepHazard, ax: Any, bands: bool) -> Any:
+    """Draw the steps of a hazard, for ``StepHazard.plot``."""
+    sample = steps._sample
+    figure, ax = canvas.axes(ax)
+    outlines = [steps._hazard_outline(number) for number in range(sample.count)]
+    _draw(ax, outlines, "hazard", sample.labels, bands)
+    ax.set(xlabel=_time_label(sample), ylabel="Hazard")
+    _fit_time_axis(ax, sample.origins.min())
+    # A step without events would hide behind the axis.
+    top = 1.04 * ax.dataLim.y1
+    if top > 0:
+        ax.set_ylim(-0.015 * top, top)
+    return figure
+
+
+def _baseline_outlines(result: Any) -> tuple[list[dict[str, Array]], pd.Index | None]:
+    if not callable(getattr(result, "baseline", None)):
+        raise TypeError(
+            "plot_log_cumhaz takes the result of kaplan_meier or step_hazard, or a fitted model "
+            f"with a `baseline()`, not {type(result).__name__}."
+        )
+    frame = result.baseline()
+    codes, labels = np.zeros(len(frame), dtype=np.intp), None
+    if "stratum" in frame:
+        codes, labels = pd.factorize(frame["stratum"])
+        labels = labels.rename("stratum")
+    parts = [frame[codes == number] for number in range(codes.max() + 1)]
+    return [{name: part[name].to_numpy() for name in ("time", "cumhaz")} for part in parts], labels
+
+
+def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> Any:
+    """Draw the log cumulative hazard of each group or stratum, to check a model's form.
+
+    Proportional hazards make the curves a constant distance apart. A Weibull hazard makes a
+    straight line against log time: ``log H(t) = constant + shape * log t`` (Kay, 1976).
+
+    Parameters
+    ----------
+    result : result of ``kaplan_meier``, ``step_hazard`` or a model's ``fit``
+        A Kaplan-Meier result gives its Nelson-Aalen estimate. A model gives its ``baseline()``,
+        joined by lines between the event times.
+    ax : matplotlib Axes, optional
+    log_time : bool
+        Whether the horizontal axis is log time, or time.
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+    >>> figure = cs.graphics.plot_log_cumhaz(km)
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(figure)
+    """
+    if isinstance(result, Curve):
+        sample = result._sample
+        outlines = [result._outline(number) for number in range(sample.count)]
+        labels, xlabel = sample.labels, _time_label(sample, log_time)
+        ylabel = "Log cumulative hazard"
+    else:
+        outlines, labels = _baseline_outlines(result)
+        xlabel, ylabel = "Log time" if log_time else "Time", "Log baseline cumulative hazard"
+    logs = []
+    for outline in outlines:
+        shown = (outline["cumhaz"] > 0) & ((outline["time"] > 0) | (not log_time))
+        times = outline["time"][shown]
+        logs.append(
+            {"time": np.log(times) if log_time else times, "log": np.log(outline["cumhaz"][shown])}
+        )
+    figure, ax = canvas.axes(ax)
+    _draw(ax, logs, "log", labels, corner="lower right")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return figure

@@ -1,0 +1,123 @@
+"""What estimated survival curves share: look-up, the summary, and the way to their plots."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..base.prediction import read_times
+from ..base.report import Grid, Report
+from ..core.arrays import Array
+from ..core.risk_sets import widened
+from ..formula.values import label_text
+from .curve_sample import CurveSample
+
+_MOST_LINES = 40
+
+
+def count_text(value: float) -> str:
+    """Write a sum of weights, without decimals if it is whole."""
+    return f"{value:.0f}" if value == round(value) or value >= 1000 else f"{value:.4g}"
+
+
+class Curve(ABC):
+    """A survival curve for each group. Printing it shows a summary."""
+
+    table: pd.DataFrame
+    _title: str
+    _plain_errors: str
+    #: For each group, the last time at which its curve is known.
+    _known_until: Array
+
+    def __init__(self, sample: CurveSample, alpha: float) -> None:
+        self._sample = sample
+        self._alpha = alpha
+        self._z = float(stats.norm.isf(alpha / 2))
+
+    @abstractmethod
+    def _survival(self, times: Array, curves: Array) -> Array:
+        """Evaluate each curve at its time, as if it stayed level after its end."""
+
+    @abstractmethod
+    def _outline(self, curve: int) -> dict[str, Array]:
+        """Return points to join by lines: ``time``, ``survival``, ``cumhaz`` and any limits."""
+
+    @abstractmethod
+    def _overview(self) -> tuple[Grid, list[str]]:
+        """Return the summary's table and its notes."""
+
+    def survival(self, times: Any) -> pd.DataFrame:
+        """Return the estimated probability S(t) = P(T > t) of surviving beyond each time.
+
+        Parameters
+        ----------
+        times : float or array_like
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per group, or the one column ``survival``. It is NaN
+            beyond a group's follow-up, unless the curve has reached zero.
+        """
+        grid, sample = read_times(times), self._sample
+        points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
+        known = points <= widened(self._known_until[curves])
+        values = np.where(known, self._survival(points, curves), np.nan)
+        return pd.DataFrame(
+            values.reshape(len(grid), sample.count),
+            pd.Index(grid, name="time"),
+            ["survival"] if sample.labels is None else sample.labels.copy(),
+        )
+
+    def summary(self) -> Report:
+        """Return the printed summary, with ``as_text``, ``as_html`` and ``as_latex``."""
+        sample = self._sample
+        dropped = ", ".join(f"{count} dropped for {why}" for why, count in sample.dropped.items())
+        facts = [
+            ["Formula", str(sample.formula)],
+            ["Rows", f"{len(sample.rows)} ({dropped or 'none dropped'})"],
+        ]
+        if sample.in_days:
+            facts.append(["Time unit", "days"])
+        robust = f"robust, over {sample.units_text}"
+        facts.append(["Errors", self._plain_errors if sample.units is None else robust])
+        grid, notes = self._overview()
+        if sample.origins.any():
+            notes.append("Each curve is conditional on survival to its first entry time.")
+        return Report(self._title, [Grid(facts), grid], notes + sample.notes)
+
+    def _grid(self, curves: Array, columns: dict[str, tuple[Array, Any]]) -> Grid:
+        """Lay out the first lines of columns, each given as its values and their formatter."""
+        labels = self._sample.labels
+        lines = [
+            [
+                "all" if labels is None else label_text(labels[curve]),
+                *(write(values[i]) for values, write in columns.values()),
+            ]
+            for i, curve in enumerate(curves[:_MOST_LINES])
+        ]
+        if len(curves) > _MOST_LINES:
+            lines.append([f"({len(curves) - _MOST_LINES} more)", *[""] * len(columns)])
+        return Grid(lines, ["" if labels is None else label_text(tuple(labels.names)), *columns])
+
+    @property
+    def _limit_names(self) -> tuple[str, str]:
+        return f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"
+
+    @staticmethod
+    def _plots() -> ModuleType:
+        # Imported late, because the plots are a layer above the curves.
+        from ..graphics import curves
+
+        return curves
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,158 @@
+"""The rows behind a set of curves: their groups, their follow-up and their independent units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.requirements import Accepts, check_events, check_sample, has_fractional_weights
+from ..core.arrays import Array
+from ..core.cluster_sweep import curve_units
+from ..core.risk_sets import widened
+from ..core.segments import group_rows, sum_by
+from ..exceptions import BiasWarning, DataError, DataWarning, warn
+from ..formula.sample import Sample
+from ..formula.table import listing
+
+_ACCEPTS = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)
+_FEW_UNITS = 10
+
+
+def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
+    """Code the combinations of the terms and the strata."""
+    rows, labels = sample.rows, sample.labels
+    terms, strata = rows.extras.get("group"), rows.strata
+    if terms is None:
+        return (
+            (np.zeros(len(rows), np.intp), None) if strata is None else (strata, labels["strata"])
+        )
+    if strata is None:
+        return terms, labels["group"]
+    stride = len(labels["strata"])
+    used, codes = np.unique(terms.astype(np.int64) * stride + strata, return_inverse=True)
+    parts = labels["group"][used // stride], labels["strata"][used % stride]
+    levels = [part.get_level_values(j) for part in parts for j in range(part.nlevels)]
+    return codes, pd.MultiIndex.from_arrays(levels)
+
+
+class CurveSample:
+    """Checked rows whose ``strata`` number the curves.
+
+    Attributes
+    ----------
+    labels : the curves' labels, or None for the one curve of ``~ 1``
+    origins, ends : each curve's first entry and last exit
+    units : each row's independent unit within its curve, or None unless errors are robust
+    notes : the text of each warning
+    """
+
+    def __init__(self, sample: Sample, who: str) -> None:
+        check_sample(sample, _ACCEPTS, who)
+        check_events(sample)
+        self.codes, self.labels = _groups(sample)
+        rows = self.rows = replace(sample.rows, strata=self.codes, extras={})
+        self.count = 1 if self.labels is None else len(self.labels)
+        self.formula, self.dropped = sample.formula, sample.dropped
+        self.time_name = sample.response.get("time", "time")
+        self.in_days = sample.in_days
+        self.notes = list(sample.doubts)
+        self._order, self._by_curve = group_rows(self.codes)
+        self.ends = self._by_curve.max(rows.time[self._order])
+        self.origins = np.zeros(self.count)
+        if rows.entry is not None:
+            self.origins = self._by_curve.min(rows.entry[self._order])
+            self._check_gaps()
+        self.units: Array | None = None
+        self.units_text = ""
+        self._lone = np.zeros(self.count, dtype=bool)
+        if rows.groups is not None or has_fractional_weights(sample):
+            self._find_units(
+                "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
+            )
+
+    def _find_units(self, name: str) -> None:
+        total = int(self.rows.clusters.max()) + 1
+        if total < 2:
+            raise DataError(
+                "Robust errors need at least two clusters, and there is one. Drop the bar."
+            )
+        self.units = curve_units(self.codes, self.rows.clusters)
+        self.units_text = f"{total} {name}"
+        counts = np.diff(self._by_curve.max(self.units[self._order]), prepend=-1)
+        self._lone = counts == 1
+        if self._lone.any():
+            self.warn(
+                f"Robust errors need at least two {name}, and are left missing for "
+                f"{self.named(self._lone)}, with one. Merge groups, or drop the bar.",
+                BiasWarning,
+            )
+        few = (counts < _FEW_UNITS) & ~self._lone
+        if few.any():
+            self.warn(
+                f"The robust errors of {self.named(few)} rest on fewer than {_FEW_UNITS} {name}, "
+                "and are probably too small. Consider a frailty model.",
+                BiasWarning,
+            )
+
+    def _check_gaps(self) -> None:
+        # With entries and exits sorted apart, nobody is at risk between an exit and a later
+        # next entry.
+        entry, time = (
+            values[np.lexsort((values, self.codes))] for values in (self.rows.entry, self.rows.time)
+        )
+        gaps = (entry[1:] > widened(time[:-1])) & (self._by_curve.rank[1:] > 0)
+        if gaps.any():
+            first = gaps.argmax()
+            self.warn(
+                f"Nobody is at risk for a while in {self.named(self._by_curve.owner[1:][gaps])}, "
+                f"first from {time[first]:g} to {entry[first + 1]:g}, so survival across that "
+                "time is unknown. Start the curve later, by raising the early entry times.",
+                DataWarning,
+            )
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Warn, and keep the message for the summary."""
+        self.notes.append(message)
+        warn(message, category)
+
+    def named(self, curves: Array) -> str:
+        """Name some curves, given by a mask or by their numbers, for a message."""
+        if self.labels is None:
+            return "the curve"
+        chosen = self.labels[curves].unique()
+        return f"{'group' if len(chosen) == 1 else 'groups'} {listing(chosen)}"
+
+    def errors(self, variance: Array, curves: Array) -> Array:
+        """Take square roots. A lone unit's influence is always zero, which is not precision."""
+        return np.where(self._lone[curves], np.nan, np.sqrt(variance))
+
+    def frame(self, curves: Array, columns: dict[str, Any]) -> pd.DataFrame:
+        """Make a table with an entry of ``curves`` per row, and ``group`` if there are groups."""
+        frame = pd.DataFrame(columns)
+        if self.labels is not None:
+            frame.insert(0, "group", self.labels.to_flat_index()[curves])
+        return frame
+
+    def total(self, values: Array | float) -> Array:
+        """Sum weighted row values by curve."""
+        return sum_by(self.codes, self.rows.case_weights * values, self.count)
+
+    def at_risk(self, time: float) -> Array:
+        """Weigh the rows at risk in each curve. Those followed from zero are at risk at zero."""
+        rows = self.rows
+        entered = True if rows.entry is None else (widened(rows.entry) < time) | (rows.entry == 0)
+        return self.total(entered & (widened(rows.time) >= time))
+
+    def censoring_times(self, curve: int) -> Array:
+        """Return a curve's distinct censoring times, but not where the cluster's next row starts."""
+        rows = self.rows.take(
+            self._order[self._by_curve.starts[curve] : self._by_curve.stops[curve]]
+        )
+        censored = ~rows.status
+        if rows.entry is not None and rows.groups is not None:
+            exits = pd.MultiIndex.from_arrays([rows.groups, rows.time])
+            censored &= ~exits.isin(pd.MultiIndex.from_arrays([rows.groups, rows.entry]))
+        return np.unique(rows.time[censored])

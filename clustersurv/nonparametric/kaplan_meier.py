@@ -1,0 +1,256 @@
+"""The Kaplan-Meier curve, with its quantiles and restricted mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.prediction import read_times
+from ..base.report import Grid, number
+from ..base.requirements import check_choice, check_share
+from ..core.arrays import Array
+from ..core.product_limit import ProductLimit, survival_limits
+from ..core.risk_sets import widened
+from ..exceptions import DataWarning
+from ..formula.expressions import caller_namespace
+from ..formula.reading import read_formula
+from .curve import Curve, count_text
+from .curve_sample import CurveSample
+
+_SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
+
+
+class KaplanMeier(Curve):
+    """The outcome of ``kaplan_meier``. Printing it shows each group's events and median.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per event time: ``group`` (if there are groups), ``time``, ``n_risk``, ``n_events``,
+        ``survival``, ``se``, ``lower``, ``upper``, ``cumhaz`` and ``cumhaz_se``. The counts are
+        sums of weights. Where ``survival`` is zero, its error and limits are NaN.
+    """
+
+    _title = "Kaplan-Meier estimate"
+    _plain_errors = "Greenwood"
+
+    def __init__(self, sample: CurveSample, alpha: float, conf_type: str) -> None:
+        super().__init__(sample, alpha)
+        self._conf_type = conf_type
+        fit = self._fit = ProductLimit(sample.rows, sample.units)
+        curves = fit.sets.strata
+        log_se = sample.errors(fit.log_survival_variance(), curves)
+        self._lower, self._upper = survival_limits(fit.log_survival, log_se, self._z, conf_type)
+        columns = {
+            "time": fit.sets.times,
+            "n_risk": fit.n_risk,
+            "n_events": fit.n_events,
+            "survival": fit.survival,
+            "se": fit.survival * log_se,
+            "lower": self._lower,
+            "upper": self._upper,
+            "cumhaz": fit.cumhaz,
+            "cumhaz_se": sample.errors(fit.cumhaz_variance(), curves),
+        }
+        self.table = sample.frame(curves, columns)
+        self._known_until = sample.ends.copy()
+        self._known_until[curves[fit.all_fail]] = np.inf
+        if sample.rows.entry is not None:
+            last_entry = np.zeros(sample.count)
+            np.maximum.at(last_entry, sample.codes, sample.rows.entry)
+            early = fit.all_fail & (fit.sets.times <= widened(last_entry[curves]))
+            if early.any():
+                sample.warn(
+                    f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
+                    f"{sample.named(curves[early])}: all at risk fail before others enter, and "
+                    "the later rows cannot raise it. Start the curve later, by raising the early "
+                    "entry times.",
+                    DataWarning,
+                )
+
+    def _survival(self, times: Array, curves: Array) -> Array:
+        return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)
+
+    def quantile(self, q: Any = 0.5) -> pd.DataFrame:
+        """Return the times by which given shares have had the event: min{t: S(t) <= 1 - q}.
+
+        Where the curve rests at exactly 1 - q, the middle of that stretch is taken. The limits
+        are the times at which the limits of the curve fall to 1 - q.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Shares between 0 and 1. The default gives the median.
+
+        Returns
+        -------
+        DataFrame
+            ``group`` (if there are groups), ``q``, ``estimate``, ``lower`` and ``upper``. A time
+            that is never reached is NaN.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia")).quantile()
+           group    q  estimate  lower  upper
+        0      0  0.5       8.0    4.0   11.0
+        1      1  0.5      23.0   13.0    NaN
+        """
+        shares = np.atleast_1d(np.asarray(q, dtype=float))
+        if shares.ndim > 1 or not shares.size:
+            raise ValueError("`q` must be a number or a flat list of numbers.")
+        for share in shares.tolist():
+            check_share("q", share)
+        fit, sample = self._fit, self._sample
+        columns = {"q": np.tile(shares, sample.count)}
+        for name, values in (
+            ("estimate", fit.survival),
+            ("lower", self._lower),
+            ("upper", self._upper),
+        ):
+            times = [fit.crossing(values, 1 - share, sample.ends) for share in shares]
+            columns[name] = np.ravel(times, order="F")
+        return sample.frame(np.repeat(np.arange(sample.count), len(shares)), columns)
+
+    def restricted_mean(self, tau: Any) -> pd.DataFrame:
+        """Return the mean of min(T, tau), which is the area under the curve from 0 to ``tau``.
+
+        With A_k the area from the event time u_k to ``tau``, the variance is the sum of
+        ``A_k**2 d_k / (n_k (n_k - d_k))``, or the robust one if the curve's errors are robust.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            ``group`` (if there are groups), ``tau``, ``estimate``, ``se``, ``lower`` and
+            ``upper``. They are NaN for a group whose curve is not known as far as ``tau``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+        >>> km.restricted_mean(35).round(2)
+           group   tau  estimate    se  lower  upper
+        0      0  35.0      8.67  1.38   5.97  11.37
+        1      1  35.0     23.29  2.83  17.75  28.83
+        """
+        try:
+            (horizon,) = read_times(tau)
+        except ValueError:
+            raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
+        sample = self._sample
+        curves = np.arange(sample.count)
+        known = horizon <= widened(self._known_until)
+        area, variance = np.where(known, self._fit.area(horizon, sample.count), np.nan)
+        se = sample.errors(variance, curves)
+        lower, upper = np.clip([area - self._z * se, area + self._z * se], 0.0, horizon)
+        columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
+        return sample.frame(curves, columns)
+
+    def plot(
+        self, ax: Any = None, *, bands: bool = True, censored: bool = True, at_risk: Any = True
+    ) -> Any:
+        """Draw the curves and return the figure. See ``graphics.plot_survival``."""
+        plots = self._plots()
+        return plots.plot_survival(self, ax=ax, bands=bands, censored=censored, at_risk=at_risk)
+
+    def _outline(self, curve: int) -> dict[str, Array]:
+        fit, sample = self._fit, self._sample
+        own = fit.sets.strata == curve
+        corners = np.concatenate(
+            [[sample.origins[curve]], fit.sets.times[own], [sample.ends[curve]]]
+        )
+        levels = {
+            "survival": np.append(1.0, fit.survival[own]),
+            "lower": np.append(1.0, self._lower[own]),
+            "upper": np.append(1.0, self._upper[own]),
+            "cumhaz": np.append(0.0, fit.cumhaz[own]),
+        }
+        outline = {name: np.repeat(values, 2) for name, values in levels.items()}
+        return {"time": np.repeat(corners, 2)[1:-1], **outline}
+
+    def _overview(self) -> tuple[Grid, list[str]]:
+        sample, median = self._sample, self.quantile()
+        columns = {
+            "n": (sample.total(1.0), count_text),
+            "events": (sample.total(sample.rows.status), count_text),
+        }
+        for title, name in zip(
+            ("median", *self._limit_names), ("estimate", "lower", "upper"), strict=True
+        ):
+            columns[title] = (median[name].to_numpy(), lambda time: number(time) or "-")
+        note = f"Limits are set on the scale of {_SCALES[self._conf_type]}."
+        if median[["estimate", "lower", "upper"]].isna().any(axis=None):
+            note += " A dash marks a time that is not reached."
+        return self._grid(np.arange(sample.count), columns), [note]
+
+
+def kaplan_meier(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    conf_type: str = "loglog",
+    eval_env: Any = 0,
+) -> KaplanMeier:
+    """Estimate each group's survival curve by the product-limit method.
+
+    With d_k events among the n_k at risk at the event time u_k, and over all u_k <= t::
+
+        S(t) = product of (1 - d_k / n_k)    var S = S**2 * sum of d_k / (n_k (n_k - d_k))
+        H(t) = sum of d_k / n_k              var H = sum of d_k / n_k**2
+
+    H is the Nelson-Aalen cumulative hazard, which Kay (1976) calls Altshuler's estimate.
+
+    Parameters
+    ----------
+    formula : str
+        ``time + status ~ terms``, or ``Surv(entry, time, status) ~ terms``. Each combination of
+        the terms and strata gets a curve, and ``~ 1`` gives one. With ``| cluster``, variances are
+        the infinitesimal jackknife: the sum of each cluster's squared influence.
+    data, subset, missing, eval_env
+        As in a model's ``from_formula``.
+    weights : str or array_like, optional
+        Whole numbers act as repeated rows. Fractional ones make the errors robust.
+    alpha : float
+        One minus the coverage of the limits, which are pointwise.
+    conf_type : {"loglog", "log", "plain"}
+        The scale on which the limits are symmetric: log(-log S), log S or S.
+
+    Returns
+    -------
+    KaplanMeier
+        With ``table``, ``survival(times)``, ``quantile(q)``, ``restricted_mean(tau)``,
+        ``summary()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+    >>> km.survival([10, 30]).round(3)
+    treat      0      1
+    time
+    10.0   0.381  0.753
+    30.0   0.000  0.448
+    """
+    check_share("alpha", alpha)
+    check_choice("conf_type", conf_type, _SCALES)
+    sample = read_formula(
+        formula,
+        data,
+        caller_namespace(eval_env, reference=1),
+        subset=subset,
+        weights=weights,
+        missing=missing,
+        terms_as_groups=True,
+    )
+    return KaplanMeier(CurveSample(sample, "kaplan_meier"), alpha, conf_type)

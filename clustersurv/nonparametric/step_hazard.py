@@ -1,0 +1,199 @@
+"""A hazard that is constant between breaks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.report import Grid, number
+from ..base.requirements import check_share
+from ..core.arrays import Array
+from ..core.risk_sets import widened
+from ..core.step_rates import at_event_times, between_breaks
+from ..exceptions import DataWarning
+from ..formula.expressions import caller_namespace
+from ..formula.reading import read_formula
+from ..formula.values import as_numbers
+from .curve import Curve, count_text
+from .curve_sample import CurveSample
+
+# Survival bends within a step, so its outline takes this many points besides the breaks.
+_OUTLINE_POINTS = 200
+
+
+class StepHazard(Curve):
+    """The outcome of ``step_hazard``. Printing it shows the steps.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per step: ``group`` (if there are groups), ``start``, ``stop``, ``n_events``,
+        ``exposure``, ``hazard``, its ``se``, ``lower`` and ``upper``, and the ``cumhaz`` and
+        ``survival`` at ``stop``. A group's steps run from its first entry to its last exit, or
+        without breaks to its last event.
+    """
+
+    _title = "Step hazard"
+    _plain_errors = "Poisson"
+
+    def __init__(self, sample: CurveSample, alpha: float, breaks: Array | None) -> None:
+        super().__init__(sample, alpha)
+        self._has_breaks = breaks is not None
+        if breaks is None:
+            steps = at_event_times(sample.rows, sample.units, sample.origins)
+            self._known_until = sample.origins.copy()
+            np.maximum.at(self._known_until, steps.curves, steps.stop)
+        else:
+            steps = between_breaks(sample.rows, sample.units, breaks, sample.count)
+            self._known_until = sample.ends
+        self._steps = steps
+        self._rates = self._rate_columns()
+        cumhaz = steps.cumhaz()
+        counts = {name: getattr(steps, name) for name in ("start", "stop", "n_events", "exposure")}
+        self.table = sample.frame(
+            steps.curves, counts | self._rates | {"cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
+        )
+        sudden = np.isinf(self._rates["hazard"])
+        if sudden.any():
+            sample.warn(
+                f"The hazard is infinite in {sample.named(steps.curves[sudden])}: the step that "
+                f"starts at {steps.start[sudden][0]:g} has events but no time at risk. Choose "
+                "`breaks` that make it part of a longer step.",
+                DataWarning,
+            )
+
+    def _rate_columns(self) -> dict[str, Array]:
+        steps, sample = self._steps, self._sample
+        exposure = np.where(steps.exposure > 0, steps.exposure, np.nan)
+        events = np.where(steps.n_events > 0, steps.n_events, np.nan)
+        hazard = steps.n_events / exposure
+        log_se = sample.errors(steps.count_variance, steps.curves) / events
+        lower, upper = hazard * np.exp(-self._z * log_se), hazard * np.exp(self._z * log_se)
+        se = hazard * log_se
+        empty = hazard == 0
+        lower[empty] = 0.0
+        if sample.units is None:
+            # The exact Poisson limit, since zero has no logarithm.
+            upper[empty] = -np.log(self._alpha / 2) / exposure[empty]
+        hazard[(steps.exposure == 0) & (steps.n_events > 0)] = np.inf
+        return {"hazard": hazard, "se": se, "lower": lower, "upper": upper}
+
+    def _survival(self, times: Array, curves: Array) -> Array:
+        return np.exp(-self._steps.cumhaz_at(times, curves))
+
+    def plot(self, ax: Any = None, *, bands: bool = True) -> Any:
+        """Draw the hazards and return the figure. ``graphics.plot_survival`` draws survival.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        bands : bool
+            Whether to shade the limits.
+        """
+        return self._plots().draw_hazard(self, ax, bands)
+
+    def _outline(self, curve: int) -> dict[str, Array]:
+        span = np.linspace(self._sample.origins[curve], self._known_until[curve], _OUTLINE_POINTS)
+        times = np.union1d(span, self._steps.stop[self._steps.curves == curve])
+        cumhaz = self._steps.cumhaz_at(times, np.full(len(times), curve))
+        return {"time": times, "survival": np.exp(-cumhaz), "cumhaz": cumhaz}
+
+    def _hazard_outline(self, curve: int) -> dict[str, Array]:
+        own = self._steps.curves == curve
+        times = np.column_stack([self._steps.start[own], self._steps.stop[own]]).ravel()
+        return {"time": times} | {name: np.repeat(v[own], 2) for name, v in self._rates.items()}
+
+    def _overview(self) -> tuple[Grid, list[str]]:
+        steps, (lower, upper) = self._steps, self._limit_names
+        columns: dict[str, tuple[Array, Any]] = {
+            "start": (steps.start, "{:.5g}".format),
+            "stop": (steps.stop, "{:.5g}".format),
+            "events": (steps.n_events, count_text),
+            "exposure": (steps.exposure, count_text),
+            "hazard": (self._rates["hazard"], number),
+            lower: (self._rates["lower"], number),
+            upper: (self._rates["upper"], number),
+        }
+        note = (
+            "An event on a break counts in the later step."
+            if self._has_breaks
+            else "Breslow's steps: each ends at an event time."
+        )
+        return self._grid(steps.curves, columns), [note]
+
+
+def _read_breaks(breaks: Any) -> Array:
+    if np.ndim(breaks) != 1:
+        raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
+    values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
+    if not ((values >= 0).all() and (values[1:] > widened(values[:-1])).all()):
+        raise ValueError("`breaks` must be increasing times, none negative or missing.")
+    return values[(values > 0) & np.isfinite(values)]
+
+
+def step_hazard(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    breaks: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    eval_env: Any = 0,
+) -> StepHazard:
+    """Estimate each group's hazard as a step function (Kay, 1976).
+
+    On a step with d events and the time at risk E::
+
+        hazard = d / E        limits = hazard * exp(+-z / sqrt(d))        S(t) = exp(-H(t))
+
+    where H is the integral of the hazard. A step without events has the limits 0 and
+    ``-log(alpha / 2) / E``; with robust errors its upper limit is NaN.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``kaplan_meier``. With ``| cluster``, the variance of d is the sum over clusters of
+        their squared differences between observed and expected events.
+    data, subset, missing, eval_env
+        As in a model's ``from_formula``.
+    breaks : array_like, optional
+        Increasing times b1, b2, ... that make the steps [0, b1), [b1, b2), ..., the last without
+        an end. An event on a break counts in the later step. By default the steps are Breslow's:
+        one ends at each event time u_k, with ``E = n_k (u_k - u_(k-1))``, so that H agrees there
+        with the Nelson-Aalen estimate. They leave the curve undefined after the last event.
+    weights : str or array_like, optional
+        Whole numbers act as repeated rows. Fractional ones make the errors robust.
+    alpha : float
+        One minus the coverage of the limits.
+
+    Returns
+    -------
+    StepHazard
+        With ``table``, ``survival(times)``, ``summary()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> leukemia = cs.datasets.load("leukemia")
+    >>> steps = cs.step_hazard("time + status ~ 1", leukemia, "treat == 0", breaks=[10])
+    >>> steps.table[["start", "stop", "n_events", "exposure", "hazard"]].round(3)
+       start  stop  n_events  exposure  hazard
+    0    0.0  10.0      13.0     139.0   0.094
+    1   10.0  23.0       8.0      43.0   0.186
+    """
+    check_share("alpha", alpha)
+    edges = None if breaks is None else _read_breaks(breaks)
+    sample = read_formula(
+        formula,
+        data,
+        caller_namespace(eval_env, reference=1),
+        subset=subset,
+        weights=weights,
+        missing=missing,
+        terms_as_groups=True,
+    )
+    return StepHazard(CurveSample(sample, "step_hazard"), alpha, edges)
