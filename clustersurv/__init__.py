@@ -14,6 +14,10 @@ from .exceptions import (
 )
 from .formula.splitting import split_times
 from .inference.comparison import compare
+from .models.cox_ph import CoxPH
+from .models.logistic_exponential import LogisticExponential
+from .models.parametric_aft import ParametricAFT
+from .models.parametric_ph import ParametricPH
 from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
 from .models.matched_aft import MatchedAFT
@@ -31,6 +35,10 @@ __all__ = [
     "BiasWarning",
     "BoundaryWarning",
     "ClusterSurvWarning",
+    "CoxPH",
+    "LogisticExponential",
+    "ParametricAFT",
+    "ParametricPH",
     "DataError",
     "DataWarning",
     "FormulaError",

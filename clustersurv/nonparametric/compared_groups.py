@@ -1,0 +1,112 @@
+"""What the tests between groups share: their input, its checks and their table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.requirements import (
+    Accepts,
+    check_events,
+    check_sample,
+    has_fractional_weights,
+)
+from ..core.arrays import Array
+from ..core.segments import sum_by
+from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..formula.reading import read_formula
+from ..formula.sample import Sample
+from ..formula.table import listing
+
+_MOST_GROUPS = 1000
+_MOST_CELLS = 50_000_000
+
+
+class ComparedGroups:
+    """Right-censored rows in two or more groups."""
+
+    def __init__(
+        self, who: str, formula: str, data: Any, namespace: Mapping[str, Any], **options: Any
+    ) -> None:
+        sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
+        accepts = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)
+        check_sample(sample, accepts, who)
+        check_events(sample)
+        _check_groups(sample, who)
+        self.sample, self.rows = sample, sample.rows
+        self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
+        self.count = len(self.labels)
+        self.events = self.total(self.rows.status)
+        #: Fractional weights are not counts, so only a sandwich gives their variance.
+        self.robust = self.rows.groups is not None or has_fractional_weights(sample)
+
+    def total(self, values: Array) -> Array:
+        """Sum weighted row values by group."""
+        return sum_by(self.codes, self.rows.case_weights * values, self.count)
+
+    def table(self, **columns: Array) -> pd.DataFrame:
+        """Return each group's rows and events, followed by a test's own columns."""
+        counts = {"n": self.total(1.0), "observed": self.events}
+        if not has_fractional_weights(self.sample) and counts["n"].max() < 2**53:
+            counts = {name: values.astype(np.int64) for name, values in counts.items()}
+        return pd.DataFrame(counts | columns, index=self.labels)
+
+    def square(self, matrix: Array) -> pd.DataFrame:
+        """Label a matrix that has a row and a column per group."""
+        return pd.DataFrame(matrix, index=self.labels, columns=self.labels)
+
+    def signed_root(self, statistic: float, direction: Array) -> dict[str, float]:
+        """Return ``z`` if there are two groups: positive if the second has the higher hazard."""
+        if self.count > 2:
+            return {}
+        return {"z": float(np.sign(direction[-1]) * np.sqrt(statistic))}
+
+    def clusters_by_group(self) -> Array:
+        """Count the clusters in which each group appears."""
+        cells = np.unique(self.rows.clusters.astype(np.int64) * self.count + self.codes)
+        return np.bincount(cells % self.count)
+
+    def describe_sandwich(self) -> str:
+        """Say what a robust variance rests on, with a warning if that is too little."""
+        count, fewest = int(self.rows.clusters.max()) + 1, self.clusters_by_group().min()
+        units = "rows" if self.rows.groups is None else f"clusters of {self.sample.cluster_name}"
+        if count < 2:
+            raise DataError("A robust test needs at least two clusters. Drop the bar.")
+        if count < max(10, 2 * self.count) or fewest < 5:
+            warn(
+                f"The robust variance rests on only {count} {units}, and one group is in only "
+                f"{fewest}, so the p-value is unreliable. permutation_test is exact.",
+                BiasWarning,
+            )
+        return f"robust over {count} {units}"
+
+    def check_df(self, df: int) -> None:
+        """Warn if some contrast between the groups could not be tested."""
+        if df < self.count - 1:
+            warn(
+                f"The data carry no information on some differences between the {self.count} "
+                f"groups, so the test has {df} degrees of freedom, not {self.count - 1}. Look for "
+                "a group that never meets the others in a risk set, stratum or cluster.",
+                DataWarning,
+            )
+
+
+def _check_groups(sample: Sample, who: str) -> None:
+    if "group" not in sample.labels:
+        raise FormulaError(f"{who} compares groups: name them, as in `time + status ~ arm`.")
+    labels = sample.labels["group"]
+    name, count = ":".join(map(str, labels.names)), len(labels)
+    if count < 2:
+        raise DataError(
+            f"{who} needs two groups or more, and `{name}` is {listing(labels)} in every row "
+            "used. Check the column, and `subset=`."
+        )
+    if count > _MOST_GROUPS or count * len(sample) > _MOST_CELLS:
+        raise DataError(
+            f"`{name}` makes {count} groups of {len(sample)} rows, and {who} takes at most "
+            f"{_MOST_GROUPS} groups and {_MOST_CELLS:,} for groups times rows. Merge groups, or "
+            "use CoxPH for a continuous covariate."
+        )

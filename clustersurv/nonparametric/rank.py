@@ -1,0 +1,178 @@
+"""The log-rank test and its relatives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.hypothesis_test import HypothesisTest
+from ..base.requirements import check_choice
+from ..core.arrays import Array, quadratic_form
+from ..core.rank_tables import RankTables
+from ..core.risk_sets import widened
+from ..core.rows import Rows
+from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..formula.expressions import caller_namespace
+from ..formula.sample import Sample
+from ..formula.values import as_numbers, kind_of
+from .compared_groups import ComparedGroups
+
+_NAMES = {
+    "logrank": "Log-rank test",
+    "gehan": "Gehan-Breslow test",
+    "peto": "Peto-Peto test",
+    "tarone_ware": "Tarone-Ware test",
+    "observed_expected": "Observed against expected events",
+    "zelen": "Zelen's test",
+}
+
+
+def rank_test(
+    formula: str,
+    data: Any,
+    test: str = "logrank",
+    *,
+    subset: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+    breaks: Any = None,
+) -> HypothesisTest:
+    r"""Test whether two or more groups have the same hazard.
+
+    Parameters
+    ----------
+    formula : str
+        ``time + status ~ group``, or ``Surv(start, stop, status)`` on the left. Each combination
+        of the terms' values is a group. ``strata(s)`` compares within strata, and ``| cluster``
+        makes the variance robust to dependence within clusters.
+    data : DataFrame or dict
+    test : {"logrank", "gehan", "peto", "tarone_ware", "observed_expected", "zelen"}
+        The first four weight an event time by 1, the number at risk, the stratum's product-limit
+        curve just before it, and the root of the number at risk. The last two take no bar.
+    subset, missing, eval_env
+        As in a model's ``from_formula``.
+    weights : str, Series or array_like, optional
+        Whole numbers act as repeated rows. Fractional weights make the variance robust.
+    breaks : array_like, optional
+        Increasing times that cut follow-up into intervals [a, b), with one table for each. A
+        censored row survives its last interval. Not with delayed entry.
+
+    Returns
+    -------
+    HypothesisTest
+        The chi-square ``statistic``, ``pvalue`` and ``df``; a ``table`` by group of ``n`` (rows),
+        ``observed`` and ``expected`` events and the ``score`` U; and U's covariance ``cov``. The
+        weighted tests of two groups add ``z``, positive if the second has the higher hazard.
+
+    Notes
+    -----
+    At an event time let d of n fail, with counts O by group, and let p be the groups' shares of
+    those at risk. With weights a, the statistic is :math:`U'V^-U` on rank(V) degrees of freedom:
+
+    .. math:: U = \sum a (O - d p), \qquad
+              V = \sum a^2 \frac{d (n - d)}{n - 1} (\mathrm{diag}\, p - p p').
+
+    With a bar, V is the sum of squares and products of the clusters' score residuals, which
+    makes the log-rank test the robust score test of a Cox model with Breslow's ties.
+
+    ``"observed_expected"`` is Peto's conservative :math:`\sum (O - E)^2 / E` over group totals.
+    ``"zelen"`` adds up the separate chi-squares of the tables, and so needs `breaks` that leave
+    large counts in each. See Kay (1976), chapter 2.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> eyes = cs.datasets.load("retinopathy")
+    >>> cs.rank_test("time + status ~ trt | id", eyes).line()
+    'chi2(1) = 26.333, p < 0.0001'
+    """
+    check_choice("test", test, _NAMES)
+    namespace = caller_namespace(eval_env, reference=1)
+    groups = ComparedGroups(
+        "rank_test", formula, data, namespace, subset=subset, weights=weights, missing=missing
+    )
+    is_weighted = test not in ("observed_expected", "zelen")
+    if groups.robust and not is_weighted:
+        raise FormulaError(
+            f"test={test!r} has no robust form, which a bar or fractional weights call for. Use "
+            "test='logrank'."
+        )
+    rows = groups.rows if breaks is None else _in_intervals(groups.sample, breaks)
+    tables = RankTables(rows, groups.codes, groups.count)
+    time_weights = _time_weights(tables, test)
+    score, name = tables.score(time_weights), _NAMES[test]
+    if groups.robust:
+        name += f", {groups.describe_sandwich()}"
+        parts = tables.cluster_scores(time_weights, rows.clusters)
+        covariance = parts @ parts.T
+    else:
+        covariance = tables.covariance(time_weights)
+    statistic, df = quadratic_form(score, covariance)
+    groups.check_df(df)
+    expected = tables.shares @ tables.failing
+    if test == "zelen":
+        statistic, df = _zelen(tables, breaks is not None)
+    elif test == "observed_expected":
+        statistic = np.sum(score[expected > 0] ** 2 / expected[expected > 0])
+    return HypothesisTest.chi2(
+        statistic,
+        df,
+        name,
+        table=groups.table(expected=expected, score=score),
+        cov=groups.square(covariance),
+        **(groups.signed_root(statistic, score) if is_weighted else {}),
+    )
+
+
+def _time_weights(tables: RankTables, test: str) -> Array:
+    weights = tables.time_weights(test)
+    used = weights[tables.informative]
+    if len(used) == 0:
+        raise DataError(
+            "The groups cannot be compared: no event has both a survivor and a member of another "
+            "group at risk beside it. Check the strata, entry times and breaks. If groups are "
+            "constant within strata, name those after a bar instead."
+        )
+    if not used.all():
+        cause = (
+            "Everyone at risk fails before others enter, so the Peto-Peto weight is zero at "
+            f"{np.sum(used == 0)} of {len(used)} event times. Use test='logrank' or 'tarone_ware'."
+        )
+        if not used.any():
+            raise DataError(cause)
+        warn(cause, DataWarning)
+    return weights
+
+
+def _zelen(tables: RankTables, has_breaks: bool) -> tuple[float, int]:
+    statistic, df, sparse = tables.zelen()
+    if sparse > 0.2 or not has_breaks:
+        warn(
+            "Zelen's chi-square needs large counts in every table, and these are small. Give "
+            f"{'fewer ' if has_breaks else ''}`breaks=`, or use test='logrank'.",
+            BiasWarning,
+        )
+    return statistic, df
+
+
+def _in_intervals(sample: Sample, breaks: Any) -> Rows:
+    """Replace each time by the number of its interval."""
+    if sample.rows.entry is not None:
+        raise FormulaError(
+            "`breaks` counts a row as at risk for whole intervals, which is wrong with delayed "
+            "entry or start-stop rows. Leave `breaks` out."
+        )
+    if np.ndim(breaks) != 1 or len(breaks) == 0:
+        raise ValueError("breaks must be a list of times, such as [6, 12].")
+    given = pd.Series(breaks)
+    if kind_of(given) == "m" and not sample.in_days:
+        raise ValueError(f"breaks must be plain numbers, in the unit of `{sample.time_name}`.")
+    cuts = as_numbers(given, "`breaks`")
+    if not (cuts[0] >= 0 and (cuts[1:] > cuts[:-1]).all()):
+        raise ValueError("breaks must increase, and none may be negative or missing.")
+    intervals = np.searchsorted(cuts, widened(sample.rows.time), side="right")
+    return replace(sample.rows, time=intervals.astype(float))
