@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, inverse, weighted_gram
+from .arrays import Array, weighted_gram
 from .likelihood import Evaluation
 from .random_effect import RandomEffect
 
 _PLAIN_STEPS = 5
+_SHORTENINGS = 8
 
 
 @np.errstate(all="ignore")
@@ -19,7 +20,7 @@ def expectation_maximisation(
 
     Parameters are the coefficients, sigma_cluster and sigma. The score is the expected
     complete-data score, so it holds every conditional moment that the M step needs. After a few
-    plain steps Louis's acceleration is tried, and kept when it beats the plain step.
+    plain steps Louis's acceleration is tried, and shortened until it beats the plain step.
     """
     rows = likelihood.rows
     gram = weighted_gram(rows.exog, rows.case_weights)
@@ -43,10 +44,25 @@ def expectation_maximisation(
             complete = np.append(
                 gram @ step[:-2] / params[-1] ** 2, 2 * counts * step[-2:] / params[-2:] ** 2
             )
-            leap = params + inverse(-here.hessian) @ complete
-            if (leap[-2:] > 0).all() and (beyond := likelihood.evaluate(leap)).value > there.value:
-                following, there = leap, beyond
+            extra = _solve_uphill(-here.hessian, complete) - step
+            for fraction in 0.3 ** np.arange(_SHORTENINGS):
+                leap = following + fraction * extra
+                # The likelihood is even in sigma_cluster, so a leap may pass through zero.
+                leap[-2] = abs(leap[-2])
+                if (
+                    leap[-2:].min() > 0
+                    and (beyond := likelihood.evaluate(leap)).value > there.value
+                ):
+                    following, there = leap, beyond
+                    break
         if np.abs(following - params).max() < 1e-8:
             return following, iteration + 1
         params, here = following, there
     return params, maxiter
+
+
+def _solve_uphill(information: Array, score: Array) -> Array:
+    """Solve with absolute eigenvalues: far from the maximum the information is indefinite."""
+    units = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+    values, vectors = np.linalg.eigh(information / np.outer(units, units))
+    return vectors @ (vectors.T @ (score / units) / np.abs(values)) / units

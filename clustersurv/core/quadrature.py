@@ -8,7 +8,7 @@ the two points where it has become negligible can be found by bracketed Newton s
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,28 +19,53 @@ from .family import Family, RowFunction, RowTerms
 from .rows import Rows
 from .segments import Segments
 
-_FALL = 30.0  # the grid ends where the log integrand is about this far below its top
 _STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
 _STEP_AT_ENDS = 1.1  # the same, where a cliff shows its curvature
 # Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
 # with the steps above it is nearly always below 1e-10.
 _COARSE_ERROR = 1e-3
-_NODE_COUNTS = np.unique(np.ceil(23 * 1.25 ** np.arange(25)).astype(np.intp))
-_CELLS_AT_ONCE = 1 << 15
+_REFINEMENTS = 3  # a grid that is still rough after these is looking at rounding error
+_NODE_COUNTS = np.unique(np.ceil(21 * 1.25 ** np.arange(60)).astype(np.intp))
+_CELLS_AT_ONCE = 1 << 16
+_CELLS_KEPT = 1 << 18  # the terms of a larger cluster are computed twice instead
 
 
 class Unresolved(ArithmeticError):
     """The parameters are so extreme that no grid of reasonable size will do."""
+
+    def __str__(self) -> str:
+        return "The parameters are too extreme to integrate over the cluster effect."
+
+
+class Reach(NamedTuple):
+    """How far a grid extends, and how fine it may become."""
+
+    fall: float  # the grid ends where the log integrand is at least this far below its top
+    fineness: float
+    most_nodes: int
+
+
+#: The limit on nodes is there so that a line search does not spend long on an absurd point.
+FOR_INTEGRAL = Reach(26.0, 1.0, 30_000)
+#: Quantiles and predictions weight the tails, and multiply the integrand by another cliff.
+FOR_POSTERIOR = Reach(50.0, 1.5, 1_000_000)
+
+
+class Piece(NamedTuple):
+    """Adjacent rows of a batch. A large cluster is spread over several pieces."""
+
+    clusters: slice  # within the batch
+    rows: Array
+    segments: Segments
+    terms: RowTerms  # (rows, nodes)
 
 
 class Batch(NamedTuple):
     """Some clusters with equally many nodes."""
 
     clusters: Array
-    rows: Array
-    segments: Segments
     z: Array  # (clusters, nodes)
-    terms: RowTerms  # (rows, nodes)
+    pieces: Iterable[Piece]  # to be read once
     log_integral: Array  # (clusters,)
     posterior: Array  # (clusters, nodes), summing to one over the nodes
 
@@ -48,8 +73,7 @@ class Batch(NamedTuple):
 class ClusterIntegral:
     """The integral over z of its density times the likelihood of a cluster's rows.
 
-    Rows come sorted by cluster. Memory is bounded by a fixed number of cells, or by the largest
-    cluster times its nodes if that is more.
+    Rows come sorted by cluster. Only a fixed number of cells, a row at a node, is held at a time.
     """
 
     def __init__(self, rows: Rows, segments: Segments, family: Family, density: Density) -> None:
@@ -57,11 +81,11 @@ class ClusterIntegral:
         self.family, self.density = family, density
         self._blocks = [
             (some, Segments(segments.sizes[clusters]), family.bind(self.rows.take(some)))
-            for clusters, some in segments.blocks(4096)
+            for clusters, some in segments.blocks()
         ]
 
     def batches(
-        self, eta: Array, ancillary: Array, scale: float, fineness: float = 1.0
+        self, eta: Array, ancillary: Array, scale: float, reach: Reach = FOR_INTEGRAL
     ) -> Iterator[Batch]:
         """Yield every cluster once, on a grid that has passed the error check."""
         low, high, step = np.hstack(
@@ -69,17 +93,18 @@ class ClusterIntegral:
                 _find_grids(
                     self._log_integrand(function, segments, eta[some], ancillary, scale),
                     segments.count,
+                    reach.fall,
                 )
                 for some, segments, function in self._blocks
             ]
         )
         if scale > 0:
             step = np.minimum(step, self.family.resolution(ancillary) / scale)
-        needed = (high - low) / step * fineness + 1
+        needed = (high - low) / step * reach.fineness + 1
         pending = np.arange(self.segments.count)
-        while len(pending):
-            if not (needed[pending] <= _NODE_COUNTS[-1]).all():
-                raise Unresolved
+        for _ in range(1 + _REFINEMENTS):
+            if not (needed[pending] <= reach.most_nodes).all():
+                break
             counts = _NODE_COUNTS[np.searchsorted(_NODE_COUNTS, needed[pending])]
             rough = []
             for clusters, count in self._in_batches(pending, counts):
@@ -93,10 +118,13 @@ class ClusterIntegral:
                         continue
                     batch = self._batch(clusters[good], z[good], eta, ancillary, scale)
                 yield batch
-            pending = np.concatenate(rough) if rough else pending[:0]
+            if not rough:
+                return
+            pending = np.concatenate(rough)
+        raise Unresolved
 
     def _in_batches(self, clusters: Array, counts: Array) -> Iterator[tuple[Array, int]]:
-        if self.segments.sizes[clusters].sum() * counts.max() < _CELLS_AT_ONCE // 2:
+        if self.segments.sizes[clusters].sum() * counts.max() < _CELLS_AT_ONCE // 4:
             # In a small problem, calls cost more than spare nodes do.
             counts = np.full_like(counts, counts.max())
         for count in np.unique(counts):
@@ -107,17 +135,34 @@ class ClusterIntegral:
     def _batch(
         self, clusters: Array, z: Array, eta: Array, ancillary: Array, scale: float
     ) -> Batch:
-        rows, segments = self.segments.select(clusters)
-        shifted = np.repeat(scale * z, segments.sizes, axis=0)
-        shifted += eta[rows, None]
-        terms = self.family.bind(self.rows.take(rows))(shifted, ancillary)
-        logs = segments.sum_rows(terms.value) + self.density.log_density(z, scale)[0]
+        pieces: Iterable[Piece] = self._pieces(clusters, scale * z, eta, ancillary)
+        kept = self.segments.sizes[clusters].sum() * z.shape[1] <= _CELLS_KEPT
+        if kept:
+            pieces = list(pieces)
+        logs = self.density.log_density(z, scale)[0]
+        for piece in pieces:
+            logs[piece.clusters] += piece.segments.sum_rows(piece.terms.value)
+        if not kept:
+            pieces = self._pieces(clusters, scale * z, eta, ancillary)
         top = logs.max(axis=1)
         heights = np.exp(logs - top[:, None])
         total = heights.sum(axis=1)
         step = (z[:, -1] - z[:, 0]) / (z.shape[1] - 1)
         log_integral = top + np.log(total * step)
-        return Batch(clusters, rows, segments, z, terms, log_integral, heights / total[:, None])
+        return Batch(clusters, z, pieces, log_integral, heights / total[:, None])
+
+    def _pieces(
+        self, clusters: Array, shifts: Array, eta: Array, ancillary: Array
+    ) -> Iterator[Piece]:
+        all_rows, whole = self.segments.select(clusters)
+        stride = max(2 * _CELLS_AT_ONCE // shifts.shape[1], 1)
+        for start in range(0, whole.length, stride):
+            rows, owner = all_rows[start : start + stride], whole.owner[start : start + stride]
+            segments = whole if len(rows) == whole.length else Segments.of_runs(owner)
+            shifted = shifts.take(owner, axis=0)
+            shifted += eta[rows, None]
+            terms = self.family.bind(self.rows.take(rows))(shifted, ancillary)
+            yield Piece(slice(owner[0], owner[-1] + 1), rows, segments, terms)
 
     def _log_integrand(
         self, function: RowFunction, segments: Segments, eta: Array, ancillary: Array, scale: float
@@ -128,13 +173,16 @@ class ClusterIntegral:
             return (
                 value + segments.sum(terms.value[:, 0]),
                 first + scale * segments.sum(terms.d_eta[:, 0]),
-                second + scale * scale * segments.sum(terms.d_eta2[:, 0]),
+                # Far into a tail, rounding can give a row's curvature the wrong sign.
+                second + scale * scale * segments.sum(np.minimum(terms.d_eta2[:, 0], 0)),
             )
 
         return integrand
 
 
-def _find_grids(integrand: Callable[[Array], tuple[Array, Array, Array]], count: int) -> Array:
+def _find_grids(
+    integrand: Callable[[Array], tuple[Array, Array, Array]], count: int, depth: float
+) -> Array:
     """Return each cluster's lowest node, highest node and widest step."""
     seen: dict[str, Array] = {}
 
@@ -142,7 +190,8 @@ def _find_grids(integrand: Callable[[Array], tuple[Array, Array, Array]], count:
         seen["top"], first, seen["second"] = integrand(z)
         move = -first / seen["second"]
         higher = np.where(np.isnan(first), z < 0, first > 0)
-        return higher, z + np.clip(move, -8, 8), np.abs(first * move) < 0.01
+        done = (np.abs(first * move) < 0.01) & np.isfinite(seen["second"])
+        return higher, z + np.clip(move, -8, 8), done
 
     mode = _solve(towards_mode, np.zeros(count), -np.inf)
     top, spread = seen["top"], 1 / np.sqrt(-seen["second"])
@@ -151,12 +200,15 @@ def _find_grids(integrand: Callable[[Array], tuple[Array, Array, Array]], count:
 
         def towards_end(distance: Array, side: int = side) -> tuple[Array, Array, Array]:
             value, first, seen["second"] = integrand(mode + side * distance)
-            fall = top - value
+            fall, slope = top - value, -side * first
+            # A concave function lies under its tangent, so this far out is sure to be enough.
+            seen["enough"] = distance + (depth - fall) / slope
             # Newton's step on log fall against log distance is exact for any power law.
-            proposal = distance * (_FALL / fall) ** (-fall / (side * first * distance))
-            return fall < _FALL, proposal, (fall > _FALL - 4) & (fall < _FALL + 10)
+            proposal = distance * (depth / fall) ** (fall / (slope * distance))
+            return fall < depth, proposal, (fall > 0.7 * depth) & (fall < 1.5 * depth)
 
-        grid[end] = mode + side * _solve(towards_end, np.sqrt(2 * _FALL) * spread, 0.0)
+        _solve(towards_end, np.sqrt(2 * depth) * spread, 0.0)
+        grid[end] = mode + side * seen["enough"]
         grid[2] = np.minimum(grid[2], _STEP_AT_ENDS / np.sqrt(np.abs(seen["second"])))
     return np.array(grid)
 
@@ -168,16 +220,17 @@ def _solve(propose: Callable[[Array], tuple[Array, Array, Array]], x: Array, lea
     Its last call is at the returned point.
     """
     low, high = np.full(len(x), least), np.full(len(x), np.inf)
-    last_move = np.full(len(x), np.inf)
-    for _ in range(80):
+    last_move, stride = np.full(len(x), np.inf), np.ones(len(x))
+    for _ in range(100):
         higher, proposal, done = propose(x)
         if done.all():
             return x
         low, high = np.where(higher, x, low), np.where(higher, high, x)
-        usable = (proposal > low) & (proposal < high) & (np.abs(proposal - x) < 0.7 * last_move)
-        stride = np.where(np.isfinite(last_move), 2 * last_move, 1.0)
+        # On an exponential wall Newton's steps all have one length, and would take thousands.
+        move = np.abs(proposal - x)
+        usable = (proposal > low) & (proposal < high) & (move < 0.7 * last_move)
         middle = (low + high) / 2
         fallback = np.where(np.isfinite(middle), middle, x + np.where(higher, stride, -stride))
-        moved = np.where(done, x, np.where(usable, proposal, fallback))
-        x, last_move = moved, np.abs(moved - x)
+        x = np.where(done, x, np.where(usable, proposal, fallback))
+        last_move, stride = move, np.where(usable, stride, 2 * stride)
     raise Unresolved

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array, weighted_gram
+from .constraints import Subspace
 from .densities import Density
 from .effects import GridEffects
 from .family import Family
 from .likelihood import Evaluation, Likelihood
-from .quadrature import Batch, ClusterIntegral, Unresolved
+from .newton import newton
+from .quadrature import FOR_POSTERIOR, ClusterIntegral, Piece, Unresolved
 from .rows import Rows
 from .scaling import level_coefficients, standardise
 from .segments import Segments, group_rows, unsort
 
-# Posterior grids serve quantiles and predictions too, which ask more of them than the integral.
-_POSTERIOR_FINENESS = 1.5
+# A variance this small, against the squared resolution of the largest cluster, is nearly zero.
+_TINY_VARIANCE = 3e-3
+# Among many more clusters, a fit to about this many gives a start that saves passes over all.
+_PILOT_CLUSTERS = 1000
 
 
 class Derivatives(NamedTuple):
@@ -30,6 +35,7 @@ class Derivatives(NamedTuple):
     d_eta: Array  # (rows,): the posterior mean of each row's derivative by its predictor
 
 
+@np.errstate(all="ignore")
 def differentiate(
     integral: ClusterIntegral,
     eta: Array,
@@ -44,32 +50,34 @@ def differentiate(
     k, count = len(exog) + len(ancillary) + 1, integral.segments.count
     found = Derivatives(np.empty(count), np.empty((k, count)), np.zeros((k, k)), np.empty(len(eta)))
     for batch in integral.batches(eta, ancillary, scale):
-        segments, terms, z = batch.segments, batch.terms, batch.z
-        columns = exog.take(batch.rows, axis=1)
-        prior_first, prior_second = integral.density.scale_derivatives(z, scale)
-        scores = np.concatenate(
-            [
-                segments.sum_rows(terms.d_eta, columns),
-                *(segments.sum_rows(part)[None] for part in terms.d_ancillary),
-                (z * segments.sum_rows(terms.d_eta) + prior_first)[None],
-            ]
-        )
-        mean = np.einsum("kgq,gq->kg", scores, batch.posterior)
+        z, posterior = batch.z, batch.posterior
+        mass = posterior * weights[batch.clusters, None]
+        scores = np.zeros((k, *z.shape))
+        scores[-1], prior_second = integral.density.scale_derivatives(z, scale)
+        found.hessian[-1, -1] += np.vdot(mass, prior_second)
+        for piece in batch.pieces:
+            own, rows, segments, terms = piece
+            columns = exog.take(rows, axis=1)
+            sums = segments.sum_rows(terms.d_eta, np.vstack([columns, np.ones(len(rows))]))
+            scores[: len(exog), own] += sums[:-1]
+            for index, part in enumerate(terms.d_ancillary, len(exog)):
+                scores[index, own] += segments.sum_rows(part)
+            scores[-1, own] += z[own] * sums[-1]
+            found.hessian[:] += _mean_hessian(piece, columns, z[own], mass[own])
+            by_row = np.repeat(posterior[own], segments.sizes, axis=0)
+            found.d_eta[rows] = np.einsum("nq,nq->n", by_row, terms.d_eta)
+        mean = np.einsum("kgq,gq->kg", scores, posterior)
         scores -= mean[:, :, None]
-        mass = batch.posterior * weights[batch.clusters, None]
         found.hessian[:] += weighted_gram(scores.reshape(k, -1), mass.ravel())
-        found.hessian[:] += _mean_hessian(batch, columns, mass, prior_second)
         found.values[batch.clusters] = batch.log_integral
         found.scores[:, batch.clusters] = mean
-        posterior = np.repeat(batch.posterior, segments.sizes, axis=0)
-        found.d_eta[batch.rows] = np.einsum("nq,nq->n", posterior, terms.d_eta)
     return found
 
 
-def _mean_hessian(batch: Batch, columns: Array, mass: Array, prior_second: Array) -> Array:
+def _mean_hessian(piece: Piece, columns: Array, z: Array, mass: Array) -> Array:
     """Average the Hessian given z. The scale is the coefficient of z in every row's predictor."""
-    terms, sizes, p = batch.terms, batch.segments.sizes, len(columns)
-    by_row, by_row_z = np.repeat(mass, sizes, axis=0), np.repeat(mass * batch.z, sizes, axis=0)
+    terms, sizes, p = piece.terms, piece.segments.sizes, len(columns)
+    by_row, by_row_z = np.repeat(mass, sizes, axis=0), np.repeat(mass * z, sizes, axis=0)
     k = p + len(terms.d_ancillary) + 1
     hessian = np.zeros((k, k))
     hessian[:p, :p] = weighted_gram(columns, np.einsum("nq,nq->n", by_row, terms.d_eta2))
@@ -77,8 +85,7 @@ def _mean_hessian(batch: Batch, columns: Array, mass: Array, prior_second: Array
     hessian[p:-1, p:-1] = terms.curvature(by_row)
     hessian[-1, :p] = columns @ np.einsum("nq,nq->n", by_row_z, terms.d_eta2)
     hessian[-1, p:-1] = np.einsum("nq,mnq->m", by_row_z, terms.d_eta_ancillary)
-    given_z = batch.z**2 * batch.segments.sum_rows(terms.d_eta2) + prior_second
-    hessian[-1, -1] = np.sum(mass * given_z)
+    hessian[-1, -1] = np.vdot(mass * z * z, piece.segments.sum_rows(terms.d_eta2))
     return np.tril(hessian) + np.tril(hessian, -1).T
 
 
@@ -89,7 +96,7 @@ def grid_effects(
     """Return each cluster's posterior on its grid."""
     batches = [
         (batch.clusters, batch.z, batch.posterior)
-        for batch in integral.batches(eta, ancillary, scale, _POSTERIOR_FINENESS)
+        for batch in integral.batches(eta, ancillary, scale, FOR_POSTERIOR)
     ]
     back = np.argsort(np.concatenate([clusters for clusters, _, _ in batches]))
     sizes = np.concatenate([np.full(len(z), z.shape[1]) for _, z, _ in batches])
@@ -134,31 +141,59 @@ class RandomEffect(Likelihood):
         eta = params[:p] @ self.rows.exog
         if self.rows.offset is not None:
             eta += self.rows.offset
-        return eta, params[p:-1], float(np.sqrt(params[-1]) if self.as_variance else params[-1])
+        # A numpy scalar overflows to infinity where a Python float would raise.
+        return eta, params[p:-1], np.sqrt(params[-1]) if self.as_variance else params[-1]
 
     def start(self) -> Array:
+        rough, segments = self._rough_start(), self.integral.segments
+        stride = segments.count // _PILOT_CLUSTERS | 1  # odd, since treatments often alternate
+        if stride < 8:
+            return rough
+        chosen = np.arange(0, segments.count, stride)
+        rows, segments = segments.select(chosen)
+        pilot = copy(self)
+        pilot.rows, pilot.weights = self.rows.take(rows), self.weights[chosen]
+        pilot.integral = ClusterIntegral(pilot.rows, segments, self.family, self.integral.density)
+        whole = Subspace.whole(len(rough))
+        found = newton(pilot, rough, whole, maxiter=15, floor=self.space.variance)
+        return found.params if found.outcome == "converged" else rough
+
+    def _rough_start(self) -> Array:
         level, ancillary = self.family.start(self.rows)
         beta = level_coefficients(self.rows.exog, self.space, self.rows.constant, level)
         if self.as_variance:
             return np.concatenate([beta, ancillary, [0.5]])
-        return np.concatenate([beta, [0.6 * ancillary.mean()], 0.8 * ancillary])
+        spread = ancillary.mean() if len(ancillary) else 1.0
+        return np.concatenate([beta, [0.6 * spread], 0.8 * ancillary])
 
+    @np.errstate(all="ignore")
     def derivatives(self, params: Array) -> Derivatives:
         """Differentiate by the parameters in their own order. Rows are sorted by cluster."""
         eta, ancillary, scale = self._split(params)
-        found = differentiate(self.integral, eta, self.rows.exog, ancillary, scale, self.weights)
-        scores, hessian = found.scores, found.hessian
-        if self.as_variance and scale > 0:
-            hessian[-1, -1] -= scores[-1] @ self.weights / scale
-            scores[-1] /= 2 * scale
-            hessian[-1] /= 2 * scale
-            hessian[:, -1] /= 2 * scale
-        elif self.as_variance:
-            # The likelihood is even in the scale, so its curvature is the variance's slope.
-            scores[-1] = hessian[-1, -1] / 2 / self.weights.sum()
-            hessian[-1] = hessian[:, -1] = 0.0
+        found = self._differentiate(eta, ancillary, scale)
+        resolution = self.family.resolution(ancillary)
+        tiny = _TINY_VARIANCE * resolution**2 / self.integral.segments.sizes.max()
+        if self.as_variance and scale**2 < tiny:
+            # The chain rule divides by the scale, which leaves no digits here. Extrapolate the
+            # derivatives by the variance along a parabola through 1, 2 and 3 times `tiny`.
+            near = [self._differentiate(eta, ancillary, np.sqrt(j * tiny)) for j in (1, 2, 3)]
+            u = scale**2 / tiny
+            shares = np.array([(u - 2) * (u - 3) / 2, (u - 1) * (3 - u), (u - 1) * (u - 2) / 2])
+            found.scores[-1] = shares @ [each.scores[-1] for each in near]
+            found.hessian[-1] = found.hessian[:, -1] = shares @ [each.hessian[-1] for each in near]
         order = self._reported
-        return found._replace(scores=scores[order], hessian=hessian[np.ix_(order, order)])
+        return found._replace(
+            scores=found.scores[order], hessian=found.hessian[np.ix_(order, order)]
+        )
+
+    def _differentiate(self, eta: Array, ancillary: Array, scale: float) -> Derivatives:
+        found = differentiate(self.integral, eta, self.rows.exog, ancillary, scale, self.weights)
+        if self.as_variance and scale > 0:
+            found.hessian[-1, -1] -= found.scores[-1] @ self.weights / scale
+            found.scores[-1] /= 2 * scale
+            found.hessian[-1] /= 2 * scale
+            found.hessian[:, -1] /= 2 * scale
+        return found
 
     def evaluate(self, params: Array) -> Evaluation:
         try:
@@ -169,7 +204,10 @@ class RandomEffect(Likelihood):
         return Evaluation(value, found.scores @ self.weights, found.hessian)
 
     def scores(self, params: Array) -> Array:
-        return self.derivatives(params).scores * self.weights
+        try:
+            return self.derivatives(params).scores * self.weights
+        except Unresolved:
+            return np.full((len(params), len(self.weights)), np.nan)
 
     def posterior(self, params: Array) -> GridEffects:
         return grid_effects(self.integral, *self._split(params))

@@ -6,7 +6,9 @@ It imports its library itself, so that no process loads one that it is not timin
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 # Estimate and standard error by parameter, with clustersurv's names and on its scales.
@@ -35,11 +37,17 @@ def estimates(names: Iterable[str], params: Iterable[float], bse: Iterable[float
     return {name: (float(b), float(se)) for name, b, se in zip(names, params, bse, strict=True)}
 
 
-def frailty_ph(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+def fit_ours(model: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 
-    res = cs.FrailtyPH.from_formula(f"time + status ~ {' + '.join(covariates)} | g", data).fit()
+    formula = f"time + status ~ {' + '.join(covariates)} | g"
+    res = getattr(cs, model).from_formula(formula, data).fit()
     return estimates(res.params.index, res.params, res.bse)
+
+
+frailty_ph = partial(fit_ours, "FrailtyPH")
+frailty_aft = partial(fit_ours, "FrailtyAFT")
+matched_cox = partial(fit_ours, "MatchedCox")
 
 
 def frailty_ph_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
@@ -55,10 +63,33 @@ def frailty_ph_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     return estimates(["shape", *covariates, "theta"], res.params[1:], res.standard_errors()[1:])
 
 
+def matched_cox_survival(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import survival
+
+    formula = f"Surv(time, status) ~ {' + '.join(covariates)} + strata(g)"
+    res = survival.coxph(formula, data, ties="efron")
+    return estimates(covariates, survival.coef(res), np.sqrt(np.diag(survival.vcov(res))))
+
+
+def matched_cox_statsmodels(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    from statsmodels.duration.hazard_regression import PHReg
+
+    time, status, strata = (data[name].to_numpy() for name in ("time", "status", "g"))
+    res = PHReg(time, data[covariates].to_numpy(), status, strata=strata, ties="efron").fit()
+    return estimates(covariates, res.params, res.bse)
+
+
 JOBS = {
     job.name: job
     for job in [
         Job("frailty_ph_2k", "frailty_2k", frailty_ph, {"surpyval": frailty_ph_surpyval}),
         Job("frailty_ph_200k", "frailty_200k", frailty_ph, {"surpyval": frailty_ph_surpyval}),
+        Job("frailty_aft_200k", "frailty_200k", frailty_aft, yardstick="frailty_ph_200k"),
+        Job(
+            "matched_cox_200k",
+            "pairs_200k",
+            matched_cox,
+            {"survival": matched_cox_survival, "statsmodels": matched_cox_statsmodels},
+        ),
     ]
 }

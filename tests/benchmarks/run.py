@@ -160,7 +160,7 @@ def report(job: Job, limit: float) -> bool:
 def environment(jobs: list[Job]) -> str:
     peers = sorted({library for job in jobs for library in job.peers})
     parts = [f"{platform.system()} {platform.machine()}", f"Python {platform.python_version()}"]
-    for name in ["numpy", "scipy", "pandas", "statsmodels", *peers]:
+    for name in dict.fromkeys(["numpy", "scipy", "pandas", "statsmodels", *peers]):
         parts += [f"{name} {d.version}" for d in importlib.metadata.distributions(name=name)][:1]
     return ", ".join(parts)
 
