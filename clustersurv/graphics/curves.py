@@ -24,8 +24,8 @@ def _draw(
     outlines: Sequence[Mapping[str, Array]],
     name: str,
     labels: pd.Index | None,
-    bands: bool = False,
-    corner: str = "best",
+    bands: bool,
+    corner: str,
 ) -> list[Any]:
     """Draw the part ``name`` of each outline against time, and return the lines."""
     # Curves added to axes that have some already go on to new colours.
@@ -59,6 +59,14 @@ def _fit_time_axis(ax: Any, start: float) -> None:
         ax.set_xlim(left, right + 0.02 * (right - left))
 
 
+def _row_label(labels: pd.Index | None, curve: int) -> str:
+    if labels is None:
+        return ""
+    # A bare number would be read as one of the counts.
+    is_number = labels.nlevels == 1 and not isinstance(labels[curve], str)
+    return canvas.plain(f"{labels.name} = {labels[curve]}" if is_number else labels[curve])
+
+
 def _write_at_risk(ax: Any, sample: CurveSample, times: Array, colors: Sequence[str]) -> None:
     size = ax.xaxis.label.get_size()
     earlier = sum(text.get_gid() == "at risk" for text in ax.texts)
@@ -74,7 +82,7 @@ def _write_at_risk(ax: Any, sample: CurveSample, times: Array, colors: Sequence[
         write("Number at risk", 0, 0, ha="left", weight="bold")
     for curve, color in enumerate(colors):
         line = earlier + curve + 1
-        label = "" if sample.labels is None else canvas.plain(sample.labels[curve])
+        label = _row_label(sample.labels, curve)
         write(label, 0, line, -margin, ha="right", color=color, weight="bold", gid="at risk")
         for time, count in zip(times, counts[curve], strict=True):
             text = f"{count:.2g}" if count < 10 else f"{count:.0f}"
@@ -147,11 +155,11 @@ def draw_hazard(steps: StepHazard, ax: Any, bands: bool) -> Any:
     sample = steps._sample
     figure, ax = canvas.axes(ax)
     outlines = [steps._hazard_outline(number) for number in range(sample.count)]
-    _draw(ax, outlines, "hazard", sample.labels, bands)
+    _draw(ax, outlines, "hazard", sample.labels, bands, "upper right")
     ax.set(xlabel=_time_label(sample), ylabel="Hazard")
     _fit_time_axis(ax, sample.origins.min())
-    # A step without events would hide behind the axis.
-    top = 1.04 * ax.dataLim.y1
+    # Leave room above for the legend, and below for steps at zero, which the axis would hide.
+    top = ax.dataLim.y1 * (1.04 if sample.labels is None else min(1.12 + 0.09 * sample.count, 2))
     if top > 0:
         ax.set_ylim(-0.015 * top, top)
     return figure
@@ -215,6 +223,6 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
             {"time": np.log(times) if log_time else times, "log": np.log(outline["cumhaz"][shown])}
         )
     figure, ax = canvas.axes(ax)
-    _draw(ax, logs, "log", labels, corner="lower right")
+    _draw(ax, logs, "log", labels, bands=False, corner="lower right")
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return figure

@@ -64,7 +64,7 @@ class CurveSample:
         self.origins = np.zeros(self.count)
         if rows.entry is not None:
             self.origins = self._by_curve.min(rows.entry[self._order])
-            self._check_gaps()
+            self._check_gaps(rows.entry, rows.time)
         self.units: Array | None = None
         self.units_text = ""
         self._lone = np.zeros(self.count, dtype=bool)
@@ -97,12 +97,10 @@ class CurveSample:
                 BiasWarning,
             )
 
-    def _check_gaps(self) -> None:
+    def _check_gaps(self, entry: Array, time: Array) -> None:
         # With entries and exits sorted apart, nobody is at risk between an exit and a later
         # next entry.
-        entry, time = (
-            values[np.lexsort((values, self.codes))] for values in (self.rows.entry, self.rows.time)
-        )
+        entry, time = (values[np.lexsort((values, self.codes))] for values in (entry, time))
         gaps = (entry[1:] > widened(time[:-1])) & (self._by_curve.rank[1:] > 0)
         if gaps.any():
             first = gaps.argmax()
@@ -147,7 +145,7 @@ class CurveSample:
         return self.total(entered & (widened(rows.time) >= time))
 
     def censoring_times(self, curve: int) -> Array:
-        """Return a curve's distinct censoring times, but not where the cluster's next row starts."""
+        """Return a curve's censoring times, except those at which the cluster enters again."""
         rows = self.rows.take(
             self._order[self._by_curve.starts[curve] : self._by_curve.stops[curve]]
         )

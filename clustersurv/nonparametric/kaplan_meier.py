@@ -177,7 +177,7 @@ class KaplanMeier(Curve):
 
     def _overview(self) -> tuple[Grid, list[str]]:
         sample, median = self._sample, self.quantile()
-        columns = {
+        columns: dict[str, tuple[Array, Any]] = {
             "n": (sample.total(1.0), count_text),
             "events": (sample.total(sample.rows.status), count_text),
         }
