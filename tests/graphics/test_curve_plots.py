@@ -1,0 +1,100 @@
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import clustersurv as cs
+from clustersurv.graphics import plot_log_cumhaz, plot_survival
+
+ROWS = {"t": [1, 2, 3, 4, 2, 5], "s": [1, 0, 1, 0, 0, 0], "g": ["$x^$"] * 4 + ["_b"] * 2}
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def test_survival_shows_steps_ticks_and_numbers_at_risk():
+    figure = cs.kaplan_meier("t + s ~ g", ROWS).plot(at_risk=[0, 2, 4.5])
+    figure.canvas.draw()  # would fail on the first label, read as mathematics
+    (ax,) = figure.axes
+    first, second, ticks, _ = (line.get_xydata() for line in ax.lines)
+    assert_allclose(first, [[0, 1], [1, 1], [1, 0.75], [3, 0.75], [3, 0.375], [4, 0.375]])
+    assert_allclose(second, [[0, 1], [5, 1]])
+    assert_allclose(ticks, [[2, 0.75], [4, 0.375]])
+    assert len(ax.collections) == 2
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [r"\$x^\$", "_b"]
+    assert " ".join(text.get_text() for text in ax.texts[1:]) == r"\$x^\$ 4 3 0 _b 2 2 1"
+    for text in ax.texts:
+        box = text.get_window_extent()
+        assert box.x0 >= 0 and 0 <= box.y0 < box.y1 < ax.xaxis.label.get_window_extent().y0
+    box = ax.texts[3].get_window_extent()
+    assert (box.x0 + box.x1) / 2 == pytest.approx(ax.transData.transform((2, 0))[0])
+
+
+def test_curves_are_added_to_the_given_axes():
+    figure, ax = plt.subplots()
+    bare = {"bands": False, "censored": False, "at_risk": False}
+    assert cs.kaplan_meier("t + s ~ 1", ROWS).plot(ax, **bare) is figure
+    plot_survival(cs.step_hazard("t + s ~ 1", ROWS, breaks=[]), ax=ax, **bare)
+    assert not (ax.texts or ax.collections or ax.get_legend())
+    assert len({line.get_color() for line in ax.lines}) == 2
+    time, survival = ax.lines[1].get_data()
+    assert_allclose(survival, np.exp(-2 / 17 * time))
+
+
+def test_a_row_that_goes_on_gets_no_tick():
+    data = cs.datasets.load("leukemia").assign(row=np.arange(42))
+    pieces = cs.split_times(data, "time", "status", at=[2.5])
+    ax = cs.kaplan_meier("Surv(start, time, status) ~ 1 | row", pieces).plot().axes[0]
+    assert set(ax.lines[1].get_xdata()) == set(data.time[data.status == 0])
+
+
+@pytest.mark.parametrize("breaks", [None, [2]])
+def test_hazard_steps(breaks):
+    steps = cs.step_hazard("t + s ~ g", ROWS, breaks=breaks)
+    time, hazard = steps.plot().axes[0].lines[0].get_data()
+    assert_allclose(time[::2], steps.table.start[:2])
+    assert_allclose(hazard[::2], steps.table.hazard[:2])
+    plot_survival(steps)
+    plot_log_cumhaz(steps)
+
+
+def test_log_cumhaz_of_curves_and_models():
+    km = cs.kaplan_meier("t + s ~ g", ROWS)
+    points = np.array([[1, 0.25], [3, 0.25], [3, 0.75], [4, 0.75]])
+    assert_allclose(plot_log_cumhaz(km).axes[0].lines[0].get_xydata(), np.log(points))
+    assert_allclose(plot_log_cumhaz(km, log_time=False).axes[0].lines[0].get_xdata(), points[:, 0])
+    res = cs.FrailtyPH.from_formula("time + status ~ female | id", cs.datasets.load("kidney")).fit()
+    x, y = plot_log_cumhaz(res).axes[0].lines[0].get_data()
+    assert_allclose(y, res.params["Intercept"] + res.params["shape"] * x)
+    frame = pd.DataFrame(
+        {"stratum": [("b", 1), ("b", 1), ("a", 2)], "time": [0, 1, 1], "cumhaz": 1}
+    )
+    ax = plot_log_cumhaz(SimpleNamespace(baseline=lambda: frame)).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["b, 1", "a, 2"]
+
+
+def test_refusals(monkeypatch):
+    km = cs.kaplan_meier("t + s ~ 1", ROWS)
+    for plot in plot_survival, plot_log_cumhaz:
+        with pytest.raises(TypeError, match="result of kaplan_meier"):
+            plot(km.table)
+    with pytest.raises(TypeError, match="one matplotlib Axes"):
+        km.plot(plt.figure())
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"clustersurv\[plot\]"):
+        km.plot()
+
+
+def test_importing_the_package_leaves_matplotlib_alone():
+    code = "import sys, clustersurv.graphics; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(cs.__file__).parents[1], check=True)
