@@ -1,5 +1,11 @@
 """Large-sample results for planning a study."""
 
 from .matched import infinite_estimate_probability, matched_efficiency
+from .regression import cox_efficiency, cox_small_sample_factor
 
-__all__ = ["infinite_estimate_probability", "matched_efficiency"]
+__all__ = [
+    "cox_efficiency",
+    "cox_small_sample_factor",
+    "infinite_estimate_probability",
+    "matched_efficiency",
+]
