@@ -38,7 +38,8 @@ class Permutations:
         cells = np.bincount(group * len(used) + self.blocks.owner, minlength=count * len(used))
         self.counts = cells.reshape(count, len(used))
         self.observed = sum_by(group, self._centred, count)
-        self.mean = self.total - self.observed
+        mean = self.total - self.observed
+        self.mean = np.where(np.abs(mean) > rounding, mean, 0.0)
 
         sizes = self.blocks.sizes
         between = -weighted_gram(self.counts, squares[used] / sizes / (sizes - 1))
@@ -54,7 +55,7 @@ class Permutations:
     @property
     def threshold(self) -> float:
         """The least chi-square that is as extreme as the observed one, allowing for rounding."""
-        return max(np.sqrt(self.chi2(self.observed)) - 1e-9, 0.0) ** 2
+        return max(float(np.sqrt(self.chi2(self.observed))) - 1e-9, 0.0) ** 2
 
     def lumpiness(self) -> float:
         """Return the largest Lyapunov ratio of a total: near zero if it is close to normal."""

@@ -58,7 +58,7 @@ class ComparedGroups:
         """Label a matrix that has a row and a column per group."""
         return pd.DataFrame(matrix, index=self.labels, columns=self.labels)
 
-    def signed_root(self, statistic: float, direction: Array) -> dict[str, float]:
+    def signed_root(self, statistic: float, direction: Array) -> dict[str, Any]:
         """Return ``z`` if there are two groups: positive if the second has the higher hazard."""
         if self.count > 2:
             return {}

@@ -186,7 +186,7 @@ def _pvalue(
     if method == "exact":
         raise DataError(
             f"The permutations of these {len(design.scores)} rows or clusters have too many "
-            "different totals to enumerate in a minute and 1 GB. Use method='monte_carlo'."
+            "totals to enumerate in about a minute and 1 GB. Use method='monte_carlo'."
         )
     if method == "monte_carlo" or (method == "auto" and len(design.scores) <= _MOST_RESAMPLED):
         return design.monte_carlo(draws, rng), "monte_carlo"
