@@ -14,15 +14,16 @@ from .exceptions import (
 )
 from .formula.splitting import split_times
 from .inference.comparison import compare
+from .inference.selection import stepwise
 from .models.cox_ph import CoxPH
-from .models.logistic_exponential import LogisticExponential
-from .models.parametric_aft import ParametricAFT
-from .models.parametric_ph import ParametricPH
 from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
+from .models.logistic_exponential import LogisticExponential
 from .models.matched_aft import MatchedAFT
 from .models.matched_cox import MatchedCox
 from .models.matched_ph import MatchedPH
+from .models.parametric_aft import ParametricAFT
+from .models.parametric_ph import ParametricPH
 from .nonparametric.exponential import exponential_test
 from .nonparametric.kaplan_meier import kaplan_meier
 from .nonparametric.permutation import permutation_test
@@ -36,17 +37,17 @@ __all__ = [
     "BoundaryWarning",
     "ClusterSurvWarning",
     "CoxPH",
-    "LogisticExponential",
-    "ParametricAFT",
-    "ParametricPH",
     "DataError",
     "DataWarning",
     "FormulaError",
     "FrailtyAFT",
     "FrailtyPH",
+    "LogisticExponential",
     "MatchedAFT",
     "MatchedCox",
     "MatchedPH",
+    "ParametricAFT",
+    "ParametricPH",
     "SeparationWarning",
     "compare",
     "datasets",
@@ -59,4 +60,5 @@ __all__ = [
     "rank_test",
     "split_times",
     "step_hazard",
+    "stepwise",
 ]

@@ -11,6 +11,7 @@ from support import clustered, ignoring
 
 MIXED_SIZES = tuple(np.tile([1, 2, 3, 4, 7], 12))
 PAIRS = (2,) * 80
+ANY_RESPONSE = "Interval(lower, upper, entry=np.minimum(entry, lower))"
 BIASED = (cs.BiasWarning,)
 
 
@@ -89,6 +90,54 @@ CASES = [
         sizes=PAIRS,
         expected=BIASED,
         curves=False,
+    ),
+    Case("CoxPH", cs.CoxPH, "time + status ~ x + z + offset(o) + strata(site) | g"),
+    Case("CoxPH-tied", cs.CoxPH, "Surv(entry, day, status) ~ x + z + arm"),
+    Case("CoxPH-exact", cs.CoxPH, "day + status ~ x + z | g", {"ties": "exact"}, weights=False),
+    Case("CoxPH-marginal", cs.CoxPH, "day + status ~ x + z", {"ties": "marginal"}, weights=False),
+    Case("CoxPH-linear", cs.CoxPH, "time + status ~ x + z | g", {"link": "linear"}),
+    Case("ParametricPH", cs.ParametricPH, f"{ANY_RESPONSE} ~ x + z + offset(o) + strata(site) | g"),
+    Case(
+        "ParametricPH-exponential",
+        cs.ParametricPH,
+        f"{ANY_RESPONSE} ~ x + z",
+        {"baseline": "exponential"},
+    ),
+    *(
+        Case(
+            f"ParametricPH-{link}",
+            cs.ParametricPH,
+            "time + status ~ x + z | g",
+            {"baseline": "exponential", "link": link},
+            time_powers=dict.fromkeys("xz", power),
+        )
+        for link, power in [("linear_hazard", -1), ("linear_mean", 1)]
+    ),
+    Case(
+        "ParametricPH-marginal",
+        cs.ParametricPH,
+        "Surv(entry, time, status) ~ x + z + strata(arm) | g",
+        {"likelihood": "marginal"},
+        curves=False,
+    ),
+    Case(
+        "ParametricAFT", cs.ParametricAFT, f"{ANY_RESPONSE} ~ x + z + offset(o) + strata(site) | g"
+    ),
+    *(
+        Case(f"ParametricAFT-{dist}", cs.ParametricAFT, f"{ANY_RESPONSE} ~ x + z", {"dist": dist})
+        for dist in ("exponential", "lognormal", "loglogistic")
+    ),
+    Case(
+        "LogisticExponential",
+        cs.LogisticExponential,
+        "Surv(entry, time, status) ~ x + z + offset(o) | g",
+        {"width": 2, "degree": 2, "span": 3},
+    ),
+    Case(
+        "LogisticExponential-constant",
+        cs.LogisticExponential,
+        "time + status ~ x + z",
+        {"width": 1},
     ),
 ]
 

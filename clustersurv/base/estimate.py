@@ -10,7 +10,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Array
 from ..core.likelihood import ParameterSpace
+from ..core.links import Link
 from ..core.newton import Optimum
+from ..core.rows import Rows
 from ..exceptions import BiasWarning, BoundaryWarning, DataWarning, SeparationWarning, warn
 
 _CATEGORIES: dict[str, type[Warning]] = {
@@ -156,3 +158,15 @@ def _diagnose(
     return np.zeros(space.size), Doubt(
         "convergence", f"The fit did not converge, so do not use its results: {cause}."
     )
+
+
+def edge_of_link(link: Link, rows: Rows, estimate: Estimate) -> list[Doubt]:
+    """Say so if a search under a linear link ran into a row whose risk would be zero."""
+    level = link.base + estimate.params[: len(rows.exog)] @ rows.exog
+    if not level.min() < 1e-3 * np.abs(level).mean():
+        return []
+    message = (
+        "The likelihood is highest where the linear form is zero for some row. Standard errors "
+        "mean nothing there: use the log link."
+    )
+    return [Doubt("boundary", message)]

@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from ..core.arrays import Array
+from ..core.effects import Effects
 from ..exceptions import BiasWarning, warn
 from .estimate import Covariance, Doubt, Estimate
 
@@ -81,6 +82,9 @@ class Fitted(LikelihoodModelResults):
         if name not in self._names:
             raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self._names)}.")
         return self._names.index(name)
+
+    def _own_effects(self) -> Effects:
+        return self._keep("posterior", lambda: self.model._posterior(self.params))
 
     @property
     def _clusters_used(self) -> int | None:

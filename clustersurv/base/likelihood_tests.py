@@ -189,7 +189,7 @@ class LikelihoodTests(Fitted):
             _, gradient, hessian = likelihood.evaluate(point)
         information = -basis.T @ hessian[np.ix_(moves, moves)] @ basis
         scores = None
-        if self.cov_type != "nonrobust" or self._likelihood_is_working:
+        if self.cov_type != "nonrobust":
             scores = likelihood.scores(point)[moves]
             groups = self._errors.groups
             scores = basis.T @ (scores if groups is None else sum_by(groups, scores))

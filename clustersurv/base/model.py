@@ -17,7 +17,10 @@ from ..core.curves import Curves
 from ..core.effects import Effects
 from ..core.family import Family
 from ..core.likelihood import Evaluation, Likelihood
+from ..core.links import LOG, Link
 from ..core.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
+from ..core.partial import PartialLikelihood
+from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
 from ..exceptions import DataWarning, warn
 from ..formula.expressions import caller_namespace
@@ -28,7 +31,7 @@ from ..formula.reading import read_arrays, read_formula
 from ..formula.sample import Sample
 from . import covariance, optimisers, persistence, prediction
 from .compat import model_data
-from .estimate import Doubt, read_optimum
+from .estimate import Doubt, edge_of_link, read_optimum
 from .requirements import (
     Accepts,
     check_choice,
@@ -59,6 +62,11 @@ class SurvivalModel(LikelihoodModel):
     _separation_remedy: ClassVar[str] = "Merging levels or removing the term also cures it."
     #: What ``llf`` is. Only fits with the same kind can be compared.
     _likelihood_kind = "log-likelihood"
+
+    #: 1 if a larger linear predictor means an earlier event, and -1 if a later one.
+    _risk_sign = 1
+    #: Whether intervals were checked to leave the order within clusters known.
+    _orders_intervals = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -230,6 +238,23 @@ class SurvivalModel(LikelihoodModel):
     def _family_params(self, params: Array) -> Array:
         """Pick out the parameters of ``_family``."""
         return params[len(self._sample.names) :][: len(self._family().positive)]
+
+    @property
+    def _link(self) -> Link:
+        return LOG
+
+    @property
+    def _has_row_scores(self) -> bool:
+        return self._accepts.bar != "random"
+
+    def _rows_as_modelled(self) -> Rows:
+        """Return the rows with the times that the likelihood saw, for residuals."""
+        return self._sample.rows
+
+    def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
+        """Return the Cox model that has the same strata or matched sets."""
+        rows = replace(rows, strata=rows.sets) if self._accepts.bar == "matched" else rows
+        return PartialLikelihood(rows, RiskSets.of(rows), "efron")
 
     def _clusters_used(self) -> int | None:
         """Count the clusters that carry information, if not all of them do."""
@@ -485,6 +510,11 @@ class SurvivalModel(LikelihoodModel):
             doubts=self._doubts() + estimate.doubts,
             iterations=estimate.iterations + searched,
         )
+        if self._link.power and not estimate.converged:
+            estimate = replace(
+                estimate,
+                doubts=estimate.doubts + edge_of_link(self._link, self._sample.rows, estimate),
+            )
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
         for doubt in estimate.doubts + errors.doubts:
             doubt.issue()

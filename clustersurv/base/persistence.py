@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..core.cox_baseline import StepBaseline
 from ..core.effects import EFFECTS
 from ..core.rows import Rows
 from ..formula.design import Design, Factor, Subterm, Term
@@ -42,6 +43,7 @@ _CODEC = Codec(
         "estimate": Estimate,
         "covariance": Covariance,
         "doubt": Doubt,
+        "step baseline": StepBaseline,
         **{f"{key} effects": kind for key, kind in EFFECTS.items()},
     }
 )

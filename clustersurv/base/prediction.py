@@ -12,6 +12,7 @@ from scipy import special
 
 from ..core.arrays import Array
 from ..core.effects import Effects
+from ..core.risk_sets import widened
 from ..formula.new_data import NewData, read_new
 from ..formula.values import as_numbers
 from .fitted import Fitted
@@ -32,6 +33,16 @@ def read_times(times: Any) -> Array:
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("`times` must be finite and not negative.")
     return values
+
+
+def read_breaks(breaks: Any) -> Array:
+    """Read the times that cut follow-up into intervals. Zero and infinity go without saying."""
+    if np.ndim(breaks) != 1:
+        raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
+    values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
+    if not ((values >= 0).all() and (values[1:] > widened(values[:-1])).all()):
+        raise ValueError("`breaks` must be increasing times, none negative or missing.")
+    return values[(values > 0) & np.isfinite(values)]
 
 
 @dataclass(frozen=True)
@@ -88,7 +99,10 @@ class Request:
             eta = new.linear(params[: len(new.exog)])
             known = effects is not None and new.groups is not None
             return eta + effects.shift_moments()[0][new.groups] if known and effects else eta
-        curves = model._curves(params, new, effects)
+        return self.evaluate_curves(model._curves(params, new, effects))
+
+    def evaluate_curves(self, curves: Any) -> Array:
+        """Do the same on ready curves."""
         method = getattr(curves, "cumhaz" if self.which == "survival" else self.which)
         return method(self.rows, self.points)
 
@@ -162,7 +176,12 @@ class Prediction:
     """
 
     def __init__(
-        self, request: Request, values: Array, spread: Array, critical: Callable[[float], float]
+        self,
+        request: Request,
+        values: Array,
+        spread: Array,
+        critical: Callable[[float], float],
+        limits: Callable[[float], Array] | None = None,
     ) -> None:
         self._request = request
         self._values = values
@@ -171,6 +190,7 @@ class Prediction:
         exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (values == 0)
         self._spread = np.where(exact, 0.0, spread)
         self._critical = critical
+        self._limits = limits  # for a quantity whose limits are not symmetric on any scale
         with np.errstate(invalid="ignore"):
             self._se = np.abs(self._shifted(_STEP) - self._shifted(-_STEP)) / (2 * _STEP)
         self.predicted = request.shaped(values)
@@ -184,6 +204,9 @@ class Prediction:
         """Return the lower and upper limits, in the order of ``summary_frame``'s rows."""
         check_share("alpha", alpha)
         critical = self._critical(alpha)
+        if self._limits is not None:
+            ends = [self._request.reported(end).ravel() for end in self._limits(critical).T]
+            return np.column_stack(ends)
         ends = [self._shifted(sign * critical).ravel() for sign in (-1, 1)]
         return np.column_stack(ends[::-1] if self._request.which == "survival" else ends)
 
@@ -289,18 +312,17 @@ class Predictions(Fitted):
         """
         given = {"offset": offset, "strata": strata, "groups": groups}
         request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
-        values = self._predict(request, conditional)
         with np.errstate(all="ignore"):
-            spread = np.sqrt(self._line_variance(request, conditional))
+            return self._prediction(request, self._predict(request, conditional), conditional)
+
+    def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
+        spread = np.sqrt(self._line_variance(request, conditional))
         return Prediction(request, values, spread, self._critical_value)
 
     @property
     def fittedvalues(self) -> Any:
         """The linear predictor of the fitted rows."""
         return self.predict()
-
-    def _own_effects(self) -> Effects:
-        return self._keep("posterior", lambda: self.model._posterior(self.params))
 
     def _predict(self, request: Request, conditional: bool) -> Array:
         effects = self._own_effects() if conditional else self.model._prior(self.params)
@@ -348,20 +370,24 @@ class Predictions(Fitted):
         DataFrame
             ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
         """
-        return self._baseline_frame(times, lambda new: self.model._curves(self.params, new, None))
+        cells = self._baseline_cells(times)
+        return self._baseline_frame(*cells, lambda new: self.model._curves(self.params, new, None))
 
-    def _baseline_frame(self, times: Any, curves: Callable[[NewData], Any]) -> pd.DataFrame:
-        sample = self.model._sample
-        labels = sample.labels.get("strata")
-        count = 1 if labels is None else len(labels)
+    def _baseline_cells(self, times: Any) -> tuple[Array, Array]:
+        """Return the stratum and the time of each row of the table."""
         if times is None:
             rows = self.model._require_data().rows
             own = np.zeros(len(rows)) if rows.strata is None else rows.strata
             cells = np.unique(np.column_stack([own, rows.point_times(1.0)])[rows.status], axis=0)
-            strata, points = cells[:, 0].astype(np.intp), cells[:, 1]
-        else:
-            grid = read_times(times)
-            strata, points = np.repeat(np.arange(count), len(grid)), np.tile(grid, count)
+            return cells[:, 0].astype(np.intp), cells[:, 1]
+        grid, count = read_times(times), self.model._sample.n_strata
+        return np.repeat(np.arange(count), len(grid)), np.tile(grid, count)
+
+    def _baseline_frame(
+        self, strata: Array, points: Array, curves: Callable[[NewData], Any]
+    ) -> pd.DataFrame:
+        sample = self.model._sample
+        labels, count = sample.labels.get("strata"), sample.n_strata
         exog = np.zeros((self._n_coefficients, count))
         intercepts = self.model._intercepts
         if sample.has_stratum_intercepts:
@@ -371,10 +397,14 @@ class Predictions(Fitted):
         codes = None if labels is None else np.arange(count)
         new = NewData(pd.RangeIndex(count), np.ones(count, dtype=bool), exog, strata=codes)
         cumhaz = curves(new).cumhaz(strata, points)
-        frame = pd.DataFrame({"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)})
-        if labels is not None:
-            frame.insert(0, "stratum", labels.to_flat_index()[strata])
-        return frame
+        return self._by_stratum(
+            strata, {"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
+        )
+
+    def _by_stratum(self, strata: Array, columns: dict[str, Array]) -> pd.DataFrame:
+        labels = self.model._sample.labels.get("strata")
+        first = {} if labels is None else {"stratum": labels.to_flat_index()[strata]}
+        return pd.DataFrame(first | columns)
 
 
 def _square_root(covariance: Array) -> Array:

@@ -8,12 +8,13 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
 from . import covariance, nesting, persistence
+from .checking import Checks
 from .prediction import Predictions
 from .summary import Summaries
 from .wald import WaldTests
 
 
-class SurvivalResults(Summaries, WaldTests, Predictions):
+class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
     """The results of a survival model.
 
     Attributes
@@ -57,7 +58,8 @@ class SurvivalResults(Summaries, WaldTests, Predictions):
         for doubt in errors.doubts:
             doubt.issue()
         use_t = self.use_t if use_t is None else use_t
-        results = type(self)(self.model, self._estimate, errors, use_t, dict(self._stored))
+        stored = {key: value for key, value in self._stored.items() if "with errors" not in key}
+        results = type(self)(self.model, self._estimate, errors, use_t, stored)
         return SurvivalResultsWrapper(results)
 
     def remove_data(self) -> None:

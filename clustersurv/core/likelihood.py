@@ -97,6 +97,10 @@ class Likelihood(ABC):
         """Return the gradient by row, of shape (k, n), if it is a sum over rows."""
         raise NotImplementedError
 
+    def expected_events(self, params: Array) -> Array | None:
+        """Share out the events among the rows, in a likelihood that is free of the baseline."""
+        return None
+
     def posterior(self, params: Array) -> Effects:
         """Return the law of each cluster's effect given its rows, if there is such an effect."""
         raise NotImplementedError

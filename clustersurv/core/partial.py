@@ -66,6 +66,10 @@ class PartialLikelihood(Likelihood):
             information += self.link.power * weighted_gram(terms.exog, terms.martingale)
         return Evaluation(terms.value, terms.exog @ terms.martingale, -information)
 
+    def expected_events(self, params: Array) -> Array:
+        slope = self.sets.scatter(self.at(params).martingale, len(self.rows))
+        return np.maximum(self.rows.status - slope / self.rows.case_weights, 0.0)
+
     def row_scores(self, params: Array) -> Array:
         return self.sets.scatter(self.at(params).score_residuals(), len(self.rows))
 
@@ -121,12 +125,14 @@ class PartialTerms:
             matrix += (self._exact if factor is None else self._tied_terms(factor)).information
         return matrix
 
-    def score_residuals(self) -> Array:
+    def score_residuals(self, factor: Array | None = None) -> Array:
         """Return each row's share of the score, times its weight: (p, rows)."""
-        scores = self.steps.score_residuals()
+        scores = self.steps.score_residuals(factor)
         if self.tied is not None:
             slope = self._exact.slope
             cells = self.tied.centred(self.exog[:, self.tied.rows], slope) * slope
+            if factor is not None:
+                cells *= self.tied.cells.repeat(factor[self.tied.times])
             scores += sum_by(self.tied.rows, cells, scores.shape[1])
         return scores
 

@@ -1,76 +1,101 @@
-"""The likelihood of the ratios of times within clusters, under a Weibull hazard."""
+"""Weibull hazards with each set's level integrated out: the likelihood of ratios of times."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
 
 from .arrays import Array, weighted_gram
+from .hazards import HazardTerm, ProportionalHazards
 from .likelihood import Evaluation, Likelihood
 from .rows import Rows
 from .scaling import standardise
-from .segments import group_rows, unsort
+from .segments import group_rows, sum_by, unsort
 
 
 class RatioLikelihood(Likelihood):
-    """With z = shape * log t + x'b, a cluster with d > 0 events adds
+    """With z = shape * log t + x'b, a set with d > 0 events adds
 
-    ``lgamma(d) + (d - 1) log(shape) + sum of the events' z - d * logsumexp(z)``.
+    ``(d - 1) log(shape) + sum of the events' z - d * logsumexp(z)``.
 
-    Without ``has_shape`` the shape is one and is not a parameter.
+    With ``matched`` the sets are the clusters, a weight repeats a whole set, and ``lgamma(d)``
+    makes the term a density. Otherwise the sets are the strata and a weight repeats a row.
     """
 
-    def __init__(self, rows: Rows, has_shape: bool) -> None:
-        self.order, self.segments = group_rows(rows.clusters)
-        rows, segments = rows.take(self.order), self.segments
-        self.has_shape = has_shape
-        self.status = rows.status
-        self.events = segments.sum(rows.status.astype(float))
-        self.weights = rows.case_weights[segments.starts]
-        self.spare_events = np.maximum(self.events - 1, 0)
+    def __init__(self, rows: Rows, family: ProportionalHazards, matched: bool) -> None:
+        self.groups = rows.groups
+        sets = rows.groups if matched else rows.strata
+        self.order, segments = group_rows(np.zeros(len(rows), np.intp) if sets is None else sets)
+        rows, self.segments = rows.take(self.order), segments
 
         def centred(values: Array) -> Array:
             return values - segments.repeat(segments.sum(values) / segments.sizes)
 
-        self.columns, self.space = standardise(centred(rows.exog), None)
-        log_time = centred(np.log(rows.time))
+        # Each set's own unit of time cancels, like its level.
+        unit = np.exp(np.log(rows.time) - centred(np.log(rows.time)))
+        entry = None if rows.entry is None else rows.entry / unit
+        rows = replace(rows, time=rows.time / unit, entry=entry)
+        self.exog, coefficients = standardise(centred(rows.exog), None)
+        self.space = coefficients.extended(family.positive)
         self.offset = 0.0 if rows.offset is None else centred(rows.offset)
-        if has_shape:
-            self.columns = np.vstack([self.columns, log_time])
-            self.space = self.space.extended(np.array([True]))
-        else:
-            self.offset = self.offset + log_time
+        self.exposure, self.hazard = family.log_exposure(rows), family.log_hazard(rows)
+        self.weights = rows.case_weights
+        self.event_weights = self.weights * rows.status
+        self.events = segments.sum(self.event_weights)
+        repeats = self.weights[segments.starts] if matched else np.ones(segments.count)
+        self.log_weights = np.log(self.weights / segments.repeat(repeats))
+        self.constant = self.event_weights @ np.log(rows.time)
+        if matched:
+            self.constant += repeats @ gammaln(np.maximum(self.events / repeats, 1))
+        # Integrating out a level costs one power of its set's shape, shared among its events.
+        share = segments.repeat(repeats / np.maximum(self.events, 1e-300)) * self.event_weights
+        own = np.zeros(len(rows), np.intp) if family.n_strata == 1 else rows.strata
+        self.lost_powers = (np.arange(len(family.positive))[:, None] == own) * share
 
     def start(self) -> Array:
         return self.space.positive.astype(float)
 
-    def _shares(self, params: Array) -> tuple[Array, Array, Array]:
-        """Return each row's log share of its cluster's hazard, expected events, and deviations."""
-        segments = self.segments
-        z = params @ self.columns + self.offset
-        log_total, share = segments.softmax(z)
-        deviations = self.columns - segments.repeat(segments.sum(self.columns * share))
-        return z - segments.repeat(log_total), share * segments.repeat(self.events), deviations
+    def _terms(self, params: Array) -> tuple[Array, Array, Array, Array, HazardTerm, HazardTerm]:
+        """Return each row's log hazard and expected events, with their centred gradients."""
+        segments, p = self.segments, self.space.n_coefficients
+        eta = params[:p] @ self.exog + self.offset
+        exposure, hazard = self.exposure(params[p:]), self.hazard(params[p:])
+        log_total, share = segments.softmax(eta + exposure.value + self.log_weights)
+        slopes = np.vstack([self.exog, exposure.gradient])
+        mean = segments.repeat(segments.sum(slopes * share))
+        return (
+            eta + hazard.value - segments.repeat(log_total),
+            share * segments.repeat(self.events),
+            np.vstack([self.exog, hazard.gradient]) - mean,
+            slopes - mean,
+            hazard,
+            exposure,
+        )
 
     def evaluate(self, params: Array) -> Evaluation:
-        log_share, expected, deviations = self._shares(params)
-        weights = self.segments.repeat(self.weights)
-        value = (weights * self.status) @ log_share + self.weights @ gammaln(self.spare_events + 1)
-        gradient = deviations @ (weights * self.status)
-        hessian = -weighted_gram(deviations, weights * expected)
-        if self.has_shape:
-            spare = self.weights @ self.spare_events
-            value += spare * np.log(params[-1])
-            gradient[-1] += spare / params[-1]
-            hessian[-1, -1] -= spare / params[-1] ** 2
+        log_hazard, expected, of_events, of_risks, hazard, exposure = self._terms(params)
+        p = self.space.n_coefficients
+        shapes, lost = params[p:], self.lost_powers.sum(axis=1)
+        value = self.event_weights @ log_hazard - lost @ np.log(shapes) + self.constant
+        gradient = of_events @ self.event_weights
+        gradient[p:] -= lost / shapes
+        hessian = -weighted_gram(of_risks, expected)
+        hessian[p:, p:] += hazard.curvature(self.event_weights) - exposure.curvature(expected)
+        hessian[p:, p:] += np.diag(lost / shapes**2)
         return Evaluation(float(value), gradient, hessian)
 
     def expected_events(self, params: Array) -> Array:
-        """Share out each cluster's events among its rows, in the input's order."""
-        return unsort(self._shares(params)[1], self.order)
+        return unsort(self._terms(params)[1] / self.weights, self.order)
+
+    def row_scores(self, params: Array) -> Array:
+        _, expected, of_events, of_risks, _, _ = self._terms(params)
+        p = self.space.n_coefficients
+        scores = of_events * self.event_weights - of_risks * expected
+        scores[p:] -= self.lost_powers / params[p:, None]
+        return unsort(scores, self.order)
 
     def scores(self, params: Array) -> Array:
-        scores = self.segments.sum(self._shares(params)[2] * self.status)
-        if self.has_shape:
-            scores[-1] += self.spare_events / params[-1]
-        return scores * self.weights
+        scores = self.row_scores(params)
+        return scores if self.groups is None else sum_by(self.groups, scores)

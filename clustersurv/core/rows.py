@@ -71,6 +71,14 @@ class Rows:
         """The cluster codes, each row being its own cluster if there are none."""
         return np.arange(len(self)) if self.groups is None else self.groups
 
+    @property
+    def sets(self) -> Array:
+        """Codes for the clusters, cut by the strata if there are any."""
+        if self.strata is None:
+            return self.clusters
+        crossed = self.clusters.astype(np.int64) * (self.strata.max() + 1) + self.strata
+        return np.unique(crossed, return_inverse=True)[1]
+
     def point_times(self, fraction: float = 0.5) -> Array:
         """One time per row: the given fraction of the way along a bounded interval."""
         if self.upper is None:

@@ -133,14 +133,24 @@ class Steps:
             matrix += cross + cross.T - weighted_gram(failing, self._b2 * factor[tied])
         return matrix
 
-    def score_residuals(self) -> Array:
+    def event_influence(self) -> Array:
+        """Return what each event adds to its own time's jump, beyond being at risk for it."""
+        layout, ties = self.layout, self.sets.ties
+        spared = np.zeros(self.sets.count)
+        spared[layout.tied] = self._b1 / self.total[layout.tied] / self.total[layout.tied]
+        own = layout.event_weights * ties.repeat(self.hazard / layout.mass)
+        return own + self.risk[: ties.length] * ties.repeat(spared)
+
+    def score_residuals(self, factor: Array | None = None) -> Array:
         """Return each row's share of the score, times its weight: (p, rows)."""
         layout, sets = self.layout, self.sets
         at_risk, failing = self._means
         spared = (at_risk[:, layout.tied] * self._b1 - failing * self._b2) / self.total[layout.tied]
-        scores = self._exposed(self.hazard_exog, spared)
-        scores -= self.exog * self.expected()
+        factor = np.ones(sets.count) if factor is None else factor
+        scores = self._exposed(self.hazard_exog * factor, spared * factor[layout.tied])
+        scores -= self.exog * self.expected(factor)
         mean = self.expected_exog / np.where(layout.mass > 0, layout.mass, 1.0)
         events = slice(sets.n_events)
-        scores[:, events] += (self.exog[:, events] - sets.ties.repeat(mean)) * layout.event_weights
+        weights = layout.event_weights * sets.ties.repeat(factor)
+        scores[:, events] += (self.exog[:, events] - sets.ties.repeat(mean)) * weights
         return scores

@@ -30,7 +30,7 @@ def caller_namespace(eval_env: Any, reference: int) -> Mapping[str, Any]:
     ``reference`` counts the frames between this function's caller and that public function,
     plus one. As in statsmodels, -1 means no variables.
     """
-    if isinstance(eval_env, Mapping):
+    if hasattr(eval_env, "__getitem__"):
         return eval_env
     if eval_env == -1:
         return {}

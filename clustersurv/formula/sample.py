@@ -34,6 +34,8 @@ class Sample:
     doubts: list[str] = field(default_factory=list)  # the text of each DataWarning
     #: Whether the leading columns are one intercept per stratum, in place of the design's own.
     has_stratum_intercepts: bool = False
+    #: What a model derived from the rows and still needs without them, such as knots.
+    settled: dict[str, Any] = field(default_factory=dict)
     #: The input and these rows' places in it, for arguments given later. Never saved.
     source: Table | None = None
     positions: Array | None = None
@@ -54,6 +56,11 @@ class Sample:
     def cluster_name(self) -> str:
         """What the formula calls the cluster."""
         return ":".join(map(str, self.labels["groups"].names))
+
+    @property
+    def n_strata(self) -> int:
+        """The number of strata: one if there are none."""
+        return len(self.labels["strata"]) if "strata" in self.labels else 1
 
     @property
     def covariate_names(self) -> list[str]:

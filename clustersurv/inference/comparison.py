@@ -18,13 +18,25 @@ from ..base.requirements import check_share
 from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
+from ..models.cox_ph import CoxPH
 from ..models.frailty_aft import FrailtyAFT
 from ..models.frailty_ph import FrailtyPH
 from ..models.matched_aft import MatchedAFT
 from ..models.matched_cox import MatchedCox
 from ..models.matched_ph import MatchedPH
+from ..models.parametric_aft import ParametricAFT
+from ..models.parametric_ph import ParametricPH
 
-_CANDIDATES: tuple[Any, ...] = (MatchedCox, MatchedPH, MatchedAFT, FrailtyPH, FrailtyAFT)
+_CANDIDATES: tuple[Any, ...] = (
+    MatchedCox,
+    MatchedPH,
+    MatchedAFT,
+    FrailtyPH,
+    FrailtyAFT,
+    CoxPH,
+    ParametricPH,
+    ParametricAFT,
+)
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
 _SCALES = {
     "hazard ratio within clusters": "HR within",

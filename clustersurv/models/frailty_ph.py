@@ -16,6 +16,7 @@ from ..core.frailties import FRAILTIES, FrailtyLaw
 from ..core.hazards import ProportionalHazards
 from ..core.rows import Rows
 from ..core.shared_frailty import SharedFrailty
+from .hazard_models import hazard_model_ratios
 
 
 class FrailtyPH(SurvivalModel):
@@ -93,7 +94,10 @@ class FrailtyPH(SurvivalModel):
         return ProportionalHazards(BASELINES[self._options["baseline"]]())
 
     def _kernel(self, rows: Rows) -> SharedFrailty:
-        return SharedFrailty(rows, self._family(), self._law)
+        return self._kernel_with(rows, self._family())
+
+    def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> SharedFrailty:
+        return SharedFrailty(rows, family, self._law)
 
     def _title(self) -> str:
         baseline = self._options["baseline"].capitalize()
@@ -103,8 +107,7 @@ class FrailtyPH(SurvivalModel):
         return dict.fromkeys(self._family().baseline.names, "") | {"theta": self._law.meaning}
 
     def _ratios(self) -> dict[str, Ratio]:
-        shape = "shape" if self._options["baseline"] == "weibull" else None
-        return {"hazard": Ratio(1), "time": Ratio(-1, shape)}
+        return hazard_model_ratios(self._options["baseline"], self._sample)
 
     def _prior(self, params: Array) -> Effects:
         return self._law.posterior(np.zeros(1, dtype=np.intp), np.zeros(1), params[-1])

@@ -54,6 +54,8 @@ class MatchedAFT(SurvivalModel):
 
     _accepts = Accepts("matched", "cluster", intercept=False, intervals=True)
     _likelihood_kind = "of the differences within pairs"
+    _risk_sign = -1
+    _has_row_scores = False
 
     def __init__(
         self, endog: Any, exog: Any, status: Any = None, groups: Any = None, **data: Any

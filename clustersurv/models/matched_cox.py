@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..base.requirements import Accepts
-from ..core.arrays import Array
 from ..core.order_known import ambiguous_rows
 from ..core.rows import Rows
 from ..exceptions import DataError
@@ -65,6 +64,7 @@ class MatchedCox(PartialModel):
         strata=True,
         zero_time=True,
     )
+    _orders_intervals = True
 
     def __init__(
         self,
@@ -81,19 +81,11 @@ class MatchedCox(PartialModel):
     def _title(self) -> str:
         return "Cox model within matched sets (rank likelihood)"
 
-    @staticmethod
-    def _sets(rows: Rows) -> Array:
-        if rows.strata is None:
-            return rows.clusters
-        return np.unique(
-            rows.clusters * (rows.strata.max() + 1) + rows.strata, return_inverse=True
-        )[1]
-
     def _ranked(self, rows: Rows) -> Rows:
-        return replace(rows, time=rows.point_times(), upper=None, strata=self._sets(rows))
+        return replace(rows, time=rows.point_times(), upper=None, strata=rows.sets)
 
     def _prepare(self, sample: Sample) -> Sample:
-        sets = self._sets(sample.rows)
+        sets = sample.rows.sets
         if sample.rows.upper is not None:
             ambiguous = ambiguous_rows(sample.rows, sets)
             if ambiguous.any():

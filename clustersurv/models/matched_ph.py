@@ -10,9 +10,12 @@ from ..base.estimate import Doubt
 from ..base.model import Ratio, SurvivalModel
 from ..base.requirements import Accepts
 from ..core.arrays import Array
+from ..core.baselines import BASELINES
+from ..core.hazards import ProportionalHazards
 from ..core.ratio import RatioLikelihood
 from ..core.rows import Rows
 from ..formula.sample import Sample
+from .hazard_models import hazard_model_ratios
 from .matched import censoring_bias, check_sets
 
 
@@ -80,7 +83,7 @@ class MatchedPH(SurvivalModel):
         return {"shape": ""} if self._has_shape else {}
 
     def _ratios(self) -> dict[str, Ratio]:
-        return {"hazard": Ratio(1), "time": Ratio(-1, "shape" if self._has_shape else None)}
+        return hazard_model_ratios(self._options["baseline"], self._sample)
 
     @staticmethod
     def _informative(rows: Rows) -> Array:
@@ -93,7 +96,9 @@ class MatchedPH(SurvivalModel):
         return int(self._informative(self._sample.rows).sum())
 
     def _kernel(self, rows: Rows) -> RatioLikelihood:
-        return RatioLikelihood(rows, self._has_shape)
+        return RatioLikelihood(
+            rows, ProportionalHazards(BASELINES[self._options["baseline"]]()), matched=True
+        )
 
     def _doubts(self) -> list[Doubt]:
         return censoring_bias(~self._sample.rows.status, "The ratio likelihood", "FrailtyPH")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.model import Ratio, SurvivalModel
 from ..core.exact_ties import EXACT_TIES
-from ..core.links import LOG, Link
+from ..core.links import LOG
 from ..core.partial import TIES, PartialLikelihood
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
@@ -24,10 +24,6 @@ class PartialModel(SurvivalModel):
     _likelihood: PartialLikelihood
     _sorted: tuple[object, RiskSets] | None = None
 
-    @property
-    def _link(self) -> Link:
-        return LOG
-
     def _ranked(self, rows: Rows) -> Rows:
         """Return the rows as the risk sets see them."""
         return rows
@@ -41,6 +37,9 @@ class PartialModel(SurvivalModel):
     def _kernel(self, rows: Rows) -> PartialLikelihood:
         sets = self._risk_sets(rows)
         return PartialLikelihood(self._ranked(rows), sets, self._options["ties"], self._link)
+
+    def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
+        return self._likelihood
 
     def _ratios(self) -> dict[str, Ratio]:
         return {"hazard": Ratio(1)} if self._link == LOG else {}

@@ -5,17 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..base.prediction import read_breaks
 from ..base.report import Grid, number
 from ..base.requirements import check_share
 from ..core.arrays import Array
-from ..core.risk_sets import widened
 from ..core.step_rates import at_event_times, between_breaks
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
-from ..formula.values import as_numbers
 from .curve import Curve, count_text
 from .curve_sample import CurveSample
 
@@ -124,15 +122,6 @@ class StepHazard(Curve):
         return self._grid(steps.curves, columns), [note]
 
 
-def _read_breaks(breaks: Any) -> Array:
-    if np.ndim(breaks) != 1:
-        raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
-    values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
-    if not ((values >= 0).all() and (values[1:] > widened(values[:-1])).all()):
-        raise ValueError("`breaks` must be increasing times, none negative or missing.")
-    return values[(values > 0) & np.isfinite(values)]
-
-
 def step_hazard(
     formula: str,
     data: Any,
@@ -186,7 +175,7 @@ def step_hazard(
     1   10.0  23.0       8.0      43.0   0.186
     """
     check_share("alpha", alpha)
-    edges = None if breaks is None else _read_breaks(breaks)
+    edges = None if breaks is None else read_breaks(breaks)
     sample = read_formula(
         formula,
         data,

@@ -58,7 +58,9 @@ def test_derivatives_match_numerical_ones(case):
     assert len(model.score_obs(point)) == res.n_clusters
 
 
-@parametrize(lambda case: case.weights and "day" not in case.formula)
+@parametrize(
+    lambda case: case.weights and "day" not in case.formula and "likelihood" not in case.options
+)
 def test_a_clusters_score_is_the_derivative_by_its_weight(case):
     res, data = case.fitted(), case.data()
     chosen = (data.g == 8).to_numpy()

@@ -30,7 +30,12 @@ class Normal(ErrorLaw):
         tail, upper = scaled * bell, z > 0
         value = np.where(upper, np.log(scaled) + exponent, np.log1p(-tail))
         hazard = np.where(upper, 1 / scaled, bell / (1 - tail)) / np.sqrt(2 * np.pi)
-        return value, -hazard, hazard * (z - hazard)
+        excess = hazard - z
+        if z.size and z.max() > 30:
+            # That difference has lost its digits; Laplace's continued fraction has not.
+            far = z[z > 30]
+            excess[z > 30] = 1 / (far + 2 / (far + 3 / (far + 4 / (far + 5 / (far + 6 / far)))))
+        return value, -hazard, -hazard * excess
 
     def log_interval(self, z: Array, width: Array) -> Array:
         width = np.broadcast_to(width, z.shape)
@@ -41,14 +46,18 @@ class Normal(ErrorLaw):
         return terms
 
     def _wide(self, z: Array, width: Array) -> Array:
-        top = z + width
-        # Reflect into the lower tail, where log_ndtr keeps its digits.
-        near = np.minimum(top, -z)
-        larger = special.log_ndtr(near)
-        value = larger + np.log(-np.expm1(special.log_ndtr(near - width) - larger))
-        low, high = (np.exp(self.log_density(end)[0] - value) for end in (z, top))
-        m0, m1, m2, m3 = (high * top**power - low * z**power for power in range(4))
-        return np.array([value, m0, m1, -m1 - m0 * m0, m0 - m2 - m0 * m1, m1 - m3 - m1 * m1])
+        """Survive to the near end, then fail within the window, after reflecting to z > 0."""
+        side = np.where(2 * z + width > 0, 1.0, -1.0)
+        near = np.maximum(z, -z - width)
+        terms = moved(near, self.log_survival(near))
+        window = terms - moved(near + width, self.log_survival(near + width))
+        failure = -np.expm1(-window[0])
+        odds = np.exp(-window[0]) / failure
+        terms[0] += np.log(failure)
+        terms[1:] += odds * window[1:]
+        terms[3:] -= odds * (1 + odds) * window[[1, 1, 2]] * window[[1, 2, 2]]
+        terms[[1, 4]] *= side
+        return terms
 
     def _narrow(self, z: Array, width: Array) -> Array:
         """Average the exact-time terms over the interval; differences would cancel here."""

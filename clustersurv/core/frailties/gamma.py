@@ -22,7 +22,7 @@ def _stirling_remainder(scale: float) -> Array:
     """Return that remainder and its first two derivatives by the scale."""
     if scale < 0.2:
         return polyval(scale, _STIRLING)
-    a = scale**-2
+    a = np.float64(scale) ** -2
     value = special.gammaln(a) - (a - 0.5) * np.log(a) + a - 0.5 * np.log(2 * np.pi)
     first = special.digamma(a) - np.log(a) + 0.5 / a
     second = special.polygamma(1, a) - 1 / a - 0.5 / a**2

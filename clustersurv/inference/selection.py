@@ -1,0 +1,250 @@
+"""Stepwise selection of whole terms."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..base.hypothesis_test import HypothesisTest, format_pvalue
+from ..base.model import SurvivalModel
+from ..base.report import Grid, Report
+from ..base.requirements import check_choice, check_share
+from ..exceptions import ClusterSurvWarning, FormulaError, warn
+from ..formula.expressions import caller_namespace
+from ..formula.parse import parse
+from ..formula.reading import read_formula
+
+Term = tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """The outcome of ``stepwise``.
+
+    Attributes
+    ----------
+    selected : list of str
+        The terms of the final model, in the formula's order.
+    steps : DataFrame
+        A row per change: ``action``, ``term``, ``statistic``, ``df``, ``pvalue`` and ``llf``.
+    candidates : DataFrame
+        Every test that was made, with the ``step`` at which it was.
+    results : results
+        The final fit. Its p-values and limits take no account of the selection.
+    """
+
+    selected: list[str]
+    steps: pd.DataFrame
+    candidates: pd.DataFrame
+    results: Any
+    _test: str
+
+    def _report(self) -> Report:
+        rows = [
+            [
+                s.term,
+                s.action,
+                f"{s.statistic:.3f}",
+                str(s.df),
+                format_pvalue(s.pvalue),
+                f"{s.llf:.3f}",
+            ]
+            for s in self.steps.itertuples()
+        ]
+        grids = [
+            Grid([("Selected", " + ".join(self.selected) or "no term"), ("Tests", self._test)])
+        ]
+        grids += [Grid(rows, ["", "action", "chi2", "df", "p", "llf"])] if rows else []
+        note = "P-values and limits of the final fit take no account of the selection."
+        return Report("Stepwise selection", grids, [note])
+
+    def __repr__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
+
+
+class _Search:
+    """Fits sets of terms on the rows of the largest model, each set once."""
+
+    def __init__(
+        self, full: SurvivalModel, data: Any, reading: dict[str, Any], fit_kwds: Mapping[str, Any]
+    ) -> None:
+        self.full, self.data, self.fit_kwds = full, data, fit_kwds
+        sample = full._sample
+        self.parsed = parse(str(sample.formula))
+        estimable = sample.term_columns()
+        self.scope = [term for term in self.parsed.terms if ":".join(term) in estimable]
+        used = np.zeros(len(sample.source or ()), dtype=bool)
+        used[sample.positions] = True
+        self.reading: dict[str, Any] = reading | {"subset": used}
+        self.robust = fit_kwds.get("cov_type", full._default_cov_type()) != "nonrobust"
+        self._fits: dict[frozenset[Term], Any] = {}
+        self.doubtful: set[str] = set()
+
+    def model(self, terms: frozenset[Term]) -> SurvivalModel:
+        # A term that the sets absorb has no column, but decides how its interactions are coded.
+        written = [
+            term
+            for term in self.parsed.terms
+            if term in terms or (term not in self.scope and any(set(term) < set(t) for t in terms))
+        ]
+        intercept = self.full._accepts.intercept
+        sample = read_formula(
+            self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
+        )
+        constructor: Any = type(self.full)
+        dropped = self.full._sample.dropped
+        return constructor(replace(sample, dropped=dropped), None, **self.full._options)
+
+    def fit(self, terms: frozenset[Term]) -> Any:
+        if terms not in self._fits:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ClusterSurvWarning)
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                self._fits[terms] = self.model(terms).fit(**self.fit_kwds)
+            # Only the estimates are needed from here on, and the kernel holds a copy of the rows.
+            del self._fits[terms].model._likelihood
+        return self._fits[terms]
+
+    def test(self, smaller: frozenset[Term], term: Term) -> HypothesisTest:
+        large, name = self.fit(smaller | {term}), ":".join(term)
+        if not large.converged:
+            self.doubtful.add(name)
+        if self.robust:
+            columns = large.model._sample.term_columns()[name]
+            wald = large.wald_test(np.eye(len(large.params))[columns])
+            return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
+        small = self.fit(smaller)
+        df = len(large.params) - len(small.params)
+        return HypothesisTest.chi2(max(2 * (large.llf - small.llf), 0.0), df, "LR")
+
+    def moves(self, current: frozenset[Term], action: str) -> list[Term]:
+        """List the terms that can enter or leave without an interaction losing a part."""
+        if action == "add":
+            absent = [term for term in self.scope if term not in current]
+            return [t for t in absent if not any(set(part) < set(t) for part in absent)]
+        present = [term for term in self.scope if term in current]
+        return [t for t in present if not any(set(t) < set(whole) for whole in present)]
+
+    def run(
+        self,
+        current: frozenset[Term],
+        kept: frozenset[Term],
+        actions: tuple[str, ...],
+        alpha: float,
+    ) -> tuple[frozenset[Term], list[Any], list[Any]]:
+        """Step until no action applies. Return the terms, the steps taken and all the tests."""
+        visited: set[frozenset[Term]] = set()
+        taken: list[Any] = []
+        tried: list[Any] = []
+        while current not in visited:
+            visited.add(current)
+            for action in actions:
+                free = [term for term in self.moves(current, action) if term not in kept]
+                tests = {term: self.test(current - {term}, term) for term in free}
+                rows = {
+                    t: (action, ":".join(t), x.statistic, x.df, x.pvalue) for t, x in tests.items()
+                }
+                tried += [(len(taken) + 1, *row) for row in rows.values()]
+                ranks = {term: (test.pvalue, -test.statistic) for term, test in tests.items()}
+                best = (min if action == "add" else max)(ranks, key=ranks.__getitem__, default=None)
+                if best is not None and (tests[best].pvalue < alpha) == (action == "add"):
+                    current = current ^ {best}
+                    taken.append((*rows[best], self.fit(current).llf))
+                    break
+        return current, taken, tried
+
+
+def stepwise(
+    model_class: Any,
+    formula: str,
+    data: Any,
+    direction: str = "both",
+    alpha: float = 0.05,
+    *,
+    keep: Sequence[str] = (),
+    subset: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+    fit_kwds: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose among the terms of a formula, one whole term at a time.
+
+    Every fit uses the rows that are complete for the whole formula. An interaction enters only
+    after its parts, and leaves before them. Tests are by likelihood ratio, or by Wald where the
+    errors are robust.
+
+    Parameters
+    ----------
+    model_class : class
+        Such as ``CoxPH``.
+    formula, data, subset, weights, missing, eval_env, **options
+        As in ``from_formula``, for the largest model. Strata and offsets always stay.
+    direction : {"both", "forward", "backward"}
+        "forward" adds the most significant term while there is one. "backward" starts from all
+        and drops the least significant. "both" goes forward, dropping terms that cease to matter.
+    alpha : float
+        The level at which a term enters, and above which it leaves.
+    keep : list of str
+        Terms that are always in, with their parts.
+    fit_kwds : dict, optional
+        Arguments of ``fit``.
+
+    Returns
+    -------
+    Selection
+        With ``selected``, ``steps``, ``candidates`` and ``results``.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> cirrhosis = cs.datasets.load("cirrhosis")
+    >>> formula = "time + status ~ age + ascites + activity + y1 + y2 + y3 + y4"
+    >>> cs.stepwise(cs.CoxPH, formula, cirrhosis).selected
+    ['age', 'ascites', 'y4']
+    """
+    check_choice("direction", direction, ("both", "forward", "backward"))
+    check_share("alpha", alpha)
+    if not (isinstance(model_class, type) and issubclass(model_class, SurvivalModel)):
+        raise TypeError("The first argument must be a model class, such as clustersurv.CoxPH.")
+    namespace = caller_namespace(eval_env, reference=1)
+    full = model_class.from_formula(
+        formula, data, subset, weights=weights, missing=missing, eval_env=namespace, **options
+    )
+    search = _Search(full, data, {"namespace": namespace, "weights": weights}, fit_kwds or {})
+    kept = _kept_terms(search.scope, [keep] if isinstance(keep, str) else keep)
+    current = frozenset(search.scope) if direction == "backward" else kept
+    actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]
+    current, taken, tried = search.run(current, kept, actions, alpha)
+    if search.doubtful:
+        warn(
+            f"Fits that tested {', '.join(sorted(search.doubtful))} did not converge, or had an "
+            "infinite estimate, so the selection may be wrong.",
+            ConvergenceWarning,
+        )
+    columns = ["action", "term", "statistic", "df", "pvalue", "llf"]
+    return Selection(
+        [":".join(term) for term in search.scope if term in current],
+        pd.DataFrame(taken, pd.RangeIndex(1, len(taken) + 1, name="step"), columns),
+        pd.DataFrame(tried, columns=["step", *columns[:-1]]),
+        search.model(current).fit(**search.fit_kwds),
+        "robust Wald" if search.robust else "likelihood ratio",
+    )
+
+
+def _kept_terms(scope: list[Term], keep: Sequence[str]) -> frozenset[Term]:
+    wanted = [set(term) for name in keep for term in parse(f"t ~ {name}").terms]
+    for factors in wanted:
+        if not any(factors == set(term) for term in scope):
+            raise FormulaError(f"`keep` has `{':'.join(factors)}`, which is not in the formula.")
+    return frozenset(term for term in scope if any(set(term) <= factors for factors in wanted))

@@ -1,0 +1,201 @@
+"""Parametric proportional hazards, with robust errors from the bar."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..base.model import Ratio, SurvivalModel
+from ..base.requirements import Accepts
+from ..base.results import SurvivalResults
+from ..core.arrays import Array, inverse
+from ..core.baselines import BASELINES
+from ..core.effects import Effects
+from ..core.hazards import ProportionalHazards
+from ..core.independent import IndependentRows
+from ..core.likelihood import Likelihood
+from ..core.links import LOG, Link
+from ..core.ratio import RatioLikelihood
+from ..core.rows import Rows
+from ..core.scaling import standardise
+from ..exceptions import FormulaError
+from ..formula.new_data import NewData
+from ..formula.sample import Sample
+from .hazard_models import hazard_model_ratios
+from .strata import by_stratum, check_strata, with_stratum_intercepts, without_levels
+
+_LINKS = {"log": LOG, "linear_hazard": Link(1), "linear_mean": Link(-1)}
+
+
+class ParametricPHResults(SurvivalResults):
+    """Results with Kay's small-sample corrections for uncensored exponential times."""
+
+    def _leverage(self) -> tuple[Array, Array, Array]:
+        """Return the design, its leverages h, and the least-squares coefficients of h on it."""
+        rows, options = self.model._require_data().rows, self.model._options
+        plain = options["baseline"] == "exponential" and options["link"] == "log"
+        whole = rows.exact.all() and rows.entry is None and rows.weights is None
+        if not (
+            plain
+            and whole
+            and options["likelihood"] == "full"
+            and not len(self._estimate.constraints[1])
+        ):
+            raise ValueError(
+                "Kay's corrections hold for the full exponential likelihood with the log link, "
+                "and no censoring, delayed entry, weights or constraints."
+            )
+        exog = standardise(rows.exog.copy(), rows.constant)[0]
+        solved = inverse(exog @ exog.T) @ exog
+        leverage = np.sum(exog * solved, axis=0)
+        return exog, leverage, solved @ leverage
+
+    def _modified(self) -> Array:
+        exog, leverage, coefficients = self._leverage()
+        mean_excess = (coefficients @ exog - leverage) / 2
+        crude = self._by_row("cox_snell", conditional=False)
+        return (crude / (1 + mean_excess + (1 - np.euler_gamma) * leverage)) ** (1 + leverage)
+
+    def coefficient_bias(self) -> pd.Series:
+        """Return the bias of order 1/n in an exponential fit without censoring (Kay, 1976).
+
+        It is half the least-squares coefficients of the leverages on the design. Subtract it
+        from ``params`` for estimates that are nearly unbiased.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> data = {"time": [3, 1, 4, 1, 5]}
+        >>> res = cs.ParametricPH.from_formula("time ~ 1", data, baseline="exponential").fit()
+        >>> res.coefficient_bias().round(3).to_dict()
+        {'Intercept': 0.1}
+        """
+        bias = self.model._likelihood.space.report(self._leverage()[2] / 2)
+        return pd.Series(bias, self._names, name="bias")
+
+
+class ParametricPH(SurvivalModel):
+    r"""Proportional hazards with a parametric baseline.
+
+    In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
+    the errors robust to dependence within clusters, so effects are population-averaged. With
+    ``strata()`` each stratum has its own intercept and baseline parameters.
+
+    Parameters
+    ----------
+    endog, exog, status, groups : array_like
+        The times, the design with a column of ones, 1 for an event and 0 for censoring, and
+        optionally cluster labels. Most users call ``from_formula`` instead.
+    baseline : {"weibull", "exponential"}
+    link : {"log", "linear_hazard", "linear_mean"}
+        For the exponential baseline, the hazard or the mean time may be linear in x instead.
+    likelihood : {"full", "marginal"}
+        "marginal" integrates out each stratum's intercept, under a flat prior on it and on the
+        log of the shape. The shape is then less biased, but there are no survival curves.
+    **data
+        ``upper`` for intervals, ``entry``, ``strata``, ``offset``, ``weights`` and ``missing``.
+
+    Notes
+    -----
+    .. math:: H(t) = t^{\text{shape}} \exp(\text{Intercept} + x'\beta),
+
+    with shape 1 for the exponential. A row adds its log hazard if it is an event, and minus the
+    hazard that it outlived since entry. These are Models II, III, V and VI of Kay (1976), and
+    Stata's ``streg, distribution(weibull)``, whose ``p`` is the shape.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> leukemia = cs.datasets.load("leukemia")
+    >>> res = cs.ParametricPH.from_formula("time + status ~ placebo", leukemia).fit()
+    >>> res.params.round(3).to_dict()
+    {'Intercept': -4.802, 'placebo': 1.731, 'shape': 1.366}
+    """
+
+    _accepts = Accepts("robust", "row", entry=True, intervals=True, strata=True)
+    _choices: ClassVar = {"baseline": BASELINES, "link": _LINKS, "likelihood": ("full", "marginal")}
+    _results_class = ParametricPHResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        groups: Any = None,
+        *,
+        baseline: str = "weibull",
+        link: str = "log",
+        likelihood: str = "full",
+        **data: Any,
+    ) -> None:
+        options = {"baseline": baseline, "link": link, "likelihood": likelihood}
+        super().__init__(endog, exog, status, groups, options, data)
+        if self._is_marginal:
+            self._likelihood_kind = "marginal likelihood"
+
+    @property
+    def _is_marginal(self) -> bool:
+        return self._options["likelihood"] == "marginal"
+
+    @property
+    def _link(self) -> Link:
+        return _LINKS[self._options["link"]]
+
+    @property
+    def _risk_sign(self) -> int:  # type: ignore[override]
+        return self._link.power or 1
+
+    def _title(self) -> str:
+        if self._link.power:
+            return f"Exponential regression with a {self._options['link'].replace('_', ' ')}"
+        return f"{self._options['baseline'].capitalize()} proportional hazards"
+
+    def _ancillary(self) -> dict[str, str]:
+        return dict.fromkeys(by_stratum(self._hazards().baseline.names, self._sample), "")
+
+    def _ratios(self) -> dict[str, Ratio]:
+        return (
+            {} if self._link.power else hazard_model_ratios(self._options["baseline"], self._sample)
+        )
+
+    def _prepare(self, sample: Sample) -> Sample:
+        baseline = self._options["baseline"]
+        if self._link.power and (baseline != "exponential" or self._is_marginal):
+            raise ValueError("A linear link needs baseline='exponential' and the full likelihood.")
+        if self._link.power and sample.rows.offset is not None:
+            raise FormulaError("A linear link takes no offset. Use fit_constrained instead.")
+        if self._is_marginal and (
+            baseline not in ("weibull", "exponential")
+            or sample.rows.upper is not None
+            or not sample.rows.time.all()
+        ):
+            raise FormulaError(
+                "The marginal likelihood is for Weibull or exponential times that are exact or "
+                "right-censored. Use likelihood='full'."
+            )
+        check_strata(sample)
+        if self._is_marginal:
+            return without_levels(sample)
+        if sample.rows.strata is not None:
+            return with_stratum_intercepts(sample)
+        return super()._prepare(sample)
+
+    def _hazards(self) -> ProportionalHazards:
+        return ProportionalHazards(BASELINES[self._options["baseline"]](), self._sample.n_strata)
+
+    def _family(self) -> ProportionalHazards:
+        if self._is_marginal:
+            raise ValueError("The marginal likelihood has no intercept, so no curves. Use 'full'.")
+        return self._hazards()
+
+    def _kernel(self, rows: Rows) -> Likelihood:
+        if self._is_marginal:
+            return RatioLikelihood(rows, self._hazards(), matched=False)
+        return IndependentRows(rows, self._hazards(), self._link)
+
+    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
+        curves = super()._curves(params, new, effects)
+        return replace(curves, eta=self._link.log_risk(curves.eta, None))
