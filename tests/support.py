@@ -19,7 +19,8 @@ def reference(name):
 def case_data(case):
     """Prepare the rows of a stored case: subset, split, derive, and drop the incomplete."""
     options = case["options"]
-    data = cs.datasets.load(case["data"].removesuffix(".csv"))
+    stored = Path(__file__).parent / "reference" / case["data"]
+    data = pd.read_csv(stored) if stored.exists() else cs.datasets.load(stored.stem)
     if case.get("subset"):
         data = data.query(case["subset"])
     if "split" in options:

@@ -37,17 +37,15 @@ def estimates(names: Iterable[str], params: Iterable[float], bse: Iterable[float
     return {name: (float(b), float(se)) for name, b, se in zip(names, params, bse, strict=True)}
 
 
-def fit_ours(model: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
+def fit_ours(model: str, template: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 
-    formula = f"time + status ~ {' + '.join(covariates)} | g"
-    res = getattr(cs, model).from_formula(formula, data).fit()
+    res = getattr(cs, model).from_formula(template.format(" + ".join(covariates)), data).fit()
     return estimates(res.params.index, res.params, res.bse)
 
 
-frailty_ph = partial(fit_ours, "FrailtyPH")
-frailty_aft = partial(fit_ours, "FrailtyAFT")
-matched_cox = partial(fit_ours, "MatchedCox")
+def ours(model: str, template: str = "time + status ~ {} | g") -> Fit:
+    return partial(fit_ours, model, template)
 
 
 def frailty_ph_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
@@ -63,12 +61,31 @@ def frailty_ph_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     return estimates(["shape", *covariates, "theta"], res.params[1:], res.standard_errors()[1:])
 
 
-def matched_cox_survival(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+def cox_survival(extra: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import survival
 
-    formula = f"Surv(time, status) ~ {' + '.join(covariates)} + strata(g)"
+    formula = f"Surv(time, status) ~ {' + '.join(covariates)}{extra}"
     res = survival.coxph(formula, data, ties="efron")
     return estimates(covariates, survival.coef(res), np.sqrt(np.diag(survival.vcov(res))))
+
+
+def cox_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import surpyval
+
+    time, censored = data["time"].to_numpy(), 1 - data["status"].to_numpy()
+    res = surpyval.CoxPH.fit(time, data[covariates].to_numpy(), c=censored, tie_method="efron")
+    return estimates(covariates, res.params, res.standard_errors())
+
+
+def aft_survival(response: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import survival
+
+    # It wants a missing lower end, not zero, for a left-censored row.
+    data = data.assign(lower=data["lower"].where(data["lower"] > 0))
+    res = survival.survreg(f"{response} ~ {' + '.join(covariates)}", data, dist="weibull")
+    names = ["Intercept", *covariates]
+    bse = np.sqrt(np.diag(survival.vcov(res)))
+    return estimates(names, survival.coef(res)[: len(names)], bse[: len(names)])
 
 
 def matched_cox_statsmodels(data: pd.DataFrame, covariates: list[str]) -> Estimates:
@@ -79,17 +96,40 @@ def matched_cox_statsmodels(data: pd.DataFrame, covariates: list[str]) -> Estima
     return estimates(covariates, res.params, res.bse)
 
 
+SURPYVAL_FRAILTY = {"surpyval": frailty_ph_surpyval}
+
 JOBS = {
     job.name: job
     for job in [
-        Job("frailty_ph_2k", "frailty_2k", frailty_ph, {"surpyval": frailty_ph_surpyval}),
-        Job("frailty_ph_200k", "frailty_200k", frailty_ph, {"surpyval": frailty_ph_surpyval}),
-        Job("frailty_aft_200k", "frailty_200k", frailty_aft, yardstick="frailty_ph_200k"),
+        Job("frailty_ph_2k", "frailty_2k", ours("FrailtyPH"), SURPYVAL_FRAILTY),
+        Job("frailty_ph_200k", "frailty_200k", ours("FrailtyPH"), SURPYVAL_FRAILTY),
+        Job("frailty_aft_200k", "frailty_200k", ours("FrailtyAFT"), yardstick="frailty_ph_200k"),
         Job(
             "matched_cox_200k",
             "pairs_200k",
-            matched_cox,
-            {"survival": matched_cox_survival, "statsmodels": matched_cox_statsmodels},
+            ours("MatchedCox"),
+            {
+                "survival": partial(cox_survival, " + strata(g)"),
+                "statsmodels": matched_cox_statsmodels,
+            },
+        ),
+        Job(
+            "cox_1m",
+            "cox_1m",
+            ours("CoxPH", "time + status ~ {}"),
+            {"surpyval": cox_surpyval, "survival": partial(cox_survival, "")},
+        ),
+        Job(
+            "cox_robust_200k",
+            "frailty_200k",
+            ours("CoxPH"),
+            {"survival": partial(cox_survival, " + cluster(g)")},
+        ),
+        Job(
+            "aft_200k",
+            "frailty_200k",
+            ours("ParametricAFT", "time + status ~ {}"),
+            {"survival": partial(aft_survival, "Surv(time, status)")},
         ),
     ]
 }
