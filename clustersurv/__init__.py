@@ -29,6 +29,7 @@ from .nonparametric.kaplan_meier import kaplan_meier
 from .nonparametric.permutation import permutation_test
 from .nonparametric.rank import rank_test
 from .nonparametric.step_hazard import step_hazard
+from .nonparametric.turnbull import turnbull
 
 __version__ = "0.1.0.dev0"
 
@@ -61,4 +62,5 @@ __all__ = [
     "split_times",
     "step_hazard",
     "stepwise",
+    "turnbull",
 ]

@@ -62,7 +62,8 @@ class Curve(ABC):
         -------
         DataFrame
             A row per time and a column per group, or the one column ``survival``. It is NaN
-            beyond a group's follow-up, unless the curve has reached zero.
+            beyond a group's follow-up, unless the curve has reached zero, and strictly inside
+            a cell of a Turnbull curve.
         """
         grid, sample = read_times(times), self._sample
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
 from ..core.risk_sets import widened
 from ..core.segments import group_rows, sum_by
-from ..exceptions import BiasWarning, DataError, DataWarning, warn
+from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.sample import Sample
 from ..formula.table import listing
 
@@ -49,8 +49,14 @@ class CurveSample:
     notes : the text of each warning
     """
 
-    def __init__(self, sample: Sample, who: str) -> None:
-        check_sample(sample, _ACCEPTS, who)
+    def __init__(self, sample: Sample, who: str, intervals: bool = False) -> None:
+        if sample.rows.upper is not None and not intervals:
+            raise FormulaError(
+                f"{who} cannot take left- or interval-censored times "
+                f"({sample.some_rows(sample.rows.bounded)}). Use turnbull for a curve, or "
+                "ParametricPH or ParametricAFT for a model."
+            )
+        check_sample(sample, replace(_ACCEPTS, intervals=intervals), who)
         check_events(sample)
         self.codes, self.labels = _groups(sample)
         rows = self.rows = replace(sample.rows, strata=self.codes, extras={})
@@ -68,7 +74,8 @@ class CurveSample:
         self.units: Array | None = None
         self.units_text = ""
         self._lone = np.zeros(self.count, dtype=bool)
-        if rows.groups is not None or has_fractional_weights(sample):
+        # The curve for intervals has no errors, and so no use for units.
+        if not intervals and (rows.groups is not None or has_fractional_weights(sample)):
             self._find_units(
                 "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
             )
