@@ -139,6 +139,35 @@ CASES = [
         "time + status ~ x + z",
         {"width": 1},
     ),
+    Case(
+        "ParametricPH-gompertz",
+        cs.ParametricPH,
+        f"{ANY_RESPONSE} ~ x + z",
+        {"baseline": "gompertz"},
+        time_powers={"slope": -1},
+    ),
+    Case(
+        "ParametricPH-midpoint",
+        cs.ParametricPH,
+        f"{ANY_RESPONSE} ~ x + z",
+        {"point": "midpoint"},
+        expected=BIASED,
+    ),
+    Case(
+        "ParametricAFT-gumbel",
+        cs.ParametricAFT,
+        "Interval(lower, upper) ~ x + z | g",
+        {"dist": "gumbel"},
+        time_powers=dict.fromkeys(["x", "z", "sigma"], 1),
+    ),
+    Case("FrailtyPH-intervals", cs.FrailtyPH, "Interval(lower, upper) ~ x + z + offset(o) | g"),
+    Case(
+        "FrailtyPH-gompertz",
+        cs.FrailtyPH,
+        "time + status ~ x + z | g",
+        {"baseline": "gompertz"},
+        time_powers={"slope": -1},
+    ),
 ]
 
 

@@ -65,6 +65,8 @@ class SurvivalModel(LikelihoodModel):
 
     #: 1 if a larger linear predictor means an earlier event, and -1 if a later one.
     _risk_sign = 1
+    #: Whether the model lets a time be negative.
+    _whole_line = False
     #: Whether intervals were checked to leave the order within clusters known.
     _orders_intervals = False
 

@@ -55,6 +55,7 @@ class Request:
     rows: Array
     points: Array
     labelled: bool
+    unbounded: bool  # whether the quantity can be negative
 
     @classmethod
     def read(
@@ -89,8 +90,9 @@ class Request:
             rows, points = np.arange(n), np.zeros(n) if new.time is None else new.time
         if which == "quantile" and np.ndim(q) == 0:
             grid = None
+        unbounded = which == "linear" or (which == "quantile" and model._whole_line)
         labelled = model._sample.labelled or isinstance(exog, pd.DataFrame)
-        return cls(new, which, grid, rows, points, labelled)
+        return cls(new, which, grid, rows, points, labelled, unbounded)
 
     def evaluate(self, model: SurvivalModel, params: Array, effects: Effects | None) -> Array:
         """Return each cell's value; for survival, its cumulative hazard."""
@@ -108,7 +110,7 @@ class Request:
 
     def to_line(self, values: Array) -> Array:
         """Map ``evaluate``'s values to a scale on which limits can be symmetric."""
-        if self.which == "linear":
+        if self.unbounded:
             return values
         with np.errstate(all="ignore"):
             if self.which == "rmst":
@@ -117,7 +119,7 @@ class Request:
 
     def from_line(self, line: Array) -> Array:
         """Undo ``to_line``."""
-        if self.which == "linear":
+        if self.unbounded:
             return line
         with np.errstate(all="ignore"):
             return special.expit(line) * self.points if self.which == "rmst" else np.exp(line)
@@ -187,7 +189,9 @@ class Prediction:
         self._values = values
         self._line = request.to_line(values)
         # A curve at time zero is known exactly, though its log is infinite.
-        exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (values == 0)
+        exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (
+            values == 0
+        ) & (not request.unbounded)
         self._spread = np.where(exact, 0.0, spread)
         self._critical = critical
         self._limits = limits  # for a quantity whose limits are not symmetric on any scale

@@ -59,6 +59,11 @@ class Curves:
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
         """Return the time by which this share has failed: infinite if that never happens."""
+        if self.effects is None:
+            strata = None if self.strata is None else self.strata[rows]
+            closed = self.family.quantile(probabilities, self.eta[rows], self.ancillary, strata)
+            if closed is not None:
+                return closed
         return self._time_of(rows, -np.log1p(-probabilities))
 
     @np.errstate(all="ignore")

@@ -41,6 +41,9 @@ class Family(ABC):
     #: Times at which the hazard is not smooth.
     knots: Array = np.zeros(0)
 
+    #: The unit of the predictor, if it is on the scale of time itself.
+    unit: float | None = None
+
     @abstractmethod
     def bind(self, rows: Rows) -> RowFunction:
         """Prepare the likelihood of these rows, whatever their kinds of censoring."""
@@ -58,6 +61,12 @@ class Family(ABC):
     @abstractmethod
     def resolution(self, ancillary: Array) -> float:
         """Return the widest step in the predictor on which the trapezoid rule is accurate."""
+
+    def quantile(
+        self, probabilities: Array, eta: Array, ancillary: Array, strata: Array | None
+    ) -> Array | None:
+        """Return the quantiles cell by cell, if they have a closed form."""
+        return None
 
     def rescaled(self, rows: Rows) -> Family:
         """Return the family in the parametrisation that suits these rows."""

@@ -21,6 +21,8 @@ class IndependentRows(Likelihood):
 
     def __init__(self, rows: Rows, family: Family, link: Link = LOG) -> None:
         self.family, self.link = family.rescaled(rows), link
+        if self.family.unit is not None and rows.offset is not None:
+            rows = replace(rows, offset=rows.offset / self.family.unit)
         exog, coefficients = standardise(rows.exog.copy(), rows.constant)
         self.rows = replace(rows, exog=exog)
         self._level, self._ancillary = self.family.start(rows)

@@ -137,3 +137,10 @@ class LocationScale(Family):
         value, slope, _ = self.law.log_survival((self._response(positive) - eta) / scale)
         cumhaz = -value if self.unit is not None else np.where(times > 0, -value, 0.0)
         return cumhaz, -slope / scale * np.exp(self._log_jacobian(positive))
+
+    def quantile(
+        self, probabilities: Array, eta: Array, ancillary: Array, strata: Array | None
+    ) -> Array:
+        scale = self._scale(ancillary, StratumParameters(strata, self.n_strata))
+        response = eta + scale * self.law.quantile(probabilities)
+        return np.exp(response) if self.unit is None else response * self.unit

@@ -38,9 +38,10 @@ class LogisticPeriods(Family):
     """
 
     def __init__(
-        self, width: float, degree: int, span: float, count: int, unit: float = 1.0
+        self, width: float, degree: int, span: float, count: int, period_unit: float = 1.0
     ) -> None:
-        self.width, self.degree, self.span, self.count, self.unit = width, degree, span, count, unit
+        self.width, self.degree, self.span = width, degree, span
+        self.count, self.period_unit = count, period_unit
         self.positive = np.zeros(degree, dtype=bool)
         self.knots = width * np.arange(1.0, count if degree else 0)
 
@@ -48,7 +49,9 @@ class LogisticPeriods(Family):
         return LogisticPeriods(self.width, self.degree, self.span, self.count, self.count)
 
     def space(self, coefficients: ParameterSpace, rows: Rows) -> ParameterSpace:
-        return coefficients.extended(self.positive, self.unit ** -np.arange(1.0, self.degree + 1))
+        return coefficients.extended(
+            self.positive, self.period_unit ** -np.arange(1.0, self.degree + 1)
+        )
 
     def start(self, rows: Rows) -> tuple[float, Array]:
         before, last = periods_at_risk(rows, self.width)
@@ -59,7 +62,7 @@ class LogisticPeriods(Family):
         )
 
     def _powers(self, period: Array) -> Array:
-        return (period / self.unit) ** np.arange(1, self.degree + 1)[:, None]
+        return (period / self.period_unit) ** np.arange(1, self.degree + 1)[:, None]
 
     def _cells(self, before: Array, last: Array) -> tuple[Segments, Array, Array]:
         """Give each row a cell per period, or without a trend one cell for them all."""

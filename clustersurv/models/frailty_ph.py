@@ -14,6 +14,8 @@ from ..core.baselines import BASELINES
 from ..core.effects import Effects
 from ..core.frailties import FRAILTIES, FrailtyLaw
 from ..core.hazards import ProportionalHazards
+from ..core.likelihood import Likelihood
+from ..core.random_effect import RandomEffect
 from ..core.rows import Rows
 from ..core.shared_frailty import SharedFrailty
 from .hazard_models import hazard_model_ratios
@@ -35,10 +37,12 @@ class FrailtyPH(SurvivalModel):
         1 for an event and 0 for censoring. By default every row is an event.
     groups : array_like
         The cluster labels.
-    baseline : {"weibull", "exponential"}
+    baseline : {"weibull", "exponential", "gompertz"}
+        As in ``ParametricPH``.
     frailty : {"gamma"}
     **data
-        ``offset``, ``weights`` (constant within clusters) and ``missing``.
+        ``upper`` for intervals, ``offset``, ``weights`` (constant within clusters) and
+        ``missing``.
 
     Notes
     -----
@@ -53,6 +57,7 @@ class FrailtyPH(SurvivalModel):
     .. math:: \sum_{\text{events}} \log h_{ij}(t_{ij}) + \sum_{k<d} \log(1 + k\theta)
               - (1/\theta + d) \log(1 + \theta H).
 
+    With left- or interval-censored rows, u is integrated out numerically instead.
     This is the integrated likelihood of Jagger (1984), whose gamma law has shape ``1 / theta``.
     R's ``parfm`` reports ``lambda = exp(Intercept)`` and ``rho = shape``, and Stata's
     ``streg, frailty(gamma) shared()`` calls the shape ``p``.
@@ -66,7 +71,7 @@ class FrailtyPH(SurvivalModel):
     {'Intercept': -19.441, 'rx': 0.908, 'shape': 3.929, 'theta': 0.489}
     """
 
-    _accepts = Accepts(bar="random", weights="cluster")
+    _accepts = Accepts(bar="random", weights="cluster", intervals=True)
     _choices: ClassVar = {"baseline": BASELINES, "frailty": FRAILTIES}
     _results_class = FrailtyResults
     _variance_name = "theta"
@@ -93,10 +98,12 @@ class FrailtyPH(SurvivalModel):
     def _family(self) -> ProportionalHazards:
         return ProportionalHazards(BASELINES[self._options["baseline"]]())
 
-    def _kernel(self, rows: Rows) -> SharedFrailty:
+    def _kernel(self, rows: Rows) -> Likelihood:
         return self._kernel_with(rows, self._family())
 
-    def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> SharedFrailty:
+    def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> Likelihood:
+        if rows.upper is not None:
+            return RandomEffect(rows, family, self._law.density, as_variance=True)
         return SharedFrailty(rows, family, self._law)
 
     def _title(self) -> str:

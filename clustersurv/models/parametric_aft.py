@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from ..base.model import Ratio, SurvivalModel
-from ..base.requirements import Accepts
+from ..base.model import Ratio
 from ..core.errors import ErrorLaw, ExtremeValue, Logistic, Normal
 from ..core.independent import IndependentRows
 from ..core.location_scale import LocationScale
 from ..core.rows import Rows
 from ..exceptions import FormulaError
 from ..formula.sample import Sample
+from .independent import POINTS, ParametricModel
 from .strata import by_stratum, check_strata
 
 _ERRORS: dict[str, type[ErrorLaw]] = {
@@ -19,10 +19,11 @@ _ERRORS: dict[str, type[ErrorLaw]] = {
     "exponential": ExtremeValue,
     "lognormal": Normal,
     "loglogistic": Logistic,
+    "gumbel": ExtremeValue,
 }
 
 
-class ParametricAFT(SurvivalModel):
+class ParametricAFT(ParametricModel):
     r"""Accelerated failure times: a linear model for log time with a parametric error.
 
     In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -34,7 +35,12 @@ class ParametricAFT(SurvivalModel):
     endog, exog, status, groups : array_like
         The times, the design with a column of ones, 1 for an event and 0 for censoring, and
         optionally cluster labels. Most users call ``from_formula`` instead.
-    dist : {"weibull", "exponential", "lognormal", "loglogistic"}
+    dist : {"weibull", "exponential", "lognormal", "loglogistic", "gumbel"}
+        "gumbel" is a model for T itself, on the whole line, with an extreme-value error. It has
+        no ratios, and reads a lower end of zero as minus infinity.
+    point : {None, "midpoint", "upper"}
+        Treat that point of each interval as an exact time. This is the pseudo-likelihood of
+        Peng (2009): it is biased, and warns. The default is the true likelihood.
     **data
         ``upper`` for intervals, ``entry``, ``strata``, ``offset``, ``weights`` and ``missing``.
 
@@ -56,8 +62,7 @@ class ParametricAFT(SurvivalModel):
     0.0354 1.0209
     """
 
-    _accepts = Accepts("robust", "row", entry=True, intervals=True, strata=True)
-    _choices: ClassVar = {"dist": _ERRORS}
+    _choices: ClassVar = {"dist": _ERRORS, "point": POINTS}
     _risk_sign = -1
 
     def __init__(
@@ -68,21 +73,30 @@ class ParametricAFT(SurvivalModel):
         groups: Any = None,
         *,
         dist: str = "weibull",
+        point: str | None = None,
         **data: Any,
     ) -> None:
-        super().__init__(endog, exog, status, groups, {"dist": dist}, data)
+        super().__init__(endog, exog, status, groups, {"dist": dist, "point": point}, data)
 
     @property
     def _has_scale(self) -> bool:
         return self._options["dist"] != "exponential"
 
+    @property
+    def _whole_line(self) -> bool:  # type: ignore[override]
+        return self._options["dist"] == "gumbel"
+
     def _title(self) -> str:
+        if self._whole_line:
+            return "Gumbel regression for the times themselves"
         return f"{self._options['dist'].capitalize()} accelerated failure times"
 
     def _ancillary(self) -> dict[str, str]:
         return dict.fromkeys(by_stratum(("sigma",), self._sample) if self._has_scale else (), "")
 
     def _ratios(self) -> dict[str, Ratio]:
+        if self._whole_line:
+            return {}
         ratios = {"time": Ratio(1)}
         if _ERRORS[self._options["dist"]] is ExtremeValue and "strata" not in self._sample.labels:
             ratios["hazard"] = Ratio(-1, "sigma" if self._has_scale else None)
@@ -99,7 +113,9 @@ class ParametricAFT(SurvivalModel):
 
     def _family(self) -> LocationScale:
         law = _ERRORS[self._options["dist"]]()
-        return LocationScale(law, self._sample.n_strata, not self._has_scale)
+        return LocationScale(
+            law, self._sample.n_strata, not self._has_scale, 1.0 if self._whole_line else None
+        )
 
     def _kernel(self, rows: Rows) -> IndependentRows:
-        return IndependentRows(rows, self._family())
+        return IndependentRows(self._at_points(rows), self._family())

@@ -8,9 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..base.model import Ratio, SurvivalModel
-from ..base.requirements import Accepts
-from ..base.results import SurvivalResults
+from ..base.model import Ratio
 from ..core.arrays import Array, inverse
 from ..core.baselines import BASELINES
 from ..core.effects import Effects
@@ -25,12 +23,13 @@ from ..exceptions import FormulaError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
 from .hazard_models import hazard_model_ratios
+from .independent import POINTS, ParametricModel, ParametricResults
 from .strata import by_stratum, check_strata, with_stratum_intercepts, without_levels
 
 _LINKS = {"log": LOG, "linear_hazard": Link(1), "linear_mean": Link(-1)}
 
 
-class ParametricPHResults(SurvivalResults):
+class ParametricPHResults(ParametricResults):
     """Results with Kay's small-sample corrections for uncensored exponential times."""
 
     def _leverage(self) -> tuple[Array, Array, Array]:
@@ -77,7 +76,7 @@ class ParametricPHResults(SurvivalResults):
         return pd.Series(bias, self._names, name="bias")
 
 
-class ParametricPH(SurvivalModel):
+class ParametricPH(ParametricModel):
     r"""Proportional hazards with a parametric baseline.
 
     In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -89,12 +88,15 @@ class ParametricPH(SurvivalModel):
     endog, exog, status, groups : array_like
         The times, the design with a column of ones, 1 for an event and 0 for censoring, and
         optionally cluster labels. Most users call ``from_formula`` instead.
-    baseline : {"weibull", "exponential"}
+    baseline : {"weibull", "exponential", "gompertz"}
     link : {"log", "linear_hazard", "linear_mean"}
         For the exponential baseline, the hazard or the mean time may be linear in x instead.
     likelihood : {"full", "marginal"}
         "marginal" integrates out each stratum's intercept, under a flat prior on it and on the
         log of the shape. The shape is then less biased, but there are no survival curves.
+    point : {None, "midpoint", "upper"}
+        Treat that point of each interval as an exact time. This is the pseudo-likelihood of
+        Peng (2009): it is biased, and warns. The default is the true likelihood.
     **data
         ``upper`` for intervals, ``entry``, ``strata``, ``offset``, ``weights`` and ``missing``.
 
@@ -102,8 +104,10 @@ class ParametricPH(SurvivalModel):
     -----
     .. math:: H(t) = t^{\text{shape}} \exp(\text{Intercept} + x'\beta),
 
-    with shape 1 for the exponential. A row adds its log hazard if it is an event, and minus the
-    hazard that it outlived since entry. These are Models II, III, V and VI of Kay (1976), and
+    with shape 1 for the exponential. The Gompertz hazard is
+    :math:`\exp(\text{Intercept} + x'\beta + \text{slope} \cdot t)`, with a slope of either sign.
+    A row in (L, U] adds :math:`\log(S(L) - S(U))`, and an exact one its log density, each
+    given survival to its entry. These are Models II, III, V and VI of Kay (1976), and
     Stata's ``streg, distribution(weibull)``, whose ``p`` is the shape.
 
     Examples
@@ -115,8 +119,12 @@ class ParametricPH(SurvivalModel):
     {'Intercept': -4.802, 'placebo': 1.731, 'shape': 1.366}
     """
 
-    _accepts = Accepts("robust", "row", entry=True, intervals=True, strata=True)
-    _choices: ClassVar = {"baseline": BASELINES, "link": _LINKS, "likelihood": ("full", "marginal")}
+    _choices: ClassVar = {
+        "baseline": BASELINES,
+        "link": _LINKS,
+        "likelihood": ("full", "marginal"),
+        "point": POINTS,
+    }
     _results_class = ParametricPHResults
 
     def __init__(
@@ -129,12 +137,15 @@ class ParametricPH(SurvivalModel):
         baseline: str = "weibull",
         link: str = "log",
         likelihood: str = "full",
+        point: str | None = None,
         **data: Any,
     ) -> None:
-        options = {"baseline": baseline, "link": link, "likelihood": likelihood}
+        options = {"baseline": baseline, "link": link, "likelihood": likelihood, "point": point}
         super().__init__(endog, exog, status, groups, options, data)
-        if self._is_marginal:
-            self._likelihood_kind = "marginal likelihood"
+
+    @property
+    def _likelihood_kind(self) -> str:  # type: ignore[override]
+        return "marginal likelihood" if self._is_marginal else super()._likelihood_kind
 
     @property
     def _is_marginal(self) -> bool:
@@ -194,7 +205,7 @@ class ParametricPH(SurvivalModel):
     def _kernel(self, rows: Rows) -> Likelihood:
         if self._is_marginal:
             return RatioLikelihood(rows, self._hazards(), matched=False)
-        return IndependentRows(rows, self._hazards(), self._link)
+        return IndependentRows(self._at_points(rows), self._hazards(), self._link)
 
     def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
         curves = super()._curves(params, new, effects)

@@ -131,5 +131,17 @@ JOBS = {
             ours("ParametricAFT", "time + status ~ {}"),
             {"survival": partial(aft_survival, "Surv(time, status)")},
         ),
+        Job(
+            "aft_interval_200k",
+            "frailty_200k",
+            ours("ParametricAFT", "Interval(lower, upper) ~ {}"),
+            {"survival": partial(aft_survival, "Surv(lower, upper, type='interval2')")},
+        ),
+        Job(
+            "frailty_ph_interval_200k",
+            "frailty_200k",
+            ours("FrailtyPH", "Interval(lower, upper) ~ {} | g"),
+            yardstick="frailty_ph_200k",
+        ),
     ]
 }

@@ -184,10 +184,10 @@ def test_predictions_agree_with_one_another(case):
     # The midpoint rule on a step curve is off by at most half a step of the grid.
     area = (survival[:, 1:] + survival[:, :-1]).sum(axis=1) * 0.0005
     assert_allclose(res.predict(new, which="rmst", times=6)[6], area, atol=5e-4)
-    for row, time in res.predict(new, which="quantile", q=0.2).items():
+    for row, time in res.predict(new, which="quantile", q=0.4).items():
         around = [time * (1 - 1e-6), time * (1 + 1e-6)]
         before, after = res.predict(new.loc[[row]], which="survival", times=around).iloc[0]
-        assert before >= 0.8 >= after
+        assert before >= 0.6 >= after
     frame = res.get_prediction(new, which="survival", times=[0, 4, 9]).summary_frame()
     assert ((frame.ci_lower <= frame.predicted) & (frame.predicted <= frame.ci_upper)).all()
     assert frame.ci_lower.min() >= 0

@@ -8,7 +8,6 @@ import clustersurv as cs
 from support import assert_fit_matches, reference
 
 CASES = reference("matched")
-del CASES["skin_gamma_interval"]
 MODELS = {
     "rank": cs.MatchedCox,
     "ratio": cs.MatchedPH,
