@@ -42,7 +42,7 @@ class Masses:
 
 
 def innermost_cells(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the ends of the cells that can have mass, and each row's run ``start:stop`` of them."""
+    """Return the ends of the cells that can have mass, and each row's run ``start:stop``."""
     order, ranks, times = rank_times(np.concatenate([lower, upper]))
     low, high = unsort(ranks, order).reshape(2, -1)
     # At a tie, exact rows open first, then rows close, and then the other rows open.
@@ -82,6 +82,21 @@ class _Runs:
         opening, closing = self._by_edge(self.shares / self.chances(mass))
         return np.cumsum(opening - closing)[:-1]
 
+    def em_step(self, mass: Array) -> Array:
+        """Share each bounded row among its cells, and take the product-limit curve of that.
+
+        Sharing out the right-censored rows too has the same fixed point, but with many exact
+        times it takes about sqrt(n) steps to get there.
+        """
+        censored = self.stop == len(mass)
+        opening, closing = self._by_edge(np.where(censored, 0.0, self.shares / self.chances(mass)))
+        events = (mass * np.maximum(np.cumsum(opening - closing)[:-1], 0.0))[:-1]
+        leaving = sum_by(self.start, censored * self.shares, len(mass))[1:]
+        outliving = np.cumsum((leaving + np.append(events[1:], 0.0))[::-1])[::-1]
+        at_risk = events + outliving
+        reaching = np.append(1.0, np.cumprod(outliving / at_risk))
+        return reaching * np.append(events / at_risk, 1.0)
+
     def minorant_step(self, mass: Array) -> Array:
         """Take a diagonal Newton step in the distribution function, keeping it monotone."""
         chances = self.chances(mass)
@@ -110,10 +125,8 @@ def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int) ->
     mass = np.full(len(left), 1 / len(left))
     for _ in range(maxiter):
         if len(mass) > 1:
-            mass = runs.minorant_step(mass)
-        # EM comes second, because it restores the relative accuracy of small masses.
-        mass = mass * np.maximum(runs.derivatives(mass), 0.0)
-        mass /= mass.sum()
+            # EM comes second, because it restores the relative accuracy of small masses.
+            mass = runs.em_step(runs.minorant_step(mass))
         excess = float(runs.derivatives(mass).max() - 1)
         if excess < TOLERANCE:
             break
