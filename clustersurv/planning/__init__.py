@@ -2,10 +2,14 @@
 
 from .matched import infinite_estimate_probability, matched_efficiency
 from .regression import cox_efficiency, cox_small_sample_factor
+from .visits import best_visits, shortcut_bias, visit_precision
 
 __all__ = [
+    "best_visits",
     "cox_efficiency",
     "cox_small_sample_factor",
     "infinite_estimate_probability",
     "matched_efficiency",
+    "shortcut_bias",
+    "visit_precision",
 ]
