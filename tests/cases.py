@@ -25,6 +25,8 @@ class Case:
     expected: tuple = ()  # warnings that the model rightly gives on these data
     curves: bool = True
     weights: bool = True
+    likelihood: bool = True
+    fit_options: dict = field(default_factory=dict)
     # Parameters other than intercepts that depend on the time unit, and on which power of it.
     time_powers: dict = field(default_factory=dict)
 
@@ -40,7 +42,7 @@ class Case:
 
     def fit(self, data=None, fit=None, **arguments):
         with ignoring(*self.expected):
-            return self.build(data, **arguments).fit(**(fit or {}))
+            return self.build(data, **arguments).fit(**(self.fit_options if fit is None else fit))
 
     @cache  # noqa: B019
     def fitted(self):

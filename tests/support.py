@@ -66,6 +66,7 @@ def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0):
     data["arm"] = rng.choice(["a", "b", "c"], n)
     data["site"] = np.array(["north", "south"])[cluster % 2]
     data["o"] = rng.normal(0, 0.3, n)
+    data["k"] = data.groupby("g").cumcount() + 1
     data["w"] = 1 + cluster % 3
     return data
 

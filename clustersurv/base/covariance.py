@@ -1,8 +1,10 @@
-"""Covariance matrices: model-based, and sandwiches over units or over coarser groups."""
+"""Covariance matrices: model-based, sandwiches, and the bootstrap."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +13,21 @@ from ..core.arrays import Array
 from ..core.segments import sum_by
 from ..exceptions import DataError
 from ..formula.reading import read_labels
+from .bootstrap import DEFAULTS, bootstrap, failure_doubts
 from .estimate import Covariance, Doubt, Estimate
 from .requirements import check_choice
 
 if TYPE_CHECKING:
     from .model import SurvivalModel
 
-_KEYWORDS: dict[str, tuple[str, ...]] = {"nonrobust": (), "robust": (), "cluster": ("groups",)}
+_KEYWORDS = {"cluster": ("groups",), "bootstrap": tuple(DEFAULTS)}
 
 
-def check_request(cov_type: str, keywords: Mapping[str, Any]) -> None:
+def check_request(model: SurvivalModel, cov_type: str, keywords: Mapping[str, Any]) -> None:
     """Refuse an unknown type or keyword before any time is spent on fitting."""
-    check_choice("cov_type", cov_type, _KEYWORDS)
+    check_choice("cov_type", cov_type, model._cov_types)
     for keyword in keywords:
-        if keyword not in _KEYWORDS[cov_type]:
+        if keyword not in _KEYWORDS.get(cov_type, ()):
             raise TypeError(f"cov_type={cov_type!r} does not take the keyword {keyword!r}.")
     if cov_type == "cluster" and keywords.get("groups") is None:
         raise TypeError(
@@ -39,14 +42,18 @@ def compute(
     """Compute the requested covariance at an estimate."""
     if cov_type == "nonrobust":
         return Covariance(estimate.model_covariance, cov_type, "model-based (observed information)")
-    sample = model._sample
+    sample = model._require_data()
     groups = None
     units = "rows" if sample.rows.groups is None else f"clusters of {sample.cluster_name}"
+    if cov_type == "bootstrap":
+        return _bootstrap(model, estimate, units, keywords)
+    if cov_type not in ("robust", "cluster"):
+        return model._own_covariance(estimate, cov_type)
     if cov_type == "cluster":
         groups = _coarser_groups(model, keywords["groups"])
         name = keywords["groups"] if isinstance(keywords["groups"], str) else None
         units = f"groups of {name}" if name else "groups"
-    influence = estimate.model_covariance @ grouped_scores(model, estimate.params, groups)
+    influence = grouped_influence(model, estimate, groups)
     count = influence.shape[1]
     if count < 2:
         raise DataError(
@@ -57,22 +64,48 @@ def compute(
     # Scores vanish along an infinite coefficient, which would pass for precision.
     infinite = np.flatnonzero(estimate.diverging)
     matrix[np.ix_(infinite, infinite)] += estimate.model_covariance[np.ix_(infinite, infinite)]
-    doubts = []
-    if count <= estimate.n_free or count < 10:
-        doubts.append(
-            Doubt(
-                "bias",
-                f"The robust errors rest on only {count} {units}, for {estimate.n_free} "
-                "parameters, and are probably too small. Consider a matched or frailty model.",
-            )
-        )
+    doubts = few_units(count, units, estimate)
     return Covariance(matrix, cov_type, f"sandwich over {count} {units}", count, groups, doubts)
 
 
-def grouped_scores(model: SurvivalModel, params: Array, groups: Array | None) -> Array:
-    """Return the scores (k, units), summed within groups of units if there are any."""
-    scores = model.score_obs(params).T
-    return scores if groups is None else sum_by(groups, scores)
+def few_units(count: int, units: str, estimate: Estimate) -> list[Doubt]:
+    """Warn of errors that rest on very few independent units."""
+    if count > estimate.n_free and count >= 10:
+        return []
+    message = (
+        f"The errors rest on only {count} {units}, for {estimate.n_free} parameters, and are "
+        "probably too small. Consider a matched or frailty model."
+    )
+    return [Doubt("bias", message)]
+
+
+def grouped_influence(model: SurvivalModel, estimate: Estimate, groups: Array | None) -> Array:
+    """Return each unit's pull on the estimates (k, units), summed within any groups of units."""
+    influence = model._influence(estimate)
+    return influence if groups is None else sum_by(groups, influence)
+
+
+def _bootstrap(
+    model: SurvivalModel, estimate: Estimate, units: str, keywords: Mapping[str, Any]
+) -> Covariance:
+    if estimate.diverging.any():
+        raise DataError("An infinite estimate cannot be bootstrapped. Fit without the bootstrap.")
+    rows = model._sample.rows
+    # Workers get the model without its rows or its formula, whose functions may not pickle.
+    worker = model._with_sample(replace(model._sample.emptied(), design=None))
+    replicates, failed = bootstrap(rows, partial(worker._refit, estimate), **keywords)
+    varies = ~(estimate.fixed | estimate.boundary)
+    centred = (replicates - replicates.mean(axis=0)) * varies
+    count = int(rows.clusters.max()) + 1
+    return Covariance(
+        centred.T @ centred / (len(centred) - 1),
+        "bootstrap",
+        f"{len(replicates) + failed} resamples of {count} {units}; {failed} failed",
+        count,
+        doubts=few_units(count, units, estimate) + failure_doubts(len(replicates), failed),
+        replicates=replicates,
+        n_failed=failed,
+    )
 
 
 def _coarser_groups(model: SurvivalModel, labels: Any) -> Array:

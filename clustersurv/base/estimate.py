@@ -48,6 +48,8 @@ class Covariance:
     units: int | None = None  # how many independent units it rests on, if it counts them
     groups: Array | None = None  # coarser than the model's units: a code for each of them
     doubts: list[Doubt] = field(default_factory=list)
+    replicates: Array | None = None  # the bootstrap's estimates: (resamples, k)
+    n_failed: int = 0
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,43 @@ class Estimate:
     n_free: int
     doubts: list[Doubt]
     settings: dict[str, Any]
+    details: dict[str, Any] = field(default_factory=dict)  # a model's own findings, as plain data
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The root of estimating equations, on the reported scale."""
+
+    params: Array
+    converged: bool
+    iterations: int
+    positive: Array | None = None
+    #: The inverse of minus the equations' derivative, if ``score_obs`` gives their terms.
+    bread: Array | None = None
+    doubts: list[Doubt] = field(default_factory=list)  # must include any failure to converge
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def read_solution(solution: Solution, settings: dict[str, Any]) -> Estimate:
+    """Record the root of estimating equations as any other estimate."""
+    size = len(solution.params)
+    none = np.zeros(size, dtype=bool)
+    return Estimate(
+        solution.params,
+        np.full((size, size), np.nan) if solution.bread is None else solution.bread,
+        np.nan,
+        solution.converged,
+        solution.iterations,
+        none if solution.positive is None else solution.positive,
+        none,
+        np.zeros(size),
+        (np.zeros((0, size)), np.zeros(0)),
+        none,
+        size,
+        solution.doubts,
+        settings,
+        solution.details,
+    )
 
 
 def read_optimum(

@@ -83,6 +83,11 @@ class Fitted(LikelihoodModelResults):
             raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self._names)}.")
         return self._names.index(name)
 
+    def _replicates(self) -> Array:
+        if self._errors.replicates is None:
+            raise ValueError("This needs a fit with cov_type='bootstrap'.")
+        return self._errors.replicates
+
     def _own_effects(self) -> Effects:
         return self._keep("posterior", lambda: self.model._posterior(self.params))
 
@@ -102,6 +107,7 @@ class Fitted(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The maximised log-likelihood."""
+        self.model._require_likelihood()
         return self._estimate.llf
 
     @property
@@ -150,6 +156,7 @@ class Fitted(LikelihoodModelResults):
         return ignores or self.cov_type == "cluster"
 
     def _warn_if_working(self, what: str) -> None:
+        self.model._require_likelihood()
         if self._likelihood_is_working:
             warn(
                 f"{what} treats the rows as independent and unweighted by design, unlike this "

@@ -25,9 +25,10 @@ class Intervals(Fitted):
         ----------
         alpha : float
             One minus the coverage.
-        method : {"wald", "profile"}
+        method : {"wald", "profile", "percentile"}
             Wald limits of positive parameters are symmetric on the log scale. A parameter at
             zero, or without a finite estimate, has no Wald limits and gets profile ones.
+            "percentile" takes quantiles of the estimates of a bootstrap fit.
 
         Returns
         -------
@@ -42,8 +43,10 @@ class Intervals(Fitted):
         >>> res.conf_int(method="profile").loc["rx"].round(3).tolist()
         [0.274, 1.548]
         """
-        check_choice("method", method, ("wald", "profile"))
+        check_choice("method", method, ("wald", "profile", "percentile"))
         check_share("alpha", alpha)
+        if method == "percentile":
+            return np.quantile(self._replicates(), [alpha / 2, 1 - alpha / 2], axis=0).T
         if method == "profile":
             self.model._require_data()
             self._warn_if_working("A profile interval")

@@ -100,6 +100,7 @@ class LikelihoodTests(Fitted):
         >>> weibull.compare_lr_test(exponential)
         Likelihood-ratio test: chi2(1) = 2.121, p = 0.1453
         """
+        self.model._require_likelihood()
         small = unwrapped(restricted)
         restriction = nesting.restriction(self, small)
         self._warn_if_working("The likelihood-ratio test")
@@ -131,6 +132,7 @@ class LikelihoodTests(Fitted):
         HypothesisTest
             Unpacks as (statistic, pvalue, df).
         """
+        self.model._require_likelihood()
         return self._score_test(nesting.restriction(self, unwrapped(restricted)))
 
     def score_test(self, constraints: Any = None) -> HypothesisTest:

@@ -157,6 +157,7 @@ def _read_rows(
         "offset": sample.rows.offset is not None,
         "strata": sample.rows.strata is not None,
         "groups": conditional,
+        "member": sample.by_member,
     }
     for part, values in given.items():
         if values is not None and (exog is None or not has[part]):
@@ -241,6 +242,7 @@ class Predictions(Fitted):
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
+        member: Any = None,
     ) -> Any:
         """Predict for the fitted rows or for new ones.
 
@@ -260,7 +262,7 @@ class Predictions(Fitted):
         conditional : bool
             By default a frailty model averages over all clusters. If true, it averages over what
             is known of the row's own cluster, which must be one of those fitted.
-        offset, strata, groups : array_like, optional
+        offset, strata, groups, member : array_like, optional
             For new rows of a model that was built from arrays.
 
         Returns
@@ -277,7 +279,7 @@ class Predictions(Fitted):
         array([[0.9  , 0.783],
                [0.777, 0.571]])
         """
-        given = {"offset": offset, "strata": strata, "groups": groups}
+        given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
         request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
         return request.shaped(self._predict(request, conditional))
 
@@ -293,6 +295,7 @@ class Predictions(Fitted):
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
+        member: Any = None,
     ) -> Prediction:
         """Predict with standard errors and limits. The arguments are those of ``predict``.
 
@@ -314,7 +317,7 @@ class Predictions(Fitted):
         >>> list(frame.columns)
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
-        given = {"offset": offset, "strata": strata, "groups": groups}
+        given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
         request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
         with np.errstate(all="ignore"):
             return self._prediction(request, self._predict(request, conditional), conditional)

@@ -17,7 +17,7 @@ from ..formula.table import nearest
 class Accepts:
     """The forms of data that a model or function can use."""
 
-    bar: Literal["matched", "random", "robust"]
+    bar: Literal["matched", "random", "robust", "series", "pair"]
     weights: Literal["row", "cluster", "none"]
     intercept: bool = True
     entry: bool = False
@@ -25,6 +25,11 @@ class Accepts:
     strata: bool = False
     offset: bool = True
     zero_time: bool = False
+
+    @property
+    def within_clusters(self) -> bool:
+        """Whether effects compare members of one cluster, and not averages over clusters."""
+        return self.bar in ("matched", "random")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

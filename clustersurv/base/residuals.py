@@ -98,15 +98,12 @@ class Residuals(Fitted):
     def _cumulative_hazards(self, conditional: bool) -> tuple[Array, Array]:
         """Return the hazard that each row outlived, and that of its window if it has one."""
         model, rows = self.model, self.model._rows_as_modelled()
-        likelihood = model._likelihood
         new = replace(NewData.of_sample(model._sample), groups=None)
         if conditional:
             new = replace(
                 new, offset=self._cluster_shifts() + (0 if new.offset is None else new.offset)
             )
-        elif (
-            shared := likelihood.expected_events(likelihood.space.working(self.params))
-        ) is not None:
+        elif (shared := model._expected_events(self.params)) is not None:
             return shared, np.zeros(len(rows))
         curves = model._curves(self.params, new, None if conditional else model._prior(self.params))
 
@@ -139,7 +136,6 @@ class Residuals(Fitted):
 
     def _influence(self, kind: str, by_cluster: bool | None) -> Any:
         model, sample = self.model, self.model._sample
-        likelihood = model._likelihood
         if by_cluster is None:
             by_cluster = not model._has_row_scores
         if by_cluster:
@@ -147,6 +143,7 @@ class Residuals(Fitted):
                 raise ValueError("by_cluster needs a cluster after the bar of the formula.")
             values, index = model.score_obs(self.params), sample.labels["groups"]
         elif model._has_row_scores:
+            likelihood = model._likelihood
             scores = likelihood.row_scores(likelihood.space.working(self.params))
             values, index = scores.T @ likelihood.space.inverse, sample.index
             if kind == "score":
@@ -155,7 +152,9 @@ class Residuals(Fitted):
             raise ValueError(f"{type(model).__name__} has scores by cluster, not by row.")
         covariance = self._estimate.model_covariance
         if kind != "score":
-            values = values @ covariance
+            values = values @ covariance.T
+        if not model._has_likelihood:
+            covariance = self.cov_params_default
         if kind == "dfbetas":
             values = values / np.sqrt(
                 np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
@@ -53,7 +54,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         >>> res.get_robustcov_results("robust").cov_type
         'robust'
         """
-        covariance.check_request(cov_type, cov_kwds)
+        covariance.check_request(self.model, cov_type, cov_kwds)
         errors = covariance.compute(self.model, self._estimate, cov_type, cov_kwds)
         for doubt in errors.doubts:
             doubt.issue()
@@ -61,6 +62,16 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         stored = {key: value for key, value in self._stored.items() if "with errors" not in key}
         results = type(self)(self.model, self._estimate, errors, use_t, stored)
         return SurvivalResultsWrapper(results)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame:
+        """The estimates on each bootstrap resample that had them; ``n_failed`` counts the rest."""
+        return pd.DataFrame(self._replicates(), columns=self._names)
+
+    @property
+    def n_failed(self) -> int:
+        """The number of bootstrap resamples that had no estimate."""
+        return self._errors.n_failed
 
     def remove_data(self) -> None:
         """Drop the fitted rows from this result, to make it small.
@@ -70,12 +81,12 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         """
         if len(self.model._sample):
             self._store_what_needs_data()
-            self.model = self.model._without_data()
+            self.model = self.model._with_sample(self.model._sample.emptied())
 
     def _store_what_needs_data(self) -> None:
         self.summary()
         nesting.fingerprint(self)
-        if self.converged and len(self._estimate.constraints[1]) == 0:
+        if self.model._has_likelihood and self.converged and not len(self._estimate.constraints[1]):
             self._overall_lr()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -14,6 +14,8 @@ from .report import FrameSummary, Grid, Report, number
 _BAR_MEANINGS = {
     "matched": "each is a matched set whose own effect cancels",
     "random": "each has a random effect, shared by its members",
+    "series": "each is a series, weighted by a working correlation",
+    "pair": "each is a pair whose members have their own coefficients",
     "robust": "the units of the robust errors; effects are population-averaged",
 }
 
@@ -102,7 +104,7 @@ class Summaries(Intervals, LikelihoodTests):
         estimate = self._estimate
         limits = self.conf_int(alpha)
         profiled = estimate.boundary | (estimate.diverging != 0)
-        if self.converged and not self._likelihood_is_working:
+        if self.converged and self.model._has_likelihood and not self._likelihood_is_working:
             vague = estimate.positive & (self.bse > 1.5 * self.params)
             for j in np.flatnonzero(vague).tolist():
                 limits[j] = self._profile_limits(j, alpha)
@@ -127,7 +129,7 @@ class Summaries(Intervals, LikelihoodTests):
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
-        facts += self._keep("facts", model._facts)
+        facts += self._keep("facts", model._facts) + self._findings()
         if sample.rows.weights is not None:
             total = self._keep("total_weight", lambda: float(sample.rows.case_weights.sum()))
             facts.append(("Weights", f"case weights, {total:g} in all"))
@@ -138,12 +140,17 @@ class Summaries(Intervals, LikelihoodTests):
         if len(self._estimate.constraints[1]):
             facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
         facts.append(("Covariance", f"{self.cov_type}: {self._errors.description}"))
-        kind = model._likelihood_kind
-        aic = f"{self.llf:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-        facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
+        if model._has_likelihood:
+            kind = model._likelihood_kind
+            aic = f"{self.llf:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+            facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
         if not self.converged:
             facts.append(("Converged", "no; see the warning below"))
         return facts
+
+    def _findings(self) -> list[tuple[str, str]]:
+        """Add lines about the fit itself to the head of the summary."""
+        return []
 
     def _describe_events(self) -> str:
         rows = self.model._sample.rows
@@ -219,7 +226,7 @@ class Summaries(Intervals, LikelihoodTests):
 
     def _notes(self, profiled: list[int]) -> list[str]:
         notes = []
-        if self._slopes and self.model._ratios() and self.model._accepts.bar != "robust":
+        if self._slopes and self.model._ratios() and self.model._accepts.within_clusters:
             notes.append("Ratios compare members of the same cluster.")
         if (self._estimate.positive & ~self._estimate.fixed)[
             [j for j in range(len(self.params)) if j not in profiled]

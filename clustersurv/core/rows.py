@@ -79,6 +79,11 @@ class Rows:
         crossed = self.clusters.astype(np.int64) * (self.strata.max() + 1) + self.strata
         return np.unique(crossed, return_inverse=True)[1]
 
+    def members(self) -> tuple[Rows, Rows]:
+        """Split pairs into the rows of each member, both in the order of the clusters."""
+        order = np.argsort(2 * self.clusters + self.extras["member"])
+        return self.take(order[::2]), self.take(order[1::2])
+
     def point_times(self, fraction: float = 0.5) -> Array:
         """One time per row: the given fraction of the way along a bounded interval."""
         if self.upper is None:

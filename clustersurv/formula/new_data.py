@@ -20,7 +20,12 @@ from .sample import Sample
 from .table import Table, some_rows
 from .values import as_numbers, look_up
 
-_WHAT = {"strata": "The stratum", "groups": "The cluster", "offset": "The offset"}
+_WHAT = {
+    "strata": "The stratum",
+    "groups": "The cluster",
+    "offset": "The offset",
+    "member": "The member",
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class NewData:
     strata: Array | None = None
     groups: Array | None = None
     time: Array | None = None  # each row's own time, for the fitted rows
+    member: Array | None = None
 
     @classmethod
     def of_sample(cls, sample: Sample) -> NewData:
@@ -41,7 +47,14 @@ class NewData:
         rows = sample.rows
         complete = np.ones(len(rows), dtype=bool)
         return cls(
-            sample.index, complete, rows.exog, rows.offset, rows.strata, rows.groups, rows.time
+            sample.index,
+            complete,
+            rows.exog,
+            rows.offset,
+            rows.strata,
+            rows.groups,
+            rows.time,
+            rows.extras.get("member"),
         )
 
     def linear(self, coefficients: Array) -> Array:
@@ -53,7 +66,7 @@ class NewData:
 def read_new(
     sample: Sample, data: Any, transform: bool, needed: list[str], given: Mapping[str, Any]
 ) -> NewData:
-    """Build the design for new rows, and the ``needed`` ones of offset, strata and groups.
+    """Build the design for new rows, and the ``needed`` ones of offset, strata, groups, member.
 
     ``given`` holds those passed as arguments, which a model built from arrays relies on.
     """
@@ -66,7 +79,9 @@ def read_new(
             if np.ndim(values) == 0 and not (isinstance(values, str) and values in table.names):
                 values = [values] * len(table)
             parts[part] = [table.per_row(values, f"`{part}`")]
-        elif design is None:
+        elif part == "member" and sample.extra_columns.get(part) in table.names:
+            parts[part] = [table.column(sample.extra_columns[part])]
+        elif design is None or part == "member":
             raise DataError(f"This prediction needs `{part}=`, with a value for each row.")
         else:
             own = {"offset": design.offsets, "strata": design.strata, "groups": design.cluster}
@@ -113,7 +128,14 @@ def read_new(
     exog = exog[:, usable]
     if sample.has_stratum_intercepts:
         exog = np.vstack([indicators(kept["strata"], len(sample.labels["strata"])), exog])
+    if sample.by_member:
+        exog = copies_by_member(exog, kept["member"])
     return NewData(table.index, complete, exog, **kept)
+
+
+def copies_by_member(exog: Array, member: Array) -> Array:
+    """Give each of two members its own columns, zero on the other's rows."""
+    return np.vstack([exog * (member == 0), exog * (member == 1)])
 
 
 def _is_expression(item: Any) -> bool:

@@ -34,6 +34,10 @@ class Sample:
     doubts: list[str] = field(default_factory=list)  # the text of each DataWarning
     #: Whether the leading columns are one intercept per stratum, in place of the design's own.
     has_stratum_intercepts: bool = False
+    #: Whether each of a pair's two members has its own copy of the design, named member:column.
+    by_member: bool = False
+    #: The columns that per-row arguments named, for finding them in new data.
+    extra_columns: dict[str, str] = field(default_factory=dict)
     #: What a model derived from the rows and still needs without them, such as knots.
     settled: dict[str, Any] = field(default_factory=dict)
     #: The input and these rows' places in it, for arguments given later. Never saved.
@@ -65,6 +69,8 @@ class Sample:
     @property
     def covariate_names(self) -> list[str]:
         """The columns that come from the design, which leaves out intercepts by stratum."""
+        if self.by_member:
+            return self.input_names
         return self.names[len(self.labels["strata"]) if self.has_stratum_intercepts else 0 :]
 
     def some_rows(self, mask: Array) -> str:
@@ -74,8 +80,12 @@ class Sample:
     def term_columns(self) -> dict[str, list[int]]:
         """Find the columns of each term. Without a formula, each column is a term."""
         position = {name: j for j, name in enumerate(self.names)}
+        prefixes = [f"{member}:" for member in self.labels["member"]] if self.by_member else [""]
         terms = {
-            term.name: [position.pop(name) for name in term.columns if name in position]
+            prefix + term.name: [
+                position.pop(prefix + name) for name in term.columns if prefix + name in position
+            ]
+            for prefix in prefixes
             for term in (self.design.terms if self.design else [])
         }
         loose = {name: [j] for name, j in position.items()}

@@ -104,7 +104,8 @@ def _comparable(fits: Mapping[str, Any]) -> set[str]:
     full = {
         name: fit
         for name, fit in fits.items()
-        if fit.model._likelihood_kind == "log-likelihood"
+        if fit.model._has_likelihood
+        and fit.model._likelihood_kind == "log-likelihood"
         and not any(doubt.kind == "convergence" for doubt in fit._doubts)
     }
     groups = [{name for name in full if same_response(full[name], fit)} for fit in full.values()]
@@ -120,7 +121,7 @@ def _rows(fit: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
     else:
         table = fit._ratio_table(kind, alpha)
         scale = (
-            f"{kind} ratio {'overall' if fit.model._accepts.bar == 'robust' else 'within clusters'}"
+            f"{kind} ratio {'within clusters' if fit.model._accepts.within_clusters else 'overall'}"
         )
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.covariance import grouped_scores
+from ..base.covariance import grouped_influence
 from ..base.prediction import Prediction, Request, read_breaks
 from ..base.requirements import check_choice
 from ..base.results import SurvivalResults
@@ -35,7 +35,7 @@ class CoxResults(SurvivalResults):
         if self.cov_type == "nonrobust":
             return None, None
         clusters, groups = self.model._require_data().rows.clusters, self._errors.groups
-        dfbeta = self._estimate.model_covariance @ grouped_scores(self.model, self.params, groups)
+        dfbeta = grouped_influence(self.model, self._estimate, groups)
         return clusters if groups is None else groups[clusters], dfbeta
 
     def _step_baseline(self) -> StepBaseline:

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base.frailty import FrailtyResults
-from ..base.model import Ratio, SurvivalModel
+from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
+from ..base.specification import Ratio
 from ..core.arrays import Array
 from ..core.baselines import BASELINES
 from ..core.effects import Effects

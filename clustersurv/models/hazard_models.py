@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..base.model import Ratio
+from ..base.specification import Ratio
 from ..formula.sample import Sample
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.model import Ratio, SurvivalModel
+from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.results import SurvivalResults
+from ..base.specification import Ratio
 from ..core.independent import IndependentRows
 from ..core.periods import LogisticPeriods, periods_at_risk
 from ..core.rows import Rows

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from ..base.estimate import Doubt
-from ..base.model import Ratio, SurvivalModel
+from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
+from ..base.specification import Ratio
 from ..core.arrays import Array
 from ..core.differences import PairDifferences, pair_ratios
 from ..core.rows import Rows
-from ..exceptions import DataError
+from ..formula.pairs import whole_pairs
 from ..formula.sample import Sample
-from ..formula.table import listing
 from .matched import censoring_bias, check_sets
 
 
@@ -77,16 +75,7 @@ class MatchedAFT(SurvivalModel):
         return ratios.status | (ratios.time > 0)
 
     def _prepare(self, sample: Sample) -> Sample:
-        sizes = np.bincount(sample.rows.clusters)
-        widowed = sizes == 1
-        if sizes.max() > 2 or widowed.sum() > sum(sample.dropped.values()) or widowed.all():
-            raise DataError(
-                f"MatchedAFT needs pairs, but `{sample.cluster_name}` "
-                f"{listing(sample.labels['groups'][sizes != 2])} do not have two rows. FrailtyAFT "
-                "takes sets of any size."
-            )
-        if widowed.any():
-            sample = sample.keep_rows(~widowed[sample.rows.clusters], "a missing partner")
+        sample = whole_pairs(sample, "MatchedAFT")
         return check_sets(sample, self._informative(sample.rows)[sample.rows.clusters])
 
     def _clusters_used(self) -> int:

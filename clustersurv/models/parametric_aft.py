@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from ..base.model import Ratio
+from ..base.specification import Ratio
 from ..core.errors import ErrorLaw, ExtremeValue, Logistic, Normal
 from ..core.independent import IndependentRows
 from ..core.location_scale import LocationScale

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..base.model import Ratio
+from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
 from ..core.baselines import BASELINES
 from ..core.effects import Effects

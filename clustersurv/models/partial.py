@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..base.model import Ratio, SurvivalModel
+from ..base.model import SurvivalModel
+from ..base.specification import Ratio
 from ..core.exact_ties import EXACT_TIES
 from ..core.links import LOG
 from ..core.partial import TIES, PartialLikelihood

@@ -13,7 +13,14 @@ from support import clustered, ignoring, numerical_gradient
 DATA = clustered([3] * 40, seed=6)
 
 
-@parametrize(lambda case: "|" in case.formula and "likelihood" not in case.options)
+@parametrize(
+    lambda case: (
+        "|" in case.formula
+        and case.likelihood
+        and "member" not in case.options
+        and "likelihood" not in case.options
+    )
+)
 def test_dfbeta_foretells_the_fit_without_a_cluster(case):
     res, data = case.fitted(), case.data()
     dfbeta = res.residuals("dfbeta", by_cluster=True)

@@ -28,7 +28,7 @@ def assert_same_fit(res, expected, names=None, scale=1.0):
 
 
 def without_intercepts(res):
-    return [name for name in res.params.index if not name.startswith("Intercept")]
+    return [name for name in res.params.index if "Intercept" not in name]
 
 
 @parametrize()
@@ -38,11 +38,21 @@ def test_is_a_statsmodels_model_at_its_maximum(case):
     assert isinstance(res._results, LikelihoodModelResults)
     assert res.converged
     assert list(res.params.index) == res.model.exog_names
+    if not case.likelihood:
+        for call in (
+            lambda: res.llf,
+            lambda: res.aic,
+            lambda: res.llr,
+            lambda: res.compare_lr_test(res),
+        ):
+            with pytest.raises(ValueError, match="wald_test"):
+                call()
+        return
     assert_allclose(res.model.loglike(res.params), res.llf, rtol=1e-12)
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-6)
 
 
-@parametrize()
+@parametrize(lambda case: case.likelihood)
 def test_derivatives_match_numerical_ones(case):
     res = case.fitted()
     model, bse = res.model, res.bse.to_numpy()
@@ -59,7 +69,12 @@ def test_derivatives_match_numerical_ones(case):
 
 
 @parametrize(
-    lambda case: case.weights and "day" not in case.formula and "likelihood" not in case.options
+    lambda case: (
+        case.weights
+        and case.likelihood
+        and "day" not in case.formula
+        and "likelihood" not in case.options
+    )
 )
 def test_a_clusters_score_is_the_derivative_by_its_weight(case):
     res, data = case.fitted(), case.data()
@@ -82,7 +97,8 @@ def test_row_order_and_labels_do_not_matter(case, seed):
     names = np.array([f"id {i}" for i in rng.permutation(data.g.max() + 1)])
     res = case.fit(data.assign(g=names[data.g]))
     assert_same_fit(res, case.fitted())
-    assert_allclose(res.llf, case.fitted().llf, rtol=1e-10)
+    if case.likelihood:
+        assert_allclose(res.llf, case.fitted().llf, rtol=1e-10)
     assert res.predict().index.equals(data.index)
     assert_allclose(res.predict().sort_index(), case.fitted().predict(), atol=1e-6)
 
@@ -109,8 +125,10 @@ def test_time_unit_does_not_matter(case, power):
 def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
     data, expected = case.data(), case.fitted()
     res, names = case.fit(data.assign(z=data.z * unit + shift)), without_intercepts(expected)
-    assert_same_fit(res, expected, names, np.where(np.array(names) == "z", unit, 1))
-    joint = "x = 0, z = 0"
+    assert_same_fit(
+        res, expected, names, [unit if name.endswith("z") else 1 for name in names] * np.ones(1)
+    )
+    joint = np.eye(len(res.params))[[name[-1] in "xz" for name in res.params.index]]
     assert_allclose(res.wald_test(joint).statistic, expected.wald_test(joint).statistic, rtol=1e-5)
 
 
@@ -133,12 +151,13 @@ def test_a_model_without_weights_refuses_them(case):
         case.build(weights="w")
 
 
-@parametrize()
+@parametrize(lambda case: case.likelihood)
 def test_profile_limits_are_where_the_likelihood_has_fallen(case):
     res = case.fitted()
     with ignoring(cs.BiasWarning):
-        for limit in res.plausibility_interval("z", cutoff=0.2):
-            refit = res.model.fit_constrained({"z": limit})
+        name = next(name for name in res.params.index if name.endswith("z"))
+        for limit in res.plausibility_interval(name, cutoff=0.2):
+            refit = res.model.fit_constrained({name: limit})
             assert_allclose(res.llf - refit.llf, -np.log(0.2), atol=1e-6)
 
 
@@ -150,14 +169,16 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     loaded = cs.load(tmp_path / "fit.pickle")
     assert loaded.summary().as_text() == res.summary().as_text()
     pd.testing.assert_frame_equal(loaded.cov_params(), res.cov_params())
-    assert loaded.llnull == res.llnull
     arguments = {"which": "survival", "times": [3, 8]} if case.curves else {}
     pd.testing.assert_frame_equal(
         loaded.get_prediction(new, **arguments).summary_frame(),
         res.get_prediction(new, **arguments).summary_frame(),
     )
     model = pickle.loads(pickle.dumps(res.model))
-    assert model.loglike(res.params) == res.model.loglike(res.params)
+    assert model.exog_names == res.model.exog_names
+    if case.likelihood:
+        assert loaded.llnull == res.llnull
+        assert model.loglike(res.params) == res.model.loglike(res.params)
 
 
 @parametrize()
@@ -192,3 +213,20 @@ def test_predictions_agree_with_one_another(case):
     assert ((frame.ci_lower <= frame.predicted) & (frame.predicted <= frame.ci_upper)).all()
     assert frame.ci_lower.min() >= 0
     assert frame.ci_upper.max() <= 1
+
+
+@parametrize(lambda case: case.name == case.model.__name__)
+def test_a_bootstrap_replicate_is_the_fit_to_resampled_clusters(case):
+    res = case.fit(fit={"cov_type": "bootstrap", "cov_kwds": {"n_boot": 3, "seed": 7}})
+    entropy, data = int(np.random.default_rng(7).integers(2**63)), case.data()
+    count = data.g.max() + 1
+    drawn = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(2,))).integers(
+        count, size=count
+    )
+    resample = pd.concat([data[data.g == g].assign(g=new) for new, g in enumerate(drawn)])
+    with ignoring(cs.BoundaryWarning):
+        expected = case.fit(resample)
+    assert_allclose(
+        (res.bootstrap_params.iloc[-1] - expected.params) / case.fitted().bse, 0, atol=1e-4
+    )
+    assert_allclose(res.cov_params(), res.bootstrap_params.cov())

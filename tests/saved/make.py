@@ -27,7 +27,7 @@ for case in CASES:
             "predicted": res.predict(new, **asked).to_numpy().tolist(),
             "params": res.params.to_dict(),
             "bse": res.bse.to_dict(),
-            "llf": res.llf,
+            "llf": res.llf if case.likelihood else None,
         }
         with gzip.open(path, "wb") as file:
             res.save(file)

@@ -24,6 +24,9 @@ def test_opens_whole(path):
     assert res.params.to_dict() == expected["params"]
     assert res.bse.to_dict() == expected["bse"]
     assert_allclose(res.predict(expected["new"], **expected["asked"]), expected["predicted"], 1e-9)
+    assert type(res.model).__name__ in res.summary().as_text()
+    if expected["llf"] is None:
+        return
     assert_allclose(res.model.loglike(res.params), expected["llf"], rtol=1e-10)
     assert f"{expected['llf']:.4f}" in res.summary().as_text()
 

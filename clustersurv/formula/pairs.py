@@ -1,0 +1,44 @@
+"""Checking that the clusters are pairs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..exceptions import DataError, FormulaError
+from .sample import Sample
+from .table import listing
+
+
+def whole_pairs(sample: Sample, who: str) -> Sample:
+    """Drop the partners of dropped rows, and refuse any other cluster that is not a pair."""
+    sizes = np.bincount(sample.rows.clusters)
+    widowed = sizes == 1
+    if sizes.max() > 2 or widowed.sum() > sum(sample.dropped.values()) or widowed.all():
+        raise DataError(
+            f"{who} needs pairs, but `{sample.cluster_name}` "
+            f"{listing(sample.labels['groups'][sizes != 2])} do not have two rows. FrailtyAFT "
+            "takes sets of any size."
+        )
+    return (
+        sample.keep_rows(~widowed[sample.rows.clusters], "a missing partner")
+        if widowed.any()
+        else sample
+    )
+
+
+def pairs_with_roles(sample: Sample, who: str) -> Sample:
+    """Check that every pair has one row of each of two members."""
+    if "member" not in sample.labels:
+        raise FormulaError(f"{who} needs `member=`: the column that tells a pair's rows apart.")
+    if len(sample.labels["member"]) != 2:
+        raise DataError(
+            f"`member` must take two values, but has {listing(sample.labels['member'])}."
+        )
+    sample = whole_pairs(sample, who)
+    alike = np.bincount(sample.rows.clusters, sample.rows.extras["member"]) != 1
+    if alike.any():
+        raise DataError(
+            f"Each pair needs one row of each member, but `{sample.cluster_name}` "
+            f"{listing(sample.labels['groups'][alike])} have the same member twice."
+        )
+    return sample
