@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..base.report import latex_text
 from ..formula.values import label_text
 
@@ -12,6 +14,10 @@ from ..formula.values import label_text
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 #: For reference lines and other marks that are not data.
 GREY = "#767676"
+#: The look of the line that the data should follow, or that marks no effect.
+REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
+#: More curves than this cannot be told apart on one pair of axes.
+MOST_CURVES = 12
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -48,6 +54,49 @@ def plain(label: Any) -> str:
     """Write a user's label so that matplotlib shows it as it is, and not as mathematics."""
     text = label_text(label)
     return latex_text(text) if pyplot().rcParams["text.usetex"] else text.replace("$", r"\$")
+
+
+def time_label(sample: Any, log: bool = False) -> str:
+    """Name the time axis after a sample's response."""
+    name = plain(sample.time_name)
+    if name.startswith("Interval("):
+        name = "time"
+    if log or name == "time":
+        name = f"Log {name}" if log else "Time"
+    return f"{name} (days)" if sample.in_days else name
+
+
+def label_log_axis(axis: Any) -> None:
+    """Give a logarithmic axis, whose limits are set, a few round ticks in plain figures."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    decades = np.log10(high) - np.log10(low)
+    locator: Any = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
+    if decades > 0.9:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.8 else (1,), numticks=9)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def figures(value: float, digits: int = 3) -> str:
+    """Write an estimate or a limit to a few figures, or as infinite or unknown."""
+    if not np.isfinite(value):
+        return "?" if np.isnan(value) else r"$\infty$" if value > 0 else r"$-\infty$"
+    text = f"{value:#.{digits}g}".rstrip(".") if value else "0"
+    if "e+" in text and abs(value) < 1e6:
+        text = f"{float(text):.0f}"
+    return f"$-${text[1:]}" if value < 0 else text
+
+
+def interval_figures(lower: float, upper: float, *more: float) -> list[str]:
+    """Write an interval, and any numbers that go with it, with figures enough to show its width."""
+    digits = 3
+    if np.isfinite([lower, upper]).all() and lower < upper:
+        size = max(abs(lower), abs(upper)) / (upper - lower)
+        digits = int(np.clip(np.log10(size) + 2, 3, 8))
+    return [figures(value, digits) for value in (lower, upper, *more)]
 
 
 def legend(

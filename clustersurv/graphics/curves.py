@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.fitted import Fitted
 from ..base.prediction import read_times
 from ..core.arrays import Array
 from ..nonparametric.curve import Curve
 from ..nonparametric.curve_sample import CurveSample
 from ..nonparametric.step_hazard import StepHazard
 from . import canvas
+from .predicted import predicted_outlines
 
 # Distances in the table of numbers at risk, in units of the font size.
 _TABLE_TOP, _TABLE_LINE = 4.4, 1.35
@@ -43,13 +45,6 @@ def _draw(
         title = tuple(labels.names) if all(labels.names) else None
         canvas.legend(ax, lines, list(labels), title, loc=corner)
     return lines
-
-
-def _time_label(sample: CurveSample, log: bool = False) -> str:
-    name = canvas.plain(sample.time_name)
-    if log or name == "time":
-        name = f"Log {name}" if log else "Time"
-    return f"{name} (days)" if sample.in_days else name
 
 
 def _fit_time_axis(ax: Any, start: float) -> None:
@@ -89,22 +84,46 @@ def _write_at_risk(ax: Any, sample: CurveSample, times: Array, colors: Sequence[
             write(text, time, line, ha="center", color=color, xycoords=ax.get_xaxis_transform())
 
 
+def _free_corner(outlines: Sequence[Mapping[str, Array]]) -> str:
+    # Curves that stay high leave the lower left free, and those that fall the upper right.
+    stay_high = max(outline["survival"][-1] for outline in outlines) > 0.5
+    return "lower left" if stay_high else "upper right"
+
+
 def plot_survival(
-    curve: Curve, *, ax: Any = None, bands: bool = True, censored: bool = True, at_risk: Any = True
+    result: Any,
+    exog: Any = None,
+    *,
+    ax: Any = None,
+    bands: bool = True,
+    censored: bool = True,
+    at_risk: Any = True,
+    until: float | None = None,
+    **options: Any,
 ) -> Any:
-    """Draw the survival curve S(t) = P(T > t) of each group.
+    """Draw the survival curve S(t) = P(T > t) of each group, or a model's for new rows.
 
     Parameters
     ----------
-    curve : result of ``kaplan_meier`` or ``step_hazard``
+    result : result of ``kaplan_meier``, ``step_hazard`` or a model's ``fit``
+    exog : DataFrame, dict or array_like
+        For a model, the rows to predict for. An index of text names the curves; otherwise the
+        columns that differ between the rows do.
     ax : matplotlib Axes, optional
         Where to draw. A figure made with ``layout="constrained"`` leaves room for the numbers.
     bands : bool
-        Whether to shade the pointwise limits of a Kaplan-Meier curve.
+        Whether to shade the pointwise limits of a Kaplan-Meier curve, or a model's 95% limits.
     censored : bool
-        Whether to mark the censoring times with ticks.
+        Whether to mark the censoring times with ticks. A model's curves have none.
     at_risk : bool or array_like
-        Whether to write the numbers at risk under the axis, or the times at which to do so.
+        Whether to write the numbers at risk under the axis, or the times at which to do so. A
+        model's curves have none.
+    until : float, optional
+        Where a model's curves end; by default, with the follow-up. A Cox curve never goes
+        beyond its stratum's follow-up.
+    **options
+        For a model: ``conditional``, ``offset``, ``strata``, ``groups`` and ``transform``, as in
+        ``predict``.
 
     Returns
     -------
@@ -113,33 +132,50 @@ def plot_survival(
     Examples
     --------
     >>> import clustersurv as cs
-    >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+    >>> leukemia = cs.datasets.load("leukemia")
+    >>> km = cs.kaplan_meier("time + status ~ treat", leukemia)
     >>> figure = cs.graphics.plot_survival(km, at_risk=[0, 10, 20, 30])
+    >>> res = cs.CoxPH.from_formula("time + status ~ treat", leukemia).fit()
+    >>> figure = cs.graphics.plot_survival(res, {"treat": [0, 1]})
     >>> import matplotlib.pyplot as plt
-    >>> plt.close(figure)
+    >>> plt.close("all")
     """
-    if not isinstance(curve, Curve):
+    if isinstance(result, Curve):
+        given = [name for name, value in (("exog", exog), ("until", until)) if value is not None]
+        for name in (*given, *options):
+            raise TypeError(f"`{name}` has no use with the result of kaplan_meier or step_hazard.")
+        return _plot_estimated(result, ax, bands, censored, at_risk)
+    fit = getattr(result, "_results", result)
+    if not isinstance(fit, Fitted):
         raise TypeError(
-            f"plot_survival takes the result of kaplan_meier or step_hazard, not "
-            f"{type(curve).__name__}. For a model's curves, plot `predict(which='survival')`."
+            "plot_survival takes the result of kaplan_meier or step_hazard, or a fitted model, "
+            f"not {type(result).__name__}."
         )
+    if not isinstance(at_risk, bool | np.bool_ | None):
+        raise TypeError("Predicted curves have no numbers at risk. Leave out `at_risk`.")
+    outlines, labels = predicted_outlines(fit, exog, until, options)
+    figure, ax = canvas.axes(ax)
+    _draw(ax, outlines, "survival", labels, bands, _free_corner(outlines))
+    xlabel = canvas.time_label(fit.model._sample)
+    ax.set(xlabel=xlabel, ylabel="Predicted survival probability", ylim=(0, 1.02))
+    _fit_time_axis(ax, 0.0)
+    return figure
+
+
+def _plot_estimated(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any) -> Any:
     sample = curve._sample
     times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
     has_table = times is not None or bool(at_risk)
     figure, ax = canvas.axes(ax, (6.0, 4.0 + has_table * 0.19 * (sample.count + 1)))
     outlines = [curve._outline(number) for number in range(sample.count)]
-    # Curves that stay high leave the lower left free, and those that fall the upper right.
-    stay_high = max(outline["survival"][-1] for outline in outlines) > 0.5
-    corner = "lower left" if stay_high else "upper right"
-    colors = [
-        line.get_color() for line in _draw(ax, outlines, "survival", sample.labels, bands, corner)
-    ]
+    lines = _draw(ax, outlines, "survival", sample.labels, bands, _free_corner(outlines))
+    colors = [line.get_color() for line in lines]
     for number, color in enumerate(colors if censored else []):
         ticks = sample.censoring_times(number)
         ticks = ticks[ticks <= curve._known_until[number]]
         heights = curve._survival(ticks, np.full(len(ticks), number))
         ax.plot(ticks, heights, "|", color=color, markersize=6, markeredgewidth=0.8)
-    ax.set(xlabel=_time_label(sample), ylabel="Survival probability", ylim=(0, 1.02))
+    ax.set(xlabel=canvas.time_label(sample), ylabel="Survival probability", ylim=(0, 1.02))
     _fit_time_axis(ax, sample.origins.min())
     if has_table:
         if times is None:
@@ -156,7 +192,7 @@ def draw_hazard(steps: StepHazard, ax: Any, bands: bool) -> Any:
     figure, ax = canvas.axes(ax)
     outlines = [steps._hazard_outline(number) for number in range(sample.count)]
     _draw(ax, outlines, "hazard", sample.labels, bands, "upper right")
-    ax.set(xlabel=_time_label(sample), ylabel="Hazard")
+    ax.set(xlabel=canvas.time_label(sample), ylabel="Hazard")
     _fit_time_axis(ax, sample.origins.min())
     # Leave room above for the legend, and below for steps at zero, which the axis would hide.
     top = ax.dataLim.y1 * (1.04 if sample.labels is None else min(1.12 + 0.09 * sample.count, 2))
@@ -210,7 +246,7 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
     if isinstance(result, Curve):
         sample = result._sample
         outlines = [result._outline(number) for number in range(sample.count)]
-        labels, xlabel = sample.labels, _time_label(sample, log_time)
+        labels, xlabel = sample.labels, canvas.time_label(sample, log_time)
         ylabel = "Log cumulative hazard"
     else:
         outlines, labels = _baseline_outlines(result)

@@ -15,13 +15,6 @@ from clustersurv.graphics import plot_log_cumhaz, plot_survival
 ROWS = {"t": [1, 2, 3, 4, 2, 5], "s": [1, 0, 1, 0, 0, 0], "g": ["$x^$"] * 4 + ["_b"] * 2}
 
 
-@pytest.fixture(autouse=True)
-def no_windows():
-    plt.switch_backend("agg")
-    yield
-    plt.close("all")
-
-
 def test_survival_shows_steps_ticks_and_numbers_at_risk():
     figure = cs.kaplan_meier("t + s ~ g", ROWS).plot(at_risk=[0, 2, 4.5])
     figure.canvas.draw()  # would fail on the first label, read as mathematics
@@ -81,6 +74,42 @@ def test_log_cumhaz_of_curves_and_models():
     )
     ax = plot_log_cumhaz(SimpleNamespace(baseline=lambda: frame)).axes[0]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["b, 1", "a, 2"]
+
+
+def test_predicted_cox_curves_are_steps_that_end_with_their_stratum():
+    veteran = cs.datasets.load("veteran")
+    res = cs.CoxPH.from_formula("time + status ~ karno + strata(celltype)", veteran).fit()
+    new = pd.DataFrame({"karno": [60, 70.5], "celltype": ["adeno", "large"], "age": 50})
+    ax = plot_survival(res, new).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["60, adeno", "70.5, large"]
+    for row, line in enumerate(ax.lines):
+        time, survival = line.get_data()
+        assert time[-1] == veteran.time[veteran.celltype == new.celltype[row]].max()
+        middles = (time[1:-1:2] + time[2::2]) / 2
+        expected = res.predict(new, which="survival", times=middles).iloc[row]
+        assert_allclose([survival[1:-1:2], survival[2::2]], [expected, expected])
+    res.remove_data()
+    assert plot_survival(res, new, until=50).axes[0].lines[0].get_xdata()[-1] == 50
+
+
+def test_predicted_parametric_curves_and_bands():
+    res = cs.FrailtyPH.from_formula("time + status ~ female | id", cs.datasets.load("kidney")).fit()
+    new = pd.DataFrame({"female": [0], "id": 21}, ["$man^$"])
+    ax = plot_survival(res, new, until=100, conditional=True).axes[0]
+    ax.figure.canvas.draw()
+    end = res.get_prediction(new, which="survival", times=100, conditional=True)
+    assert_allclose(ax.lines[0].get_xydata()[[0, -1]], [[0, 1], [100, end.predicted.iloc[0, 0]]])
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    assert_allclose(np.unique(y[x == 100]), end.conf_int()[0])
+    for exog, error, text in [
+        (None, TypeError, "rows to predict for"),
+        ({"female": [0, None]}, cs.DataError, "lacks a value in row 1"),
+        ({"female": [0] * 13}, ValueError, "1 to 12 rows"),
+    ]:
+        with pytest.raises(error, match=text):
+            plot_survival(res, exog)
+    with pytest.raises(TypeError, match="`until` has no use"):
+        plot_survival(cs.kaplan_meier("t + s ~ 1", ROWS), until=3)
 
 
 def test_refusals(monkeypatch):

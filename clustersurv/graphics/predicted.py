@@ -1,0 +1,85 @@
+"""A fitted model's survival curves for new rows, as points to join."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError
+from ..formula.table import Table, is_table, some_rows
+from ..models.cox_results import CoxResults
+from . import canvas
+
+_POINTS = 201
+_MOST_NAMING_COLUMNS = 4
+
+
+def _grid(fit: Any, until: float | None) -> Array:
+    if until is not None and not 0 < until < np.inf:
+        raise ValueError(f"`until` must be a positive, finite time, not {until!r}.")
+    if isinstance(fit, CoxResults):
+        baseline = fit._step_baseline()
+        end = baseline.follow_up.max() if until is None else until
+        corners = np.concatenate([[0, end], baseline.times, baseline.follow_up])
+        return np.unique(corners[corners <= end])
+    if until is None:
+        if len(fit.model._sample) == 0:
+            raise ValueError("Give `until`: the follow-up went with `remove_data`.")
+        until = fit.model._sample.rows.point_times(1.0).max()
+    # A hazard that falls with time bends the curve most at its start.
+    return until * np.linspace(0, 1, _POINTS) ** 2
+
+
+def _labels(exog: Any, index: pd.Index) -> pd.Index | None:
+    if pd.api.types.infer_dtype(index) == "string":
+        return index
+    if len(index) == 1:
+        return None
+    if is_table(exog):
+        frame = Table(exog).frame()
+        differing = frame.loc[:, (frame.nunique() > 1).to_numpy()]
+        if 0 < differing.shape[1] <= _MOST_NAMING_COLUMNS:
+            short = differing.apply(
+                lambda column: column.map("{:g}".format) if column.dtype.kind == "f" else column
+            )
+            return pd.MultiIndex.from_frame(short.rename(columns=str))
+    return index.to_flat_index().rename("row")
+
+
+def predicted_outlines(
+    fit: Any, exog: Any, until: float | None, options: Mapping[str, Any]
+) -> tuple[list[dict[str, Array]], pd.Index | None]:
+    """Return each row's ``time``, ``survival``, ``lower`` and ``upper``, and the rows' labels."""
+    if exog is None:
+        raise TypeError(
+            "A model's curves need the rows to predict for, as in "
+            "`plot_survival(res, {'treat': [0, 1]})`."
+        )
+    # One time is enough to learn what the rows are, before the costly whole curves.
+    first = fit.get_prediction(exog, which="survival", times=0.0, **options)._request.new
+    index = first.index
+    if not 0 < len(index) <= canvas.MOST_CURVES:
+        raise ValueError(
+            f"plot_survival draws 1 to {canvas.MOST_CURVES} rows, not {len(index)}. Choose a few, "
+            "or plot `predict(which='survival')` yourself."
+        )
+    if not first.complete.all():
+        raise DataError(
+            f"`exog` lacks a value in {some_rows(index, ~first.complete)}. Fill it in, or drop it."
+        )
+    grid = _grid(fit, until)
+    frame = fit.get_prediction(exog, which="survival", times=grid, **options).summary_frame()
+    table = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().reshape(len(index), -1, 3)
+    outlines = []
+    for values in table:
+        known = ~np.isnan(values[:, 0])
+        times, values = grid[known], values[known]
+        if isinstance(fit, CoxResults):
+            times, values = times.repeat(2), np.vstack([np.ones(3), values.repeat(2, axis=0)[:-1]])
+        survival, lower, upper = values.T
+        outlines.append({"time": times, "survival": survival, "lower": lower, "upper": upper})
+    return outlines, _labels(exog, index)
