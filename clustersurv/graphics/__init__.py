@@ -1,5 +1,20 @@
 """Plots. Each takes ``ax=`` and returns the figure; matplotlib is imported on first use."""
 
+from .cox_snell import plot_cox_snell
 from .curves import plot_log_cumhaz, plot_survival
+from .forest import plot_forest
+from .likelihood import plot_relative_likelihood
+from .pairs import plot_pairs
+from .random_effects import plot_random_effects
+from .schoenfeld import plot_schoenfeld
 
-__all__ = ["plot_log_cumhaz", "plot_survival"]
+__all__ = [
+    "plot_cox_snell",
+    "plot_forest",
+    "plot_log_cumhaz",
+    "plot_pairs",
+    "plot_random_effects",
+    "plot_relative_likelihood",
+    "plot_schoenfeld",
+    "plot_survival",
+]

@@ -1,0 +1,137 @@
+"""The plot of Cox-Snell residuals against the unit exponential."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.likelihood_tests import unwrapped
+from ..core.arrays import Array
+from ..core.product_limit import ProductLimit
+from ..core.risk_sets import widened
+from ..core.rows import Rows
+from ..exceptions import DataError
+from ..formula.new_data import NewData
+from ..formula.sample import Sample
+from ..formula.table import Table
+from ..formula.values import as_codes
+from . import canvas
+
+
+def _residual_rows(fit: Any) -> Rows:
+    """Return the fitted rows, with each one's fitted cumulative hazard in place of time."""
+    model = fit.model
+    rows = model._require_data().rows
+    if model._accepts.bar == "matched" or model._likelihood_kind == "marginal likelihood":
+        raise ValueError(
+            "This likelihood has no baseline, so its residuals only share out the events of each "
+            "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
+        )
+    if rows.bounded.any() or model._rows_as_modelled().bounded.any():
+        raise ValueError(
+            "plot_cox_snell needs exact or right-censored times, and this fit has events known "
+            "only to lie in an interval or period. Plot `residuals('deviance')` instead."
+        )
+    residuals, entry = np.asarray(fit.residuals("cox_snell")), None
+    if rows.entry is not None:
+        entry, late = np.zeros(len(rows)), np.flatnonzero(rows.entry > 0)
+        new = replace(NewData.of_sample(model._sample), groups=None)
+        curves = model._curves(fit.params, new, model._prior(fit.params))
+        entry[late] = curves.cumhaz(late, rows.entry[late])
+        residuals = entry + residuals
+    return Rows(residuals, rows.status, rows.exog[:0], entry=entry, weights=rows.weights)
+
+
+def _groups(by: Any, sample: Sample) -> tuple[Array, pd.Index]:
+    source = sample.source
+    if source is not None and (isinstance(by, str) or len(by) != len(sample)):
+        values = source.per_row(by, "`by`").take(sample.positions)
+    else:
+        used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
+        values = used.per_row(by, "`by`")
+    codes, labels = as_codes(values)
+    if (codes < 0).any():
+        raise DataError(f"`by` is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
+    if len(labels) > canvas.MOST_CURVES:
+        raise DataError(
+            f"`by` makes {len(labels)} groups, and the most is {canvas.MOST_CURVES}. Merge them, "
+            "as with `pandas.qcut`."
+        )
+    return codes, labels.rename(by if isinstance(by, str) else values.name)
+
+
+def _outline(rows: Rows) -> Array:
+    """Return the Nelson-Aalen steps, with a break wherever no row is at risk."""
+    entries = np.zeros(len(rows)) if rows.entry is None else np.sort(rows.entry)
+    exits = np.sort(rows.time)
+    gaps = np.flatnonzero(entries[1:] > widened(exits[:-1]))
+    starts, stops = entries[np.append(0, gaps + 1)], exits[np.append(gaps, -1)]
+    times, cumhaz = np.zeros(0), np.zeros(1)
+    if rows.status.any():
+        estimate = ProductLimit(rows, None)
+        times, cumhaz = estimate.sets.times, np.append(0, estimate.cumhaz)
+    # The data say nothing of a stretch without rows, so it gets the model's own hazard of one.
+    unseen = np.cumsum(starts - np.append(0, stops[:-1]))
+    ends = np.searchsorted(times, widened(stops), side="right")
+    pieces = []
+    for k, (first, last) in enumerate(zip(np.append(0, ends[:-1]), ends, strict=True)):
+        corners = np.concatenate([[starts[k]], times[first:last], [stops[k]]]).repeat(2)[1:-1]
+        levels = unseen[k] + cumhaz[first : last + 1].repeat(2)
+        pieces += [np.array([corners, levels]), np.full((2, 1), np.nan)]
+    return np.hstack(pieces[:-1])
+
+
+def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
+    """Draw the Nelson-Aalen estimate of the Cox-Snell residuals against the identity line.
+
+    If the model is right, each row's fitted cumulative hazard is a censored unit exponential, so
+    the steps follow the line (Kay, 1976). The right-hand end rests on few rows and wanders.
+
+    Parameters
+    ----------
+    result : result of a model's ``fit``
+        Of exact and right-censored times. A frailty model gives its population-averaged
+        residuals. Matched models have no exponential residuals, and are refused.
+    by : str, Series or array_like, optional
+        A column of the data, or a label per row, for a curve per group. Groups show misfit that
+        the pooled curve hides.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Notes
+    -----
+    A row that enters late is at risk from its fitted cumulative hazard at entry to that at exit.
+    Where no row is at risk the curve breaks off, and resumes as far from the line as it was.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> veteran = cs.datasets.load("veteran")
+    >>> res = cs.ParametricPH.from_formula("time + status ~ karno", veteran).fit()
+    >>> figure = cs.graphics.plot_cox_snell(res, by="celltype")
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(figure)
+    """
+    fit = unwrapped(result)
+    rows = _residual_rows(fit)
+    codes, labels = np.zeros(len(rows), np.intp), None
+    if by is not None:
+        codes, labels = _groups(by, fit.model._sample)
+    figure, ax = canvas.axes(ax, (4.5, 4.3))
+    lines = []
+    for number in range(codes.max() + 1):
+        outline = _outline(rows.take(np.flatnonzero(codes == number)))
+        lines += ax.plot(*outline, linewidth=1.6, **canvas.style(number))
+    top = 1.03 * max(ax.dataLim.x1, ax.dataLim.y1)
+    ax.plot([0, top], [0, top], **canvas.REFERENCE)
+    ax.set(xlim=(0, top), ylim=(0, top))
+    ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
+    if labels is not None:
+        canvas.legend(ax, lines, list(labels), labels.name, loc="best")
+    return figure

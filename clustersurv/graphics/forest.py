@@ -1,0 +1,174 @@
+"""The forest plot of one model's effects, or of several models' side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.likelihood_tests import unwrapped
+from ..base.requirements import check_choice
+from ..inference.comparison import Comparison, compare
+from . import canvas
+
+_ENDS = ["estimate", "lower", "upper"]
+_LOOKS = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
+
+
+def _comparison(results: Any, alpha: float | None) -> Comparison:
+    if isinstance(results, Comparison):
+        return results if alpha is None else compare(results.results, alpha=alpha)
+    if not isinstance(results, Mapping | list | tuple):
+        results = [unwrapped(results)]
+    return compare(results, alpha=0.05 if alpha is None else alpha)
+
+
+def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.DataFrame:
+    """Return the rows to draw, in order: by term, and within it by scale."""
+    fits = {name: unwrapped(result) for name, result in comparison.results.items()}
+    table = comparison.table.reset_index()
+    table = table[[bool(fits[name]._slopes) for name in table["model"]]]
+    known = list(table["term"].unique())
+    wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not (wanted and known):
+        raise ValueError("There is no effect to draw. Give a model with a covariate.")
+    for term in wanted:
+        check_choice("Each of `terms`", term, known)
+    scales = table["scale"].unique()
+    table = pd.concat(
+        table[(table["term"] == term) & (table["scale"] == scale)]
+        for term in dict.fromkeys(wanted)
+        for scale in scales
+    )
+    units = {
+        (type(fits[name].model), fits[name].model._link) if scale == "coefficient" else "ratio"
+        for name, scale in zip(table["model"], table["scale"], strict=True)
+    }
+    if len(units) > 1:
+        bare = ", ".join(table["model"][table["scale"] == "coefficient"].unique())
+        raise ValueError(
+            f"The effects of {bare} are coefficients in their own units, not ratios, so they "
+            "cannot share an axis with other kinds of model. Draw them on separate axes."
+        )
+    if not table["scale"].str.endswith("within clusters").any():
+        table["scale"] = table["scale"].str.removesuffix(" overall")
+    failed = [name for name in fits if any(d.kind == "convergence" for d in fits[name]._doubts)]
+    table["failed"] = table["model"].isin(failed)
+    table.loc[table["failed"], _ENDS] = np.nan
+    return table
+
+
+def _range(table: pd.DataFrame, ratios: bool) -> tuple[float, float]:
+    """Span no effect and all that is finite, with room for arrows to what is not."""
+    with np.errstate(divide="ignore"):
+        values = np.log(table[_ENDS].to_numpy()) if ratios else table[_ENDS].to_numpy()
+    shown = np.append(values[np.isfinite(values)], 0.0)
+    width = np.ptp(shown) or 1.0
+    room = [0.4 if (values == end).any() else 0.06 for end in (-np.inf, np.inf)]
+    ends = np.array([shown.min() - room[0] * width, shown.max() + room[1] * width])
+    low, high = np.exp(np.clip(ends, -50, 50)) if ratios else ends
+    return low, high
+
+
+def _draw_effect(ax: Any, row: Any, y: float, low: float, high: float) -> None:
+    number, marker = _LOOKS[row.scale.split()[0]]
+    color = canvas.COLORS[number]
+    ax.plot(np.clip([row.lower, row.upper], low, high), [y, y], color=color, gid="interval")
+    if low <= row.estimate <= high:
+        ax.plot(row.estimate, y, marker, color=color, markersize=5.5, gid="estimate")
+    for beyond, edge, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
+        if beyond:
+            ax.plot(edge, y, arrow, color=color, clip_on=False, gid="arrow")
+
+
+def _effect_text(row: Any) -> str:
+    if row.failed:
+        return "did not converge"
+    lower, upper, estimate = canvas.interval_figures(row.lower, row.upper, row.estimate)
+    return f"{estimate} (fixed)" if row.lower == row.upper else f"{estimate} ({lower}, {upper})"
+
+
+def _axis_label(table: pd.DataFrame) -> str:
+    scales = table["scale"].unique()
+    kinds = {scale.split()[0] for scale in scales}
+    lines = [scales[0].capitalize() if len(scales) == 1 else "Ratio"]
+    if "time" in kinds and len(kinds) > 1:
+        lines.append("Earlier events: time ratio below 1, others above")
+    if (table["note"] != "").any():
+        lines.append("* The fit has a warning: see its summary")
+    return "\n".join(lines)
+
+
+def plot_forest(
+    results: Any,
+    terms: Sequence[str] | str | None = None,
+    *,
+    ax: Any = None,
+    alpha: float | None = None,
+) -> Any:
+    """Draw each covariate's effect with its confidence interval, for one model or several.
+
+    The effects are those of ``compare``: hazard, time or odds ratios on a logarithmic axis, or
+    coefficients where a model has no ratio. Ratios of different kinds go under separate
+    headings. An infinite estimate has no marker, and an interval without an end has an arrow. A
+    star marks a fit that gave a warning, and one that did not converge is not drawn.
+
+    Parameters
+    ----------
+    results : result of ``fit``, list or dict of them, or result of ``compare``
+        A dict's keys name the models.
+    terms : str or list of str, optional
+        The coefficients to draw, in order. By default all but the intercepts.
+    ax : matplotlib Axes, optional
+        Where to draw. A figure made with ``layout="constrained"`` leaves room for the numbers.
+    alpha : float, optional
+        One minus the coverage: by default a comparison's own, or else 0.05.
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+    >>> figure = cs.graphics.plot_forest(cs.compare("time + status ~ rx | litter", rats))
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(figure)
+    """
+    comparison = _comparison(results, alpha)
+    table = _effects(comparison, terms)
+    several, mixed = len(comparison.results) > 1, table["scale"].nunique() > 1
+    lines: list[tuple[str, Any]] = []  # a heading has no row
+    for (term, scale), block in table.groupby(["term", "scale"], sort=False):
+        if several:
+            lines.append((f"{term}: {scale}" if mixed else term, None))
+        for row in block.itertuples():
+            lines.append(((row.model if several else term) + "*" * bool(row.note), row))
+    xlabel = _axis_label(table)
+    width = 4.9 + 0.075 * max(len(label) for label, _ in lines)
+    figure, ax = canvas.axes(ax, (width, 0.95 + 0.25 * len(lines) + 0.17 * xlabel.count("\n")))
+    ratios = table["scale"].iloc[0] != "coefficient"
+    low, high = _range(table, ratios)
+    ax.set(xscale="log" if ratios else "linear", xlim=(low, high), xlabel=xlabel)
+    if ratios:
+        canvas.label_log_axis(ax.xaxis)
+    ax.axvline(float(ratios), **canvas.REFERENCE)
+
+    def write(text: str, y: float, **options: Any) -> None:
+        place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        ax.annotate(text, (1, y), (10, 0), va="center", annotation_clip=False, **place, **options)
+
+    write(canvas.plain(f"Estimate ({100 * (1 - comparison._alpha):g}% CI)"), -1, weight="bold")
+    ax.set_yticks(range(len(lines)), [canvas.plain(label) for label, _ in lines])
+    for y, (tick, (_, row)) in enumerate(zip(ax.get_yticklabels(), lines, strict=True)):
+        tick.set_weight("bold" if row is None else "normal")
+        if row is not None:
+            _draw_effect(ax, row, y, low, high)
+            write(_effect_text(row), y)
+    ax.set_ylim(len(lines) - 0.4, -1.2)
+    ax.tick_params(axis="y", length=0, pad=8)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    return figure

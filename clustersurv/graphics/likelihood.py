@@ -1,0 +1,218 @@
+"""Plots of the relative likelihood: a curve for one parameter, and contours for two."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.likelihood_tests import unwrapped
+from ..base.requirements import check_share
+from ..core.arrays import Array
+from ..core.profile import Profile
+from . import canvas
+
+_CUTOFFS = {1: (0.1465, 0.05), 2: (0.75, 0.25, 0.01)}
+_POINTS, _RAYS, _RINGS = 81, 72, 8
+
+
+def _window(fit: Any, index: int, fall: float, profile: bool) -> Array:
+    """Return the range over which the likelihood falls this far, or levels off."""
+    ends = np.array(fit._limits(index, fall, profile))
+    if np.isinf(ends).all():
+        raise ValueError(
+            f"The likelihood is nearly flat in `{fit._names[index]}`, so there is no range to "
+            "draw. Use `relative_likelihood` at values of your own."
+        )
+    for side in np.flatnonzero(np.isinf(ends)):
+        shoulder = fit._limits(index, 0.01, profile)[1 - side]
+        stretch = 0.5 if fit._estimate.diverging[index] else 3.0
+        ends[side] = shoulder + stretch * (shoulder - ends[1 - side])
+    if fit._estimate.positive[index] and index != fit.model._likelihood.space.variance:
+        ends[0] = max(ends[0], 1e-3 * fit.params[index])
+    return ends
+
+
+def _draw_curve(fit: Any, index: int, cutoffs: Array, profile: bool, ax: Any) -> Any:
+    low, high = _window(fit, index, -np.log(min(cutoffs.min() / 2, 0.005)), profile)
+    estimate, curve = fit.params[index], fit._profile(index, profile)
+    grid = np.unique(np.append(np.linspace(low, high, _POINTS), np.clip(estimate, low, high)))
+    heights = np.empty(len(grid))
+    for i in np.argsort(np.abs(grid - estimate)):
+        heights[i] = np.exp(-curve.fall(float(grid[i])))
+    fit._warn_if_unreliable(curve)
+    figure, ax = canvas.axes(ax)
+    look = canvas.style(sum(line.get_gid() == "curve" for line in ax.lines))
+    label = "Profile" if profile else "Others held fixed"
+    ax.plot(grid, heights, linewidth=1.6, gid="curve", label=label, **look)
+    for number, cutoff in enumerate(cutoffs):
+        ends = fit._limits(index, -np.log(cutoff), profile)
+        ax.plot(
+            np.clip(ends, low, high),
+            [cutoff, cutoff],
+            linewidth=0.8,
+            marker="osD^v"[number % 5],
+            markersize=4,
+            markevery=[bool(np.isfinite(end)) for end in ends],
+            gid="cutoff",
+            label=f"At {cutoff:g}: {' to '.join(canvas.interval_figures(*ends))}",
+            **look,
+        )
+    ax.set(xlabel=canvas.plain(fit._names[index]), ylabel="Relative likelihood", ylim=(0, 1.04))
+    ax.margins(x=0.01)
+    peak_on_right = grid[heights.argmax()] > low + 0.55 * (high - low)
+    ax.legend(frameon=False, fontsize="small", loc="upper left" if peak_on_right else "upper right")
+    return figure
+
+
+def _fall(fit: Any, pair: list[int], profile: bool) -> Callable[[Array], float]:
+    """Return the fall of the log-likelihood from its maximum, as a function of two parameters."""
+    model, estimate = fit.model, fit._estimate
+
+    def held(point: Array) -> float:
+        params = fit.params.copy()
+        params[pair] = point
+        return float(fit.llf - model.loglike(params))
+
+    def refitted(point: Array) -> float:
+        first = fit._with_constraints(np.eye(len(fit.params))[pair[:1]], point[:1])
+        subspace = model._subspace(first)
+        along = Profile(model._likelihood, subspace, fit.params, estimate.model_covariance, pair[1])
+        fall = along.fall(float(point[1]))
+        fit._warn_if_unreliable(along)
+        return fall if along.reliable else np.nan
+
+    return refitted if profile else held
+
+
+def _correlation(fit: Any, pair: list[int], profile: bool) -> float:
+    covariance = fit._estimate.model_covariance
+    scale = np.sqrt(np.diag(covariance))
+    if not scale[pair].all():
+        return 0.0
+    scale = np.where(scale > 0, scale, 1.0)
+    matrix = covariance / np.outer(scale, scale)
+    (a, b), (_, c) = (matrix if profile else np.linalg.pinv(matrix))[np.ix_(pair, pair)]
+    return float(np.clip((b if profile else -b) / np.sqrt(a * c), -0.99999, 0.99999))
+
+
+def _mesh(fit: Any, pair: list[int], depth: float, profile: bool) -> tuple[Array, Array]:
+    """Return points (rays, rings, 2) round the estimate, and the root of the fall at each.
+
+    That root is nearly linear along a ray, so a few refits place a contour well, even in a ridge
+    too narrow for a square grid.
+    """
+    fall, centre = _fall(fit, pair, profile), fit.params[pair]
+    # A slice along one axis does not bound the region, which the profile does.
+    low, high = np.transpose([_window(fit, index, 1.2 * depth, True) for index in pair])
+    spans = np.array([abs(_window(fit, j, depth, profile) - fit.params[j]).max() for j in pair])
+    # Inner contours are small. From a boundary, too, the fall is linear and its root is not.
+    rings = np.linspace(0, 1, _RINGS + 1) ** (2 if fit._estimate.boundary[pair].any() else 1.3)
+    angles, lag = np.arange(_RAYS) * 2 * np.pi / _RAYS, np.arccos(_correlation(fit, pair, profile))
+    points, roots = np.empty((_RAYS, _RINGS + 1, 2)), np.zeros((_RAYS, _RINGS + 1))
+    for ray, step in enumerate(spans * np.cos(np.column_stack([angles, angles - lag]))):
+        moves = np.abs(step) > 1e-9 * spans
+        edge = ((np.where(step > 0, high, low) - centre)[moves] / step[moves]).min()
+        reach = min(1.0, edge)
+        for _ in range(30):
+            found = fall(np.clip(centre + reach * step, low, high))
+            if 1.05 * depth < found < 2 * depth or (found <= 1.05 * depth and reach == edge):
+                break
+            factor = np.sqrt(1.4 * depth / max(found, 1e-9)) if np.isfinite(found) else 0.7
+            reach = min(reach * np.clip(factor, 0.5, 2) ** 0.7, edge)
+        points[ray] = np.clip(centre + np.outer(reach * rings, step), low, high)
+        roots[ray, 1:] = np.sqrt(np.maximum([fall(point) for point in points[ray, 1:]], 0))
+    closed = np.append(np.arange(_RAYS), 0)
+    return points[closed], roots[closed]
+
+
+def _draw_contours(fit: Any, pair: list[int], cutoffs: Array, profile: bool, ax: Any) -> Any:
+    for index in pair:
+        if fit._estimate.diverging[index]:
+            raise ValueError(
+                f"`{fit._names[index]}` has no finite estimate for contours to surround. Draw it "
+                "alone."
+            )
+    points, roots = _mesh(fit, pair, -np.log(cutoffs.min()), profile)
+    figure, ax = canvas.axes(ax, (5.0, 4.4))
+    dashes = [canvas.style(number)["linestyle"] for number in range(len(cutoffs))]
+    contours = ax.contour(
+        *points.transpose(2, 0, 1),
+        np.ma.masked_invalid(roots),
+        np.sqrt(-np.log(cutoffs)),
+        colors=canvas.COLORS[0],
+        linestyles=dashes,
+        linewidths=1.4,
+    )
+    ax.plot(*fit.params[pair], "+", color="black", markersize=8, clip_on=False)
+    ax.set(xlabel=canvas.plain(fit._names[pair[0]]), ylabel=canvas.plain(fit._names[pair[1]]))
+    ax.legend(
+        contours.legend_elements()[0],
+        [f"{cutoff:g}" for cutoff in cutoffs],
+        title=f"Relative likelihood, {'profiled' if profile else 'others held fixed'}",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        borderaxespad=0,
+        ncol=min(len(cutoffs), 4),
+        frameon=False,
+    )
+    return figure
+
+
+def plot_relative_likelihood(
+    result: Any,
+    names: str | Sequence[str],
+    *,
+    ax: Any = None,
+    profile: bool = True,
+    cutoffs: Any = None,
+) -> Any:
+    """Draw the likelihood as a share of its maximum, over one parameter or two.
+
+    One parameter gives a curve, with the plausibility interval at each cut-off. Two give
+    contours, as in Jagger (1984); a profiled contour at R covers with probability about 1 - R.
+
+    Parameters
+    ----------
+    result : result of a model's ``fit``
+    names : str, or two of them
+        The parameters. The first goes on the horizontal axis.
+    ax : matplotlib Axes, optional
+    profile : bool
+        Refit the other parameters at each point: about 700 times for contours. If false they
+        stay at their estimates, which understates the uncertainty.
+    cutoffs : float or array_like, optional
+        For a curve, 0.1465 and 0.05 by default; the first gives the 95% profile interval. For
+        contours, 0.75, 0.25 and 0.01.
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> leukemia = cs.datasets.load("leukemia")
+    >>> res = cs.ParametricPH.from_formula("time + status ~ treat", leukemia).fit()
+    >>> figure = cs.graphics.plot_relative_likelihood(res, "treat")
+    >>> figure = cs.graphics.plot_relative_likelihood(res, ["treat", "shape"], profile=False)
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close("all")
+    """
+    fit = unwrapped(result)
+    indexes = [fit._index(name) for name in ([names] if isinstance(names, str) else names)]
+    if len(indexes) not in _CUTOFFS or len(set(indexes)) < len(indexes):
+        raise ValueError("`names` must be one parameter, or two different ones.")
+    for index in indexes:
+        if fit._estimate.fixed[index]:
+            raise ValueError(f"`{fit._names[index]}` is fixed in this fit. Choose a free one.")
+    if any(doubt.kind == "convergence" for doubt in fit._doubts):
+        raise ValueError("The fit did not converge, so it has no maximum to compare with.")
+    levels = np.unique(_CUTOFFS[len(indexes)] if cutoffs is None else cutoffs)[::-1]
+    for level in levels.tolist() or [np.nan]:
+        check_share("Each cut-off", level)
+    fit._warn_if_working("The relative likelihood")
+    if len(indexes) == 1:
+        return _draw_curve(fit, indexes[0], levels, profile, ax)
+    return _draw_contours(fit, indexes, levels, profile, ax)
