@@ -11,8 +11,9 @@ from .isotonic import isotonic
 from .risk_sets import rank_times, widened
 from .segments import sum_by, unsort
 
-#: How far the greatest derivative towards a cell may exceed its value at the maximum.
-TOLERANCE = 1e-10
+MAXITER = 2000
+# How far the greatest derivative towards a cell may exceed its value at the maximum.
+_TOLERANCE = 1e-10
 _HALVINGS = 30
 # As a share of the lightest row's weight, which is the least probability that a row can have.
 _NEGLIGIBLE = 1e-6
@@ -29,6 +30,11 @@ class Masses:
     excess: float  # max d_j / N - 1, which is zero at the maximum
 
     @property
+    def converged(self) -> bool:
+        """Whether the condition for a maximum is met."""
+        return self.excess < _TOLERANCE
+
+    @property
     def levels(self) -> Array:
         """Survival before each cell, and then zero."""
         remaining = np.cumsum(self.mass[::-1])[::-1]
@@ -39,6 +45,14 @@ class Masses:
         passed = np.searchsorted(self.right, widened(times), side="right")
         inside = times > widened(np.append(self.left, np.inf)[passed])
         return np.where(inside, np.nan, self.levels[passed])
+
+    def outline(self) -> tuple[Array, Array]:
+        """Return times and survival to join by lines, broken by NaN inside each cell."""
+        before, after = self.levels[:-1], self.levels[1:]
+        inside = np.where(self.left < self.right, np.nan, before)
+        time = np.append(0.0, np.column_stack([self.left, self.right, self.right]))
+        survival = np.append(1.0, np.column_stack([before, inside, after]))
+        return time[np.isfinite(time)], survival[np.isfinite(time)]
 
 
 def innermost_cells(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
@@ -115,7 +129,7 @@ class _Runs:
         return mass
 
 
-def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int) -> Masses:
+def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int = MAXITER) -> Masses:
     """Alternate EM and iterative convex minorant steps (Wellner and Zhan, 1997).
 
     A row says ``lower < T <= upper``, or gives T if the two tie. Weights are positive.
@@ -128,7 +142,7 @@ def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int) ->
             # EM comes second, because it restores the relative accuracy of small masses.
             mass = runs.em_step(runs.minorant_step(mass))
         excess = float(runs.derivatives(mass).max() - 1)
-        if excess < TOLERANCE:
+        if excess < _TOLERANCE:
             break
     # A mass on its way to zero would mark the curve as undetermined where it is not.
     mass[mass < _NEGLIGIBLE * runs.shares.min()] = 0.0

@@ -2,6 +2,7 @@
 
 from .cox_snell import plot_cox_snell
 from .curves import plot_log_cumhaz, plot_survival
+from .distributions import plot_distribution
 from .forest import plot_forest
 from .likelihood import plot_relative_likelihood
 from .pairs import plot_pairs
@@ -10,6 +11,7 @@ from .schoenfeld import plot_schoenfeld
 
 __all__ = [
     "plot_cox_snell",
+    "plot_distribution",
     "plot_forest",
     "plot_log_cumhaz",
     "plot_pairs",

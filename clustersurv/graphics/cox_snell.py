@@ -7,18 +7,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.likelihood_tests import unwrapped
 from ..core.arrays import Array
+from ..core.interval_masses import maximise_masses
 from ..core.product_limit import ProductLimit
 from ..core.risk_sets import widened
 from ..core.rows import Rows
-from ..exceptions import DataError
+from ..exceptions import DataError, warn
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
 from ..formula.table import Table
 from ..formula.values import as_codes
 from . import canvas
+from .cells import shade_cells
+
+
+def _cumhaz(fit: Any, times: Array) -> Array:
+    """Return each row's fitted cumulative hazard at its time, keeping zero and infinity."""
+    model = fit.model
+    new = replace(NewData.of_sample(model._sample), groups=None)
+    curves = model._curves(fit.params, new, model._prior(fit.params))
+    values, some = times.astype(float), np.flatnonzero((times > 0) & np.isfinite(times))
+    values[some] = curves.cumhaz(some, times[some])
+    return values
+
+
+def _residual_intervals(fit: Any, rows: Rows) -> Rows:
+    assert rows.upper is not None
+    # An exponential has no memory, so the hazard since entry is one too, and is not truncated.
+    entry = 0.0 if rows.entry is None else _cumhaz(fit, rows.entry)
+    lower = np.maximum(_cumhaz(fit, rows.time) - entry, 0.0)
+    upper = np.maximum(_cumhaz(fit, rows.upper) - entry, lower)
+    return Rows(lower, rows.status, rows.exog[:0], upper=upper, weights=rows.weights)
 
 
 def _residual_rows(fit: Any) -> Rows:
@@ -30,17 +52,12 @@ def _residual_rows(fit: Any) -> Rows:
             "This likelihood has no baseline, so its residuals only share out the events of each "
             "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
         )
-    if rows.bounded.any() or model._rows_as_modelled().bounded.any():
-        raise ValueError(
-            "plot_cox_snell needs exact or right-censored times, and this fit has events known "
-            "only to lie in an interval or period. Plot `residuals('deviance')` instead."
-        )
+    for intervals in (model._rows_as_modelled(), rows):
+        if intervals.bounded.any():
+            return _residual_intervals(fit, intervals)
     residuals, entry = np.asarray(fit.residuals("cox_snell")), None
     if rows.entry is not None:
-        entry, late = np.zeros(len(rows)), np.flatnonzero(rows.entry > 0)
-        new = replace(NewData.of_sample(model._sample), groups=None)
-        curves = model._curves(fit.params, new, model._prior(fit.params))
-        entry[late] = curves.cumhaz(late, rows.entry[late])
+        entry = _cumhaz(fit, rows.entry)
         residuals = entry + residuals
     return Rows(residuals, rows.status, rows.exog[:0], entry=entry, weights=rows.weights)
 
@@ -84,6 +101,22 @@ def _outline(rows: Rows) -> Array:
     return np.hstack(pieces[:-1])
 
 
+def _draw_turnbull(ax: Any, rows: Rows, look: dict[str, Any]) -> Any:
+    """Draw -log S of the residuals' Turnbull curve, as far as it is finite."""
+    assert rows.upper is not None
+    cells = maximise_masses(rows.time, rows.upper, rows.case_weights)
+    if not cells.converged:
+        warn(
+            "The Turnbull curve of the residuals did not reach its maximum, so the plot is only "
+            "approximate. Check for weights of very different sizes.",
+            ConvergenceWarning,
+        )
+    time, survival = cells.outline()
+    with np.errstate(divide="ignore"):
+        shade_cells(ax, cells, -np.log(cells.levels), look["color"])
+        return ax.plot(time, -np.log(survival), linewidth=1.6, **look)
+
+
 def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     """Draw the Nelson-Aalen estimate of the Cox-Snell residuals against the identity line.
 
@@ -93,8 +126,8 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     Parameters
     ----------
     result : result of a model's ``fit``
-        Of exact and right-censored times. A frailty model gives its population-averaged
-        residuals. Matched models have no exponential residuals, and are refused.
+        A frailty model gives its population-averaged residuals. Matched models have no
+        exponential residuals, and are refused.
     by : str, Series or array_like, optional
         A column of the data, or a label per row, for a curve per group. Groups show misfit that
         the pooled curve hides.
@@ -108,6 +141,11 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     -----
     A row that enters late is at risk from its fitted cumulative hazard at entry to that at exit.
     Where no row is at risk the curve breaks off, and resumes as far from the line as it was.
+
+    An event known only to lie in an interval or period (L, R] has its residual in (H(L), H(R)].
+    With any such row the plot is -log S of the Turnbull curve of those intervals, shaded where it
+    is undetermined, and H counts from each row's entry. A fit with ``point=`` is judged by the
+    intervals too.
 
     Examples
     --------
@@ -126,8 +164,11 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     figure, ax = canvas.axes(ax, (4.5, 4.3))
     lines = []
     for number in range(codes.max() + 1):
-        outline = _outline(rows.take(np.flatnonzero(codes == number)))
-        lines += ax.plot(*outline, linewidth=1.6, **canvas.style(number))
+        own, look = rows.take(np.flatnonzero(codes == number)), canvas.style(number)
+        if own.upper is None:
+            lines += ax.plot(*_outline(own), linewidth=1.6, **look)
+        else:
+            lines += _draw_turnbull(ax, own, look)
     top = 1.03 * max(ax.dataLim.x1, ax.dataLim.y1)
     ax.plot([0, top], [0, top], **canvas.REFERENCE)
     ax.set(xlim=(0, top), ylim=(0, top))

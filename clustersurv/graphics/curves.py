@@ -14,7 +14,9 @@ from ..core.arrays import Array
 from ..nonparametric.curve import Curve
 from ..nonparametric.curve_sample import CurveSample
 from ..nonparametric.step_hazard import StepHazard
+from ..nonparametric.turnbull import Turnbull
 from . import canvas
+from .cells import shade_cells
 from .predicted import predicted_outlines
 
 # Distances in the table of numbers at risk, in units of the font size.
@@ -105,7 +107,9 @@ def plot_survival(
 
     Parameters
     ----------
-    result : result of ``kaplan_meier``, ``step_hazard`` or a model's ``fit``
+    result : result of ``kaplan_meier``, ``step_hazard``, ``turnbull`` or a model's ``fit``
+        A Turnbull curve has no limits, ticks or numbers at risk. Its shaded boxes are the cells
+        inside which it is undetermined, and it ends where a cell without an upper end begins.
     exog : DataFrame, dict or array_like
         For a model, the rows to predict for. An index of text names the curves; otherwise the
         columns that differ between the rows do.
@@ -143,13 +147,15 @@ def plot_survival(
     if isinstance(result, Curve):
         given = [name for name, value in (("exog", exog), ("until", until)) if value is not None]
         for name in (*given, *options):
-            raise TypeError(f"`{name}` has no use with the result of kaplan_meier or step_hazard.")
+            raise TypeError(f"`{name}` has no use with a curve, only with a fitted model.")
+        if isinstance(result, Turnbull):
+            return _plot_turnbull(result, ax, at_risk)
         return _plot_estimated(result, ax, bands, censored, at_risk)
     fit = getattr(result, "_results", result)
     if not isinstance(fit, Fitted):
         raise TypeError(
-            "plot_survival takes the result of kaplan_meier or step_hazard, or a fitted model, "
-            f"not {type(result).__name__}."
+            "plot_survival takes the result of kaplan_meier, step_hazard or turnbull, or a fitted "
+            f"model, not {type(result).__name__}."
         )
     if not isinstance(at_risk, bool | np.bool_ | None):
         raise TypeError("Predicted curves have no numbers at risk. Leave out `at_risk`.")
@@ -158,6 +164,20 @@ def plot_survival(
     _draw(ax, outlines, "survival", labels, bands, _free_corner(outlines))
     xlabel = canvas.time_label(fit.model._sample)
     ax.set(xlabel=xlabel, ylabel="Predicted survival probability", ylim=(0, 1.02))
+    _fit_time_axis(ax, 0.0)
+    return figure
+
+
+def _plot_turnbull(curve: Turnbull, ax: Any, at_risk: Any) -> Any:
+    if not isinstance(at_risk, bool | np.bool_ | None):
+        raise TypeError("Intervals hide the numbers at risk. Leave out `at_risk`.")
+    sample = curve._sample
+    figure, ax = canvas.axes(ax)
+    outlines = [curve._outline(number) for number in range(sample.count)]
+    lines = _draw(ax, outlines, "survival", sample.labels, False, _free_corner(outlines))
+    for cells, line in zip(curve._fits, lines, strict=True):
+        shade_cells(ax, cells, cells.levels, line.get_color())
+    ax.set(xlabel=canvas.time_label(sample), ylabel="Survival probability", ylim=(0, 1.02))
     _fit_time_axis(ax, 0.0)
     return figure
 
@@ -224,9 +244,10 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
 
     Parameters
     ----------
-    result : result of ``kaplan_meier``, ``step_hazard`` or a model's ``fit``
-        A Kaplan-Meier result gives its Nelson-Aalen estimate. A model gives its ``baseline()``,
-        joined by lines between the event times.
+    result : result of ``kaplan_meier``, ``step_hazard``, ``turnbull`` or a model's ``fit``
+        A Kaplan-Meier result gives its Nelson-Aalen estimate, and a Turnbull result -log S, joined
+        by lines across its cells. A model gives its ``baseline()``, joined by lines between the
+        event times.
     ax : matplotlib Axes, optional
     log_time : bool
         Whether the horizontal axis is log time, or time.

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.report import Grid, number
 from ..core.arrays import Array
-from ..core.interval_masses import TOLERANCE, maximise_masses
+from ..core.interval_masses import MAXITER, maximise_masses
 from ..core.segments import group_rows
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
@@ -62,11 +62,10 @@ class Turnbull(Curve):
         self.llf = sum(fit.llf for fit in fits)
         # The cells themselves say where a curve is unknown.
         self._known_until = np.full(sample.count, np.inf)
-        excess = np.array([fit.excess for fit in fits])
-        unmet = ~(excess < TOLERANCE)
+        unmet = np.array([not fit.converged for fit in fits])
         self.converged = not unmet.any()
         if not self.converged:
-            shortfall = (excess * sample.total(1.0))[unmet].sum()
+            shortfall = (sample.total(1.0) * [fit.excess for fit in fits])[unmet].sum()
             sample.warn(
                 f"The maximum was not reached for {sample.named(unmet)} with maxiter={maxiter}: "
                 f"the log-likelihood may be short by up to {shortfall:.2g}. Raise `maxiter`.",
@@ -85,23 +84,9 @@ class Turnbull(Curve):
         return self._plots().plot_survival(self, ax=ax)
 
     def _outline(self, curve: int) -> dict[str, Array]:
-        fit = self._fits[curve]
-        before, after = fit.levels[:-1], fit.levels[1:]
-        inside = np.where(fit.left < fit.right, np.nan, before)
-        # Four points to a cell: its left end from outside and inside, then its right end.
-        corners = {
-            "time": (0.0, [fit.left, fit.left, fit.right, fit.right]),
-            "survival": (1.0, [before, inside, inside, after]),
-            "lower": (1.0, [before, after, after, after]),
-            "upper": (1.0, [before, before, before, after]),
-        }
-        shown = slice(None if np.isfinite(fit.right[-1]) else -3)
-        outline = {
-            name: np.append(first, np.ravel(points, order="F"))[shown]
-            for name, (first, points) in corners.items()
-        }
-        survival = outline["survival"]
-        return {**outline, "cumhaz": -np.log(np.where(survival > 0, survival, np.nan))}
+        time, survival = self._fits[curve].outline()
+        cumhaz = -np.log(np.where(survival > 0, survival, np.nan))
+        return {"time": time, "survival": survival, "cumhaz": cumhaz}
 
     def _median_text(self, curve: int) -> str:
         fit = self._fits[curve]
@@ -145,7 +130,7 @@ def turnbull(
     *,
     weights: Any = None,
     missing: str = "drop",
-    maxiter: int = 2000,
+    maxiter: int = MAXITER,
     eval_env: Any = 0,
 ) -> Turnbull:
     """Estimate each group's survival curve from interval-censored times (Turnbull, 1976).

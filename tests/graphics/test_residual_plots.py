@@ -52,7 +52,6 @@ def test_cox_snell_skips_the_stretches_when_nobody_is_at_risk():
 def test_cox_snell_refusals():
     skin = cs.datasets.load("skin_grafts")
     for res, by, text in [
-        (fit(cs.ParametricAFT, "Interval(lower, upper) ~ poor", skin), None, "in an interval"),
         (fit(cs.MatchedCox, "time + status ~ poor | patient", skin), None, "not exponential"),
         (fit(cs.CoxPH, "time + status ~ karno"), "age", "qcut"),
     ]:

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import case_data, clustered, reference
 
 import clustersurv as cs
 from clustersurv.core.isotonic import isotonic, isotonic_by_splitting
+from support import case_data, clustered, reference
 
 CASES = {k: c for k, c in reference("interval").items() if c["options"]["kind"] == "turnbull"}
 ONE, BY_X = "Interval(lower, upper) ~ 1", "Interval(lower, upper) ~ x"
