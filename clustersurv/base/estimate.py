@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Array
-from ..core.likelihood import ParameterSpace
+from ..core.likelihood import Bounds, ParameterSpace
 from ..core.links import Link
 from ..core.newton import Optimum
 from ..core.rows import Rows
@@ -62,7 +62,7 @@ class Estimate:
     converged: bool
     iterations: int
     positive: Array  # mask of the parameters that cannot be negative
-    boundary: Array  # mask of those estimated at zero
+    boundary: Array  # mask of those estimated at zero, or at another end of their range
     diverging: Array  # +1 or -1 where the estimate is infinite, else 0
     constraints: tuple[Array, Array]  # R and q of R params = q
     fixed: Array  # mask of the parameters that the constraints determine
@@ -70,6 +70,7 @@ class Estimate:
     doubts: list[Doubt]
     settings: dict[str, Any]
     details: dict[str, Any] = field(default_factory=dict)  # a model's own findings, as plain data
+    bounds: Bounds | None = None
 
 
 @dataclass(frozen=True)
@@ -84,27 +85,36 @@ class Solution:
     bread: Array | None = None
     doubts: list[Doubt] = field(default_factory=list)  # must include any failure to converge
     details: dict[str, Any] = field(default_factory=dict)
+    diverging: Array | None = None
+    # As in ``Estimate``, for parameters that were given, or estimated before the equations.
+    fixed: Array | None = None
+    boundary: Array | None = None
+    bounds: Bounds | None = None
 
 
 def read_solution(solution: Solution, settings: dict[str, Any]) -> Estimate:
     """Record the root of estimating equations as any other estimate."""
     size = len(solution.params)
-    none = np.zeros(size, dtype=bool)
+    positive, boundary, fixed = (
+        np.zeros(size, dtype=bool) if mask is None else mask
+        for mask in (solution.positive, solution.boundary, solution.fixed)
+    )
     return Estimate(
         solution.params,
         np.full((size, size), np.nan) if solution.bread is None else solution.bread,
         np.nan,
         solution.converged,
         solution.iterations,
-        none if solution.positive is None else solution.positive,
-        none,
-        np.zeros(size),
+        positive,
+        boundary,
+        np.zeros(size) if solution.diverging is None else solution.diverging,
         (np.zeros((0, size)), np.zeros(0)),
-        none,
-        size,
+        fixed,
+        size - int(fixed.sum()),
         solution.doubts,
         settings,
         solution.details,
+        solution.bounds,
     )
 
 
@@ -131,6 +141,17 @@ def read_optimum(
                 "the model without a cluster effect.",
             )
         )
+    if optimum.on_bound and space.bounds is not None:
+        index = space.bounds.index
+        boundary[index] = True
+        doubts.append(
+            Doubt(
+                "boundary",
+                f"`{names[index]}` is estimated at {params[index]:g}, an end of its range "
+                f"{space.bounds}. It has no standard error, and the other results take it as "
+                "known.",
+            )
+        )
     fixed = _determined(optimum, space) & ~boundary
     for row, value in zip(*constraints, strict=True):
         if np.count_nonzero(row) == 1:
@@ -155,6 +176,7 @@ def read_optimum(
         len(optimum.subspace.free) + int(boundary.sum()),
         doubts,
         settings,
+        bounds=space.bounds,
     )
 
 

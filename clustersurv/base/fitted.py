@@ -134,8 +134,9 @@ class Fitted(LikelihoodModelResults):
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided Wald p-values; 1 for a parameter on its boundary."""
-        return np.where(self._estimate.boundary, 1.0, self._pvalue(self.tvalues))
+        """Two-sided Wald p-values; 1 for a parameter on a boundary at zero, and NaN on another."""
+        at_zero = self._estimate.boundary & (self.params == 0)
+        return np.where(at_zero, 1.0, self._pvalue(self.tvalues))
 
     @property
     def _df_inference(self) -> int:

@@ -6,13 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from ..core.arrays import Array
+from ..core.likelihood import Bounds
 from ..core.profile import Profile
 from .estimate import Doubt
 from .fitted import Fitted
 from .requirements import check_choice, check_share
+
+
+def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
+    """Cut Wald limits at ends that can be attained, or else redo them on the logit scale."""
+    if bounds.upper_attained:
+        return np.clip(limits, bounds.lower, bounds.upper)
+    width = bounds.upper - bounds.lower
+    share = (centre - bounds.lower) / width
+    line = special.logit(share) + margin / (width * share * (1 - share))
+    return bounds.lower + width * special.expit(line)
 
 
 class Intervals(Fitted):
@@ -26,8 +37,9 @@ class Intervals(Fitted):
         alpha : float
             One minus the coverage.
         method : {"wald", "profile", "percentile"}
-            Wald limits of positive parameters are symmetric on the log scale. A parameter at
-            zero, or without a finite estimate, has no Wald limits and gets profile ones.
+            Wald limits of positive parameters are symmetric on the log scale, and no limit leaves
+            a parameter's range. A parameter at an end of its range, or without a finite estimate,
+            has no Wald limits and gets profile ones.
             "percentile" takes quantiles of the estimates of a bootstrap fit.
 
         Returns
@@ -57,6 +69,10 @@ class Intervals(Fitted):
         with np.errstate(all="ignore"):
             logged = (self._estimate.positive & ~self._estimate.fixed)[:, None]
             wald = np.where(logged, centre * np.exp(margin / centre), centre + margin)
+            bounds = self._estimate.bounds
+            if bounds is not None and not self._estimate.fixed[bounds.index]:
+                j = bounds.index
+                wald[j] = _within(bounds, wald[j], self.params[j], margin[j])
         for j in np.flatnonzero(self._estimate.boundary | (self._estimate.diverging != 0)).tolist():
             wald[j] = self._profile_limits(j, alpha)
         return wald
@@ -86,11 +102,14 @@ class Intervals(Fitted):
 
     def _profile_limits(self, index: int, alpha: float) -> tuple[float, float]:
         key = f"profile {index} {float(alpha)!r}"
-        if key not in self._stored and len(self.model._sample) == 0:
-            # Without the rows, only the side that needs no refit is known.
-            lower = 0.0 if self._estimate.boundary[index] else np.nan
+        if key not in self._stored and not (len(self.model._sample) and self.model._has_likelihood):
+            # Only the side that needs no refit is known.
+            value, bounds = float(self.params[index]), self._estimate.bounds
+            if self._estimate.boundary[index]:
+                on_top = bounds is not None and (bounds.index, bounds.upper) == (index, value)
+                return (np.nan, value) if on_top else (value, np.nan)
             heading = self._estimate.diverging[index]
-            return -np.inf if heading < 0 else lower, np.inf if heading > 0 else np.nan
+            return -np.inf if heading < 0 else np.nan, np.inf if heading > 0 else np.nan
         return self._keep(key, lambda: self._limits(index, stats.chi2.isf(alpha, 1) / 2))
 
     def relative_likelihood(self, name: str, values: Any, profile: bool = True) -> pd.Series:
@@ -200,8 +219,8 @@ class Intervals(Fitted):
         """
         return self._ratio_table("time", alpha)
 
-    def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
-        check_share("alpha", alpha)
+    def _ratio_factors(self, kind: str) -> tuple[Array, Array]:
+        """Return what turns each slope into a log ratio, and the gradients of those logs."""
         ratios = self.model._ratios()
         if kind not in ratios:
             other = "".join(f" It has {name}_ratios()." for name in ratios)
@@ -213,16 +232,22 @@ class Intervals(Fitted):
         slopes = self._slopes
         index = None if divisor is None else self._ancillary_index(divisor)
         factor = sign / (1.0 if index is None else self.params[index])
-        logs = factor * self.params[slopes]
         gradient = factor * np.eye(len(self.params))[slopes]
         if index is not None:
-            gradient[:, index] = -logs / self.params[index]
+            gradient[:, index] = -factor * self.params[slopes] / self.params[index]
+        return np.full(len(slopes), factor), gradient
+
+    def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
+        check_share("alpha", alpha)
+        slopes, (factors, gradient) = self._slopes, self._ratio_factors(kind)
+        logs = factors * self.params[slopes]
         variance = np.einsum("ij,jk,ik->i", gradient, self.cov_params_default, gradient)
         with np.errstate(all="ignore"):
             se = np.sqrt(variance)
             limits = logs[:, None] + np.outer(se, [-1, 1]) * self._critical_value(alpha)
             z = logs / np.where(self._estimate.fixed[slopes], np.nan, se)
             for row in np.flatnonzero(self._estimate.diverging[slopes]):
+                factor = factors[row]
                 limits[row] = np.sort(factor * np.array(self._profile_limits(slopes[row], alpha)))
                 logs[row], z[row] = factor * self._estimate.diverging[slopes[row]] * np.inf, np.nan
             table = np.column_stack([np.exp(logs), np.exp(limits), self._pvalue(z)])

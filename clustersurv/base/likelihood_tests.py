@@ -112,9 +112,11 @@ class LikelihoodTests(Fitted):
         return test(max(statistic, 0.0), df, "Likelihood-ratio test")
 
     def _tests_zero(self, restriction: nesting.Restriction) -> bool:
-        """Say whether the restriction holds a free variance parameter at zero."""
+        """Say whether the restriction holds a free parameter at zero or another bound."""
         held = np.abs(restriction.directions).max(axis=1, initial=0.0) < 1e-12
         at_zero = self._estimate.positive & (restriction.params == 0)
+        if (bounds := self._estimate.bounds) is not None:
+            at_zero[bounds.index] = bounds.is_end(restriction.params[bounds.index])
         return bool((held & at_zero & ~self._estimate.fixed).any())
 
     def compare_score_test(self, restricted: Any) -> HypothesisTest:
@@ -171,7 +173,8 @@ class LikelihoodTests(Fitted):
     def _score_test(self, restriction: nesting.Restriction) -> HypothesisTest:
         if self._tests_zero(restriction):
             raise ValueError(
-                "A score test is not valid for a variance at zero. Use test_dependence()."
+                "A score test is not valid for a variance at zero, or at any end of a parameter's "
+                "range. Use test_dependence() or compare_lr_test."
             )
         likelihood = self.model._likelihood
         space = likelihood.space
@@ -179,6 +182,8 @@ class LikelihoodTests(Fitted):
         subspace = self.model._subspace(self._estimate.constraints)
         if space.variance is not None and point[space.variance] == 0:
             subspace = subspace.fixing(space.variance, 0.0, space.positive)
+        if (bounds := space.bounds) is not None and bounds.is_end(point[bounds.index]):
+            subspace = subspace.fixing(bounds.index, point[bounds.index], space.positive)
         moves = subspace.basis.any(axis=1)
         basis = subspace.basis[moves]
         # The tested directions are those of this model in which the smaller one cannot move.

@@ -47,7 +47,7 @@ class SurvivalModel(Specification):
     @np.errstate(all="ignore")
     def _evaluate(self, params: Any) -> Evaluation:
         space, params = self._likelihood.space, self._as_params(params)
-        if (params[space.positive] < 0).any():
+        if not space.allows(params):
             return Evaluation.impossible(space.size)
         value, gradient, hessian = self._likelihood.evaluate(space.working(params))
         slope = space.inverse
@@ -191,7 +191,14 @@ class SurvivalModel(Specification):
         for j in np.flatnonzero(space.positive & ~subspace.basis.any(axis=1)):
             if subspace.origin[j] < 0 or (subspace.origin[j] == 0 and j != space.variance):
                 raise ValueError(f"`{self.exog_names[j]}` must be positive.")
+        if space.bounds is not None and not subspace.basis[space.bounds.index].any():
+            self._check_bounds(subspace.origin, "")
         return subspace
+
+    def _check_bounds(self, params: Array, prefix: str) -> None:
+        bounds = self._likelihood.space.bounds
+        if bounds is not None and not bounds.allows(params[bounds.index]):
+            raise ValueError(f"{prefix}`{self.exog_names[bounds.index]}` must lie in {bounds}.")
 
     def _start(self, start_params: Any) -> Array:
         space = self._likelihood.space
@@ -202,6 +209,7 @@ class SurvivalModel(Specification):
             start[space.variance] = self._likelihood.start()[space.variance]
         for j in np.flatnonzero(space.positive & ~(start > 0)):
             raise ValueError(f"The start of `{self.exog_names[j]}` must be positive.")
+        self._check_bounds(start, "The start of ")
         return start
 
     def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:

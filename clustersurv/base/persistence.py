@@ -16,6 +16,7 @@ from typing import Any
 
 from ..core.cox_baseline import StepBaseline
 from ..core.effects import EFFECTS
+from ..core.likelihood import Bounds
 from ..core.rows import Rows
 from ..formula.design import Design, Factor, Subterm, Term
 from ..formula.expressions import Expression
@@ -43,6 +44,7 @@ _CODEC = Codec(
         "estimate": Estimate,
         "covariance": Covariance,
         "doubt": Doubt,
+        "bounds": Bounds,
         "step baseline": StepBaseline,
         **{f"{key} effects": kind for key, kind in EFFECTS.items()},
     }

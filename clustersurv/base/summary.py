@@ -103,7 +103,7 @@ class Summaries(Intervals, LikelihoodTests):
         """Return Wald limits, but profile ones where the log scale would give nonsense."""
         estimate = self._estimate
         limits = self.conf_int(alpha)
-        profiled = estimate.boundary | (estimate.diverging != 0)
+        profiled = (estimate.boundary | (estimate.diverging != 0)) & self.model._has_likelihood
         if self.converged and self.model._has_likelihood and not self._likelihood_is_working:
             vague = estimate.positive & (self.bse > 1.5 * self.params)
             for j in np.flatnonzero(vague).tolist():
@@ -228,10 +228,13 @@ class Summaries(Intervals, LikelihoodTests):
         notes = []
         if self._slopes and self.model._ratios() and self.model._accepts.within_clusters:
             notes.append("Ratios compare members of the same cluster.")
-        if (self._estimate.positive & ~self._estimate.fixed)[
-            [j for j in range(len(self.params)) if j not in profiled]
-        ].any():
+        wald, bounds = ~(self._estimate.fixed | self._estimate.boundary), self._estimate.bounds
+        wald[profiled] = False
+        if (self._estimate.positive & wald).any():
             notes.append("Limits of positive parameters are Wald limits on the log scale.")
+        if bounds is not None and wald[bounds.index]:
+            how = "are cut to" if bounds.upper_attained else "use the logit scale, to stay in"
+            notes.append(f"Limits of {self._names[bounds.index]} {how} {bounds}.")
         if profiled:
             names = ", ".join(self._names[j] for j in profiled)
             notes.append(f"Limits of {names} come from the profile likelihood.")

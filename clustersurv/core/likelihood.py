@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,31 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """The finite range of one parameter, whose working and reported values are the same.
+
+    An estimate may rest on either end, unless the likelihood does not exist at the upper one.
+    A range that starts at zero belongs to the space's ``variance``.
+    """
+
+    index: int
+    lower: float
+    upper: float
+    upper_attained: bool = True
+
+    def allows(self, value: float) -> bool:
+        """Say whether the parameter can take this value."""
+        return bool(self.lower <= value < self.upper) or self.is_end(value)
+
+    def is_end(self, value: float) -> bool:
+        """Say whether this is an end on which an estimate can rest."""
+        return bool(value == self.lower or (self.upper_attained and value == self.upper))
+
+    def __str__(self) -> str:
+        return f"[{self.lower:g}, {self.upper:g}{']' if self.upper_attained else ')'}"
+
+
+@dataclass(frozen=True)
 class ParameterSpace:
     """How a kernel's working parameters relate to the reported ones.
 
@@ -43,11 +68,17 @@ class ParameterSpace:
     positive: Array  # mask of parameters that are optimised on the log scale
     n_coefficients: int
     variance: int | None = None  # a positive parameter whose estimate may be exactly zero
+    bounds: Bounds | None = None
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         return len(self.matrix)
+
+    def allows(self, params: Array) -> bool:
+        """Say whether no parameter is outside its range."""
+        inside = self.bounds is None or self.bounds.allows(params[self.bounds.index])
+        return inside and not (params[self.positive] < 0).any()
 
     def report(self, working: Array) -> Array:
         """Convert working parameters to reported ones."""
@@ -68,12 +99,8 @@ class ParameterSpace:
         """Append parameters, each reported as ``scale`` times its working value."""
         matrix = np.diag(np.append(np.ones(self.size), np.ones(len(positive)) * scale))
         matrix[: self.size, : self.size] = self.matrix
-        return ParameterSpace(
-            matrix,
-            np.append(self.positive, positive).astype(bool),
-            self.n_coefficients,
-            self.variance,
-        )
+        positive = np.append(self.positive, positive).astype(bool)
+        return replace(self, matrix=matrix, positive=positive)
 
 
 class Likelihood(ABC):

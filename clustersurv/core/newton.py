@@ -1,4 +1,4 @@
-"""Safeguarded Newton maximisation, with positive parameters on the log scale."""
+"""Safeguarded Newton maximisation, with positive parameters on the log scale, within any bounds."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ class Optimum:
     outcome: Outcome
     iterations: int
     step: Array  # the last Newton step proposed; along it a diverging search would go on
-    at_boundary: bool = False
+    at_boundary: bool = False  # the variance is zero
+    on_bound: bool = False  # the bounded parameter was stopped by an end of its range
 
     @property
     def value(self) -> float:
@@ -58,12 +59,21 @@ def project(evaluation: Evaluation, subspace: Subspace) -> Evaluation:
 
 
 class Objective:
-    """A likelihood as a function of unconstrained coordinates."""
+    """A likelihood as a function of coordinates, of which only a bounded parameter's has limits."""
 
     def __init__(self, likelihood: Likelihood, subspace: Subspace) -> None:
         self.likelihood = likelihood
         self.subspace = subspace
         self.logged = likelihood.space.positive[subspace.free]
+        #: The coordinate of a free, bounded parameter, and the ends at which a search can stop.
+        self.bounded: int | None = None
+        self.walls = -np.inf, np.inf
+        bounds = likelihood.space.bounds
+        if bounds is not None and bounds.index in subspace.free:
+            self.bounded = subspace.free.tolist().index(bounds.index)
+            upper = bounds.upper if bounds.upper_attained else np.inf
+            logged = self.logged[self.bounded]
+            self.walls = (-np.inf, np.log(upper)) if logged else (bounds.lower, upper)
 
     def coordinates(self, params: Array) -> Array:
         """Return the coordinates of the point with these free parameters."""
@@ -75,12 +85,36 @@ class Objective:
         """Return all the working parameters."""
         z = coordinates.copy()
         z[self.logged] = np.exp(z[self.logged])
+        bounds = self.likelihood.space.bounds
+        if bounds is not None and self.bounded is not None and self.side(coordinates) > 0:
+            z[self.bounded] = bounds.upper  # which exp(log(upper)) may miss
         return self.subspace.point(z)
+
+    def side(self, coordinates: Array) -> int:
+        """Return -1 on the lower wall, 1 on the upper one, and 0 elsewhere."""
+        if self.bounded is None:
+            return 0
+        here = coordinates[self.bounded]
+        return int(here == self.walls[1]) - int(here == self.walls[0])
+
+    def overshoot(self, coordinates: Array, step: Array) -> float:
+        """Return the step's length as a multiple of the way to the wall ahead."""
+        if self.bounded is None or step[self.bounded] == 0:
+            return 0.0
+        move = step[self.bounded]
+        return float(move / (self.walls[int(move > 0)] - coordinates[self.bounded]))
+
+    def moved(self, coordinates: Array, step: Array) -> Array:
+        """Take a step. One that reaches a wall, but for rounding, ends exactly on it."""
+        moved = coordinates + step
+        if self.bounded is not None and self.overshoot(coordinates, step) > 1 - 1e-12:
+            moved[self.bounded] = self.walls[int(step[self.bounded] > 0)]
+        return moved
 
     def evaluate(self, coordinates: Array) -> tuple[Evaluation, Evaluation]:
         """Evaluate by working parameters, and by coordinates."""
         params = self.params(coordinates)
-        if (params[self.likelihood.space.positive] < 0).any() or not np.isfinite(params).all():
+        if not (self.likelihood.space.allows(params) and np.isfinite(params).all()):
             full = Evaluation.impossible(len(params))
         else:
             full = self.likelihood.evaluate(params)
@@ -102,6 +136,21 @@ def _ascent_step(local: Evaluation) -> tuple[Array, bool]:
     return step / scale, bool(values[0] > 1e-13)
 
 
+def _feasible_step(
+    objective: Objective, position: Array, local: Evaluation
+) -> tuple[Array, bool, bool]:
+    """As ``_ascent_step``, and say whether a wall holds the bounded parameter, which then stays."""
+    step, concave = _ascent_step(local)
+    side, j = objective.side(position), objective.bounded
+    if side == 0 or (side * step[j] < 0 and side * local.gradient[j] < 0):
+        return step, concave, False
+    rest = np.arange(len(step)) != j
+    others = Evaluation(local.value, local.gradient[rest], local.hessian[np.ix_(rest, rest)])
+    step = np.zeros(len(step))
+    step[rest], concave = _ascent_step(others)
+    return step, concave, True
+
+
 def _line_search(
     objective: Objective, position: Array, step: Array, local: Evaluation
 ) -> tuple[float, Evaluation, Evaluation] | None:
@@ -109,7 +158,7 @@ def _line_search(
     rounding = 1e-12 * (1 + abs(local.value))
     fraction = 1.0
     for _ in range(40):
-        full, trial = objective.evaluate(position + fraction * step)
+        full, trial = objective.evaluate(objective.moved(position, fraction * step))
         if trial.finite and trial.value >= local.value + 1e-4 * fraction * promised - rounding:
             return fraction, full, trial
         fraction /= 2
@@ -129,7 +178,8 @@ def newton(
 
     A small decrement alone is not enough: under separation it vanishes while the steps stay long,
     which is reported as ``"diverged"``. The search also stops if the parameter numbered ``floor``
-    is tiny and still falling, so that the caller can try it at zero.
+    is tiny and still falling, so that the caller can try it at zero. A bounded parameter stops at
+    an end of its range, and stays there for as long as the likelihood pushes it outwards.
     """
     objective = Objective(likelihood, subspace)
     position = objective.coordinates(start)
@@ -138,13 +188,14 @@ def newton(
     is_variance = subspace.free == likelihood.space.variance
     outcome: Outcome = "bad start"
     radius, last_drift, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
+    held = False
     while local.finite:
-        step, concave = _ascent_step(local)
+        step, concave, held = _feasible_step(objective, position, local)
         decrement = float(local.gradient @ step)
         size = float(np.max(np.abs(step), initial=0.0))
         settled = size < 1e3 * tol or (decrement < 1e-6 * tol and size < 1e-3)
         if concave and decrement < tol and settled:
-            position, outcome = position + step, "converged"
+            position, outcome = objective.moved(position, step), "converged"
             break
         # A variance on its way down is heading for zero or a small value, not for infinity.
         drift = float(np.max(np.abs(step), where=~is_variance | (step > 0), initial=0.0))
@@ -161,18 +212,22 @@ def newton(
             break
         longest_log = np.max(np.abs(step[objective.logged]), initial=0.0)
         shrink = max(1.0, size / radius, longest_log / _MAX_LOG_STEP)
+        shrink = max(shrink, objective.overshoot(position, step))
         found = None if size < 1e-13 else _line_search(objective, position, step / shrink, local)
         if found is None:
             outcome = "stalled"
             break
         fraction, full, local = found
-        position = position + step * (fraction / shrink)
+        position = objective.moved(position, fraction * (step / shrink))
         if size > radius and fraction == 1:
             radius *= 2
         last_drift, iteration = drift, iteration + 1
     params = objective.params(position)
     heading = subspace.basis @ (step * np.where(objective.logged, params[subspace.free], 1.0))
-    return Optimum(params, full, subspace, outcome, iteration, heading)
+    if held:
+        index = int(subspace.free[objective.bounded])
+        subspace = subspace.fixing(index, params[index], likelihood.space.positive)
+    return Optimum(params, full, subspace, outcome, iteration, heading, on_bound=held)
 
 
 def maximise(

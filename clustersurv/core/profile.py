@@ -36,6 +36,8 @@ class Profile:
         self._solved = {float(estimate[index]): space.working(estimate)}
         self.top = likelihood.evaluate(space.working(estimate)).value
         variance = covariance[index, index]
+        own = space.bounds is not None and space.bounds.index == index
+        self._bounds = space.bounds if own else None
         self._unit = abs(space.matrix[index, index])
         self._spread = np.sqrt(variance) if variance > 0 else 0.1 * self._unit
         self._trend = np.zeros(space.size)
@@ -47,6 +49,8 @@ class Profile:
         """Return the maximum log-likelihood minus that with the parameter at ``value``."""
         space = self.likelihood.space
         if space.positive[self.index] and value <= 0 and (value or self.index != space.variance):
+            return np.inf
+        if self._bounds is not None and not self._bounds.allows(value):
             return np.inf
         if self.refit:
             height = self._refit(value)
@@ -64,6 +68,8 @@ class Profile:
         known = self._solved[nearest]
         guess = known + self._trend * (value - nearest)
         guess = np.where(space.positive & (guess < known / 2), known / 2, guess)
+        if space.bounds is not None and not space.bounds.allows(guess[space.bounds.index]):
+            guess[space.bounds.index] = known[space.bounds.index]
         best = maximise(self.likelihood, guess, subspace)
         if best.outcome not in ("converged", "diverged"):
             fresh = maximise(self.likelihood, None, subspace)
@@ -79,11 +85,10 @@ class Profile:
 
         ``infinite`` says that the estimate is only where a diverging search stopped.
         """
-        space = self.likelihood.space
         centre = float(self.estimate[self.index])
-        positive = bool(space.positive[self.index])
-        if side < 0 and self.index == space.variance and (centre == 0 or self.fall(0.0) <= fall):
-            return 0.0
+        end, attained = self._end(side)
+        if attained and (centre == end or self.fall(end) <= fall):
+            return end
         stride = np.sqrt(2 * fall) * self._spread
         if infinite:
             stride = abs(centre) / 4 + self._unit
@@ -97,9 +102,19 @@ class Profile:
         inside = centre
         for _ in range(_MAX_DOUBLINGS):
             outside = inside + side * stride
-            if positive and outside <= 0:
-                outside = 0.0 if self.index == space.variance else inside / 8
+            if side * outside >= side * end:
+                outside = end if attained else end + (inside - end) / 8
             if excess(outside) > 0:
                 return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * stride))
             inside, stride = outside, 2 * stride
-        return 0.0 if positive and side < 0 else side * np.inf
+        return end
+
+    def _end(self, side: int) -> tuple[float, bool]:
+        """Return the end of the parameter's range on one side, and whether it can be there."""
+        space = self.likelihood.space
+        if side < 0 and space.positive[self.index]:
+            return 0.0, self.index == space.variance
+        if self._bounds is None:
+            return side * np.inf, False
+        end = float(self._bounds.lower if side < 0 else self._bounds.upper)
+        return end, self._bounds.is_end(end)
