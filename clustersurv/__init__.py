@@ -1,6 +1,6 @@
 """Survival analysis for pairs, litters, twins, centres and repeated spells."""
 
-from . import datasets, graphics, planning
+from . import datasets, graphics, planning, simulate
 from .base.persistence import _restore as _restore
 from .base.persistence import load
 from .exceptions import (
@@ -25,6 +25,7 @@ from .models.matched_ph import MatchedPH
 from .models.parametric_aft import ParametricAFT
 from .models.parametric_ph import ParametricPH
 from .nonparametric.exponential import exponential_test
+from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
 from .nonparametric.permutation import permutation_test
 from .nonparametric.rank import rank_test
@@ -54,11 +55,13 @@ __all__ = [
     "datasets",
     "exponential_test",
     "graphics",
+    "joint_survival",
     "kaplan_meier",
     "load",
     "permutation_test",
     "planning",
     "rank_test",
+    "simulate",
     "split_times",
     "step_hazard",
     "stepwise",

@@ -4,6 +4,7 @@ from .cox_snell import plot_cox_snell
 from .curves import plot_log_cumhaz, plot_survival
 from .distributions import plot_distribution
 from .forest import plot_forest
+from .joint import plot_joint_survival
 from .likelihood import plot_relative_likelihood
 from .pairs import plot_pairs
 from .random_effects import plot_random_effects
@@ -13,6 +14,7 @@ __all__ = [
     "plot_cox_snell",
     "plot_distribution",
     "plot_forest",
+    "plot_joint_survival",
     "plot_log_cumhaz",
     "plot_pairs",
     "plot_random_effects",
