@@ -66,7 +66,10 @@ def _campbell_foldes(one: Rows, two: Rows, s: Array, t: Array) -> Array:
 
 def _lacks_condition(one: Rows, two: Rows, s: Array, t: Array) -> Array:
     """Mark where the second member's curve is needed among the pairs with y1 > s: none."""
-    return np.outer(widened(s) >= one.time.max(), widened(t) >= two.time[two.status].min())
+    end = one.time.max()
+    # It is not needed once the first member's curve has reached zero.
+    beyond = (widened(s) >= end) & ~one.status[one.time == end].all()
+    return np.outer(beyond, widened(t) >= two.time[two.status].min())
 
 
 @dataclass(frozen=True)

@@ -33,13 +33,12 @@ _MASS_TOLERANCE = 0.05
 
 
 def _read_axis(name: str, times: Any) -> Array:
+    if np.size(times) == 0:
+        raise ValueError(f"`{name}` is empty. Give at least one time.")
     try:
-        values = read_times(times)
+        return read_times(times)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", f"`{name}`")) from None
-    if not len(values):
-        raise ValueError(f"`{name}` is empty. Give at least one time.")
-    return values
 
 
 def _check_size(s: Array, t: Array, n_boot: int = 0) -> None:
@@ -135,8 +134,8 @@ class JointSurvival:
             )
         if abs(mass - 1) > _MASS_TOLERANCE:
             effect = (
-                "The rest is treated as pairs in which neither member ever fails, so survival is "
-                "too high; the usual cause is members that outlast follow-up."
+                "The rest is treated as pairs in which neither member ever fails, so survival can "
+                "be too high by that much; the usual cause is members that outlast follow-up."
                 if mass < 1
                 else "Survival is too low at late times, and is cut off at zero."
             )
@@ -168,7 +167,8 @@ class JointSurvival:
         -------
         DataFrame
             A row per ``s`` and a column per ``t``, each axis named after its member. It is NaN
-            where no pair is followed as far as both times, unless the estimate is zero.
+            where no pair is followed as far as both times (or Campbell-Foldes has none to
+            condition on), unless the estimate is zero.
 
         Examples
         --------
