@@ -34,7 +34,8 @@ class LikelihoodTests(Fitted):
         if constant is None or self.model._intercepts:
             return identity[slopes]
         # With one coefficient per level and no intercept, no effect means equal coefficients.
-        return linalg.null_space(constant[None, slopes]).T @ identity[slopes]
+        levels = linalg.block_diag(*np.split(constant, 1 + self.model._sample.by_member))
+        return linalg.null_space(levels[:, slopes]).T @ identity[slopes]
 
     @property
     def df_model(self) -> int:

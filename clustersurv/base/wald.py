@@ -14,8 +14,10 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from ..core.arrays import Array
+from ..core.arrays import Array, inverse, quadratic_form
 from .fitted import Fitted
+from .hypothesis_test import HypothesisTest
+from .requirements import check_share
 
 
 class WaldTests(Fitted):
@@ -186,23 +188,112 @@ class WaldTests(Fitted):
             term_encoding_matrix=coding[:, coding.any(axis=0)],
         )
 
+    def pool(self, term: str, alpha: float = 0.05) -> HypothesisTest:
+        """Pool a covariate's effects on several occasions, as Wei, Lin and Weissfeld do.
+
+        With C the covariance of the effects b, the pooled estimate is ``1' C^-1 b / 1' C^-1 1``:
+        the weighted mean with the least variance.
+
+        Parameters
+        ----------
+        term : str
+            A term with one effect per level, such as ``"x:C(episode)"``, or just ``"x"``.
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        HypothesisTest
+            The joint Wald test that all the effects are zero. It also has the pooled ``estimate``
+            and ``se``, the ``weights``, the test of their ``equality``, and a ``table`` of the
+            effects and their pool.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> bladder = cs.datasets.load("bladder")
+        >>> formula = "time + status ~ thiotepa:C(episode) + strata(episode) | id"
+        >>> pooled = cs.CoxPH.from_formula(formula, bladder).fit().pool("thiotepa")
+        >>> pooled.df, list(pooled.table.index)[-1]
+        (4, 'pooled')
+        """
+        check_share("alpha", alpha)
+        columns = self._effects_by_level(term)
+        effects, covariance = (
+            self.params[columns],
+            self.cov_params_default[np.ix_(columns, columns)],
+        )
+        joint, rank = quadratic_form(effects, covariance)
+        if rank < len(columns) or self._estimate.diverging[columns].any():
+            raise ValueError(f"Some effects of `{term}` are fixed or infinite: nothing is pooled.")
+        precision = inverse(covariance).sum(axis=0)
+        weights, se = precision / precision.sum(), float(precision.sum() ** -0.5)
+        estimate = float(weights @ effects)
+        names = [self._names[j] for j in columns]
+        table = pd.DataFrame(
+            {"estimate": [*effects, estimate], "se": [*self.bse[columns], se]}, [*names, "pooled"]
+        )
+        margin = self._critical_value(alpha) * table.se
+        table = table.assign(
+            lower=table.estimate - margin,
+            upper=table.estimate + margin,
+            pvalue=self._pvalue(table.estimate / table.se),
+        )
+        spread = max(joint - (estimate / se) ** 2, 0.0)
+        return HypothesisTest.chi2(
+            joint,
+            rank,
+            "Wald test that all the effects are zero",
+            estimate=estimate,
+            se=se,
+            weights=pd.Series(weights, names),
+            equality=HypothesisTest.chi2(spread, rank - 1, "Wald test that the effects are equal"),
+            table=table,
+        )
+
+    def _effects_by_level(self, wanted: str) -> list[int]:
+        """Find a term whose columns are whole effects, one per level, and not differences."""
+        sample = self.model._sample
+        columns = sample.term_columns()
+        found = [
+            term.name
+            for term in (sample.design.terms if sample.design else [])
+            if len(term.factors) > 1
+            and (wanted == term.name or wanted in term.factors)
+            and any(
+                np.array_equal(contrast, np.eye(len(columns.get(term.name, []))))
+                for contrast in term.subterms[-1].contrasts.values()
+            )
+        ]
+        if len(found) != 1:
+            raise ValueError(
+                f"{wanted!r} does not pick out one term with an effect for each level. Write it as "
+                f"`x:C(episode)`, without `x` itself. The terms are {', '.join(columns)}."
+            )
+        return columns[found[0]]
+
     def _level_coding(self, term_name: str) -> tuple[list[Any], Array]:
         """Return a categorical main effect's levels, and each one's row of the design."""
-        design = self.model._sample.design
+        sample = self.model._sample
+        design = sample.design
+        prefixes = (
+            [f"{member}:" for member in sample.labels["member"]] if sample.by_member else [""]
+        )
         candidates = {
-            term.name: term
+            prefix + term.name: (prefix, term)
+            for prefix in prefixes
             for term in (design.terms if design else [])
             if len(term.factors) == 1
             and term.subterms[0].contrasts
-            and set(term.columns) <= set(self._names)
+            and {prefix + name for name in term.columns} <= set(self._names)
         }
         if design is None or term_name not in candidates:
             raise ValueError(
                 f"{term_name!r} is not a categorical main effect of the formula. Those are: "
                 f"{', '.join(candidates) or 'none'}."
             )
-        term = candidates[term_name]
-        contrast = term.subterms[0].contrasts[term_name]
+        prefix, term = candidates[term_name]
+        contrast = term.subterms[0].contrasts[term.name]
         coding = np.zeros((len(contrast), len(self.params)))
-        coding[:, [self._names.index(name) for name in term.columns]] = contrast
-        return design.factors[term_name].levels or [], coding
+        coding[:, [self._names.index(prefix + name) for name in term.columns]] = contrast
+        return design.factors[term.name].levels or [], coding
