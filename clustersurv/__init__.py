@@ -15,6 +15,8 @@ from .exceptions import (
 from .formula.splitting import split_times
 from .inference.comparison import compare
 from .inference.selection import stepwise
+from .models.bivariate_buckley_james import BivariateBuckleyJames
+from .models.buckley_james import BuckleyJames
 from .models.cox_ph import CoxPH
 from .models.frailty_aft import FrailtyAFT
 from .models.frailty_ph import FrailtyPH
@@ -36,7 +38,9 @@ __version__ = "0.1.0.dev0"
 
 __all__ = [
     "BiasWarning",
+    "BivariateBuckleyJames",
     "BoundaryWarning",
+    "BuckleyJames",
     "ClusterSurvWarning",
     "CoxPH",
     "DataError",

@@ -162,6 +162,36 @@ CASES = [
         {"dist": "gumbel"},
         time_powers=dict.fromkeys(["x", "z", "sigma"], 1),
     ),
+    *(
+        # Their curves have no limits, and are tested with the models.
+        Case(
+            name,
+            cs.BuckleyJames,
+            formula,
+            options,
+            expected=BIASED,
+            curves=False,
+            likelihood=False,
+            fit_options={"cov_type": "bj"},
+            time_powers=dict.fromkeys("xz", 1) if options else {},
+        )
+        for name, formula, options in [
+            ("BuckleyJames", "time + status ~ x + z + offset(o) | g", {}),
+            ("BuckleyJames-identity", "time + status ~ x + z | g", {"link": "identity"}),
+        ]
+    ),
+    Case(
+        "BivariateBuckleyJames",
+        cs.BivariateBuckleyJames,
+        "time + status ~ x + z + offset(o) | g",
+        {"member": "k"},
+        sizes=PAIRS,
+        expected=BIASED,
+        curves=False,
+        weights=False,
+        likelihood=False,
+        fit_options={"cov_type": "bj"},
+    ),
     Case("FrailtyPH-intervals", cs.FrailtyPH, "Interval(lower, upper) ~ x + z + offset(o) | g"),
     Case(
         "FrailtyPH-gompertz",

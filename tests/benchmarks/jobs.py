@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 # Estimate and standard error by parameter, with clustersurv's names and on its scales.
-Estimates = dict[str, tuple[float, float]]
+# A peer that computes no standard error gives None for it.
+Estimates = dict[str, tuple[float, float | None]]
 Fit = Callable[[pd.DataFrame, list[str]], Estimates]
 
 OURS = "clustersurv"
@@ -96,6 +97,32 @@ def matched_cox_statsmodels(data: pd.DataFrame, covariates: list[str]) -> Estima
     return estimates(covariates, res.params, res.bse)
 
 
+def buckley_james(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    model = cs.BuckleyJames.from_formula(f"time + status ~ {' + '.join(covariates)}", data)
+    res = model.fit(cov_type="bj")
+    return estimates(res.params.index, res.params, res.bse)
+
+
+def buckley_james_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import surpyval
+
+    time, censored = data["time"].to_numpy(), 1 - data["status"].to_numpy()
+    res = surpyval.BuckleyJames.fit(time, data[covariates].to_numpy(), c=censored)
+    # Its signs are the opposite of ours, and it has no errors without a bootstrap.
+    return {name: (-float(b), None) for name, b in zip(covariates, res.params, strict=True)}
+
+
+def buckley_james_pairs(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    # The first covariate alternates within pairs, and so serves as the member.
+    formula = f"time + status ~ {' + '.join(covariates[1:])} | g"
+    res = cs.BivariateBuckleyJames.from_formula(formula, data, member=covariates[0]).fit()
+    return estimates(res.params.index, res.params, res.bse)
+
+
 SURPYVAL_FRAILTY = {"surpyval": frailty_ph_surpyval}
 
 JOBS = {
@@ -125,6 +152,10 @@ JOBS = {
             ours("CoxPH"),
             {"survival": partial(cox_survival, " + cluster(g)")},
         ),
+        Job(
+            "buckley_james_20k", "frailty_20k", buckley_james, {"surpyval": buckley_james_surpyval}
+        ),
+        Job("buckley_james_bootstrap_400", "pairs_400", buckley_james_pairs),
         Job(
             "aft_200k",
             "frailty_200k",

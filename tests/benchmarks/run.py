@@ -101,6 +101,7 @@ def disagreement(ours: Estimates, theirs: Estimates) -> str | None:
             return f"we have no parameter {name}"
         our_value, our_error = ours[name]
         allowed = TOLERANCE * our_error
+        error = our_error if error is None else error
         # Written so that a NaN on either side counts as a difference.
         if not (abs(value - our_value) <= allowed and abs(error - our_error) <= allowed):
             return f"{name} is {value:.6g} ({error:.4g}), ours {our_value:.6g} ({our_error:.4g})"

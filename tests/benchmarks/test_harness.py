@@ -5,7 +5,7 @@ import math
 import pytest
 
 from benchmarks import run
-from benchmarks.jobs import JOBS, Job, frailty_ph
+from benchmarks.jobs import JOBS, Job
 from benchmarks.workloads import WORKLOADS
 
 FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
@@ -39,7 +39,8 @@ def test_ratio_is_reported_only_for_a_peer_that_agrees(their_x0, agrees, monkeyp
         "scipy": run.Measurement([9.0, 8.0, 9.0], {"x0": (their_x0, 0.1)}),
     }
     monkeypatch.setattr(run, "measure", lambda job, library, limit: canned[library])
-    job = Job("demo", "frailty_2k", frailty_ph, {"scipy": frailty_ph, "absent_peer": frailty_ph})
+    fit = JOBS["frailty_ph_2k"].ours
+    job = Job("demo", "frailty_2k", fit, {"scipy": fit, "absent_peer": fit})
     assert run.report(job, limit=1) is agrees
     printed = capsys.readouterr().out
     assert ("8.0x our time" in printed) is agrees

@@ -63,6 +63,7 @@ WORKLOADS = {
     "frailty_2k": Workload(rows=2_000, cluster_size=4, n_covariates=5),
     "frailty_20k": Workload(rows=20_000, cluster_size=4, n_covariates=5),
     "frailty_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5),
+    "pairs_400": Workload(rows=400, cluster_size=2, n_covariates=5),
     "pairs_200k": Workload(rows=200_000, cluster_size=2, n_covariates=5),
     "cox_1m": Workload(rows=1_000_000, cluster_size=4, n_covariates=10),
 }

@@ -134,14 +134,14 @@ def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
 
 @parametrize(lambda case: case.weights and "day" not in case.formula)
 def test_whole_weights_repeat_clusters(case):
-    data, nonrobust = case.data(), {"cov_type": "nonrobust"}
+    data, nonrobust = case.data(), case.fit_options or {"cov_type": "nonrobust"}
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
     if case.model.__name__ == "CoxPH":
         # Copies of an event are ties, and only Breslow's rule treats them as a weight does.
         case = case.with_options(ties="breslow")
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
     assert_same_fit(weighted, repeated)
-    if case.model.__name__ != "MatchedCox":
+    if case.likelihood and case.model.__name__ != "MatchedCox":
         assert_allclose(weighted.llf, repeated.llf, rtol=1e-10)
 
 
