@@ -15,6 +15,7 @@ from .exceptions import (
 from .formula.splitting import split_times
 from .inference.comparison import compare
 from .inference.selection import stepwise
+from .models.bivariate_aft import BivariateAFT
 from .models.bivariate_buckley_james import BivariateBuckleyJames
 from .models.buckley_james import BuckleyJames
 from .models.cox_ph import CoxPH
@@ -38,6 +39,7 @@ __version__ = "0.1.0.dev0"
 
 __all__ = [
     "BiasWarning",
+    "BivariateAFT",
     "BivariateBuckleyJames",
     "BoundaryWarning",
     "BuckleyJames",

@@ -29,12 +29,15 @@ class Case:
     fit_options: dict = field(default_factory=dict)
     # Parameters other than intercepts that depend on the time unit, and on which power of it.
     time_powers: dict = field(default_factory=dict)
+    frailty: float = 0.8  # its variance in the data
+    shared: tuple = ()  # columns that are made constant within clusters
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)
 
     def data(self):
-        return clustered(self.sizes, seed=3)
+        data = clustered(self.sizes, self.frailty, seed=3)
+        return data.assign(**{c: data.groupby("g")[c].transform("first") for c in self.shared})
 
     def build(self, data=None, **arguments):
         data = self.data() if data is None else data
@@ -191,6 +194,38 @@ CASES = [
         weights=False,
         likelihood=False,
         fit_options={"cov_type": "bj"},
+    ),
+    Case(
+        "BivariateAFT",
+        cs.BivariateAFT,
+        "time + status ~ x + z + offset(o) | g",
+        {"member": "k"},
+        sizes=PAIRS,
+    ),
+    *(
+        # Independent members keep theta inside the narrow ranges of these families.
+        Case(
+            f"BivariateAFT-{family}",
+            cs.BivariateAFT,
+            "time + status ~ x + z | g",
+            {"member": "k", "family": family, "margins": margins},
+            sizes=(2,) * 90,
+            frailty=0,
+        )
+        for family, margins in [("gumbel1", "weibull"), ("gumbel2", "exponential")]
+    ),
+    Case(
+        "BivariateAFT-bj",
+        cs.BivariateAFT,
+        "time + status ~ x + z + offset(o) | g",
+        {"member": "k", "family": "gumbel2", "estimator": "bj"},
+        sizes=PAIRS,
+        expected=BIASED,
+        weights=False,
+        likelihood=False,
+        fit_options={"cov_type": "bennett"},
+        frailty=0,
+        shared=("x", "z"),
     ),
     Case("FrailtyPH-intervals", cs.FrailtyPH, "Interval(lower, upper) ~ x + z + offset(o) | g"),
     Case(

@@ -117,7 +117,7 @@ class BivariateAFT(SurvivalModel):
         theta: float | None = None,
         **data: Any,
     ) -> None:
-        options = {"family": family, "margins": margins, "estimator": estimator}
+        options: dict[str, Any] = {"family": family, "margins": margins, "estimator": estimator}
         options |= {"shape": shape, "theta": theta}
         super().__init__(endog, exog, status, groups, options, data)
         self._options |= gumbel_estimators.read_known(self)
@@ -164,8 +164,8 @@ class BivariateAFT(SurvivalModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         sample = with_member_coefficients(sample, "BivariateAFT")
-        first, second = (own.exog for own in sample.rows.members())
-        first, second = np.split(first, 2)[0], np.split(second, 2)[1]
+        one, other = sample.rows.members()
+        first, second = np.split(one.exog, 2)[0], np.split(other.exog, 2)[1]
         differs = np.abs(first - second).max(axis=1) > 1e-12 * np.abs(first).max(axis=1)
         unshared = [sample.input_names[j] for j in np.flatnonzero(differs)]
         who = f"estimator={self._options['estimator']!r}"
@@ -176,8 +176,7 @@ class BivariateAFT(SurvivalModel):
             )
         if not self._has_likelihood and sample.rows.weights is not None:
             raise DataError(f"{who} cannot use weights. Use estimator='mle'.")
-        offset = sample.rows.offset
-        if offset is not None and not np.array_equal(*(m.offset for m in sample.rows.members())):
+        if np.any(one.offset != other.offset):
             unshared.append("the offset")
         return replace(sample, settled=sample.settled | {"unshared": unshared})
 

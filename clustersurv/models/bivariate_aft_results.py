@@ -223,8 +223,9 @@ class BivariateAFTResults(SurvivalResults):
         >>> import clustersurv as cs
         >>> eyes = cs.datasets.load("retinopathy")
         >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> adults = {"adult": [1, 1]}
         >>> model.fit().predict_given_partner(
-        ...     {"adult": [1, 1]}, member="treated", times=60, partner_time=12, partner_status=[0, 1]
+        ...     adults, member="treated", times=60, partner_time=12, partner_status=[0, 1]
         ... )[60].round(2).tolist()
         [0.79, 0.62]
         """
