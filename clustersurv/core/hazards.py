@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .arrays import Array
-from .baselines.baseline import Baseline, TermFunction
+from .baselines.baseline import Baseline, Moments, TermFunction
 from .family import Family, RowFunction, RowTerms, StratumParameters
 from .likelihood import ParameterSpace
 from .rows import Rows
+from .segments import sum_by
 from .special import log_failure_of_log
 
 
@@ -33,6 +34,7 @@ class ProportionalHazards(Family):
     def __init__(self, baseline: Baseline, n_strata: int = 1) -> None:
         self.baseline = baseline
         self.n_strata = n_strata
+        self.knots = baseline.knots
         self.positive = np.repeat(np.array(baseline.positive, dtype=bool), n_strata)
 
     def rescaled(self, rows: Rows) -> ProportionalHazards:
@@ -71,11 +73,14 @@ class ProportionalHazards(Family):
 
         def term(ancillary: Array) -> HazardTerm:
             value, gradient, hessian = function(own.of_rows(ancillary))
-            return HazardTerm(
-                value,
-                own.spread(gradient),
-                lambda weights: zero if hessian is None else own.summed(hessian, weights),
-            )
+            gradient = own.spread(gradient)
+
+            def curvature(weights: Array) -> Array:
+                if isinstance(hessian, Moments):
+                    return _summed(hessian, weights, own) - (gradient * weights) @ gradient.T
+                return zero if hessian is None else own.summed(hessian, weights)
+
+            return HazardTerm(value, gradient, curvature)
 
         return term
 
@@ -121,10 +126,20 @@ class ProportionalHazards(Family):
         self, times: Array, eta: Array, ancillary: Array, strata: Array | None
     ) -> tuple[Array, Array]:
         own = StratumParameters(strata, self.n_strata).of_rows(ancillary)
+        self.baseline.check_curves(own)
         positive = np.maximum(times, np.finfo(float).tiny)
         cumhaz = np.exp(eta + self.baseline.log_cumhaz(None, positive)(own).value)
         hazard = np.exp(eta + self.baseline.log_hazard(positive)(own).value)
         return np.where(times > 0, cumhaz, 0.0), hazard
+
+
+def _summed(moments: Moments, weights: Array, own: StratumParameters) -> Array:
+    """Sum the products with weights, into the matrix for the parameters of every stratum."""
+    if own.strata is None:
+        return moments.products @ (moments.values @ weights)
+    blocks = moments.products @ sum_by(own.strata, moments.values * weights, own.count)
+    size = len(blocks) * own.count
+    return np.einsum("ijs,st->isjt", blocks, np.eye(own.count)).reshape(size, size)
 
 
 def _survival_and_events(

@@ -2,8 +2,71 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from ..base.requirements import check_choice
 from ..base.specification import Ratio
+from ..core.baselines import BASELINES, KNOTTED, Baseline
+from ..core.hazards import ProportionalHazards
 from ..formula.sample import Sample
+from .knots import check_pieces, default_knots, read_knots
+from .strata import by_stratum
+
+#: Every value of ``baseline=``, for a model's ``_choices``.
+BASELINE_CHOICES = (*BASELINES, *KNOTTED)
+
+
+def settle_baseline(sample: Sample, options: dict[str, Any]) -> Sample:
+    """Check ``baseline`` and ``knots``, and fix the knots. Call it after ``check_strata``."""
+    name, given = options["baseline"], options.get("knots")
+    check_choice("baseline", name, BASELINE_CHOICES)
+    if name not in KNOTTED:
+        if given is not None:
+            raise ValueError(
+                f"baseline={name!r} has no knots. Leave `knots` out, or use baseline='piecewise' "
+                "or 'spline'."
+            )
+        return sample
+    if given is None:
+        knots = default_knots(sample, name)
+    else:
+        # Options are saved with a result, so they must be plain data that the caller cannot change.
+        knots = options["knots"] = read_knots(given, name)
+        if name == "piecewise":
+            check_pieces(sample, knots)
+    return replace(sample, settled=sample.settled | {"knots": list(knots)})
+
+
+def _baseline(sample: Sample, options: dict[str, Any]) -> Baseline:
+    name = options["baseline"]
+    return KNOTTED[name](sample.settled["knots"]) if name in KNOTTED else BASELINES[name]()
+
+
+def hazard_family(sample: Sample, options: dict[str, Any]) -> ProportionalHazards:
+    """Build the law of one time, with baseline parameters for each stratum."""
+    return ProportionalHazards(_baseline(sample, options), sample.n_strata)
+
+
+def baseline_names(sample: Sample, options: dict[str, Any]) -> dict[str, str]:
+    """Name and explain the baseline's parameters."""
+    baseline = _baseline(sample, options)
+    knots, meanings = baseline.knots, [""] * len(baseline.names)
+    if options["baseline"] == "piecewise":
+        meanings = [f"{start:g} to {end:g}" for start, end in pairwise(knots)]
+        meanings.append(f"after {knots[-1]:g}")
+    elif options["baseline"] == "spline":
+        meanings = [f"at {knot:g}" for knot in knots[1:]]
+    texts = [meaning for meaning in meanings for _ in range(sample.n_strata)]
+    return dict(zip(by_stratum(baseline.names, sample), texts, strict=True))
+
+
+def baseline_facts(sample: Sample, options: dict[str, Any]) -> list[tuple[str, str]]:
+    """Show the knots, if there are any, at the head of the summary."""
+    if options["baseline"] not in KNOTTED:
+        return []
+    return [("Knots", ", ".join(f"{knot:g}" for knot in sample.settled["knots"]))]
 
 
 def hazard_model_ratios(baseline: str, sample: Sample) -> dict[str, Ratio]:

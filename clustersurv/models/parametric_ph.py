@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
-from ..core.baselines import BASELINES
 from ..core.effects import Effects
 from ..core.hazards import ProportionalHazards
 from ..core.independent import IndependentRows
@@ -22,9 +21,16 @@ from ..core.scaling import standardise
 from ..exceptions import FormulaError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
-from .hazard_models import hazard_model_ratios
+from .hazard_models import (
+    BASELINE_CHOICES,
+    baseline_facts,
+    baseline_names,
+    hazard_family,
+    hazard_model_ratios,
+    settle_baseline,
+)
 from .independent import POINTS, ParametricModel, ParametricResults
-from .strata import by_stratum, check_strata, with_stratum_intercepts, without_levels
+from .strata import check_strata, with_stratum_intercepts, without_levels
 
 _LINKS = {"log": LOG, "linear_hazard": Link(1), "linear_mean": Link(-1)}
 
@@ -88,7 +94,12 @@ class ParametricPH(ParametricModel):
     endog, exog, status, groups : array_like
         The times, the design with a column of ones, 1 for an event and 0 for censoring, and
         optionally cluster labels. Most users call ``from_formula`` instead.
-    baseline : {"weibull", "exponential", "gompertz"}
+    baseline : {"weibull", "exponential", "gompertz", "piecewise", "spline"}
+    knots : array_like, optional
+        Increasing times. For "piecewise" they are where the hazard changes, and an event on a knot
+        belongs to the piece that ends there; the default is the quartiles of the event times.
+        For "spline" they include the two ends; the default is the first and last event times and
+        the quartiles. The attribute ``knots`` holds those used.
     link : {"log", "linear_hazard", "linear_mean"}
         For the exponential baseline, the hazard or the mean time may be linear in x instead.
     likelihood : {"full", "marginal"}
@@ -106,6 +117,9 @@ class ParametricPH(ParametricModel):
 
     with shape 1 for the exponential. The Gompertz hazard is
     :math:`\exp(\text{Intercept} + x'\beta + \text{slope} \cdot t)`, with a slope of either sign.
+    The piecewise hazard is constant between knots, and the spline's log is a natural cubic
+    spline in log time. There ``Intercept`` is the log hazard in the first piece or at the first
+    knot, and ``baseline[1]``, ... are added to it in the later ones.
     A row in (L, U] adds :math:`\log(S(L) - S(U))`, and an exact one its log density, each
     given survival to its entry. These are Models II, III, V and VI of Kay (1976), and
     Stata's ``streg, distribution(weibull)``, whose ``p`` is the shape.
@@ -120,7 +134,7 @@ class ParametricPH(ParametricModel):
     """
 
     _choices: ClassVar = {
-        "baseline": BASELINES,
+        "baseline": BASELINE_CHOICES,
         "link": _LINKS,
         "likelihood": ("full", "marginal"),
         "point": POINTS,
@@ -135,13 +149,25 @@ class ParametricPH(ParametricModel):
         groups: Any = None,
         *,
         baseline: str = "weibull",
+        knots: Any = None,
         link: str = "log",
         likelihood: str = "full",
         point: str | None = None,
         **data: Any,
     ) -> None:
-        options = {"baseline": baseline, "link": link, "likelihood": likelihood, "point": point}
+        options = {
+            "baseline": baseline,
+            "link": link,
+            "likelihood": likelihood,
+            "point": point,
+            "knots": knots,
+        }
         super().__init__(endog, exog, status, groups, options, data)
+
+    @property
+    def knots(self) -> Array:
+        """The knots of a piecewise or spline baseline, as times. Empty for the others."""
+        return self._hazards().knots
 
     @property
     def _likelihood_kind(self) -> str:  # type: ignore[override]
@@ -165,7 +191,10 @@ class ParametricPH(ParametricModel):
         return f"{self._options['baseline'].capitalize()} proportional hazards"
 
     def _ancillary(self) -> dict[str, str]:
-        return dict.fromkeys(by_stratum(self._hazards().baseline.names, self._sample), "")
+        return baseline_names(self._sample, self._options)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return baseline_facts(self._sample, self._options)
 
     def _ratios(self) -> dict[str, Ratio]:
         return (
@@ -188,6 +217,7 @@ class ParametricPH(ParametricModel):
                 "right-censored. Use likelihood='full'."
             )
         check_strata(sample)
+        sample = settle_baseline(sample, self._options)
         if self._is_marginal:
             return without_levels(sample)
         if sample.rows.strata is not None:
@@ -195,7 +225,7 @@ class ParametricPH(ParametricModel):
         return super()._prepare(sample)
 
     def _hazards(self) -> ProportionalHazards:
-        return ProportionalHazards(BASELINES[self._options["baseline"]](), self._sample.n_strata)
+        return hazard_family(self._sample, self._options)
 
     def _family(self) -> ProportionalHazards:
         if self._is_marginal:
