@@ -27,6 +27,7 @@ from .models.matched_cox import MatchedCox
 from .models.matched_ph import MatchedPH
 from .models.parametric_aft import ParametricAFT
 from .models.parametric_ph import ParametricPH
+from .models.survival_gee import SurvivalGEE
 from .nonparametric.exponential import exponential_test
 from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
@@ -57,6 +58,7 @@ __all__ = [
     "ParametricAFT",
     "ParametricPH",
     "SeparationWarning",
+    "SurvivalGEE",
     "compare",
     "datasets",
     "exponential_test",

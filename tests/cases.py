@@ -235,6 +235,22 @@ CASES = [
         {"baseline": "gompertz"},
         time_powers={"slope": -1},
     ),
+    Case(
+        "SurvivalGEE",
+        cs.SurvivalGEE,
+        "time + status ~ x + z + offset(o) | g",
+        {"occasion": "k"},
+        weights=False,
+        likelihood=False,
+    ),
+    Case(
+        "SurvivalGEE-cox",
+        cs.SurvivalGEE,
+        "day + status ~ x + z + strata(site) | g",
+        {"baseline": "cox"},
+        weights=False,
+        likelihood=False,
+    ),
 ]
 
 

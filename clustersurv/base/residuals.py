@@ -33,12 +33,14 @@ class Residuals(Fitted):
         kind : str
             With R a row's fitted cumulative hazard and d its status:
 
-            - "cox_snell": R, which is a censored unit exponential if the model is right.
+            - "cox_snell": R, which is a censored unit exponential if the model is right. Where
+              the sets' levels cancel, R only shares out each set's events.
             - "martingale": d - R. "deviance": the same, made more nearly symmetric.
             - "modified": Kay's (1976) correction of R for the fitting, in an exponential model
               without censoring.
             - "schoenfeld": at each event, the covariates minus their mean over the risk set.
-              "scaled_schoenfeld" estimates the coefficient at that time.
+              "scaled_schoenfeld" estimates the coefficient at that time. As in R, it is scaled
+              by the number of events without their weights.
             - "score": the share of the gradient. "dfbeta": about how far the estimates would
               fall without the row or cluster. "dfbetas": that in model-based standard errors.
         by_cluster : bool, optional
@@ -69,9 +71,9 @@ class Residuals(Fitted):
         """
         check_choice("kind", kind, _BY_ROW + _BY_EVENT + _INFLUENCE)
         sample = self.model._require_data()
+        if conditional and kind not in _BY_ROW[:3]:
+            raise ValueError(f"kind={kind!r} has no conditional form.")
         if kind in _INFLUENCE:
-            if conditional:
-                raise ValueError(f"kind={kind!r} has no conditional form.")
             return self._influence(kind, by_cluster)
         if by_cluster:
             raise ValueError(f"by_cluster applies to {', '.join(_INFLUENCE)} only.")

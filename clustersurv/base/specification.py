@@ -122,6 +122,11 @@ class Specification(LikelihoodModel):
         super().__init__(None)
 
     @classmethod
+    def _reads_intercept(cls, options: dict[str, Any]) -> bool:
+        """Say whether the formula's intercept is a column of this model."""
+        return cls._accepts.intercept
+
+    @classmethod
     def _extras(cls, arguments: dict[str, Any]) -> dict[str, Extra]:
         """Take the model's own per-row arguments out of a dict."""
         return {
@@ -192,7 +197,7 @@ class Specification(LikelihoodModel):
             weights=weights,
             missing=missing,
             extras=extras,
-            intercept=cls._accepts.intercept,
+            intercept=cls._reads_intercept(options),
         )
         named = {name: e.values for name, e in extras.items() if isinstance(e.values, str)}
         sample = replace(sample, extra_columns=named)

@@ -33,19 +33,18 @@ def time_transform(rows: Rows, kind: str) -> Transform:
     """Return g: time, its log, its mid-rank, or the pooled share that has failed before it."""
     if kind == "km":
         sets = RiskSets(rows.time, rows.status, rows.entry)
-        at_risk, events = sets.sums(np.ones(len(sets.order)))
+        at_risk, events = sets.sums(rows.case_weights[sets.order])
         failed = np.append(0, 1 - np.cumprod(1 - events / at_risk))
         return lambda times: failed[np.searchsorted(widened(sets.times), times)]
     if kind == "rank":
-        ordered = np.sort(rows.time)
-        return lambda times: (
-            (
-                np.searchsorted(widened(ordered), times)
-                + np.searchsorted(ordered, widened(times), "right")
-                + 1
-            )
-            / 2
-        )
+        order = np.argsort(rows.time)
+        ordered, counted = rows.time[order], np.append(0, np.cumsum(rows.case_weights[order]))
+
+        def mid_rank(times: Array) -> Array:
+            before = counted[np.searchsorted(widened(ordered), times)]
+            return (before + counted[np.searchsorted(ordered, widened(times), "right")] + 1) / 2
+
+        return mid_rank
     return np.log if kind == "log" else np.asarray
 
 

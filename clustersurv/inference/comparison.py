@@ -18,6 +18,7 @@ from ..base.requirements import check_share
 from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
+from ..models.buckley_james import BuckleyJames
 from ..models.cox_ph import CoxPH
 from ..models.frailty_aft import FrailtyAFT
 from ..models.frailty_ph import FrailtyPH
@@ -26,6 +27,7 @@ from ..models.matched_cox import MatchedCox
 from ..models.matched_ph import MatchedPH
 from ..models.parametric_aft import ParametricAFT
 from ..models.parametric_ph import ParametricPH
+from ..models.survival_gee import SurvivalGEE
 
 _CANDIDATES: tuple[Any, ...] = (
     MatchedCox,
@@ -36,7 +38,10 @@ _CANDIDATES: tuple[Any, ...] = (
     CoxPH,
     ParametricPH,
     ParametricAFT,
+    BuckleyJames,
+    SurvivalGEE,
 )
+_MOST_BOOTSTRAPPED_ROWS = 1000
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
 _SCALES = {
     "hazard ratio within clusters": "HR within",
@@ -215,6 +220,9 @@ def compare(
         warnings.simplefilter("ignore", ClusterSurvWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         for model in _CANDIDATES:
+            if model is BuckleyJames and len(samples[True]) > _MOST_BOOTSTRAPPED_ROWS:
+                skipped[model.__name__] = "its bootstrap would be slow here. Fit it on its own."
+                continue
             try:
                 results[model.__name__] = model(samples[model._accepts.intercept], None).fit()
             except (DataError, FormulaError) as error:

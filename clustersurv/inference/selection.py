@@ -96,10 +96,11 @@ class _Search:
             for term in self.parsed.terms
             if term in terms or (term not in self.scope and any(set(term) < set(t) for t in terms))
         ]
-        intercept = self.full._accepts.intercept
+        intercept = self.full._reads_intercept(self.full._options)
         sample = read_formula(
             self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
         )
+        sample = replace(sample, extra_columns=self.full._sample.extra_columns)
         constructor: Any = type(self.full)
         dropped = self.full._sample.dropped
         return constructor(replace(sample, dropped=dropped), None, **self.full._options)
@@ -111,7 +112,7 @@ class _Search:
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 self._fits[terms] = self.model(terms).fit(**self.fit_kwds)
             # Only the estimates are needed from here on, and the kernel holds a copy of the rows.
-            del self._fits[terms].model._likelihood
+            vars(self._fits[terms].model).pop("_likelihood", None)
         return self._fits[terms]
 
     def test(self, smaller: frozenset[Term], term: Term) -> HypothesisTest:
@@ -221,7 +222,12 @@ def stepwise(
     full = model_class.from_formula(
         formula, data, subset, weights=weights, missing=missing, eval_env=namespace, **options
     )
-    search = _Search(full, data, {"namespace": namespace, "weights": weights}, fit_kwds or {})
+    search = _Search(
+        full,
+        data,
+        {"namespace": namespace, "weights": weights, "extras": model_class._extras(options)},
+        fit_kwds or {},
+    )
     kept = _kept_terms(search.scope, [keep] if isinstance(keep, str) else keep)
     current = frozenset(search.scope) if direction == "backward" else kept
     actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from ..base.requirements import Accepts
 from ..core.arrays import Array
-from ..core.cox_baseline import StepBaseline, step_baseline
 from ..core.effects import Effects
 from ..core.links import LOG, Link
-from ..core.partial import TIES
+from ..core.partial import TIES, PartialLikelihood
 from ..core.step_curves import StepCurves
 from ..formula.new_data import NewData
 from ..formula.rank import check_within
 from ..formula.sample import Sample
-from .cox_results import CoxResults
+from .cox_results import CoxResults, cox_curves
 from .partial import PartialModel
 
 _LINKS = {"log": LOG, "linear": Link(power=1, base=1.0)}
@@ -91,10 +88,9 @@ class CoxPH(PartialModel):
             check_within(sample, sample.rows.strata, "strata", remedy, at_risk)
         )
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> StepCurves:
-        working = self._likelihood.space.working(params)
-        return self._step_curves(step_baseline(self._likelihood, working, None, None), params, new)
+    @property
+    def _partial(self) -> PartialLikelihood:
+        return self._likelihood
 
-    def _step_curves(self, baseline: StepBaseline, params: Array, new: NewData) -> StepCurves:
-        strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
-        return StepCurves(baseline, *self._link.apply(params, new.exog, new.offset), strata)
+    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> StepCurves:
+        return cox_curves(self, params, new)

@@ -18,17 +18,28 @@ from ..core.cox_baseline import StepBaseline
 from ..core.step_curves import RobustJumps, StepCurves
 from ..core.step_rates import between_breaks
 from ..formula.new_data import NewData
-from .partial import PartialModel
+
+
+def cox_curves(
+    model: Any, params: Array, new: NewData, baseline: StepBaseline | None = None
+) -> StepCurves:
+    """Return the curves of new rows, estimating the baseline at ``params`` unless it is given."""
+    if baseline is None:
+        working = model._partial.space.working(params)
+        baseline = cox_baseline.step_baseline(model._partial, working, None, None)
+    strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
+    log_risk, gradient = model._link.apply(params, new.exog, new.offset)
+    return StepCurves(baseline, log_risk, gradient, strata)
 
 
 class CoxResults(SurvivalResults):
     """Results whose curves are steps, with errors that allow for estimating the baseline."""
 
-    model: PartialModel
+    model: Any  # with `_partial`, its partial likelihood
 
     @property
     def _working(self) -> Array:
-        return self.model._likelihood.space.working(self.params)
+        return self.model._partial.space.working(self.params)
 
     def _robust_parts(self) -> tuple[Array, Array] | tuple[None, None]:
         """Return each row's unit and each unit's dfbeta, if the errors are a sandwich."""
@@ -40,13 +51,13 @@ class CoxResults(SurvivalResults):
 
     def _step_baseline(self) -> StepBaseline:
         def build() -> StepBaseline:
-            likelihood = self.model._likelihood
+            likelihood = self.model._partial
             return cox_baseline.step_baseline(likelihood, self._working, *self._robust_parts())
 
         return self._keep("baseline with errors", build)
 
     def _step_curves(self, new: NewData) -> StepCurves:
-        return self.model._step_curves(self._step_baseline(), self.params, new)
+        return cox_curves(self.model, self.params, new, self._step_baseline())
 
     def _predict(self, request: Request, conditional: bool) -> Array:
         if request.which == "linear" or conditional:
@@ -75,7 +86,7 @@ class CoxResults(SurvivalResults):
         units, dfbeta = self._robust_parts()
         if units is None:
             return None
-        steps = cox_baseline.baseline_steps(self.model._likelihood, self._working)
+        steps = cox_baseline.baseline_steps(self.model._partial, self._working)
         return RobustJumps(steps, units[steps.sets.order], dfbeta)
 
     def baseline(
@@ -119,12 +130,12 @@ class CoxResults(SurvivalResults):
             return self._step_hazard(breaks)
         baseline = self._step_baseline()
         if method == "product":
-            steps = cox_baseline.baseline_steps(self.model._likelihood, self._working)
+            steps = cox_baseline.baseline_steps(self.model._partial, self._working)
             jumps = cox_baseline.product_form_jumps(steps)
             baseline = replace(baseline, cumhaz=steps.sets.by_stratum.cumsum(jumps))
         cells = (baseline.strata, baseline.times) if times is None else self._baseline_cells(times)
         return self._baseline_frame(
-            *cells, lambda new: self.model._step_curves(baseline, self.params, new)
+            *cells, lambda new: cox_curves(self.model, self.params, new, baseline)
         )
 
     def _step_hazard(self, breaks: Any) -> pd.DataFrame:

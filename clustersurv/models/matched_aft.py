@@ -81,6 +81,9 @@ class MatchedAFT(SurvivalModel):
     def _clusters_used(self) -> int:
         return int(self._informative(self._sample.rows).sum())
 
+    def _expected_events(self, params: Array) -> Array:
+        raise ValueError("MatchedAFT has residuals by pair only: 'score', 'dfbeta' and 'dfbetas'.")
+
     def _kernel(self, rows: Rows) -> PairDifferences:
         return PairDifferences(rows)
 

@@ -2,6 +2,7 @@
 
 from .matched import infinite_estimate_probability, matched_efficiency
 from .regression import cox_efficiency, cox_small_sample_factor
+from .series import working_efficiency
 from .visits import best_visits, shortcut_bias, visit_precision
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "matched_efficiency",
     "shortcut_bias",
     "visit_precision",
+    "working_efficiency",
 ]

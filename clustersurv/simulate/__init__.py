@@ -1,5 +1,6 @@
 """Generators of synthetic data. Each takes ``seed=`` and returns a frame with a row per time."""
 
+from .processes import ExponentialProcess
 from .survey import synthetic_survey
 
-__all__ = ["synthetic_survey"]
+__all__ = ["ExponentialProcess", "synthetic_survey"]

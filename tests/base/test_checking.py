@@ -156,3 +156,13 @@ def test_concordance_counts_every_pair(within):
     influence = numerical_gradient(share, np.ones(40), np.full(40, 1e-3))
     # Within a cluster a pair is one observation, though it has the cluster's weight twice.
     assert_allclose([ours, ours.se], [share(np.ones(40)), np.linalg.norm(influence) / (1 + within)])
+
+
+@pytest.mark.parametrize("transform", ["km", "rank"])
+def test_ph_test_takes_whole_weights_as_repeated_rows(transform):
+    weights, formula = 1 + 3 * (DATA.time > 8), "time + status ~ x + z"
+    weighted = cs.CoxPH.from_formula(formula, DATA, weights=weights, ties="breslow").fit()
+    repeated = cs.CoxPH.from_formula(
+        formula, DATA.loc[DATA.index.repeat(weights)], ties="breslow"
+    ).fit()
+    assert_allclose(weighted.test_ph(transform), repeated.test_ph(transform), rtol=1e-7)

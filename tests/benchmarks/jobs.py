@@ -174,5 +174,6 @@ JOBS = {
             ours("FrailtyPH", "Interval(lower, upper) ~ {} | g"),
             yardstick="frailty_ph_200k",
         ),
+        Job("gee_200k", "frailty_200k", ours("SurvivalGEE"), yardstick="frailty_ph_200k"),
     ]
 }

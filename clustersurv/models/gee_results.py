@@ -1,0 +1,55 @@
+"""Results of estimating equations for series."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..base.results import SurvivalResults
+from .cox_results import CoxResults
+
+_FEW_SUBJECTS = 50
+
+
+class GEEResults(SurvivalResults):
+    """Results with the working correlation."""
+
+    @property
+    def correlation(self) -> pd.Series:
+        """The correlations of the residuals, before any shrinkage.
+
+        Censoring weakens them, so they estimate those of the times only in uncensored data.
+        """
+        details = self._estimate.details
+        return pd.Series(details["correlation"], details["names"], dtype=float, name="correlation")
+
+    @property
+    def shrinkage(self) -> float:
+        """The weight that the working matrix gave the identity, to stay positive definite."""
+        return float(self._estimate.details["shrinkage"])
+
+    @property
+    def rho(self) -> float | None:
+        """The process's parameter behind the "optimal" or "hasan" weights."""
+        return self._estimate.details["rho"]
+
+    def _findings(self) -> list[tuple[str, str]]:
+        options, values = self.model._options, self.correlation
+        shown = [f"{name} {value:.4f}" for name, value in values.iloc[:10].items()]
+        shown += [f"and {len(values) - 10} more"] * (len(values) > 10)
+        facts = [("Correlation", "; ".join([options["corr"], *shown]))]
+        if self.rho is not None:
+            facts.append(("Weighting", f"{options['weighting']}, with rho {self.rho:.4f}"))
+        return facts
+
+    def _notes(self, profiled: list[int]) -> list[str]:
+        if self.cov_type != "robust" or self.n_clusters >= _FEW_SUBJECTS:
+            return super()._notes(profiled)
+        better = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
+        advice = (
+            f"With {self.n_clusters} subjects robust errors run small: try cov_type={better!r}."
+        )
+        return [advice, *super()._notes(profiled)]
+
+
+class CoxGEEResults(GEEResults, CoxResults):
+    """The same, with step curves."""

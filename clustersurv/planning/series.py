@@ -1,0 +1,83 @@
+"""What a wrong working correlation costs (Hasan, 2001)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ..core.arrays import Array
+from ..core.working_correlation import LEAST_EIGENVALUE
+from ..simulate.processes import ExponentialProcess
+
+
+def working_efficiency(
+    process: str, rho: float, occasions: int, within: Any = 0.0, mean: float = 0.0
+) -> pd.Series:
+    r"""Compare ``SurvivalGEE``'s working correlations, for uncensored exponential series.
+
+    Parameters
+    ----------
+    process, rho
+        The true dependence, as in ``simulate.ExponentialProcess``.
+    occasions : int
+        The length of each series.
+    within : float or array_like
+        The correlation of the covariate between a subject's occasions: 0 if it is drawn afresh
+        each time, and 1 if it belongs to the subject. A matrix gives each pair of occasions.
+    mean : float
+        For a model without an intercept, as in Hasan's study: the covariate's mean in units of
+        its standard deviation. Leave it at 0 for a model with an intercept.
+
+    Returns
+    -------
+    Series
+        For each structure, the large-sample variance of the slope with the true correlation
+        matrix, divided by that with this one.
+
+    Notes
+    -----
+    With C the covariate's second moments over occasions, R the true correlation and W the limit
+    of the working one, the variance is
+    :math:`\operatorname{tr}(W^{-1} R W^{-1} C) / \operatorname{tr}(W^{-1} C)^2`.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> cs.planning.working_efficiency("ar1", 0.64, occasions=4).round(2)["independence"].item()
+    0.49
+    """
+    if occasions < 2:
+        raise ValueError("A series needs at least two occasions.")
+    lags = linalg.toeplitz(np.arange(occasions))
+    true = np.where(
+        lags == 0, 1.0, ExponentialProcess(process, rho).correlation(np.maximum(lags, 1))
+    )
+    moments = np.where(lags == 0, 1.0, within)
+    if not np.allclose(moments, moments.T) or np.linalg.eigvalsh(moments)[0] < -1e-9:
+        raise ValueError("`within` must give a valid correlation matrix.")
+    moments = moments + mean**2
+
+    def variance(working: Array) -> float:
+        weights = np.linalg.inv(working)
+        return float(
+            np.trace(weights @ true @ weights @ moments) / np.trace(weights @ moments) ** 2
+        )
+
+    def shrunk(working: Array) -> Array:
+        least = min(np.linalg.eigvalsh(working)[0], LEAST_EIGENVALUE)
+        share = (LEAST_EIGENVALUE - least) / (1 - least)
+        return (1 - share) * working + share * np.eye(occasions)
+
+    limits = {
+        "independence": np.eye(occasions),
+        "ar1": true[0, 1] ** lags,
+        "ma1": true * (lags <= 1),
+        "exchangeable": np.where(lags == 0, 1.0, true[lags > 0].mean()),
+        "toeplitz": true,
+        "unstructured": true,
+    }
+    ratios = {name: variance(true) / variance(shrunk(limit)) for name, limit in limits.items()}
+    return pd.Series(ratios, name="efficiency")
