@@ -1,8 +1,24 @@
 """Frailty laws: one small file each."""
 
 from .gamma import Gamma
+from .inverse_gaussian import InverseGaussian
 from .law import FrailtyLaw, LawTerms
+from .lognormal import Lognormal
+from .stable import PositiveStable
 
-FRAILTIES: dict[str, type[FrailtyLaw]] = {"gamma": Gamma}
+FRAILTIES: dict[str, type[FrailtyLaw]] = {
+    "gamma": Gamma,
+    "lognormal": Lognormal,
+    "invgauss": InverseGaussian,
+    "stable": PositiveStable,
+}
 
-__all__ = ["FRAILTIES", "FrailtyLaw", "Gamma", "LawTerms"]
+__all__ = [
+    "FRAILTIES",
+    "FrailtyLaw",
+    "Gamma",
+    "InverseGaussian",
+    "LawTerms",
+    "Lognormal",
+    "PositiveStable",
+]

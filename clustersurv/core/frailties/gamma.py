@@ -47,6 +47,7 @@ class LogGammaDensity(Density):
 class Gamma(FrailtyLaw):
     """u is gamma with mean one and variance theta."""
 
+    title = "gamma"
     meaning = "frailty variance"
     density = LogGammaDensity()
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Array
 from ..densities import Density
 from ..effects import Effects
@@ -20,15 +22,24 @@ class LawTerms(NamedTuple):
     d_h_theta: Array
     d_theta2: Array
 
+    @classmethod
+    def undefined(cls, count: int) -> LawTerms:
+        """Return the terms at a theta that is out of range."""
+        return cls(*np.full((6, count), np.nan))
+
 
 class FrailtyLaw(ABC):
     """The distribution of a factor u on a cluster's hazards. At theta = 0, u is one."""
 
+    #: The law's name within a sentence.
+    title: str
     #: What theta is, for the summary.
     meaning: str
     start: float = 0.5
+    #: Theta must be below this. From here on, ``terms`` gives NaN.
+    upper: float = np.inf
     #: The density of log u, with scale sqrt(theta), for rows that need the quadrature.
-    density: Density
+    density: Density | None
 
     @abstractmethod
     def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
