@@ -78,7 +78,7 @@ class Checks(Residuals):
         """
         extended = self._with_trends(transform)
         scores = None
-        if self.cov_type != "nonrobust":
+        if self._errors.units is not None:
             groups = self._errors.groups
             scores = extended.scores() if groups is None else sum_by(groups, extended.scores())
         position = dict(zip(self._slopes, extended.trends, strict=True))

@@ -112,13 +112,19 @@ class Fitted(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting every parameter that was free."""
-        return -2 * self.llf + 2 * self._estimate.n_free
+        """Akaike's criterion, counting every parameter that was free; NaN with a penalty."""
+        return self._criterion(2.0)
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, with the number of rows as the sample size."""
-        return float(-2 * self.llf + np.log(self.nobs) * self._estimate.n_free)
+        return self._criterion(np.log(self.nobs))
+
+    def _criterion(self, price: float) -> float:
+        # A penalty depends on the covariates' units, and so would the ranking of models.
+        if self.model._is_penalised:
+            return np.nan
+        return float(-2 * self.llf + price * self._estimate.n_free)
 
     @property
     def bse(self) -> Array:

@@ -77,6 +77,13 @@ class Intervals(Fitted):
             wald[j] = self._profile_limits(j, alpha)
         return wald
 
+    @property
+    def _shown_by_profile(self) -> Array:
+        """Mask the penalised estimates: near separation their Wald limits cover poorly."""
+        trusted = self.converged and self.cov_type == "nonrobust"
+        usable = self.model._is_penalised and trusted and not self._likelihood_is_working
+        return ~self._estimate.fixed & usable
+
     def _profile(self, index: int, refit: bool = True) -> Profile:
         estimate = self._estimate
         subspace = self.model._subspace(estimate.constraints)
@@ -183,7 +190,8 @@ class Intervals(Fitted):
         Parameters
         ----------
         alpha : float
-            One minus the coverage of the limits, which are symmetric on the log scale.
+            One minus the coverage of the limits, which are symmetric on the log scale. With
+            ``firth=True`` and model-based errors they are profile limits instead.
 
         Returns
         -------
@@ -246,6 +254,10 @@ class Intervals(Fitted):
             se = np.sqrt(variance)
             limits = logs[:, None] + np.outer(se, [-1, 1]) * self._critical_value(alpha)
             z = logs / np.where(self._estimate.fixed[slopes], np.nan, se)
+            for row in np.flatnonzero(self._shown_by_profile[slopes]):
+                limits[row] = np.sort(
+                    factors[row] * np.array(self._profile_limits(slopes[row], alpha))
+                )
             for row in np.flatnonzero(self._estimate.diverging[slopes]):
                 factor = factors[row]
                 limits[row] = np.sort(factor * np.array(self._profile_limits(slopes[row], alpha)))

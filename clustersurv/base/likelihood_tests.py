@@ -80,6 +80,8 @@ class LikelihoodTests(Fitted):
 
         If the smaller model has no cluster effect and this one has, the p-value comes from the
         even mixture of two chi-square distributions that a variance tested at zero calls for.
+        With ``firth=True`` the smaller model is refitted as a constraint on this one, so that both
+        have the same penalty.
 
         Parameters
         ----------
@@ -105,7 +107,10 @@ class LikelihoodTests(Fitted):
         small = unwrapped(restricted)
         restriction = nesting.restriction(self, small)
         self._warn_if_working("The likelihood-ratio test")
-        statistic = 2 * (self.llf - small.llf)
+        penalised = self.model._is_penalised
+        statistic = 2 * (
+            self.llf - (self.model.loglike(restriction.params) if penalised else small.llf)
+        )
         if statistic < -1e-6 or any(d.kind == "convergence" for d in self._doubts + small._doubts):
             Doubt("convergence", "One of the two fits is not at its maximum.").issue()
         df = self._estimate.n_free - small._estimate.n_free
@@ -197,7 +202,7 @@ class LikelihoodTests(Fitted):
             _, gradient, hessian = likelihood.evaluate(point)
         information = -basis.T @ hessian[np.ix_(moves, moves)] @ basis
         scores = None
-        if self.cov_type != "nonrobust":
+        if self._errors.units is not None:
             scores = likelihood.scores(point)[moves]
             groups = self._errors.groups
             scores = basis.T @ (scores if groups is None else sum_by(groups, scores))

@@ -71,7 +71,10 @@ class SurvivalModel(Specification):
         return -self.hessian(params)
 
     def score_obs(self, params: Any) -> Array:
-        """Return the gradient by independent unit: clusters in sorted order, or else rows."""
+        """Return the gradient by independent unit: clusters in sorted order, or else rows.
+
+        A penalty belongs to no unit, and is left out.
+        """
         space = self._likelihood.space
         with np.errstate(all="ignore"):
             scores = self._likelihood.scores(space.working(self._as_params(params)))
@@ -252,6 +255,7 @@ class SurvivalModel(Specification):
             )
         estimate = replace(estimate, doubts=self._doubts() + estimate.doubts)
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
+        errors = replace(errors, doubts=errors.doubts + self._covariance_doubts(estimate, cov_type))
         for doubt in estimate.doubts + errors.doubts:
             doubt.issue()
         if disp:

@@ -60,11 +60,24 @@ def restriction(full: Fitted, restricted: Fitted) -> Restriction:
         matrix, shift = embedding
         params = matrix @ restricted.params + shift
         if _agrees(full, restricted, params):
-            return Restriction(params, matrix @ free_directions(restricted))
+            placed = Restriction(params, matrix @ free_directions(restricted))
+            return _refitted(full, placed) if full.model._is_penalised else placed
     raise ValueError(
         "The restricted fit is not a special case of this one: their likelihoods differ (in "
         "terms, clusters, strata, ties or distribution). Compare full likelihoods by AIC."
     )
+
+
+def _refitted(full: Fitted, placed: Restriction) -> Restriction:
+    """Maximise again within the smaller model, but with the larger one's penalty."""
+    space = full.model._likelihood.space
+    free = space.inverse @ placed.directions
+    rows = space.inverse
+    if free.size:
+        rows = linalg.null_space((free / np.abs(free).max(axis=0)).T).T @ rows
+    optimum = full.model._maximise((rows, rows @ placed.params))
+    full._warn_if_unfinished(optimum.outcome, "the smaller model")
+    return placed._replace(params=space.report(optimum.params))
 
 
 def _agrees(full: Fitted, restricted: Fitted, params: Array) -> bool:
@@ -74,7 +87,9 @@ def _agrees(full: Fitted, restricted: Fitted, params: Array) -> bool:
         return False
     if len(full.model._sample) == 0:
         return _structure(full) == _structure(restricted)
-    return bool(abs(full.model.loglike(params) - restricted.llf) < 1e-6 + 1e-10 * abs(full.llf))
+    ours = full.model.loglike(params) - full.model._penalty(params)
+    theirs = restricted.llf - restricted._estimate.details.get("penalty", 0.0)
+    return bool(abs(ours - theirs) < 1e-6 + 1e-10 * abs(full.llf))
 
 
 def _structure(results: Fitted) -> tuple[object, ...]:
@@ -109,9 +124,15 @@ def _embedding(full: Fitted, restricted: Fitted) -> tuple[Array, Array] | None:
         return None
     theirs = list(restricted.model._ancillary())
     for j, name in enumerate(full.model._ancillary(), start=p):
-        common = name.split("[")[0]
+        common = _without_stratum(name, theirs)
         if name in theirs or common in theirs:
             matrix[j, p0 + theirs.index(name if name in theirs else common)] = 1.0
         else:
             shift[j] = full.model._nested_values().get(common, 0.0)
+    full.model._embed(restricted.model, restricted.params, matrix, shift)
     return matrix, shift
+
+
+def _without_stratum(name: str, others: list[str]) -> str:
+    """Name the parameter of which this is one stratum's copy. It may have brackets of its own."""
+    return next((other for other in others if name.startswith(other + "[")), name.split("[")[0])

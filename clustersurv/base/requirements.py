@@ -58,7 +58,7 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     if rows.entry is not None and not accepts.entry:
         raise FormulaError(
             f"{who} cannot take delayed entry or start-stop rows. CoxPH, MatchedCox, "
-            "ParametricPH and ParametricAFT can."
+            "ParametricPH, ParametricAFT, FrailtyCox, FrailtyPH and FrailtyAFT can."
         )
     if rows.upper is not None and not accepts.intervals:
         raise FormulaError(
@@ -69,7 +69,7 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     if rows.strata is not None and not accepts.strata:
         raise FormulaError(
             f"{who} cannot take strata. Use the variable as a covariate, or fit CoxPH, "
-            "ParametricPH or ParametricAFT."
+            "ParametricPH, ParametricAFT, FrailtyCox or FrailtyPH."
         )
     if rows.offset is not None and not accepts.offset:
         raise FormulaError(f"{who} cannot take an offset. The regression models can.")

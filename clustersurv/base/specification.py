@@ -232,6 +232,9 @@ class Specification(LikelihoodModel):
         """Give the ancillary values at which the model becomes a simpler one that lacks them."""
         return {"shape": 1.0, "sigma": 1.0}
 
+    def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
+        """Complete ``matrix @ params + shift``, our parameters for a fit of a simpler model."""
+
     def _ratios(self) -> dict[str, Ratio]:
         """Say which of "hazard" and "time" ratios exist. The first is shown in the summary."""
         return {}
@@ -247,6 +250,10 @@ class Specification(LikelihoodModel):
 
     def _doubts(self) -> list[Doubt]:
         """Say what is doubtful about this model on these data, whatever the estimates."""
+        return []
+
+    def _covariance_doubts(self, estimate: Estimate, cov_type: str) -> list[Doubt]:
+        """Say what is doubtful about errors of this type at this estimate."""
         return []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -285,6 +292,15 @@ class Specification(LikelihoodModel):
     @property
     def _link(self) -> Link:
         return LOG
+
+    @property
+    def _is_penalised(self) -> bool:
+        """Whether the likelihood has a penalty that changes with the number of coefficients."""
+        return False
+
+    def _penalty(self, params: Array) -> float:
+        """Return the penalty's part of ``loglike``. A fit keeps it in ``details["penalty"]``."""
+        return 0.0
 
     @property
     def _has_row_scores(self) -> bool:

@@ -105,7 +105,7 @@ class Summaries(Intervals, LikelihoodTests):
         limits = self.conf_int(alpha)
         profiled = (estimate.boundary | (estimate.diverging != 0)) & self.model._has_likelihood
         if self.converged and self.model._has_likelihood and not self._likelihood_is_working:
-            vague = estimate.positive & (self.bse > 1.5 * self.params)
+            vague = estimate.positive & (self.bse > 1.5 * self.params) | self._shown_by_profile
             for j in np.flatnonzero(vague).tolist():
                 limits[j] = self._profile_limits(j, alpha)
             profiled = profiled | vague
@@ -142,7 +142,9 @@ class Summaries(Intervals, LikelihoodTests):
         facts.append(("Covariance", f"{self.cov_type}: {self._errors.description}"))
         if model._has_likelihood:
             kind = model._likelihood_kind
-            aic = f"{self.llf:.4f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+            aic = f"{self.llf:.4f}"
+            if not model._is_penalised:
+                aic += f" (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
             facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
         if not self.converged:
             facts.append(("Converged", "no; see the warning below"))
@@ -238,5 +240,7 @@ class Summaries(Intervals, LikelihoodTests):
         if profiled:
             names = ", ".join(self._names[j] for j in profiled)
             notes.append(f"Limits of {names} come from the profile likelihood.")
+        if self._shown_by_profile.any():
+            notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
         notes = [" ".join(notes)] if notes else []
         return notes + [f"Warning: {doubt.message}" for doubt in self._doubts]

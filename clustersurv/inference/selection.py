@@ -124,6 +124,10 @@ class _Search:
             wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
+        if large.model._is_penalised:
+            test = large.compare_lr_test(small)
+            vars(large.model).pop("_likelihood")
+            return test
         df = len(large.params) - len(small.params)
         return HypothesisTest.chi2(max(2 * (large.llf - small.llf), 0.0), df, "LR")
 

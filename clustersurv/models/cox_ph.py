@@ -8,7 +8,7 @@ from ..base.requirements import Accepts
 from ..core.arrays import Array
 from ..core.effects import Effects
 from ..core.links import LOG, Link
-from ..core.partial import TIES, PartialLikelihood
+from ..core.partial import PartialLikelihood
 from ..core.step_curves import StepCurves
 from ..formula.new_data import NewData
 from ..formula.rank import check_within
@@ -36,6 +36,10 @@ class CoxPH(PartialModel):
         take no weights, and refuse very large tied risk sets.
     link : {"log", "linear"}
         The relative hazard is :math:`\exp(x'\beta)` or :math:`1 + x'\beta`.
+    firth : bool
+        Add half the log determinant of the information to the log-likelihood, which keeps the
+        estimates finite under separation. ``llf``, ``loglike``, ``score`` and ``hessian`` include
+        this penalty; standard errors and ``score_obs`` do not. For Efron's and Breslow's ties.
     **data
         ``entry``, ``strata``, ``offset``, ``weights`` and ``missing``.
 
@@ -56,7 +60,7 @@ class CoxPH(PartialModel):
     """
 
     _accepts = Accepts("robust", "row", intercept=False, entry=True, strata=True, zero_time=True)
-    _choices: ClassVar = {"ties": TIES, "link": _LINKS}
+    _choices: ClassVar = PartialModel._choices | {"link": _LINKS}
     _results_class = CoxResults
 
     def __init__(
@@ -68,9 +72,11 @@ class CoxPH(PartialModel):
         *,
         ties: str = "efron",
         link: str = "log",
+        firth: bool = False,
         **data: Any,
     ) -> None:
-        super().__init__(endog, exog, status, groups, {"ties": ties, "link": link}, data)
+        options = {"ties": ties, "link": link, "firth": firth}
+        super().__init__(endog, exog, status, groups, options, data)
 
     @property
     def _link(self) -> Link:
@@ -82,6 +88,7 @@ class CoxPH(PartialModel):
         )
 
     def _prepare(self, sample: Sample) -> Sample:
+        self._check_firth()
         remedy = "Use it as a stratum or as a covariate, not as both."
         at_risk = self._at_risk(sample)
         return self._check_information(

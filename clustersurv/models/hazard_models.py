@@ -6,8 +6,12 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
+from ..base.estimate import Doubt, Estimate
 from ..base.requirements import check_choice
-from ..base.specification import Ratio
+from ..base.specification import Ratio, Specification
+from ..core.arrays import Array
 from ..core.baselines import BASELINES, KNOTTED, Baseline
 from ..core.hazards import ProportionalHazards
 from ..formula.sample import Sample
@@ -67,6 +71,43 @@ def baseline_facts(sample: Sample, options: dict[str, Any]) -> list[tuple[str, s
     if options["baseline"] not in KNOTTED:
         return []
     return [("Knots", ", ".join(f"{knot:g}" for knot in sample.settled["knots"]))]
+
+
+def with_knot_advice(estimate: Estimate, options: dict[str, Any]) -> Estimate:
+    """Explain a fit that failed in the baseline's parameters. For a model's ``_maximum``."""
+    failed = any(d.kind == "convergence" and "`baseline[" in d.message for d in estimate.doubts)
+    if not failed:
+        return estimate
+    message = (
+        f"The {options['baseline']} baseline has more knots than these data can support. Between "
+        "two of them the hazard may be heading for zero or infinity, or no visit may tell it from "
+        "its neighbours. Give fewer `knots`, with events between each two in every stratum."
+    )
+    return replace(estimate, doubts=[*estimate.doubts, Doubt("convergence", message)])
+
+
+def embed_weibull(
+    model: Specification, other: Specification, params: Array, matrix: Array, shift: Array
+) -> None:
+    """Place a Weibull fit in a spline, which is then a straight line. For a model's ``_embed``."""
+    sample, theirs = model._sample, list(other._ancillary())
+    if model._options["baseline"] != "spline" or other._options.get("baseline") != "weibull":
+        return
+    y, ours, p = np.log(sample.settled["knots"]), list(model._ancillary()), len(sample.names)
+    stratified = "strata" in sample.labels
+    levels = np.array(by_stratum(_baseline(sample, model._options).names, sample))
+    for stratum, name in enumerate(by_stratum(("shape",), sample)):
+        name = name if name in theirs else "shape"
+        if name not in theirs or sample.rows.constant is None:
+            return
+        j = len(other._sample.names) + theirs.index(name)
+        level, tilt = np.zeros((2, len(shift)))
+        level[:p] = np.eye(p)[stratum] if stratified else sample.rows.constant
+        tilt[[p + ours.index(own) for own in levels[stratum :: sample.n_strata]]] = y[1:] - y[0]
+        # The log hazard gains log(shape) + (shape - 1) log t, here linearised at the estimate.
+        tilt += y[0] * level
+        matrix[:, j] += level / params[j] + tilt
+        shift += level * (np.log(params[j]) - 1) - tilt
 
 
 def hazard_model_ratios(baseline: str, sample: Sample) -> dict[str, Ratio]:

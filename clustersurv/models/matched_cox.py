@@ -31,6 +31,10 @@ class MatchedCox(PartialModel):
     ties : {"efron", "breslow", "exact", "marginal"}
         The rule for events at the same time in one set. Under the last two a tied pair carries
         no weight, as in Jagger (1984); the first two count it as a win for each member.
+    firth : bool
+        Add half the log determinant of the information to the log-likelihood, which keeps the
+        estimates finite under separation. ``llf``, ``loglike``, ``score`` and ``hessian`` include
+        this penalty; standard errors and ``score_obs`` do not. For Efron's and Breslow's ties.
     **data
         ``entry``, ``strata``, ``offset``, ``weights`` (constant within sets), ``missing``, and
         ``upper`` for intervals that leave the order within each set known.
@@ -74,9 +78,10 @@ class MatchedCox(PartialModel):
         groups: Any = None,
         *,
         ties: str = "efron",
+        firth: bool = False,
         **data: Any,
     ) -> None:
-        super().__init__(endog, exog, status, groups, {"ties": ties}, data)
+        super().__init__(endog, exog, status, groups, {"ties": ties, "firth": firth}, data)
 
     def _title(self) -> str:
         return "Cox model within matched sets (rank likelihood)"
@@ -85,6 +90,7 @@ class MatchedCox(PartialModel):
         return replace(rows, time=rows.point_times(), upper=None, strata=rows.sets)
 
     def _prepare(self, sample: Sample) -> Sample:
+        self._check_firth()
         sets = sample.rows.sets
         if sample.rows.upper is not None:
             ambiguous = ambiguous_rows(sample.rows, sets)

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..base.specification import Ratio
+from ..base.estimate import Estimate
+from ..base.specification import Ratio, Specification
 from ..core.arrays import Array, inverse
 from ..core.effects import Effects
 from ..core.hazards import ProportionalHazards
@@ -25,9 +26,11 @@ from .hazard_models import (
     BASELINE_CHOICES,
     baseline_facts,
     baseline_names,
+    embed_weibull,
     hazard_family,
     hazard_model_ratios,
     settle_baseline,
+    with_knot_advice,
 )
 from .independent import POINTS, ParametricModel, ParametricResults
 from .strata import check_strata, with_stratum_intercepts, without_levels
@@ -195,6 +198,12 @@ class ParametricPH(ParametricModel):
 
     def _facts(self) -> list[tuple[str, str]]:
         return baseline_facts(self._sample, self._options)
+
+    def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
+        embed_weibull(self, other, params, matrix, shift)
+
+    def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
+        return with_knot_advice(super()._maximum(*args, **kwargs), self._options)
 
     def _ratios(self) -> dict[str, Ratio]:
         return (

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ..base.estimate import Doubt, Estimate
 from ..base.model import SurvivalModel
 from ..base.specification import Ratio
+from ..core.arrays import Array, inverse
 from ..core.exact_ties import EXACT_TIES
+from ..core.firth import FirthLikelihood
 from ..core.links import LOG
 from ..core.partial import TIES, PartialLikelihood
 from ..core.risk_sets import RiskSets
@@ -16,14 +20,29 @@ from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.sample import Sample
 
+# In standard errors. The penalty moves a group with two events about this far.
+_LARGE_PULL = 0.3
+
 
 class PartialModel(SurvivalModel):
     """A model whose baseline hazard is left unspecified."""
 
-    _choices: ClassVar = {"ties": TIES}
-    _likelihood_kind = "partial likelihood"
+    _choices: ClassVar = {"ties": TIES, "firth": (False, True)}
+    _separation_remedy = (
+        "firth=True gives a finite estimate. Merging levels or removing the term also cures it."
+    )
     _likelihood: PartialLikelihood
     _sorted: tuple[object, RiskSets] | None = None
+
+    @property
+    def _is_penalised(self) -> bool:
+        return self._options.get("firth", False)
+
+    @property
+    def _likelihood_kind(self) -> str:  # type: ignore[override]
+        return (
+            "partial likelihood, penalised (Firth)" if self._is_penalised else "partial likelihood"
+        )
 
     def _ranked(self, rows: Rows) -> Rows:
         """Return the rows as the risk sets see them."""
@@ -36,11 +55,55 @@ class PartialModel(SurvivalModel):
         return self._sorted[1]
 
     def _kernel(self, rows: Rows) -> PartialLikelihood:
-        sets = self._risk_sets(rows)
-        return PartialLikelihood(self._ranked(rows), sets, self._options["ties"], self._link)
+        return self._build(FirthLikelihood if self._is_penalised else PartialLikelihood, rows)
+
+    def _build(self, kind: type[PartialLikelihood], rows: Rows) -> PartialLikelihood:
+        return kind(self._ranked(rows), self._risk_sets(rows), self._options["ties"], self._link)
 
     def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
+        if self._is_penalised:
+            return self._build(PartialLikelihood, self._sample.rows)
         return self._likelihood
+
+    def _penalty(self, params: Array) -> float:
+        kernel = self._likelihood
+        if not isinstance(kernel, FirthLikelihood):
+            return 0.0
+        return self.loglike(params) - kernel.unpenalised(kernel.space.working(params)).value
+
+    def _maximum(self, constraints: tuple[Array, Array], *args: Any, **kwargs: Any) -> Estimate:
+        estimate, kernel = super()._maximum(constraints, *args, **kwargs), self._likelihood
+        if not isinstance(kernel, FirthLikelihood):
+            return estimate
+        # The errors come from the data's own information, to which the penalty adds nothing.
+        with np.errstate(all="ignore"):
+            plain = kernel.unpenalised(kernel.space.working(estimate.params))
+        basis = self._subspace(constraints).basis
+        moves = kernel.space.matrix @ basis * ~estimate.fixed[:, None]
+        covariance = moves @ inverse(-basis.T @ plain.hessian @ basis) @ moves.T
+        return replace(
+            estimate,
+            model_covariance=(covariance + covariance.T) / 2,
+            details={"penalty": estimate.llf - plain.value},
+        )
+
+    def _covariance_doubts(self, estimate: Estimate, cov_type: str) -> list[Doubt]:
+        if cov_type == "nonrobust" or not self._is_penalised:
+            return []
+        pull = self._influence(estimate).sum(axis=1)
+        held = pull**2 > _LARGE_PULL**2 * np.diag(estimate.model_covariance)
+        if not held.any():
+            return []
+        names = ", ".join(f"`{self.exog_names[j]}`" for j in np.flatnonzero(held))
+        message = (
+            f"The estimate of {names} rests largely on Firth's penalty, so errors with "
+            f"cov_type={cov_type!r} can be far too small. Compare them with cov_type='nonrobust'."
+        )
+        return [Doubt("bias", message)]
+
+    def _check_firth(self) -> None:
+        if self._is_penalised and (self._options["ties"] in EXACT_TIES or self._link != LOG):
+            raise ValueError("firth=True needs ties='efron' or 'breslow', and the log link.")
 
     def _ratios(self) -> dict[str, Ratio]:
         return {"hazard": Ratio(1)} if self._link == LOG else {}
