@@ -2,7 +2,7 @@
 
 Gauss-Hermite rules fail when the effect is large beside the error, because a censored cluster's
 integrand is then a cliff. The trapezoid rule converges geometrically for any smooth integrand,
-once its step resolves the sharpest feature. Every integrand here is log-concave, so the mode and
+once its step resolves the sharpest feature. The integrand must be log-concave, so that the mode and
 the two points where it has become negligible can be found by bracketed Newton steps.
 """
 
@@ -19,7 +19,7 @@ from .family import Family, RowFunction, RowTerms
 from .rows import Rows
 from .segments import Segments
 
-_STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
+STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
 _STEP_AT_ENDS = 1.1  # the same, where a cliff shows its curvature
 # Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
 # with the steps above it is nearly always below 1e-10.
@@ -28,6 +28,9 @@ _REFINEMENTS = 3  # a grid that is still rough after these is looking at roundin
 _NODE_COUNTS = np.unique(np.ceil(21 * 1.25 ** np.arange(60)).astype(np.intp))
 _CELLS_AT_ONCE = 1 << 16
 _CELLS_KEPT = 1 << 18  # the terms of a larger cluster are computed twice instead
+
+#: Maps one z per cluster to the log integrand and its first two derivatives.
+Integrand = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Unresolved(ArithmeticError):
@@ -88,16 +91,7 @@ class ClusterIntegral:
         self, eta: Array, ancillary: Array, scale: float, reach: Reach = FOR_INTEGRAL
     ) -> Iterator[Batch]:
         """Yield every cluster once, on a grid that has passed the error check."""
-        low, high, step = np.hstack(
-            [
-                _find_grids(
-                    self._log_integrand(function, segments, eta[some], ancillary, scale),
-                    segments.count,
-                    reach.fall,
-                )
-                for some, segments, function in self._blocks
-            ]
-        )
+        low, high, step = self._grids(eta, ancillary, scale, reach.fall)
         if scale > 0:
             step = np.minimum(step, self.family.resolution(ancillary) / scale)
         needed = (high - low) / step * reach.fineness + 1
@@ -122,6 +116,18 @@ class ClusterIntegral:
                 return
             pending = np.concatenate(rough)
         raise Unresolved
+
+    def _grids(self, eta: Array, ancillary: Array, scale: float, fall: float) -> Array:
+        return np.hstack(
+            [
+                _find_grids(
+                    self._log_integrand(function, segments, eta[some], ancillary, scale),
+                    segments.count,
+                    fall,
+                )
+                for some, segments, function in self._blocks
+            ]
+        )
 
     def _in_batches(self, clusters: Array, counts: Array) -> Iterator[tuple[Array, int]]:
         if self.segments.sizes[clusters].sum() * counts.max() < _CELLS_AT_ONCE // 4:
@@ -166,7 +172,7 @@ class ClusterIntegral:
 
     def _log_integrand(
         self, function: RowFunction, segments: Segments, eta: Array, ancillary: Array, scale: float
-    ) -> Callable[[Array], tuple[Array, Array, Array]]:
+    ) -> Integrand:
         def integrand(z: Array) -> tuple[Array, Array, Array]:
             terms = function((eta + segments.repeat(scale * z))[:, None], ancillary)
             value, first, second = self.density.log_density(z, scale)
@@ -180,9 +186,7 @@ class ClusterIntegral:
         return integrand
 
 
-def _find_grids(
-    integrand: Callable[[Array], tuple[Array, Array, Array]], count: int, depth: float
-) -> Array:
+def _find_grids(integrand: Integrand, count: int, depth: float) -> Array:
     """Return each cluster's lowest node, highest node and widest step."""
     seen: dict[str, Array] = {}
 
@@ -195,7 +199,7 @@ def _find_grids(
 
     mode = _solve(towards_mode, np.zeros(count), -np.inf)
     top, spread = seen["top"], 1 / np.sqrt(-seen["second"])
-    grid = [mode, mode, _STEP_AT_MODE * spread]
+    grid = [mode, mode, STEP_AT_MODE * spread]
     for end, side in enumerate((-1, 1)):
 
         def towards_end(distance: Array, side: int = side) -> tuple[Array, Array, Array]:

@@ -119,12 +119,19 @@ class RandomEffect(Likelihood):
     theta is. Otherwise the scale itself follows the coefficients, as ``sigma_cluster`` does.
     """
 
-    def __init__(self, rows: Rows, family: Family, density: Density, as_variance: bool) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        family: Family,
+        density: Density,
+        as_variance: bool,
+        integral: type[ClusterIntegral] = ClusterIntegral,
+    ) -> None:
         self.order, segments = group_rows(rows.clusters)
         self.rows, self.family = rows.take(self.order), family.rescaled(rows)
         self.as_variance = as_variance
         self.weights = self.rows.case_weights[segments.starts]
-        self.integral = ClusterIntegral(self.rows, segments, self.family, density)
+        self.integral = integral(self.rows, segments, self.family, density)
         _, coefficients = standardise(self.rows.exog, rows.constant)
         space = self.family.space(coefficients, rows).extended(np.array([True]))
         p, last = space.n_coefficients, space.size - 1
@@ -135,6 +142,13 @@ class RandomEffect(Likelihood):
             positive=space.positive[self._reported],
             variance=last if as_variance else p,
         )
+
+    def on(self, rows: Rows) -> RandomEffect:
+        """Return the likelihood of rows made from ``self.rows``, with the same parameters."""
+        other, segments = copy(self), Segments.of_runs(rows.clusters)
+        other.rows, other.weights = rows, rows.case_weights[segments.starts]
+        other.integral = type(self.integral)(rows, segments, self.family, self.integral.density)
+        return other
 
     def _split(self, params: Array) -> tuple[Array, Array, float]:
         params, p = unsort(params, self._reported), self.space.n_coefficients
@@ -149,11 +163,7 @@ class RandomEffect(Likelihood):
         stride = segments.count // _PILOT_CLUSTERS | 1  # odd, since treatments often alternate
         if stride < 8:
             return rough
-        chosen = np.arange(0, segments.count, stride)
-        rows, segments = segments.select(chosen)
-        pilot = copy(self)
-        pilot.rows, pilot.weights = self.rows.take(rows), self.weights[chosen]
-        pilot.integral = ClusterIntegral(pilot.rows, segments, self.family, self.integral.density)
+        pilot = self.on(self.rows.take(segments.select(np.arange(0, segments.count, stride))[0]))
         whole = Subspace.whole(len(rough))
         found = newton(pilot, rough, whole, maxiter=15, floor=self.space.variance)
         return found.params if found.outcome == "converged" else rough

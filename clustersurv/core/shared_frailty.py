@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from .arrays import Array
 from .effects import Effects
 from .frailties import FrailtyLaw
 from .hazards import HazardTerm, ProportionalHazards
-from .likelihood import Evaluation, Likelihood
+from .likelihood import Bounds, Evaluation, Likelihood
 from .rows import Rows
 from .scaling import level_coefficients, standardise
 from .segments import Segments, group_rows
@@ -42,8 +43,9 @@ class _Block:
 class SharedFrailty(Likelihood):
     """A cluster adds its events' log hazards and f(d, H) = log E[u**d exp(-u H)].
 
-    Here d counts its events and H sums its rows' cumulative hazards. Parameters are the
-    coefficients, the baseline's, then theta. Rows must be exact or right-censored.
+    Here d counts its events and H sums its rows' cumulative hazards, each from its entry.
+    Parameters are the coefficients, the baseline's, then theta. Rows must be exact or
+    right-censored.
     """
 
     def __init__(self, rows: Rows, family: ProportionalHazards, law: FrailtyLaw) -> None:
@@ -53,11 +55,22 @@ class SharedFrailty(Likelihood):
         self.law = law
         _, coefficients = standardise(self.rows.exog, rows.constant)
         space = self.family.space(coefficients, rows).extended(np.array([True]))
-        self.space = replace(space, variance=space.size - 1)
-        self.blocks = [
-            _Block(self.rows.take(block), Segments(segments.sizes[clusters]), self.family)
+        last = space.size - 1
+        bounds = Bounds(last, 0.0, law.upper, upper_attained=False) if law.upper < np.inf else None
+        self.space = replace(space, variance=last, bounds=bounds)
+        self.blocks = self._in_blocks(self.rows, segments)
+
+    def _in_blocks(self, rows: Rows, segments: Segments) -> list[_Block]:
+        return [
+            _Block(rows.take(block), Segments(segments.sizes[clusters]), self.family)
             for clusters, block in segments.blocks()
         ]
+
+    def on(self, rows: Rows) -> SharedFrailty:
+        """Return the likelihood of rows made from ``self.rows``, with the same parameters."""
+        other = copy(self)
+        other.rows, other.blocks = rows, self._in_blocks(rows, Segments.of_runs(rows.clusters))
+        return other
 
     def _split(self, params: Array) -> tuple[Array, Array, float]:
         p = self.space.n_coefficients

@@ -7,11 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base.frailty import FrailtyResults
-from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.baselines import BASELINES
 from ..core.effects import Effects
 from ..core.frailties import FRAILTIES, FrailtyLaw
 from ..core.hazards import ProportionalHazards
@@ -19,14 +17,26 @@ from ..core.likelihood import Likelihood
 from ..core.random_effect import RandomEffect
 from ..core.rows import Rows
 from ..core.shared_frailty import SharedFrailty
-from .hazard_models import hazard_model_ratios
+from ..exceptions import DataError, FormulaError
+from ..formula.sample import Sample
+from .hazard_models import (
+    BASELINE_CHOICES,
+    baseline_facts,
+    baseline_names,
+    hazard_family,
+    hazard_model_ratios,
+    settle_baseline,
+)
+from .strata import check_strata, with_stratum_intercepts
+from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
 
 
-class FrailtyPH(SurvivalModel):
+class FrailtyPH(ParametricFrailty):
     r"""Proportional hazards with a parametric baseline and a frailty shared within clusters.
 
     In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
-    Covariates may vary within clusters or between them, and clusters may have any size.
+    Covariates may vary within clusters or between them, and clusters may have any size. With
+    ``strata()`` each stratum has its own intercept and baseline parameters, and shares ``theta``.
 
     Parameters
     ----------
@@ -38,12 +48,20 @@ class FrailtyPH(SurvivalModel):
         1 for an event and 0 for censoring. By default every row is an event.
     groups : array_like
         The cluster labels.
-    baseline : {"weibull", "exponential", "gompertz"}
-        As in ``ParametricPH``.
-    frailty : {"gamma"}
+    baseline : {"weibull", "exponential", "gompertz", "piecewise", "spline"}
+    knots : array_like, optional
+        As in ``ParametricPH``. The attribute ``knots`` holds those used.
+    frailty : {"gamma", "lognormal", "invgauss", "stable"}
+        The law of u. ``theta`` is the variance of u for the gamma and the inverse Gaussian, which
+        have mean 1; the variance of log u for the lognormal, which has median 1; and Kendall's tau
+        for the positive stable, which takes no left- or interval-censored rows.
+    truncation : {"conditional", "riskset"}, optional
+        Required if an entry time is positive. "conditional" is for clusters that are seen only if
+        every member outlives its entry. "riskset" is for start times that select nobody, as with
+        recurrent events and split rows.
     **data
-        ``upper`` for intervals, ``offset``, ``weights`` (constant within clusters) and
-        ``missing``.
+        ``upper`` for intervals, ``entry``, ``strata``, ``offset``, ``weights`` (constant within
+        clusters) and ``missing``.
 
     Notes
     -----
@@ -51,15 +69,18 @@ class FrailtyPH(SurvivalModel):
 
     .. math:: H_{ij}(t) = u_i \, t^{\text{shape}} \exp(\text{Intercept} + x_{ij}'\beta),
 
-    where :math:`u_i` is gamma with mean 1 and variance ``theta``, and the exponential baseline
-    has shape 1. With :math:`d` events in a cluster, and :math:`H` the sum of its members'
-    cumulative hazards at :math:`u = 1`, the cluster's log-likelihood is
+    under the default Weibull baseline. With :math:`d` events in a cluster, and :math:`H` the sum
+    of its members' cumulative hazards at :math:`u = 1`, a gamma frailty gives the cluster the
+    log-likelihood
 
     .. math:: \sum_{\text{events}} \log h_{ij}(t_{ij}) + \sum_{k<d} \log(1 + k\theta)
               - (1/\theta + d) \log(1 + \theta H).
 
-    With left- or interval-censored rows, u is integrated out numerically instead.
     This is the integrated likelihood of Jagger (1984), whose gamma law has shape ``1 / theta``.
+    With left- or interval-censored rows, u is integrated out numerically instead. "riskset" counts
+    :math:`H` from each row's entry. "conditional" counts it from zero, and divides the likelihood
+    by the chance that all the members reach their entries.
+
     R's ``parfm`` reports ``lambda = exp(Intercept)`` and ``rho = shape``, and Stata's
     ``streg, frailty(gamma) shared()`` calls the shape ``p``.
 
@@ -72,8 +93,12 @@ class FrailtyPH(SurvivalModel):
     {'Intercept': -19.441, 'rx': 0.908, 'shape': 3.929, 'theta': 0.489}
     """
 
-    _accepts = Accepts(bar="random", weights="cluster", intervals=True)
-    _choices: ClassVar = {"baseline": BASELINES, "frailty": FRAILTIES}
+    _accepts = Accepts(bar="random", weights="cluster", entry=True, intervals=True, strata=True)
+    _choices: ClassVar = {
+        "baseline": BASELINE_CHOICES,
+        "frailty": FRAILTIES,
+        "truncation": TRUNCATIONS,
+    }
     _results_class = FrailtyResults
     _variance_name = "theta"
     _effect_is_frailty = True
@@ -86,33 +111,69 @@ class FrailtyPH(SurvivalModel):
         groups: Any = None,
         *,
         baseline: str = "weibull",
+        knots: Any = None,
         frailty: str = "gamma",
+        truncation: str | None = None,
         **data: Any,
     ) -> None:
-        options = {"baseline": baseline, "frailty": frailty}
+        options = {
+            "baseline": baseline,
+            "frailty": frailty,
+            "knots": knots,
+            "truncation": truncation,
+        }
         super().__init__(endog, exog, status, groups, options, data)
+
+    @property
+    def knots(self) -> Array:
+        """The knots of a piecewise or spline baseline, as times. Empty for the others."""
+        return self._family().knots
 
     @property
     def _law(self) -> FrailtyLaw:
         return FRAILTIES[self._options["frailty"]]()
 
+    def _prepare(self, sample: Sample) -> Sample:
+        self._check_truncation(sample)
+        if self._options["frailty"] == "stable":
+            _check_stable(sample)
+        check_strata(sample)
+        sample = settle_baseline(sample, self._options)
+        if sample.rows.strata is None:
+            return super()._prepare(sample)
+        if sample.rows.sets.max() + 1 == sample.n_strata:
+            raise DataError(
+                f"Each stratum holds just one cluster of `{sample.cluster_name}`, so its intercept "
+                "takes up the frailty. Leave `strata()` out, or fit MatchedPH or ParametricPH."
+            )
+        return with_stratum_intercepts(sample)
+
     def _family(self) -> ProportionalHazards:
-        return ProportionalHazards(BASELINES[self._options["baseline"]]())
+        return hazard_family(self._sample, self._options)
 
     def _kernel(self, rows: Rows) -> Likelihood:
         return self._kernel_with(rows, self._family())
 
     def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> Likelihood:
-        if rows.upper is not None:
-            return RandomEffect(rows, family, self._law.density, as_variance=True)
-        return SharedFrailty(rows, family, self._law)
+        law = self._law
+
+        def kernel(rows: Rows) -> SharedFrailty | RandomEffect:
+            if rows.upper is None:
+                return SharedFrailty(rows, family, law)
+            assert law.density is not None
+            return RandomEffect(rows, family, law.density, as_variance=True)
+
+        return self._truncated(rows, kernel)
 
     def _title(self) -> str:
         baseline = self._options["baseline"].capitalize()
-        return f"{baseline} proportional hazards with a shared {self._options['frailty']} frailty"
+        return f"{baseline} proportional hazards with a shared {self._law.title} frailty"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return baseline_facts(self._sample, self._options) + super()._facts()
 
     def _ancillary(self) -> dict[str, str]:
-        return dict.fromkeys(self._family().baseline.names, "") | {"theta": self._law.meaning}
+        return baseline_names(self._sample, self._options) | {"theta": self._law.meaning}
 
     def _ratios(self) -> dict[str, Ratio]:
         return hazard_model_ratios(self._options["baseline"], self._sample)
@@ -122,3 +183,18 @@ class FrailtyPH(SurvivalModel):
 
     def _kendall_tau(self, params: Array) -> float:
         return self._law.kendall_tau(params[-1])
+
+
+def _check_stable(sample: Sample) -> None:
+    if sample.rows.upper is not None:
+        raise FormulaError(
+            "The positive stable law has no closed density, so it cannot take left- or "
+            f"interval-censored times ({sample.some_rows(sample.rows.bounded)}). Use "
+            "frailty='gamma', 'lognormal' or 'invgauss'."
+        )
+    if has_one_time_per_cluster(sample.rows):
+        raise DataError(
+            f"Every cluster of `{sample.cluster_name}` has one survival time. A positive stable "
+            "frailty then leaves the hazards proportional, so theta cannot be told from the "
+            "baseline's shape. Use ParametricPH, or another `frailty`."
+        )

@@ -20,9 +20,8 @@ def log_moments(law: TransformLaw, events: Array, total: Array, theta: float) ->
     times it to the mean square. Here u is measured against its own mean.
     """
     mean, variance = law.frailty_moments(events, total, theta)
-    # On the left, L leaves exp(-s) by the variance times s**2 / 2, or less if s is above H.
-    low = np.maximum(np.log(total * mean), -np.log1p(variance / mean / mean) / 2)
-    low = np.minimum(low, 0) - 16
+    # On the left, L is within the variance times s**2 / 2 of exp(-s).
+    low = -np.log1p(variance / mean / mean) / 2 - 16
     # On the right, log L is below H**a - (H + s)**a.
     a = 1 - theta
     high = np.maximum(np.log(mean) + np.log(total**a + 36) / a, 4)
