@@ -1,0 +1,242 @@
+"""Simulation studies: generate, fit, and sum up with Monte Carlo errors."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.replicates import run_replicates
+from ..base.report import Grid, Report, number
+from ..base.requirements import check_share
+from ..exceptions import DataWarning, warn
+
+_COLUMNS = [
+    "replicate",
+    "model",
+    "parameter",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "pvalue",
+    "failure",
+    "warning",
+]
+
+
+class _Replicate:
+    """Draws one data set and fits every model to it."""
+
+    def __init__(
+        self, generate: Callable[..., Any], models: Mapping[str, Any], alpha: float
+    ) -> None:
+        self.generate, self.models, self.alpha = generate, models, alpha
+
+    def __call__(self, generator: np.random.Generator) -> list[tuple[Any, ...]]:
+        data = self.generate(generator)
+        return [(name, *row) for name, fit in self.models.items() for row in self._rows(fit, data)]
+
+    def _rows(self, fit: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
+        nothing = (np.nan,) * 5
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = self._read(fit(data))
+            # What unlucky data can cause. A mistake such as a NameError should stop the study.
+            except (ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
+                return [("", *nothing, f"{type(error).__name__}: {error}", "")]
+        warned = ", ".join(sorted({warning.category.__name__ for warning in caught}))
+        if found is None:
+            return [("", *nothing, f"did not converge ({warned})", warned)]
+        return [(*row, "", warned) for row in found]
+
+    def _read(self, result: Any) -> list[tuple[Any, ...]] | None:
+        if isinstance(result, Mapping):
+            parts = {name: self._read(part) for name, part in result.items()}
+            if any(rows is None for rows in parts.values()):
+                return None
+            return [
+                (name if row[0] == "test" else row[0], *row[1:])
+                for name, rows in parts.items()
+                for row in rows or []
+            ]
+        if hasattr(result, "params"):
+            if not getattr(result, "converged", True):
+                return None
+            limits = np.asarray(result.conf_int(self.alpha))
+            columns = (result.params, result.bse, limits[:, 0], limits[:, 1], result.pvalues)
+            return list(zip(result.model.exog_names, *map(np.asarray, columns), strict=True))
+        if hasattr(result, "pvalue"):
+            return [("test", np.nan, np.nan, np.nan, np.nan, float(result.pvalue))]
+        raise TypeError(
+            "Each model must return a fitted result, a test, or a dict of them, not a "
+            f"{type(result).__name__}. Is `.fit()` missing?"
+        )
+
+
+def _mean_and_error(values: pd.Series) -> tuple[float, float]:
+    values = values.dropna().astype(float)
+    return values.mean(), values.std() / np.sqrt(max(len(values), 1))
+
+
+def _measure(rows: pd.DataFrame, true: float, alpha: float, failed: pd.Series) -> dict[str, float]:
+    error, count = rows.estimate - true, int(rows.estimate.notna().sum())
+    sd = rows.estimate.std()
+    covers = (rows.lower <= true) & (true <= rows.upper)
+    # This error of a standard deviation does not assume normal estimates.
+    squares = _mean_and_error((rows.estimate - rows.estimate.mean()) ** 2)[1]
+    measures = {
+        "bias": _mean_and_error(error),
+        "sd": (sd, squares / (2 * sd) if sd > 0 else np.nan),
+        "mean_se": _mean_and_error(rows.se),
+        "mse": _mean_and_error(error**2),
+        "coverage": _mean_and_error(covers.where(error.notna())),
+        "power": _mean_and_error((rows.pvalue < alpha).where(rows.pvalue.notna())),
+        "failures": _mean_and_error(failed),
+    }
+    flat = {"true": true, "n": count or len(rows), "mean": rows.estimate.mean()}
+    for name, (value, mc_error) in measures.items():
+        flat |= {name: value, f"{name}_mcse": mc_error}
+    return flat
+
+
+class Study:
+    """The outcome of ``study``. Printing it shows the main measures.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By model and parameter: ``true``, the number ``n`` of usable replicates, their ``mean``,
+        and ``bias``, ``sd``, ``mean_se``, ``mse``, ``coverage``, ``power`` and the share of
+        ``failures``, each followed by its Monte Carlo standard error in ``<name>_mcse``.
+    replicates : DataFrame
+        A row per replicate, model and parameter. A failed fit has one row, with its ``failure``.
+    """
+
+    def __init__(self, replicates: pd.DataFrame, truth: Mapping[str, Any], alpha: float) -> None:
+        self.replicates = replicates
+        table = {}
+        for model, rows in replicates.groupby("model", sort=False):
+            own = truth[model] if isinstance(truth.get(model), Mapping) else truth
+            failed = rows.groupby("replicate").failure.first() != ""
+            usable = rows[rows.failure == ""]
+            for parameter, part in list(usable.groupby("parameter", sort=False)) or [("", usable)]:
+                table[model, parameter] = _measure(part, own.get(parameter, np.nan), alpha, failed)
+        self.table = pd.DataFrame.from_dict(table, orient="index").rename_axis(
+            ["model", "parameter"]
+        )
+
+    def summary(self) -> Report:
+        """Return the main measures, with ``as_text``, ``as_html`` and ``as_latex``."""
+        header = ["true", "bias", "SD", "mean SE", "cover", "power", "failed"]
+        shown = ["true", "bias", "sd", "mean_se"], ["coverage", "power", "failures"]
+        grids = [
+            Grid(
+                [
+                    [
+                        parameter,
+                        *(number(row[c], 3) for c in shown[0]),
+                        *("" if np.isnan(row[c]) else f"{row[c]:.3f}" for c in shown[1]),
+                    ]
+                    for (_, parameter), row in block.iterrows()
+                ],
+                [model, *header],
+            )
+            for model, block in self.table.groupby(level="model", sort=False)
+        ]
+        count = self.replicates.replicate.nunique()
+        notes = [
+            f"{count} replicates. A share near 0.95 or 0.05 has a Monte Carlo error of "
+            f"{np.sqrt(0.0475 / count):.3f}; `table` has them all. Failed fits count in no other "
+            "measure."
+        ]
+        failures = (
+            self.replicates[self.replicates.failure != ""].groupby("model", sort=False).failure
+        )
+        notes += [
+            f"{model}: {len(why)} failed, most often with: {why.mode()[0]}"
+            for model, why in failures
+        ]
+        return Report("Simulation study", grids, notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def study(
+    generate: Callable[[np.random.Generator], Any],
+    models: Any,
+    truth: Mapping[str, Any] | None = None,
+    n_replicates: int = 1000,
+    *,
+    alpha: float = 0.05,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw many data sets, fit each of several models to them, and measure how they do.
+
+    Parameters
+    ----------
+    generate : callable
+        Takes a ``numpy.random.Generator``, and returns a data set drawn with it alone.
+    models : dict of callables, or one callable
+        Each takes a data set and returns a fitted result, a test, or a dict of them. One that
+        raises a ``ValueError`` or does not converge has failed on that replicate.
+    truth : dict, optional
+        The true value of each parameter; or, under a model's name, a dict for that model.
+    n_replicates : int
+    alpha : float
+        The level of the tests, and one minus the coverage of ``conf_int``.
+    seed : int or Generator, optional
+        A seed gives the same results however the work is shared.
+    n_jobs : int, optional
+        Joblib's number of workers; -1 for all. They are Dask's inside
+        ``joblib.parallel_config(backend="dask")``.
+    progress : bool, optional
+        By default progress is shown once a run passes five seconds.
+
+    Returns
+    -------
+    Study
+        With ``table`` and ``replicates``. Power is the share of p-values below ``alpha``, and so
+        is the size where the true value is zero. An interval with a missing end does not cover.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> process = cs.simulate.ExponentialProcess("exchangeable", rho=0.7)
+    >>> found = cs.simulate.study(
+    ...     lambda seed: process.times(50, 2, coefficients=[0.5], seed=seed),
+    ...     {"Cox": lambda data: cs.CoxPH.from_formula("time ~ x1 | id", data).fit()},
+    ...     truth={"x1": 0.5},
+    ...     n_replicates=20,
+    ...     seed=1,
+    ... )
+    >>> int(found.table.loc[("Cox", "x1"), "n"])
+    20
+    """
+    check_share("alpha", alpha)
+    models = dict(models) if isinstance(models, Mapping) else {"model": models}
+    if not models or not all(map(callable, [generate, *models.values()])):
+        raise TypeError("`generate` and each model must be a function; see the example.")
+    task = _Replicate(generate, models, alpha)
+    found = run_replicates(task, n_replicates, seed, n_jobs, progress, "Study")
+    replicates = pd.DataFrame(
+        [(i, *row) for i, rows in enumerate(found) for row in rows], columns=_COLUMNS
+    )
+    if (replicates.failure != "").all():
+        raise ValueError(f"Every fit failed. The first said: {replicates.failure[0]}")
+    truth = {} if truth is None else dict(truth)
+    known = {*replicates.parameter, *models}
+    unknown = [name for name in truth if name not in known]
+    if unknown:
+        warn(f"`truth` names {', '.join(map(str, unknown))}, which no fit has.", DataWarning)
+    return Study(replicates, truth, alpha)

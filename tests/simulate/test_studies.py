@@ -1,0 +1,105 @@
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import clustersurv as cs
+from support import clustered
+
+
+def rate_study(n_replicates, **arguments):
+    def fit(data):
+        return cs.ParametricPH(data, np.ones(len(data)), baseline="exponential").fit()
+
+    return cs.simulate.study(
+        lambda rng: rng.exponential(size=8), fit, {"const": 0}, n_replicates, seed=1, **arguments
+    )
+
+
+def test_measures_match_the_exact_law_of_an_exponential_rate():
+    row, margin = rate_study(400).table.iloc[0], 1.959964 / np.sqrt(8)
+    bias, variance = np.log(8) - special.digamma(8), special.polygamma(1, 8)
+    coverage = np.diff(special.gammainc(8, 8 * np.exp([-margin, margin])))[0]
+    exact = {
+        "bias": bias,
+        "sd": variance**0.5,
+        "mse": variance + bias**2,
+        "coverage": coverage,
+        "power": 1 - coverage,
+    }
+    for name, value in exact.items():
+        assert abs(row[name] - value) < 3 * row[f"{name}_mcse"]
+    assert_allclose([row.mean_se, row.failures, row.n], [8**-0.5, 0, 400], rtol=1e-6)
+    assert_allclose(
+        [row.bias_mcse, row.sd_mcse], [variance**0.5 / 20, variance**0.5 / 800**0.5], rtol=0.2
+    )
+
+
+def test_failures_are_counted_with_their_reasons():
+    def frailty(data):
+        res = cs.FrailtyPH.from_formula("time + status ~ x | g", data).fit()
+        return {"fit": res, "dependence": res.test_dependence()}
+
+    models = {
+        "matched": lambda data: cs.MatchedCox.from_formula("time + status ~ x | g", data).fit(),
+        "frailty": frailty,
+        "never": lambda data: cs.FrailtyPH.from_formula("time + status ~ x", data),
+    }
+    found = cs.simulate.study(
+        lambda rng: clustered([2] * 12, seed=rng),
+        models,
+        {"x": 0.7, "matched": {"x": 0.6}},
+        20,
+        seed=2,
+    )
+    failed = found.replicates.query("model == 'matched' and failure != ''")
+    assert 0 < len(failed) == 20 - found.table.n["matched", "x"]
+    assert failed.failure.str.contains("SeparationWarning").any()
+    assert_allclose(found.table.failures[[("matched", "x"), ("never", "")]], [len(failed) / 20, 1])
+    assert list(found.table.true.xs("x", level="parameter")) == [0.6, 0.7]
+    assert 0 < found.table.power["frailty", "dependence"] < 1
+    assert "never: 20 failed" in repr(found)
+    assert max(map(len, repr(found).splitlines())) <= 80
+
+
+def test_mistakes_are_not_taken_for_bad_luck():
+    def run(fit):
+        return cs.simulate.study(lambda rng: clustered([2] * 20, seed=rng), fit, n_replicates=2)
+
+    with pytest.raises(TypeError, match=r"`\.fit\(\)` missing"):
+        run(lambda data: cs.CoxPH.from_formula("time ~ x", data))
+    with pytest.raises(ValueError, match=r"Every fit failed.*no column `y`"):
+        run(lambda data: cs.CoxPH.from_formula("time ~ y", data).fit())
+
+
+def bootstrap(**arguments):
+    model = cs.CoxPH.from_formula("time + status ~ x + z | g", clustered([2] * 30))
+    return model.fit(
+        cov_type="bootstrap", cov_kwds={"n_boot": 9, "seed": 5, **arguments}
+    ).bootstrap_params
+
+
+def test_processes_give_the_serial_results():
+    pd.testing.assert_frame_equal(
+        rate_study(9, n_jobs=2).replicates, rate_study(9).replicates, check_exact=True
+    )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_a_dask_cluster_gives_the_serial_results():
+    distributed = pytest.importorskip("distributed")
+    serial = rate_study(9).replicates, bootstrap()
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            shared = rate_study(9, n_jobs=-1).replicates, bootstrap(n_jobs=-1)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    for ours, expected in zip(shared, serial, strict=True):
+        pd.testing.assert_frame_equal(ours, expected, check_exact=True)
