@@ -20,6 +20,7 @@ from .models.bivariate_buckley_james import BivariateBuckleyJames
 from .models.buckley_james import BuckleyJames
 from .models.cox_ph import CoxPH
 from .models.frailty_aft import FrailtyAFT
+from .models.frailty_cox import FrailtyCox
 from .models.frailty_ph import FrailtyPH
 from .models.logistic_exponential import LogisticExponential
 from .models.matched_aft import MatchedAFT
@@ -50,6 +51,7 @@ __all__ = [
     "DataWarning",
     "FormulaError",
     "FrailtyAFT",
+    "FrailtyCox",
     "FrailtyPH",
     "LogisticExponential",
     "MatchedAFT",

@@ -151,6 +151,23 @@ CASES = [
         {"baseline": "gompertz"},
         time_powers={"slope": -1},
     ),
+    *(
+        Case(f"ParametricPH-{baseline}", cs.ParametricPH, formula, {"baseline": baseline})
+        for baseline, formula in [
+            ("piecewise", f"{ANY_RESPONSE} ~ x + z + strata(site) | g"),
+            ("spline", f"{ANY_RESPONSE} ~ x + z + offset(o)"),
+        ]
+    ),
+    Case(
+        "CoxPH-firth", cs.CoxPH, "Surv(entry, day, status) ~ x + z + strata(site)", {"firth": True}
+    ),
+    Case(
+        "MatchedCox-firth",
+        cs.MatchedCox,
+        "time + status ~ x + z + offset(o) | g",
+        {"firth": True},
+        curves=False,
+    ),
     Case(
         "ParametricPH-midpoint",
         cs.ParametricPH,
@@ -228,6 +245,19 @@ CASES = [
         shared=("x", "z"),
     ),
     Case("FrailtyPH-intervals", cs.FrailtyPH, "Interval(lower, upper) ~ x + z + offset(o) | g"),
+    *(
+        Case(f"FrailtyPH-{law}", cs.FrailtyPH, "time + status ~ x + z | g", {"frailty": law})
+        for law in ("lognormal", "invgauss", "stable")
+    ),
+    *(
+        Case(
+            f"FrailtyPH-{law}-intervals",
+            cs.FrailtyPH,
+            "Interval(lower, upper) ~ x + z | g",
+            {"frailty": law},
+        )
+        for law in ("lognormal", "invgauss")
+    ),
     Case(
         "FrailtyPH-gompertz",
         cs.FrailtyPH,
@@ -250,6 +280,19 @@ CASES = [
         {"baseline": "cox"},
         weights=False,
         likelihood=False,
+    ),
+    Case("FrailtyCox", cs.FrailtyCox, "time + status ~ x + z + offset(o) + strata(site) | g"),
+    Case(
+        "FrailtyCox-tied",
+        cs.FrailtyCox,
+        "Surv(entry, day, status) ~ x + z + strata(arm) | g",
+        {"frailty": "stable"},
+    ),
+    Case(
+        "FrailtyCox-breslow",
+        cs.FrailtyCox,
+        "day + status ~ x + z | g",
+        {"frailty": "lognormal", "ties": "breslow"},
     ),
 ]
 

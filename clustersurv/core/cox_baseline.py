@@ -44,7 +44,7 @@ def step_baseline(
     likelihood: PartialLikelihood, params: Array, units: Array | None, dfbeta: Array | None
 ) -> StepBaseline:
     """Build the baseline. Robust errors need each row's unit and each unit's ``dfbeta``."""
-    rows, sets, steps = likelihood.rows, likelihood.sets, baseline_steps(likelihood, params)
+    sets, steps = likelihood.sets, baseline_steps(likelihood, params)
     cumsum = sets.by_stratum.cumsum
     variance, cross = cumsum(steps.hazard_variance), None
     if units is not None and dfbeta is not None:
@@ -54,25 +54,33 @@ def step_baseline(
         at_risk = sets.weighted_sums(pulls, steps.risk)[0]
         at_events = sets.ties.sum(pulls[:, : sets.n_events] * jumps)
         cross = cumsum(at_events - at_risk * steps.hazard_variance)
+    slope = likelihood.space.inverse.T @ cumsum(steps.hazard_exog)
+    return located_baseline(
+        likelihood, params, steps.shift, cumsum(steps.hazard), variance, slope, cross
+    )
+
+
+def located_baseline(
+    likelihood: PartialLikelihood,
+    params: Array,
+    shift: float,
+    cumhaz: Array,
+    variance: Array,
+    slope: Array,
+    cross: Array | None,
+) -> StepBaseline:
+    """Add where each stratum's centre lies, and how long it was followed."""
+    rows, sets = likelihood.rows, likelihood.sets
     strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
     follow_up = np.zeros(strata.max() + 1)
     np.maximum.at(follow_up, strata, rows.time)
     present = sets.strata[sets.by_stratum.starts]
     centres, log_centres = np.zeros((len(params), len(follow_up))), np.zeros(len(follow_up))
     centres[:, present] = likelihood.centres
-    log_centres[present] = likelihood.offset_centres + steps.shift
+    log_centres[present] = likelihood.offset_centres + shift
     log_centres += likelihood.space.report(params) @ centres
-    slope = likelihood.space.inverse.T @ cumsum(steps.hazard_exog)
     return StepBaseline(
-        sets.times,
-        sets.strata,
-        cumsum(steps.hazard),
-        variance,
-        slope,
-        cross,
-        log_centres,
-        centres,
-        follow_up,
+        sets.times, sets.strata, cumhaz, variance, slope, cross, log_centres, centres, follow_up
     )
 
 

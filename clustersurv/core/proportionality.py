@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array
+from .family import StratumParameters
 from .hazards import HazardFunction, HazardTerm, ProportionalHazards
 from .likelihood import Likelihood, ParameterSpace
 from .partial import PartialLikelihood
 from .risk_sets import RiskSets, widened
 from .rows import Rows
-from .segments import sum_by
+from .segments import Segments, sum_by
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 Transform = Callable[[Array], Array]
@@ -48,7 +49,8 @@ def time_transform(rows: Rows, kind: str) -> Transform:
     return np.log if kind == "log" else np.asarray
 
 
-def _standardised(transform: Transform, rows: Rows) -> Transform:
+def standardised(transform: Transform, rows: Rows) -> Transform:
+    """Centre and scale g over the event times."""
     with np.errstate(all="ignore"):
         at_events = np.asarray(transform(rows.time[rows.status]), dtype=float)
     if not np.isfinite(at_events).all() or np.ptp(at_events) == 0:
@@ -59,7 +61,7 @@ def _standardised(transform: Transform, rows: Rows) -> Transform:
 def partial_trends(likelihood: PartialLikelihood, params: Array, transform: Transform) -> Extended:
     """Extend a partial likelihood, in which g matters at the event times only."""
     sets, rows = likelihood.sets, likelihood.rows
-    g, terms = _standardised(transform, rows)(sets.times), likelihood.at(params)
+    g, terms = standardised(transform, rows)(sets.times), likelihood.at(params)
     weighted = terms.schoenfeld() * rows.case_weights[sets.order[: sets.n_events]]
     cross = terms.information(g)
 
@@ -76,17 +78,38 @@ def partial_trends(likelihood: PartialLikelihood, params: Array, transform: Tran
 
 
 class _TrendingHazards(ProportionalHazards):
-    """A family with log hazard ratios x'c g(t), which can be evaluated at c = 0 only.
+    """A family with log hazard ratios x'c g(t), for c = 0 and the given ancillaries only.
 
-    g is constant between the rows' own times, so the baseline's integrals over those gaps give
-    every derivative exactly. The trending covariates travel in ``rows.extras``.
+    g is constant between the times and entries of a stratum's rows, so the baseline's integrals
+    over those gaps give every derivative exactly. The trending covariates are in ``rows.extras``.
     """
 
-    def __init__(self, family: ProportionalHazards, grid: Array, g: Array, count: int) -> None:
-        super().__init__(family.baseline)
-        self.plain, self.grid, self.g = family, grid, g
+    def __init__(
+        self, family: ProportionalHazards, ancillary: Array, rows: Rows, g: Transform, count: int
+    ) -> None:
+        super().__init__(family.baseline, family.n_strata)
+        self.plain, self.ancillary = family, ancillary
         self.positive = np.append(family.positive, np.zeros(count, dtype=bool))
-        self._gaps = self.baseline.log_cumhaz(np.append(0, grid[:-1]), grid)
+        ends = [rows.time, np.zeros(len(rows)), *([] if rows.entry is None else [rows.entry])]
+        self._times = np.unique(ends)
+        self._cells = np.unique([self._cell(rows, times) for times in ends])
+        strata, ranks = np.divmod(self._cells, len(self._times))
+        # Each stratum's first cell is time zero, and every other one ends a gap.
+        grid, gap = self._times[ranks], np.flatnonzero(ranks)
+        own = StratumParameters(strata[gap], self.n_strata).of_rows(ancillary)
+        hazard = self.baseline.log_cumhaz(grid[gap - 1], grid[gap])(own)
+        self.g, moments = np.zeros(len(grid)), np.zeros((3 + len(own), len(grid)))
+        self.g[gap] = trend = g(grid[gap])
+        powers = np.vstack([np.ones(len(gap)), trend, trend**2, trend * hazard.gradient])
+        moments[:, gap] = powers * np.exp(hazard.value)
+        self._sums = Segments.of_runs(strata).cumsum(moments)
+
+    def _cell(self, rows: Rows, times: Array) -> Array:
+        strata = 0 if rows.strata is None else rows.strata.astype(np.int64)
+        return strata * len(self._times) + np.searchsorted(self._times, times)
+
+    def _position(self, rows: Rows, times: Array) -> Array:
+        return np.searchsorted(self._cells, self._cell(rows, times))
 
     def rescaled(self, rows: Rows) -> ProportionalHazards:
         return self
@@ -105,22 +128,26 @@ class _TrendingHazards(ProportionalHazards):
         return HazardTerm(term.value, np.vstack([term.gradient, x * mean]), curvature)
 
     def log_hazard(self, rows: Rows) -> HazardFunction:
-        plain, m = self.plain.log_hazard(rows), len(self.plain.positive)
-        g, none = self.g[np.searchsorted(self.grid, rows.time)], np.zeros(len(rows))
-        x = rows.extras["trending"]
-        return lambda params: self._extend(plain(params[:m]), x, g, np.zeros((m, len(g))), none)
+        plain, x = self.plain.log_hazard(rows), rows.extras["trending"]
+        g, none = self.g[self._position(rows, rows.time)], np.zeros(len(rows))
+
+        def term(_: Array) -> HazardTerm:
+            whole = plain(self.ancillary)
+            return self._extend(whole, x, g, np.zeros_like(whole.gradient), none)
+
+        return term
 
     def log_exposure(self, rows: Rows) -> HazardFunction:
-        plain, m = self.plain.log_exposure(rows), len(self.plain.positive)
-        last = np.searchsorted(self.grid, rows.time)
+        plain, x = self.plain.log_exposure(rows), rows.extras["trending"]
+        own = StratumParameters(rows.strata, self.n_strata)
 
-        def term(params: Array) -> HazardTerm:
-            gaps, whole = self._gaps(params[:m, None]), plain(params[:m])
-            moments = np.vstack([np.ones(len(self.g)), self.g, self.g**2, self.g * gaps.gradient])
-            sums = np.cumsum(moments * np.exp(gaps.value), axis=1)[:, last]
-            mean, square, cross = sums[1] / sums[0], sums[2] / sums[0], sums[3:] / sums[0]
-            x = rows.extras["trending"]
-            return self._extend(whole, x, mean, cross - mean * whole.gradient, square - mean**2)
+        def term(_: Array) -> HazardTerm:
+            whole, sums = plain(self.ancillary), self._sums[:, self._position(rows, rows.time)]
+            if rows.entry is not None:
+                sums -= self._sums[:, self._position(rows, rows.entry)]
+            means = sums[1:] / np.where(sums[0] > 0, sums[0], 1.0)
+            mean, cross = means[0], own.spread(means[2:])
+            return self._extend(whole, x, mean, cross - mean * whole.gradient, means[1] - mean**2)
 
         return term
 
@@ -136,11 +163,10 @@ def parametric_trends(
     """Extend a full likelihood of right-censored rows. ``params`` are its working parameters."""
     exog = rows.exog[columns]
     trending = (exog - exog.mean(axis=1, keepdims=True)) / exog.std(axis=1, keepdims=True)
-    grid = np.unique(rows.time[rows.time > 0])
-    g = _standardised(transform, rows)(grid)
-    extended = _TrendingHazards(family.rescaled(rows), grid, g, len(columns))
-    likelihood = build(replace(rows, extras={"trending": trending}), extended)
     first = len(rows.exog) + len(family.positive)
+    ancillary, g = params[len(rows.exog) : first], standardised(transform, rows)
+    extended = _TrendingHazards(family.rescaled(rows), ancillary, rows, g, len(columns))
+    likelihood = build(replace(rows, extras={"trending": trending}), extended)
     point = np.insert(params, first, np.zeros(len(columns)))
     _, gradient, hessian = likelihood.evaluate(point)
     used = np.flatnonzero(~likelihood.space.positive | (point > 0))

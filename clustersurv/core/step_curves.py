@@ -49,16 +49,19 @@ class StepCurves:
         factor = np.where(times > widened(self.baseline.follow_up[strata]), np.nan, count > 0)
         return self._by_stratum[0][strata] + count - 1, factor
 
+    def _at_events(self, rows: Array, index: Array) -> Array:
+        return self._risk[rows] * self.baseline.cumhaz[index]
+
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
         index, factor = self._locate(rows, times)
-        return factor * self._risk[rows] * self.baseline.cumhaz[index]
+        return factor * self._at_events(rows, index)
 
     def hazard(self, rows: Array, times: Array) -> Array:
         """Refuse: a step curve has jumps and no hazard."""
         raise ValueError(
             "A Cox model estimates the cumulative hazard only. Use which='cumhaz', or "
-            "baseline(method='step') for a hazard that is constant on intervals."
+            "a parametric model for the hazard itself."
         )
 
     def _sensitivity(self, rows: Array, index: Array) -> Array:
@@ -116,7 +119,7 @@ class StepCurves:
         following[:-1][np.diff(base.strata) != 0] = np.inf
         for cells, segments, index in self._whole_curves(rows):
             widths = np.minimum(following[index], segments.repeat(times[cells])) - base.times[index]
-            survival = np.exp(-segments.repeat(self._risk[rows[cells]]) * base.cumhaz[index])
+            survival = np.exp(-self._at_events(segments.repeat(rows[cells]), index))
             yield cells, segments, index, survival * np.maximum(widths, 0)
 
     def rmst(self, rows: Array, times: Array) -> Array:

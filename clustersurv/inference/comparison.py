@@ -21,6 +21,7 @@ from ..formula.reading import read_formula
 from ..models.buckley_james import BuckleyJames
 from ..models.cox_ph import CoxPH
 from ..models.frailty_aft import FrailtyAFT
+from ..models.frailty_cox import FrailtyCox
 from ..models.frailty_ph import FrailtyPH
 from ..models.matched_aft import MatchedAFT
 from ..models.matched_cox import MatchedCox
@@ -33,6 +34,7 @@ _CANDIDATES: tuple[Any, ...] = (
     MatchedCox,
     MatchedPH,
     MatchedAFT,
+    FrailtyCox,
     FrailtyPH,
     FrailtyAFT,
     CoxPH,

@@ -62,6 +62,16 @@ def frailty_ph_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     return estimates(["shape", *covariates, "theta"], res.params[1:], res.standard_errors()[1:])
 
 
+def frailty_cox_surpyval(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import surpyval
+
+    time, censored = data["time"].to_numpy(), 1 - data["status"].to_numpy()
+    res = surpyval.CoxFrailty.fit(
+        time, Z=data[covariates].to_numpy(), c=censored, groups=data["g"].to_numpy()
+    )
+    return estimates([*covariates, "theta"], res.params, res.standard_errors())
+
+
 def cox_survival(extra: str, data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import survival
 
@@ -175,5 +185,8 @@ JOBS = {
             yardstick="frailty_ph_200k",
         ),
         Job("gee_200k", "frailty_200k", ours("SurvivalGEE"), yardstick="frailty_ph_200k"),
+        Job(
+            "frailty_cox_20k", "frailty_20k", ours("FrailtyCox"), {"surpyval": frailty_cox_surpyval}
+        ),
     ]
 }

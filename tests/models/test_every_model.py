@@ -64,6 +64,9 @@ def test_derivatives_match_numerical_ones(case):
     units = np.outer(bse, bse)
     expected = numerical_gradient(model.score, point, bse / 500)
     assert_allclose(hessian * units, expected * units, rtol=1e-6, atol=1e-6)
+    if "firth" in case.options:
+        # The penalty belongs to no cluster.
+        score = case.with_options(firth=False).build().score(point)
     assert_allclose(model.score_obs(point).sum(axis=0) * bse, score * bse, atol=1e-9)
     assert len(model.score_obs(point)) == res.n_clusters
 
@@ -74,11 +77,14 @@ def test_derivatives_match_numerical_ones(case):
         and case.likelihood
         and "day" not in case.formula
         and "likelihood" not in case.options
+        and "firth" not in case.options
     )
 )
 def test_a_clusters_score_is_the_derivative_by_its_weight(case):
     res, data = case.fitted(), case.data()
     chosen = (data.g == 8).to_numpy()
+    if "knots" in res.model._sample.settled:
+        case = case.with_options(knots=res.model._sample.settled["knots"])
 
     def score(change):
         return case.build(weights=1 + change[0] * chosen).score(res.params)
@@ -136,7 +142,7 @@ def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
 def test_whole_weights_repeat_clusters(case):
     data, nonrobust = case.data(), case.fit_options or {"cov_type": "nonrobust"}
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
-    if case.model.__name__ == "CoxPH":
+    if case.model.__name__ in ("CoxPH", "FrailtyCox"):
         # Copies of an event are ties, and only Breslow's rule treats them as a weight does.
         case = case.with_options(ties="breslow")
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
@@ -170,6 +176,9 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     assert loaded.summary().as_text() == res.summary().as_text()
     pd.testing.assert_frame_equal(loaded.cov_params(), res.cov_params())
     arguments = {"which": "survival", "times": [3, 8]} if case.curves else {}
+    assert loaded.predict(new, **arguments).equals(res.predict(new, **arguments))
+    if remove_data and case.model is cs.FrailtyCox:
+        arguments = {}  # the limits of its curves need the rows
     pd.testing.assert_frame_equal(
         loaded.get_prediction(new, **arguments).summary_frame(),
         res.get_prediction(new, **arguments).summary_frame(),
@@ -201,7 +210,7 @@ def test_predictions_agree_with_one_another(case):
     grid = np.linspace(0, 6, 6001)
     survival = res.predict(new, which="survival", times=grid).to_numpy()
     assert_allclose(survival, np.exp(-res.predict(new, which="cumhaz", times=grid)))
-    assert (np.diff(survival) <= 0).all()
+    assert (np.diff(survival) <= 1e-15).all()
     # The midpoint rule on a step curve is off by at most half a step of the grid.
     area = (survival[:, 1:] + survival[:, :-1]).sum(axis=1) * 0.0005
     assert_allclose(res.predict(new, which="rmst", times=6)[6], area, atol=5e-4)

@@ -1,0 +1,82 @@
+"""Step curves under a shared frailty, and their errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .cox_baseline import StepBaseline, located_baseline
+from .effects import Effects
+from .frailty_partial import Jumps, Profiled
+from .step_curves import StepCurves
+
+
+def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
+    """Return the cumulative hazard at a frailty of one. Its errors are found per prediction."""
+    model = jumps.model
+    cumhaz = model.sets.by_stratum.cumsum(model.steps.sum(jumps.sizes))
+    return located_baseline(
+        model.partial, coefficients, 0.0, cumhaz, np.zeros(0), np.zeros((0, 0)), None
+    )
+
+
+@dataclass(frozen=True)
+class FrailtyStepCurves(StepCurves):
+    """Step curves averaged over a cluster effect: the first one, if there are no ``clusters``."""
+
+    effects: Effects
+    clusters: Array | None
+
+    def averaged(self, rows: Array, index: Array) -> tuple[Array, Array]:
+        """Return the cumulative hazard at event times, and its derivative by the log risk."""
+        plain = super()._at_events(rows, index)
+        own = np.zeros(len(rows), np.intp) if self.clusters is None else self.clusters[rows]
+
+        def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
+            cumhaz = plain[cells] * np.exp(shift)
+            return cumhaz, cumhaz
+
+        with np.errstate(all="ignore"):
+            return self.effects.average(own, conditional)
+
+    def _at_events(self, rows: Array, index: Array) -> Array:
+        return self.averaged(rows, index)[0]
+
+    def quantile(self, rows: Array, probabilities: Array) -> Array:
+        counts = np.zeros(len(rows), np.intp)
+        for cells, segments, index in self._whole_curves(rows):
+            level = segments.repeat(-np.log1p(-probabilities[cells]))
+            counts[cells] = segments.sum(
+                1.0 * (self._at_events(segments.repeat(rows[cells]), index) < level)
+            )
+        return self._at_index(rows, counts)
+
+
+def log_hazard_sensitivity(
+    profiled: Profiled, index: Array, clusters: Array | None
+) -> tuple[Array, Array]:
+    """Take the log baseline at event times, plus the log mean frailty of any given clusters.
+
+    Return its variance were the parameters known, and its gradient by the working parameters.
+    """
+    jumps, model = profiled.jumps, profiled.model
+    by_stratum, time = model.sets.by_stratum, model.steps.owner
+    known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
+    stride = max((1 << 19) // len(jumps.risk), 1)
+    for first in range(0, len(index), stride):
+        some = slice(first, first + stride)
+        last = index[some, None]
+        by_jump = jumps.sizes * (
+            (time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]])
+        )
+        by_jump /= by_jump.sum(axis=1, keepdims=True)
+        if clusters is not None:
+            chosen = (clusters[some, None] == model.present) / jumps.law.d_h
+            by_jump += jumps.spread(chosen * jumps.law.d_hh)
+            gradient[:-1, some] = profiled.slopes @ (chosen * jumps.law.d_hh).T
+            gradient[-1, some] = chosen @ np.nan_to_num(jumps.law.d_h_theta)
+        known[some] = np.einsum("ks,ks->k", by_jump, jumps.solve(by_jump, 1e-6))
+        gradient[:, some] -= profiled.response @ by_jump.T
+    return known, gradient
