@@ -1,0 +1,7 @@
+"""What a schedule of visits can tell, and when to hold them (extending Peng, 2009, chapter 4)."""
+
+from .precision import visit_precision
+from .schedule import best_visits
+from .shortcuts import shortcut_bias
+
+__all__ = ["best_visits", "shortcut_bias", "visit_precision"]
