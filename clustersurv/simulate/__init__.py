@@ -1,7 +1,18 @@
-"""Generators of synthetic data. Each takes ``seed=`` and returns a frame with a row per time."""
+"""Generators of synthetic data, and studies of how models do on them.
 
+Each generator takes ``seed=`` and returns a frame with a row per time.
+"""
+
+from .generators import copula_pairs, frailty_aft, frailty_ph
 from .processes import ExponentialProcess
 from .studies import study
 from .survey import synthetic_survey
 
-__all__ = ["ExponentialProcess", "study", "synthetic_survey"]
+__all__ = [
+    "ExponentialProcess",
+    "copula_pairs",
+    "frailty_aft",
+    "frailty_ph",
+    "study",
+    "synthetic_survey",
+]

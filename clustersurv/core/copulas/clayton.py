@@ -59,3 +59,10 @@ class Clayton(Copula):
 
     def kendall_tau(self, theta: float) -> float:
         return theta / (theta + 2)
+
+    def draw_partner(self, generator: np.random.Generator, a: Array, theta: float) -> Array:
+        fresh = generator.standard_exponential(len(a))
+        if theta == 0:
+            return fresh
+        # Given a, b has the cumulative hazard (1 + 1 / theta) log1p(exp(-theta a) expm1(theta b)).
+        return np.logaddexp(0, theta * a + np.log(np.expm1(fresh * theta / (1 + theta)))) / theta

@@ -48,6 +48,10 @@ class Copula(ABC):
     def kendall_tau(self, theta: float) -> float:
         """Return Kendall's tau between the two times."""
 
+    @abstractmethod
+    def draw_partner(self, generator: np.random.Generator, a: Array, theta: float) -> Array:
+        """Draw b from its law given a."""
+
 
 class GumbelCopula(Copula):
     """A family that also gives what least squares needs to complete a censored log time.

@@ -45,6 +45,12 @@ class GumbelOne(GumbelCopula):
     def kendall_tau(self, theta: float) -> float:
         return -float(mean_excess(np.array([2 / theta]))[0]) if theta else 0.0
 
+    def draw_partner(self, generator: np.random.Generator, a: Array, theta: float) -> Array:
+        # Given a, b is one exponential or the sum of two.
+        rate = 1 + theta * a
+        first, second = generator.standard_exponential((2, len(a)))
+        return (first + second * (generator.random(len(a)) < theta / rate)) / rate
+
     def excess(self, a: Array, b: Array, d2: Array, theta: float) -> Array:
         rate = 1 + theta * b
         return (mean_excess(rate * a) + d2 * theta / rate) / (1 + d2 * theta * a)

@@ -65,6 +65,11 @@ class GumbelTwo(GumbelCopula):
     def kendall_tau(self, theta: float) -> float:
         return 2 * theta / 9
 
+    def draw_partner(self, generator: np.random.Generator, a: Array, theta: float) -> Array:
+        # Given a, the chance of outliving b is the quadratic v (1 + tilt (1 - v)) in v = exp(-b).
+        tilt, chance = theta * (1 - 2 * np.exp(-a)), 1 - generator.random(len(a))
+        return np.log((1 + tilt + np.sqrt((1 + tilt) ** 2 - 4 * tilt * chance)) / (2 * chance))
+
     def excess(self, a: Array, b: Array, d2: Array, theta: float) -> Array:
         return _mixed(mean_excess, a, b, d2, theta)
 
