@@ -11,6 +11,8 @@ from .likelihood import Likelihood
 from .newton import maximise
 
 _MAX_DOUBLINGS = 12
+# For the root of the fall: the most that is noise, and the growth that counts as none.
+_NOISE, _LEVEL = 1e-3, 1e-5
 
 
 class Profile:
@@ -99,14 +101,20 @@ class Profile:
             # The root of the fall is nearly linear in the parameter, so few refits are needed.
             return float(np.sqrt(np.clip(self.fall(value), 0, 1e6)) - np.sqrt(fall))
 
-        inside = centre
+        inside, before = centre, -np.inf
         for _ in range(_MAX_DOUBLINGS):
             outside = inside + side * stride
             if side * outside >= side * end:
                 outside = end if attained else end + (inside - end) / 8
-            if excess(outside) > 0:
+            reached = excess(outside)
+            if reached > 0:
                 return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * stride))
-            inside, stride = outside, 2 * stride
+            root = reached + np.sqrt(fall)
+            if root > _NOISE and abs(reached - before) < _LEVEL * root:
+                # The profile has levelled off short of the fall. Further out the refits would
+                # overflow, and that would pass for a limit.
+                break
+            inside, stride, before = outside, 2 * stride, reached
         return end
 
     def _end(self, side: int) -> tuple[float, bool]:

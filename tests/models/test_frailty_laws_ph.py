@@ -112,7 +112,17 @@ def test_profile_limits_under_strong_dependence(law):
     data = clustered((4,) * 25, theta=6, censored=0, seed=1)
     model = cs.FrailtyPH.from_formula("time + status ~ x | g", data, frailty=law)
     res = model.fit()
-    for limit in res.conf_int(method="profile").loc["theta"]:
+    limits = res.conf_int(method="profile")
+    finite = list(limits.loc["theta"])
+    if law == "invgauss":
+        # As theta and the intercept grow together, this law tends to the stable one with tau 1/2,
+        # which these data do not reject.
+        stable = cs.FrailtyPH.from_formula(model.formula, data, frailty="stable")
+        limiting = stable.fit_constrained({"theta": 0.5}).llf
+        assert_allclose(model.fit_constrained({"theta": 1e10}).llf, limiting, rtol=0, atol=1e-6)
+        assert 2 * (res.llf - limiting) < 3.841459
+        assert finite.pop() == limits.loc["Intercept"].iloc[1] == np.inf
+    for limit in finite:
         assert_allclose(2 * (res.llf - model.fit_constrained({"theta": limit}).llf), 3.841459, 1e-6)
     plain = cs.ParametricPH.from_formula("time + status ~ x", data).fit()
     assert_allclose(res.test_dependence().statistic, 2 * (res.llf - plain.llf))
