@@ -13,6 +13,14 @@ from support import clustered, ignoring, numerical_gradient
 DATA = clustered([3] * 40, seed=6)
 
 
+def unpenalised_score(case):
+    """It is zero at the estimate, unless it balances Firth's penalty, which belongs to no row."""
+    res = case.fitted()
+    if "firth" not in case.options:
+        return 0 * res.params
+    return pd.Series(case.with_options(firth=False).build().score(res.params), res.params.index)
+
+
 @parametrize(
     lambda case: (
         "|" in case.formula
@@ -28,7 +36,8 @@ def test_dfbeta_foretells_the_fit_without_a_cluster(case):
     change = res.params["z"] - case.fit(data[data.g != chosen]).params["z"]
     # dfbeta is the first-order term; the rest is of the order of the cluster's leverage.
     assert_allclose(change, dfbeta.loc[chosen, "z"], rtol=0.25)
-    assert_allclose(dfbeta.sum() / res.bse, 0, atol=1e-6)
+    total = res.cov_params() @ unpenalised_score(case)
+    assert_allclose((dfbeta.sum() - total) / res.bse, 0, atol=1e-6)
 
 
 @parametrize(
@@ -39,7 +48,9 @@ def test_dfbeta_foretells_the_fit_without_a_cluster(case):
 )
 def test_martingale_residuals_are_the_scores_of_the_coefficients(case):
     res, data = case.fitted(), case.data()
-    assert_allclose([res.resid.sum(), res.resid @ data.z], 0, atol=1e-6)
+    assert_allclose(
+        [res.resid.sum(), res.resid @ data.z - unpenalised_score(case)["z"]], 0, atol=1e-6
+    )
     assert (np.sign(res.residuals("deviance")) == np.sign(res.resid)).all()
 
 
