@@ -266,6 +266,30 @@ CASES = [
         time_powers={"slope": -1},
     ),
     Case(
+        "FrailtyPH-conditional",
+        cs.FrailtyPH,
+        "Surv(entry, time, status) ~ x + z + offset(o) + strata(site) | g",
+        {"baseline": "spline", "truncation": "conditional"},
+    ),
+    Case(
+        "FrailtyPH-riskset",
+        cs.FrailtyPH,
+        "Surv(entry, time, status) ~ x + z + strata(site) | g",
+        {"baseline": "piecewise", "truncation": "riskset"},
+    ),
+    Case(
+        "FrailtyAFT-weibull",
+        cs.FrailtyAFT,
+        f"{ANY_RESPONSE} ~ x + z | g",
+        {"dist": "weibull", "truncation": "conditional"},
+    ),
+    Case(
+        "FrailtyAFT-loglogistic",
+        cs.FrailtyAFT,
+        "Surv(entry, time, status) ~ x + z | g",
+        {"dist": "loglogistic", "truncation": "riskset"},
+    ),
+    Case(
         "SurvivalGEE",
         cs.SurvivalGEE,
         "time + status ~ x + z + offset(o) | g",

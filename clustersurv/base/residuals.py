@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, inverse
+from ..core.effects import Effects
 from ..core.partial import PartialLikelihood
 from ..core.special import log_failure
+from ..core.truncation import Past, Pasts
+from ..exceptions import DataError
 from ..formula.new_data import NewData
 from .fitted import Fitted
 from .requirements import check_choice
@@ -18,6 +21,8 @@ from .requirements import check_choice
 _BY_ROW = ("martingale", "deviance", "cox_snell", "modified")
 _INFLUENCE = ("score", "dfbeta", "dfbetas")
 _BY_EVENT = ("schoenfeld", "scaled_schoenfeld")
+#: Residuals under a frailty revisit a cluster's earlier rows at each entry: this bounds the visits.
+MAX_PAST_ROWS = 20_000_000
 
 
 class Residuals(Fitted):
@@ -48,7 +53,10 @@ class Residuals(Fitted):
             where the likelihood is not a sum over rows.
         conditional : bool
             In a frailty model R is by default the population-averaged cumulative hazard. If true,
-            it is that at the cluster's estimated effect.
+            it is that at the cluster's estimated effect. With late entry the average is over the
+            effects that are likely given what was known as the row came to be at risk: the
+            cluster's events and follow-up until then, or under ``truncation="conditional"`` that
+            all its members enter.
 
         Returns
         -------
@@ -105,6 +113,8 @@ class Residuals(Fitted):
             new = replace(
                 new, offset=self._cluster_shifts() + (0 if new.offset is None else new.offset)
             )
+        elif model._accepts.bar == "random" and rows.entry is not None:
+            return self._hazards_since_entry(new)
         elif (shared := model._expected_events(self.params)) is not None:
             return shared, np.zeros(len(rows))
         curves = model._curves(self.params, new, None if conditional else model._prior(self.params))
@@ -120,6 +130,51 @@ class Residuals(Fitted):
         lower = cumhaz(rows.time, everyone)
         window = np.maximum(cumhaz(rows.upper, rows.bounded) - lower, 0)
         return lower - cumhaz(rows.entry, everyone), window
+
+    def _hazards_since_entry(self, new: NewData) -> tuple[Array, Array]:
+        """As ``_cumulative_hazards``, averaged over each row's law of the effect at its entry."""
+        model: Any = self.model
+        rows = model._sample.rows
+        pasts = Pasts(rows, selected=model._options.get("truncation") == "conditional")
+        if pasts.length > MAX_PAST_ROWS:
+            raise DataError(
+                f"Population-averaged residuals would revisit {pasts.length:,} earlier rows of "
+                f"these clusters, and the most is {MAX_PAST_ROWS:,}. Use conditional=True."
+            )
+        curves = model._curves(self.params, new, None)
+
+        def cumhaz(some: Array, times: Array, shift: Array | float) -> Array:
+            if model._effect_is_frailty:
+                return np.where(times > 0, curves.cumhaz(some, times), 0.0) * np.exp(shift)
+            return curves.family.curve(times, curves.eta[some] + shift, curves.ancillary, None)[0]
+
+        def posterior(past: Past) -> Effects:
+            if past.rows.upper is not None or not model._effect_is_frailty:
+                return model._grid_posterior(self.params, past, curves.eta[past.source])
+            total = cumhaz(past.source, past.rows.time, 0.0)
+            if past.rows.entry is not None:
+                total -= cumhaz(past.source, past.rows.entry, 0.0)
+            events = past.segments.sum(past.rows.status.astype(np.intp))
+            return model._law.posterior(events, past.segments.sum(total), self.params[-1])
+
+        def averaged(effects: Effects, laws: Array, some: Array, ends: Array) -> Array:
+            def gained(cells: Array, shift: Array) -> tuple[Array, Array]:
+                own = some[cells]
+                gain = cumhaz(own, ends[own], shift) - cumhaz(own, rows.entry[own], shift)
+                return gain, gain
+
+            with np.errstate(all="ignore"):
+                return effects.average(laws, gained)[0]
+
+        ends = [rows.time] if rows.upper is None else [rows.time, rows.point_times(1.0)]
+        prior, everyone = model._prior(self.params), np.arange(len(rows))
+        hazards = np.array([averaged(prior, 0 * everyone, everyone, end) for end in ends])
+        for past in pasts:
+            effects = posterior(past)
+            hazards[:, past.entering] = [
+                averaged(effects, past.history, past.entering, end) for end in ends
+            ]
+        return hazards[0], np.maximum(hazards[-1] - hazards[0], 0)
 
     def _by_row(self, kind: str, conditional: bool) -> Array:
         status = self.model._sample.rows.status

@@ -22,8 +22,9 @@ from ..core.location_scale import LocationScale
 from ..core.logistic_entry import LogisticEntryIntegral
 from ..core.proportionality import Extended, parametric_trends
 from ..core.quadrature import ClusterIntegral
-from ..core.random_effect import RandomEffect, prior_effects
+from ..core.random_effect import RandomEffect, grid_effects, prior_effects
 from ..core.rows import Rows
+from ..core.truncation import Past
 from ..exceptions import DataError
 from ..formula.sample import Sample
 from .frailty_ph import FrailtyPH
@@ -168,11 +169,13 @@ class FrailtyAFT(ParametricFrailty):
     def _kernel(self, rows: Rows) -> Likelihood:
         return self._truncated(rows, self._at_risk)
 
-    def _at_risk(self, rows: Rows) -> RandomEffect:
+    def _integral(self, rows: Rows) -> type[ClusterIntegral]:
         concave = rows.entry is None or self._dist != "loglogistic"
-        integral = ClusterIntegral if concave else LogisticEntryIntegral
+        return ClusterIntegral if concave else LogisticEntryIntegral
+
+    def _at_risk(self, rows: Rows) -> RandomEffect:
         return RandomEffect(
-            rows, self._family(), NormalDensity(), as_variance=False, integral=integral
+            rows, self._family(), NormalDensity(), as_variance=False, integral=self._integral(rows)
         )
 
     def _search(
@@ -191,6 +194,11 @@ class FrailtyAFT(ParametricFrailty):
 
     def _prior(self, params: Array) -> Effects:
         return prior_effects(self._family(), NormalDensity(), params[-1:], params[-2])
+
+    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+        rule = self._integral(past.rows)
+        integral = rule(past.rows, past.segments, self._family(), NormalDensity())
+        return grid_effects(integral, eta, params[-1:], params[-2])
 
     def _correlation(self, params: Array) -> float:
         between, within = params[-2], params[-1] * _ERRORS[self._dist].sd

@@ -6,26 +6,31 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..base.estimate import Estimate
 from ..base.frailty import FrailtyResults
 from ..base.requirements import Accepts
-from ..base.specification import Ratio
+from ..base.specification import Ratio, Specification
 from ..core.arrays import Array
 from ..core.effects import Effects
 from ..core.frailties import FRAILTIES, FrailtyLaw
 from ..core.hazards import ProportionalHazards
 from ..core.likelihood import Likelihood
-from ..core.random_effect import RandomEffect
+from ..core.quadrature import ClusterIntegral
+from ..core.random_effect import RandomEffect, grid_effects
 from ..core.rows import Rows
 from ..core.shared_frailty import SharedFrailty
+from ..core.truncation import Past
 from ..exceptions import DataError, FormulaError
 from ..formula.sample import Sample
 from .hazard_models import (
     BASELINE_CHOICES,
     baseline_facts,
     baseline_names,
+    embed_weibull,
     hazard_family,
     hazard_model_ratios,
     settle_baseline,
+    with_knot_advice,
 )
 from .strata import check_strata, with_stratum_intercepts
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
@@ -175,11 +180,22 @@ class FrailtyPH(ParametricFrailty):
     def _ancillary(self) -> dict[str, str]:
         return baseline_names(self._sample, self._options) | {"theta": self._law.meaning}
 
+    def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
+        embed_weibull(self, other, params, matrix, shift)
+
+    def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
+        return with_knot_advice(super()._maximum(*args, **kwargs), self._options)
+
     def _ratios(self) -> dict[str, Ratio]:
         return hazard_model_ratios(self._options["baseline"], self._sample)
 
     def _prior(self, params: Array) -> Effects:
         return self._law.posterior(np.zeros(1, dtype=np.intp), np.zeros(1), params[-1])
+
+    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+        assert self._law.density is not None
+        integral = ClusterIntegral(past.rows, past.segments, self._family(), self._law.density)
+        return grid_effects(integral, eta, self._family_params(params), np.sqrt(params[-1]))
 
     def _kendall_tau(self, params: Array) -> float:
         return self._law.kendall_tau(params[-1])

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+
 import numpy as np
 
 from ..base.estimate import Doubt
 from ..base.model import SurvivalModel
 from ..core.arrays import Array
+from ..core.effects import Effects
 from ..core.likelihood import Likelihood
 from ..core.risk_sets import widened
 from ..core.rows import Rows
-from ..core.truncation import ClusterKernel, GivenEntry
+from ..core.truncation import ClusterKernel, GivenEntry, Past
 from ..exceptions import FormulaError
 from ..formula.sample import Sample
 
@@ -43,6 +46,10 @@ class ParametricFrailty(SurvivalModel):
     def _truncated(self, rows: Rows, kernel: ClusterKernel) -> Likelihood:
         """Build the likelihood from a kernel that takes each row as at risk from its entry."""
         return GivenEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
+
+    @abstractmethod
+    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+        """Return the law of the effect after each history, whose rows have these predictors."""
 
     def _facts(self) -> list[tuple[str, str]]:
         if self._sample.rows.entry is None:
