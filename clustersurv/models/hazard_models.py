@@ -15,7 +15,7 @@ from ..core.arrays import Array
 from ..core.baselines import BASELINES, KNOTTED, Baseline
 from ..core.hazards import ProportionalHazards
 from ..formula.sample import Sample
-from .knots import check_pieces, default_knots, read_knots
+from .knots import check_pieces, check_visits, default_knots, read_knots
 from .strata import by_stratum
 
 #: Every value of ``baseline=``, for a model's ``_choices``.
@@ -40,6 +40,8 @@ def settle_baseline(sample: Sample, options: dict[str, Any]) -> Sample:
         knots = options["knots"] = read_knots(given, name)
         if name == "piecewise":
             check_pieces(sample, knots)
+        if options.get("point") is None:
+            check_visits(sample, name, knots)
     return replace(sample, settled=sample.settled | {"knots": list(knots)})
 
 

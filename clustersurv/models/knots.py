@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.baselines import KNOTTED, Piecewise
 from ..core.risk_sets import rank_times, widened
+from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.sample import Sample
 from ..formula.values import label_text
@@ -60,7 +61,9 @@ def _spline_knots(sample: Sample) -> list[float]:
     times, weights = _sorted_events(sample, 0.5)
     if (weights != np.round(weights)).any():
         weights = weights / weights.mean()
-    count = min(5, len(rank_times(times)[2]))
+    count = min(5, len(rank_times(times)[2]), _most_spline_knots(sample))
+    if count < 2:
+        return []
     reached = np.cumsum(weights)
     places = np.linspace(0, reached[-1] - 1, count)
     below = np.floor(places)
@@ -69,6 +72,28 @@ def _spline_knots(sample: Sample) -> list[float]:
     knots = low * (high / low) ** (places - below)
     knots[0], knots[-1] = times[0], times[-1]
     return rank_times(knots)[2].tolist()
+
+
+def _rows_by_stratum(sample: Sample) -> list[tuple[str, Rows]]:
+    """Split the rows, and word each stratum for a message."""
+    rows = sample.rows.without_covariates()
+    if rows.strata is None:
+        return [("", rows)]
+    return [
+        (f" in stratum {label_text(label)}", rows.take(np.flatnonzero(rows.strata == stratum)))
+        for stratum, label in enumerate(sample.labels["strata"])
+    ]
+
+
+def _most_spline_knots(sample: Sample) -> int:
+    """Without exact events, only the cumulative hazard at each time in the data is estimable."""
+    most = MAX_KNOTS
+    for _, rows in _rows_by_stratum(sample) if sample.rows.upper is not None else []:
+        if not rows.exact.any():
+            entry = np.zeros(1) if rows.entry is None else rows.entry
+            times = np.concatenate([entry, rows.time, rows.point_times(1.0)])
+            most = min(most, len(rank_times(times)[2]) - 1)
+    return most
 
 
 def _piecewise_knots(sample: Sample) -> list[float]:
@@ -107,3 +132,35 @@ def check_pieces(sample: Sample, knots: list[float]) -> None:
             f"Remove the knot at {knots[max(piece - 1, 0)]:g}, or leave `knots` out. An event on "
             "a knot belongs to the piece that ends there."
         )
+
+
+def check_visits(sample: Sample, baseline: str, knots: list[float]) -> None:
+    """Refuse knots closer together than interval-censored rows can resolve.
+
+    The likelihood would have a level ridge, on which a search can seem to converge.
+    """
+    if baseline == "spline":
+        if len(knots) > (most := _most_spline_knots(sample)):
+            raise DataError(
+                f"No event time is exact, and the visits cut follow-up into {most} periods, so the "
+                f"data cannot determine a spline with {len(knots)} knots. Give fewer `knots`."
+            )
+        return
+    if sample.rows.upper is None or _events_by_piece(sample, knots, anywhere=False).all():
+        return
+    starts, ends = np.append(0.0, knots)[:, None], np.append(knots, np.inf)[:, None]
+    for where, rows in _rows_by_stratum(sample):
+        # The hazards enter only at exact events, and by the time that these spans spend in each.
+        entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
+        low, high = np.append(entry, rows.time), np.append(rows.time, rows.point_times(1.0))
+        spent = np.maximum(np.minimum(high, ends) - np.maximum(low, starts), 0)
+        spent /= spent.max(axis=1, keepdims=True)
+        events = np.bincount(Piecewise(knots).piece(rows.time[rows.exact]), minlength=len(starts))
+        values, vectors = np.linalg.eigh(spent @ spent.T + np.diag(events))
+        if values[0] < 1e-12 * values[-1]:
+            piece = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-6)[-1]
+            knot = knots[max(piece - 1, 0)]
+            raise DataError(
+                f"No visit{where} tells the hazard before time {knot:g} from that after it. Remove "
+                "that knot, or move it to the time of a visit."
+            )

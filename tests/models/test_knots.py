@@ -77,8 +77,10 @@ def test_cumulative_hazards_against_numerical_integration(name):
         return np.exp(baseline.log_hazard(np.array([time]))(levels).value[0])
 
     def area(a, b):
-        inside = [knot for knot in knots if a < knot < b] or None
-        return integrate.quad(hazard, a, b, points=inside, epsabs=0, epsrel=1e-11)[0]
+        # By the share of the way along, since quad cannot bisect a span of a few hundred floats.
+        inside = [(knot - a) / (b - a) for knot in knots if a < knot < b] or None
+        options = {"points": inside, "epsabs": 0, "epsrel": 1e-11}
+        return (b - a) * integrate.quad(lambda s: hazard(a + s * (b - a)), 0, 1, **options)[0]
 
     expected = np.log(list(map(area, lower, upper)))
     function = baseline.log_cumhaz(lower, upper)
@@ -128,9 +130,31 @@ def test_a_piece_without_events_is_explained():
     with pytest.raises(cs.DataError, match="after time 5 in stratum a"):
         build("t ~ strata(s)", "piecewise", data, knots=[5])
     assert build("t ~ strata(s)", "piecewise", data).knots.tolist() == [2]
-    visits = pd.DataFrame({"lower": [0, 4, 4, 8], "upper": [4, 8, 8, np.inf]})
-    with pytest.warns(ConvergenceWarning) as caught:
-        build("Interval(lower, upper) ~ 1", "piecewise", visits, knots=[4, 6]).fit()
+
+
+def test_knots_that_the_visits_cannot_resolve_are_refused():
+    visits = pd.DataFrame({"lower": [0, 4, 4, 8, 4, 12], "upper": [4, 8, 8, 12, 12, np.inf]})
+    formula = "Interval(lower, upper) ~ 1"
+    for knots, blamed in ([4, 6, 8], 6), ([5], None), ([4, 6], None), ([1, 2], 1):
+        if blamed is None:
+            assert build(formula, "piecewise", visits, knots=knots).fit().bse.max() < 10
+            continue
+        with pytest.raises(cs.DataError, match=f"No visit tells the hazard before time {blamed} "):
+            build(formula, "piecewise", visits, knots=knots)
+    with pytest.raises(cs.DataError, match=r"3 periods.*4 knots"):
+        build(formula, "spline", visits, knots=[2, 6, 8, 10])
+    default = build(formula, "spline", visits).fit()
+    assert len(default.model.knots) == 3
+    assert_allclose(default.llf, cs.turnbull(formula, visits).llf)
+
+
+@pytest.mark.parametrize(("model", "bar"), [(cs.ParametricPH, ""), (cs.FrailtyPH, " | g")])
+def test_a_hazard_that_heads_for_zero_is_explained(model, bar):
+    visits = pd.DataFrame({"lower": [0, 0, 0, 8, 8], "upper": [4, 4, 8, np.inf, np.inf]})
+    visits["g"] = [0, 0, 1, 1, 2]
+    formula = f"Interval(lower, upper) ~ 1{bar}"
+    with pytest.warns((ConvergenceWarning, cs.BoundaryWarning)) as caught:
+        model.from_formula(formula, visits, baseline="piecewise", knots=[4]).fit()
     assert "fewer `knots`" in str(caught[-1].message)
 
 
