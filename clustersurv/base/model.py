@@ -13,7 +13,9 @@ from ..core.arrays import Array
 from ..core.constraints import Subspace
 from ..core.likelihood import Evaluation
 from ..core.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
+from ..core.pilot import pilot_start
 from ..core.rows import Rows
+from ..exceptions import DataError
 from ..formula.parse import linear_constraints
 from . import covariance, optimisers, prediction
 from .estimate import (
@@ -215,6 +217,12 @@ class SurvivalModel(Specification):
         self._check_bounds(start, "The start of ")
         return start
 
+    def _pilot_start(self) -> Array | None:
+        try:
+            return pilot_start(self._sample.rows, self._kernel, self._likelihood.space)
+        except DataError:
+            return None  # a model may refuse a part of the data although it takes the whole
+
     def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:
         """Refit quietly, for a test or an interval."""
         return maximise(self._likelihood, self._start(start_params), self._subspace(constraints))
@@ -274,11 +282,13 @@ class SurvivalModel(Specification):
         maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
         tol = DEFAULT_TOL if tol is None else tol
         likelihood, subspace = self._likelihood, self._subspace(constraints)
-        start, searched = self._start(start_params), 0
+        pilot = self._pilot_start() if start_params is None and maxiter > 0 else None
+        start, searched = self._start(start_params) if pilot is None else pilot, 0
         if method != "newton":
             start, searched = self._search(method, start, subspace, maxiter)
         optimum = maximise(likelihood, start, subspace, maxiter, tol)
-        if optimum.outcome != "converged" and start_params is not None and maxiter > 0:
+        own_start = start_params is None and pilot is None
+        if optimum.outcome != "converged" and not own_start and maxiter > 0:
             # A wild start can strand the search on a plateau, which looks like separation.
             fresh = maximise(likelihood, None, subspace, maxiter, tol)
             optimum = fresh if fresh.outcome in ("converged", "diverged") else optimum

@@ -66,11 +66,11 @@ class LocationScale(Family):
         own = StratumParameters(rows.strata, self.n_strata)
         law, time, exact = self.law, rows.time, rows.exact
         upper = time if rows.upper is None else rows.upper
-        pieces = [
-            (exact, time, law.log_density),
-            (~rows.status & (time > 0), time, law.log_survival),
-            (rows.bounded & (time == 0), upper, law.log_failure),
-        ]
+        censored = ~rows.status & (time > 0)
+        pieces = [(exact, time, law.log_density), (censored, time, law.log_survival)]
+        if either := law.log_observed(exact[exact | censored]):
+            pieces = [(exact | censored, time, either)]
+        pieces.append((rows.bounded & (time == 0), upper, law.log_failure))
         points = [
             self._piece(mask, times, function) for mask, times, function in pieces if mask.any()
         ]
@@ -80,9 +80,8 @@ class LocationScale(Family):
         late = None
         if rows.entry is not None:
             late = self._piece(rows.entry > 0, rows.entry, law.log_survival)
-        jacobian = np.zeros((len(rows), 1))
-        jacobian[exact, 0] = self._log_jacobian(time[exact])
         is_exact = exact[:, None].astype(float)
+        jacobian = is_exact * self._log_jacobian(np.where(time > 0, time, 1.0))[:, None]
 
         def terms(eta: Array, ancillary: Array) -> RowTerms:
             rate = 1 / self._scale(ancillary, own)[:, None]
@@ -90,17 +89,21 @@ class LocationScale(Family):
             def rate_of(some: Array) -> Array:
                 return rate if len(rate) == 1 else rate[some]
 
-            stack = np.zeros((6, *eta.shape))
-            for some, y, function in points:
-                z = (y - eta.take(some, axis=0)) * rate_of(some)
-                stack[:, some] = moved(z, function(z))
+            def of_piece(some: Array, y: Array, function: Callable[[Array], Smooth]) -> Array:
+                z = (y - (eta if len(some) == len(eta) else eta.take(some, 0))) * rate_of(some)
+                return moved(z, function(z))
+
+            if points and len(points[0][0]) == len(eta):
+                stack = of_piece(*points[0])
+            else:
+                stack = np.zeros((6, *eta.shape))
+                for piece in points:
+                    stack[:, piece[0]] = of_piece(*piece)
             if len(inside):
                 z = (lower - eta[inside]) * rate_of(inside)
                 stack[:, inside] = law.log_interval(z, width * rate_of(inside))
             if late is not None:
-                some, y, function = late
-                z = (y - eta[some]) * rate_of(some)
-                stack[:, some] -= moved(z, function(z))
+                stack[:, late[0]] -= of_piece(*late)
             stack[0] += jacobian + is_exact * np.log(rate)
             stack[2] += is_exact
             return self._by_parameters(stack, rate, own)
@@ -122,6 +125,8 @@ class LocationScale(Family):
             return RowTerms(stack[0], stack[1], stack[3], stack[:0], stack[:0], lambda _: np.eye(0))
 
         def curvature(weights: Array) -> Array:
+            if own.strata is None:
+                return np.full((1, 1), np.vdot(weights, stack[5]))
             second = np.einsum("nq,nq->n", weights, stack[5])
             return own.summed(second[None, None], np.ones(len(second)))
 

@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array, weighted_gram
-from .constraints import Subspace
 from .densities import Density
 from .effects import GridEffects
 from .family import Family
 from .likelihood import Evaluation, Likelihood
-from .newton import newton
 from .quadrature import FOR_POSTERIOR, ClusterIntegral, Piece, Unresolved
 from .rows import Rows
 from .scaling import level_coefficients, standardise
@@ -22,8 +20,6 @@ from .segments import Segments, group_rows, unsort
 
 # A variance this small, against the squared resolution of the largest cluster, is nearly zero.
 _TINY_VARIANCE = 3e-3
-# Among many more clusters, a fit to about this many gives a start that saves passes over all.
-_PILOT_CLUSTERS = 1000
 
 
 class Derivatives(NamedTuple):
@@ -159,16 +155,6 @@ class RandomEffect(Likelihood):
         return eta, params[p:-1], np.sqrt(params[-1]) if self.as_variance else params[-1]
 
     def start(self) -> Array:
-        rough, segments = self._rough_start(), self.integral.segments
-        stride = segments.count // _PILOT_CLUSTERS | 1  # odd, since treatments often alternate
-        if stride < 8:
-            return rough
-        pilot = self.on(self.rows.take(segments.select(np.arange(0, segments.count, stride))[0]))
-        whole = Subspace.whole(len(rough))
-        found = newton(pilot, rough, whole, maxiter=15, floor=self.space.variance)
-        return found.params if found.outcome == "converged" else rough
-
-    def _rough_start(self) -> Array:
         level, ancillary = self.family.start(self.rows)
         beta = level_coefficients(self.rows.exog, self.space, self.rows.constant, level)
         if self.as_variance:

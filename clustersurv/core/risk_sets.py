@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import TIE_TOLERANCE, Array
 from .rows import Rows
-from .segments import Segments, stable_order
+from .segments import Segments, stable_order, sum_by
 from .spans import Spans
 
 _CELLS_AT_ONCE = 1 << 17
@@ -57,31 +57,35 @@ class RiskSets:
                 codes[within].astype(np.int64) * self._stride + keys[within],
             )
         is_event = status[order]
-        event_keys = keys[is_event]
+        events, censored = np.flatnonzero(is_event), np.flatnonzero(~is_event)
+        event_keys = keys[events]
         self.ties = Segments.of_runs(event_keys)
         self._keys = event_keys[self.ties.starts]
-        self.strata, ranks = np.divmod(self._keys, self._stride)
-        self.times = self._distinct[ranks]
+        self.strata = self._keys // self._stride
+        self.times = self._distinct[self._keys - self.strata * self._stride]
         self.by_stratum = Segments.of_runs(self.strata)
         self.count, self.n_events = len(self._keys), len(event_keys)
 
-        self.order = np.concatenate([order[is_event], order[~is_event]])
-        censored = np.searchsorted(self._keys, keys[~is_event], side="right") - 1
-        self.last = np.concatenate([self.ties.owner, censored])
+        self.order = order[np.concatenate([events, censored])]
+        reached = np.searchsorted(self._keys, keys[censored], side="right") - 1
+        self.last = np.concatenate([self.ties.owner, reached])
         own = np.zeros(len(time), dtype=np.intp) if strata is None else strata[self.order]
-        earliest = np.searchsorted(self.strata, np.arange(own.max() + 1))[own]
+        counts = np.bincount(self.strata, minlength=own.max() + 1)
+        earliest = (np.cumsum(counts) - counts)[own]
         self.first = earliest if entry is None else self.after(entry[self.order], own)
         # A long chain of near-ties could put an event's entry level with its own time.
-        events = slice(self.n_events)
-        self.first[events] = np.minimum(self.first[events], self.last[events])
+        failing = slice(self.n_events)
+        self.first[failing] = np.minimum(self.first[failing], self.last[failing])
         late = self.first > earliest
         at_risk = self.first <= self.last
         if not at_risk.all():
-            self.order, self.first = self.order[at_risk], self.first[at_risk]
-            self.last, late = self.last[at_risk], late[at_risk]
+            kept = np.flatnonzero(at_risk)
+            self.order, self.first = self.order[kept], self.first[kept]
+            self.last, late = self.last[kept], late[kept]
         self._spans = Spans(self.first, self.last, self.count) if late.any() else None
         self._leaving = Segments.of_runs(self.last[self.n_events :])
         self._leaving_times = self.last[self.n_events :][self._leaving.starts]
+        self._are_sparse = len(self.last) < 8 * self.count
 
     @classmethod
     def of(cls, rows: Rows) -> RiskSets:
@@ -104,9 +108,14 @@ class RiskSets:
         failing = self.ties.sum(values[..., : self.n_events])
         if self._spans is not None:
             return self._spans.cover(values), failing
-        leaving = np.array(failing, dtype=float)
-        if self._leaving.count:
-            leaving[..., self._leaving_times] += self._leaving.sum(values[..., self.n_events :])
+        censored = values[..., self.n_events :]
+        if self._are_sparse:
+            # With few rows per time, this halves the cost of summing runs and placing the sums.
+            leaving = sum_by(self.last[self.n_events :], censored, self.count)
+            leaving += failing
+        else:
+            leaving = np.array(failing, dtype=float)
+            leaving[..., self._leaving_times] += self._leaving.sum(censored)
         return self.by_stratum.cumsum(leaving, reverse=True), failing
 
     def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:

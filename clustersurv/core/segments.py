@@ -22,6 +22,8 @@ class Segments:
         self.length = int(self.stops[-1]) if self.count else 0
         same = self.count > 0 and sizes.min() == sizes.max()
         self._common_size = int(sizes[0]) if same else 0
+        # On short runs, indexing by owner is up to five times faster than reduceat and repeat.
+        self._are_short = self.length < 8 * self.count
 
     @classmethod
     def of_runs(cls, values: Array) -> Segments:
@@ -43,6 +45,8 @@ class Segments:
 
     def repeat(self, values: Array) -> Array:
         """Copy each segment's value to its rows."""
+        if self._are_short and self.count > 1:
+            return np.take(values, self.owner, axis=-1)
         return np.repeat(values, self._common_size or self.sizes, axis=-1)
 
     def sum(self, values: Array) -> Array:
@@ -53,6 +57,8 @@ class Segments:
             # A matrix product is several times faster than reduceat on short runs.
             sums = values.reshape(-1, self._common_size) @ np.ones(self._common_size)
             return sums.reshape((*values.shape[:-1], self.count))
+        if self._are_short and values.dtype.kind == "f" and values.ndim <= 2:
+            return sum_by(self.owner, values, self.count)
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def sum_rows(self, values: Array, columns: Array | None = None) -> Array:
@@ -60,6 +66,12 @@ class Segments:
 
         With ``columns`` (p, rows), do so once for each as weights, giving (p, segments, q).
         """
+        if self._common_size:
+            cube = values.reshape(self.count, self._common_size, values.shape[1])
+            if columns is None:
+                return np.einsum("gsq->gq", cube)
+            by_segment = columns.reshape(len(columns), *cube.shape[:2]).swapaxes(0, 1)
+            return (by_segment @ cube).swapaxes(0, 1)
         if columns is None:
             return self._adder @ values
         p, n = columns.shape
@@ -96,15 +108,17 @@ class Segments:
         Each segment starts from zero. Differencing one long cumulative sum would be simpler,
         but a small segment that follows large ones would lose its digits.
         """
+        if self.count > 1 and self._rows_by_rank is not None:
+            out = np.array(values, dtype=float, order="C")
+            for line in out.reshape(-1, self.length):
+                for rows, before in self._rows_by_rank[:: -1 if reverse else 1]:
+                    line[before if reverse else rows] = line[rows] + line[before]
+            return out
         if reverse:
             return self._mirror.cumsum(values[..., ::-1])[..., ::-1]
         if self.count <= 1:
             return np.cumsum(values, axis=-1)
-        out = np.array(values, dtype=float)
-        if self.sizes.max() <= 8:
-            for rows in self._rows_by_rank:
-                out[..., rows] += out[..., rows - 1]
-            return out
+        out = np.empty(values.shape)
         for padded, real in self.padded():
             out[..., padded[real]] = np.cumsum(values[..., padded], axis=-1)[..., real]
         return out
@@ -134,8 +148,12 @@ class Segments:
         return Segments(self.sizes[::-1])
 
     @cached_property
-    def _rows_by_rank(self) -> list[Array]:
-        return [self.starts[self.sizes > rank] + rank for rank in range(1, self.sizes.max())]
+    def _rows_by_rank(self) -> list[tuple[Array, Array]] | None:
+        """The second rows of all segments with the rows before them, and so on; None if long."""
+        if self.sizes.max() > 8:
+            return None
+        ranks = (self.starts[self.sizes > rank] + rank for rank in range(1, self.sizes.max()))
+        return [(rows, rows - 1) for rows in ranks]
 
     def select(self, chosen: Array) -> tuple[Array, Segments]:
         """Return the rows of the chosen segments, repeats allowed, and their new segments."""
@@ -153,11 +171,12 @@ class Segments:
 
 
 def stable_order(codes: Array) -> Array:
-    """Sort non-negative integer codes below 2**31, keeping ties in their order."""
-    # Sorting packed keys uses numpy's vectorised sort; a stable argsort is ten times slower.
-    keys = (codes.astype(np.int64) << 32) | np.arange(len(codes))
-    keys.sort()
-    return keys & 0xFFFFFFFF
+    """Sort non-negative integer codes below 2**32, keeping ties in their order."""
+    # numpy sorts 16-bit keys by counting, several times faster than it compares wider ones.
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    if codes.max(initial=0) >> 16:
+        order = order[np.argsort((codes >> 16).astype(np.uint16)[order], kind="stable")]
+    return order
 
 
 def group_rows(codes: Array) -> tuple[Array, Segments]:
@@ -171,7 +190,10 @@ def sum_by(codes: Array, values: Array, count: int = 0) -> Array:
     if values.ndim == 1:
         return np.bincount(codes, values, count).astype(float, copy=False)
     count = count or int(codes.max()) + 1
-    return np.array([np.bincount(codes, row, count) for row in values]).reshape(-1, count)
+    sums = np.empty((len(values), count))
+    for line, row in zip(sums, values, strict=True):
+        line[:] = np.bincount(codes, row, count)
+    return sums
 
 
 def unsort(values: Array, order: Array) -> Array:

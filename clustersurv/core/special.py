@@ -19,17 +19,19 @@ _EXP_REMAINDER = with_derivatives(1 / np.cumprod(np.arange(2.0, 13.0)))
 
 def log_failure(hazard: Array) -> tuple[Array, Array, Array]:
     """Return log(1 - exp(-D)) and its first two derivatives by log D, for 0 < D <= inf."""
-    hazard = np.minimum(hazard, 700.0)
-    failure = -np.expm1(-hazard)
-    slope = hazard * np.exp(-hazard) / failure
-    return np.log(failure), slope, slope * (1 - slope - hazard)
+    negative = -np.minimum(hazard, 700.0)
+    lost = np.expm1(negative)
+    slope = negative * np.exp(negative) / lost
+    return np.log(-lost), slope, slope * (1 - slope + negative)
 
 
 def log_failure_of_log(log_hazard: Array) -> tuple[Array, Array, Array]:
     """As ``log_failure``, given log D, which may be too negative to exponentiate."""
     clipped = np.clip(log_hazard, -40.0, 7.0)
     value, slope, curvature = log_failure(np.exp(clipped))
-    return value + np.minimum(log_hazard + 40.0, 0.0), slope, curvature
+    if np.min(log_hazard, initial=0.0) < -40:
+        value = value + np.minimum(log_hazard + 40.0, 0.0)
+    return value, slope, curvature
 
 
 def log1p_ratio(s: Array) -> tuple[Array, Array, Array]:

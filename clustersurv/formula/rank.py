@@ -85,7 +85,8 @@ def check_within(
     """
     exog = sample.rows.exog
     if rows is not None and not rows.all():
-        exog, codes = exog[:, rows], None if codes is None else codes[rows]
+        used = np.flatnonzero(rows)
+        exog, codes = exog.take(used, axis=1), None if codes is None else codes[used]
     # About a member, not the mean: the rank is the same, and a large set's mean has enough
     # rounding error to make a constant column seem to vary.
     if codes is None or len(codes) == 0:

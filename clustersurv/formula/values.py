@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.segments import unsort
 from ..exceptions import DataError
 from .table import listing, some_rows
 
@@ -166,7 +167,7 @@ def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
             order = labels.argsort()
         except TypeError:
             order = np.array(sorted(range(len(labels)), key=lambda i: _sort_key(labels[i])))
-        codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
+        codes, labels = np.append(unsort(np.arange(len(order)), order), -1)[codes], labels[order]
     used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
     if labels.dtype.kind == "O":
         used &= np.array([not isinstance(x, str) or bool(x.strip()) for x in labels.tolist()], bool)

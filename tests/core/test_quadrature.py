@@ -1,7 +1,6 @@
 """The shared quadrature against adaptive integration, closed forms and numerical derivatives."""
 
 import tracemalloc
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -244,15 +243,3 @@ def test_a_family_without_ancillary_parameters_has_a_start():
     assert (
         maximise(RandomEffect(mixed_rows(), family, NormalDensity(), False)).outcome == "converged"
     )
-
-
-@pytest.mark.parametrize("pilot_has_events", [True, False])
-def test_pilot_fit_changes_only_the_start(pilot_has_events, monkeypatch):
-    rows = mixed_rows("time + status ~ x + z | g", (3,) * 500)
-    if not pilot_has_events:
-        rows = replace(rows, status=rows.status & (rows.groups % 17 > 0))
-    likelihood = kernel("normal", rows)
-    rough, plain = likelihood.start(), maximise(likelihood)
-    monkeypatch.setattr(random_effect, "_PILOT_CLUSTERS", 500 // 17)
-    assert (likelihood.start() != rough).any() == pilot_has_events
-    assert_allclose(maximise(likelihood).params, plain.params, atol=1e-8)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Array
@@ -23,6 +25,15 @@ class ExtremeValue(ErrorLaw):
     def log_survival(self, z: Array) -> Smooth:
         minus_cumhaz = -np.exp(z)
         return minus_cumhaz, minus_cumhaz, minus_cumhaz
+
+    def log_observed(self, exact: Array) -> Callable[[Array], Smooth]:
+        event = exact[:, None].astype(float)
+
+        def function(z: Array) -> Smooth:
+            minus_cumhaz = -np.exp(z)
+            return event * z + minus_cumhaz, event + minus_cumhaz, minus_cumhaz
+
+        return function
 
     def log_failure(self, z: Array) -> Smooth:
         return log_failure_of_log(z)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -42,6 +43,13 @@ class ErrorLaw(ABC):
     @abstractmethod
     def log_survival(self, z: Array) -> Smooth:
         """Return log P(W > z)."""
+
+    def log_observed(self, exact: Array) -> Callable[[Array], Smooth] | None:
+        """Return one function for log f in the rows of a mask and log P(W > z) in the others.
+
+        Where a law has such a form, the rows need not be sorted apart, which saves a third.
+        """
+        return None
 
     def log_failure(self, z: Array) -> Smooth:
         """Return log P(W <= z). This default is for a symmetric law."""

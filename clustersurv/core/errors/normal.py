@@ -10,6 +10,7 @@ from .law import ErrorLaw, Smooth, moved
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _NODES, _WEIGHTS = legendre_rule(8)
+_FAR = 10.0
 
 
 class Normal(ErrorLaw):
@@ -23,18 +24,20 @@ class Normal(ErrorLaw):
         return -0.5 * z * z - _LOG_ROOT_TWO_PI, -z, np.broadcast_to(-1.0, z.shape)
 
     def log_survival(self, z: Array) -> Smooth:
-        # One scaled error function gives both the value and the hazard, in either tail.
-        scaled = 0.5 * special.erfcx(np.abs(z) * np.sqrt(0.5))
-        exponent = -0.5 * z * z
-        bell = np.exp(exponent)
-        tail, upper = scaled * bell, z > 0
-        value = np.where(upper, np.log(scaled) + exponent, np.log1p(-tail))
-        hazard = np.where(upper, 1 / scaled, bell / (1 - tail)) / np.sqrt(2 * np.pi)
+        near = np.minimum(z, _FAR)
+        tail, upper = special.ndtr(-np.abs(near)), z > 0
+        value = np.where(upper, np.log(np.maximum(tail, 1e-300)), np.log1p(-tail))
+        log_density = -0.5 * z * z - _LOG_ROOT_TWO_PI
+        hazard = np.exp(log_density - value)
         excess = hazard - z
-        if z.size and z.max() > 30:
-            # That difference has lost its digits; Laplace's continued fraction has not.
-            far = z[z > 30]
-            excess[z > 30] = 1 / (far + 2 / (far + 3 / (far + 4 / (far + 5 / (far + 6 / far)))))
+        if z.size and z.max() > _FAR:
+            # That difference loses its digits; Laplace's continued fraction does not.
+            beyond = z > _FAR
+            far = fraction = z[beyond]
+            for k in range(14, 1, -1):
+                fraction = far + k / fraction
+            excess[beyond], hazard[beyond] = 1 / fraction, far + 1 / fraction
+            value[beyond] = log_density[beyond] - np.log(hazard[beyond])
         return value, -hazard, -hazard * excess
 
     def log_interval(self, z: Array, width: Array) -> Array:

@@ -1,0 +1,46 @@
+"""A pilot fit changes where a large fit starts, and never where it ends."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import clustersurv as cs
+from cases import parametrize
+from clustersurv.core import pilot
+from support import clustered, ignoring
+
+
+def use_pilot(monkeypatch, least_rows):
+    monkeypatch.setattr(pilot, "_LEAST_ROWS", least_rows)
+    monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", 1)
+
+
+def assert_same_end(model, monkeypatch):
+    plain = model.fit()
+    use_pilot(monkeypatch, model.nobs)
+    piloted = model.fit()
+    assert_allclose((piloted.params - plain.params) / plain.bse, 0, atol=1e-6)
+    assert_allclose(piloted.bse, plain.bse, rtol=1e-5)
+
+
+@parametrize(lambda case: case.likelihood and case.name == case.model.__name__)
+def test_every_model_ends_at_the_same_place(case, monkeypatch):
+    with ignoring(*case.expected):
+        model = case.build(clustered((2,) * 1200, seed=1))
+        assert_same_end(model, monkeypatch)
+    assert model._pilot_start() is not None
+
+
+@pytest.mark.parametrize("terms", ["x + rare", "x + I(rare + 0.1)", "x + strata(rare)"])
+@pytest.mark.parametrize("model", [cs.FrailtyPH, cs.CoxPH, cs.ParametricAFT])
+def test_a_level_that_the_pilot_lacks(model, terms, monkeypatch):
+    data = clustered((2,) * 900).assign(rare=lambda d: 1.0 * (d.g % pilot._STRIDE == 1))
+    assert_same_end(model.from_formula(f"time + status ~ {terms} | g", data), monkeypatch)
+
+
+def test_separation_in_the_pilot_alone_is_not_reported(monkeypatch):
+    data = clustered((2,) * 900)
+    data["status"] = np.where((data.g % pilot._STRIDE == 0) & (data.x == 0), 0, data.status)
+    model = cs.CoxPH.from_formula("time + status ~ x | g", data)
+    assert_same_end(model, monkeypatch)
+    assert model._pilot_start() is None
