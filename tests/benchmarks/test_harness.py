@@ -1,6 +1,7 @@
 """The benchmarks' own machinery. Nothing here asserts a speed."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -19,9 +20,12 @@ def test_workload_has_not_changed():
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_job_refers_to_things_that_exist(name):
-    assert JOBS[name].workload in WORKLOADS
-    assert JOBS[name].yardstick in [None, *JOBS]
+def test_job_runs_on_a_few_rows(name):
+    job = JOBS[name]
+    assert job.yardstick in [None, *JOBS]
+    if "bootstrap" not in name:
+        small = replace(job.workload, rows=200)
+        assert set(small.covariates) <= set(job.ours(small.frame(), small.covariates))
 
 
 @pytest.mark.parametrize(
@@ -38,14 +42,16 @@ def test_ratio_is_reported_only_for_a_peer_that_agrees(their_x0, agrees, monkeyp
         "clustersurv": run.Measurement([2.0, 1.0, 3.0], FIT),
         "scipy": run.Measurement([9.0, 8.0, 9.0], {"x0": (their_x0, 0.1)}),
     }
-    monkeypatch.setattr(run, "measure", lambda job, library, limit: canned[library])
+    monkeypatch.setattr(run, "measure", lambda job, library, *_: canned[library])
     fit = JOBS["frailty_ph_2k"].ours
-    job = Job("demo", "frailty_2k", fit, {"scipy": fit, "absent_peer": fit})
-    assert run.report(job, limit=1) is agrees
+    job = Job("demo", WORKLOADS["frailty_2k"], fit, {"scipy": fit, "absent_peer": fit})
+    assert run.report(job, limit=1) == (agrees, {"scipy": 8.0} if agrees else {})
     printed = capsys.readouterr().out
     assert ("8.0x our time" in printed) is agrees
     assert "not installed" in printed
 
 
 def test_process_is_stopped_at_the_time_limit():
-    assert run.measure(JOBS["frailty_ph_2k"], "clustersurv", limit=0.01) == run.Measurement()
+    assert (
+        run.measure(JOBS["frailty_ph_2k"], "clustersurv", 0.01, run.__file__) == run.Measurement()
+    )

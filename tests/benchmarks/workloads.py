@@ -16,6 +16,9 @@ class Workload:
     rows: int
     cluster_size: int
     n_covariates: int
+    tied: bool = True
+    text: bool = False  # two of the covariates, and the clusters' labels, are words
+    largest_cluster: int = 0
 
     @property
     def covariates(self) -> list[str]:
@@ -35,7 +38,7 @@ class Workload:
         # Recorded timings refer to these exact rows, so the order of the draws must not change.
         rng = np.random.default_rng(seed)
         position = np.arange(self.rows)
-        cluster = position // self.cluster_size
+        cluster = np.where(position < self.largest_cluster, 0, position // self.cluster_size)
         design = rng.standard_normal((self.rows, self.n_covariates))
         frailty = rng.gamma(shape=1 / THETA, scale=THETA, size=cluster.max() + 1)
         cumhaz_at_event = rng.exponential(size=self.rows)
@@ -46,7 +49,8 @@ class Workload:
         slopes = np.linspace(-0.5, 0.5, self.n_covariates)
         event_time = (cumhaz_at_event / (frailty[cluster] * np.exp(design @ slopes))) ** (1 / SHAPE)
         observed = event_time <= follow_up
-        time = np.ceil(1000 * np.where(observed, event_time, follow_up)) / 1000
+        time = np.where(observed, event_time, follow_up)
+        time = np.ceil(1000 * time) / 1000 if self.tied else time
         last_visit = spacing * np.floor(time / spacing)
 
         ordered = pd.DataFrame(design, columns=self.covariates).assign(
@@ -56,6 +60,10 @@ class Workload:
             lower=np.where(observed, last_visit, time),
             upper=np.where(observed, last_visit + spacing, np.nan),
         )
+        if self.text:
+            ordered["x0"] = np.where(design[:, 0] > 0, "treated", "control")
+            ordered["x1"] = np.where(design[:, 1] > 0, "male", "female")
+            ordered["g"] = "family " + ordered["g"].astype(str)
         return ordered.sample(frac=1, random_state=seed, ignore_index=True)
 
 
