@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,14 @@ _COLUMNS = [
 ]
 
 
+def _has_seed_keyword(function: Callable[..., Any]) -> bool:
+    try:
+        seed = inspect.signature(function).parameters.get("seed")
+    except (TypeError, ValueError):
+        return False
+    return seed is not None and seed.kind in (seed.KEYWORD_ONLY, seed.POSITIONAL_OR_KEYWORD)
+
+
 class _Replicate:
     """Draws one data set and fits every model to it."""
 
@@ -35,9 +45,10 @@ class _Replicate:
         self, generate: Callable[..., Any], models: Mapping[str, Any], alpha: float
     ) -> None:
         self.generate, self.models, self.alpha = generate, models, alpha
+        self.by_keyword = _has_seed_keyword(generate)
 
     def __call__(self, generator: np.random.Generator) -> list[tuple[Any, ...]]:
-        data = self.generate(generator)
+        data = self.generate(seed=generator) if self.by_keyword else self.generate(generator)
         return [(name, *row) for name, fit in self.models.items() for row in self._rows(fit, data)]
 
     def _rows(self, fit: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
@@ -54,16 +65,19 @@ class _Replicate:
             return [("", *nothing, f"did not converge ({warned})", warned)]
         return [(*row, "", warned) for row in found]
 
-    def _read(self, result: Any) -> list[tuple[Any, ...]] | None:
+    def _read(self, result: Any, label: str = "test") -> list[tuple[Any, ...]] | None:
         if isinstance(result, Mapping):
-            parts = {name: self._read(part) for name, part in result.items()}
+            parts = {name: self._read(part, name) for name, part in result.items()}
             if any(rows is None for rows in parts.values()):
                 return None
-            return [
-                (name if row[0] == "test" else row[0], *row[1:])
-                for name, rows in parts.items()
-                for row in rows or []
-            ]
+            found = [row for rows in parts.values() for row in rows or []]
+            names = [row[0] for row in found]
+            if len(set(names)) < len(names):
+                raise TypeError(
+                    f"One model returned `{max(names, key=names.count)}` twice, and the two would "
+                    "be pooled. Make each fit a model of its own."
+                )
+            return found
         if hasattr(result, "params"):
             if not getattr(result, "converged", True):
                 return None
@@ -71,7 +85,7 @@ class _Replicate:
             columns = (result.params, result.bse, limits[:, 0], limits[:, 1], result.pvalues)
             return list(zip(result.model.exog_names, *map(np.asarray, columns), strict=True))
         if hasattr(result, "pvalue"):
-            return [("test", np.nan, np.nan, np.nan, np.nan, float(result.pvalue))]
+            return [(label, np.nan, np.nan, np.nan, np.nan, float(result.pvalue))]
         raise TypeError(
             "Each model must return a fitted result, a test, or a dict of them, not a "
             f"{type(result).__name__}. Is `.fit()` missing?"
@@ -161,6 +175,13 @@ class Study:
             f"{model}: {len(why)} failed, most often with: {why.mode()[0]}"
             for model, why in failures
         ]
+        warned = self.replicates.query("failure == '' and warning != ''")
+        notes += [
+            f"{model}: {len(why)} of the fits used gave a warning, most often {why.mode()[0]}."
+            for model, why in warned.drop_duplicates(["model", "replicate"])
+            .groupby("model", sort=False)
+            .warning
+        ]
         return Report("Simulation study", grids, notes)
 
     def __repr__(self) -> str:
@@ -170,10 +191,33 @@ class Study:
         return self.summary().as_html()
 
 
+def _read_truth(truth: Any, nested: bool = False) -> dict[str, Any]:
+    """Check the true values before the run, and not after it."""
+    if not isinstance(truth, Mapping | pd.Series | None):
+        raise TypeError(f"`truth` must map parameters' names to numbers, and {truth!r} does not.")
+    return {
+        name: float(value) if nested or isinstance(value, Real) else _read_truth(value, True)
+        for name, value in ({} if truth is None else truth).items()
+    }
+
+
+def _unknown_names(truth: Mapping[str, Any], replicates: pd.DataFrame) -> list[str]:
+    unknown, everywhere = [], set(replicates.parameter)
+    for name, value in truth.items():
+        if not isinstance(value, Mapping):
+            unknown += [] if name in everywhere else [name]
+            continue
+        own = set(replicates.parameter[replicates.model == name])
+        # A model that always failed has no parameters to compare with.
+        if own != {""}:
+            unknown += [f"{parameter} of {name}" for parameter in value if parameter not in own]
+    return unknown
+
+
 def study(
     generate: Callable[[np.random.Generator], Any],
     models: Any,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | pd.Series | None = None,
     n_replicates: int = 1000,
     *,
     alpha: float = 0.05,
@@ -186,12 +230,13 @@ def study(
     Parameters
     ----------
     generate : callable
-        Takes a ``numpy.random.Generator``, and returns a data set drawn with it alone.
+        Takes a ``numpy.random.Generator``, and returns a data set drawn with it alone. It is
+        passed as ``seed=`` if there is such an argument, so ``results.simulate`` will do.
     models : dict of callables, or one callable
         Each takes a data set and returns a fitted result, a test, or a dict of them. One that
         raises a ``ValueError`` or does not converge has failed on that replicate.
-    truth : dict, optional
-        The true value of each parameter; or, under a model's name, a dict for that model.
+    truth : dict or Series, optional
+        The true value of each parameter; or, under a model's name, those for that model.
     n_replicates : int
     alpha : float
         The level of the tests, and one minus the coverage of ``conf_int``.
@@ -227,6 +272,7 @@ def study(
     models = dict(models) if isinstance(models, Mapping) else {"model": models}
     if not models or not all(map(callable, [generate, *models.values()])):
         raise TypeError("`generate` and each model must be a function; see the example.")
+    values = _read_truth(truth)
     task = _Replicate(generate, models, alpha)
     found = run_replicates(task, n_replicates, seed, n_jobs, progress, "Study")
     replicates = pd.DataFrame(
@@ -234,9 +280,7 @@ def study(
     )
     if (replicates.failure != "").all():
         raise ValueError(f"Every fit failed. The first said: {replicates.failure[0]}")
-    truth = {} if truth is None else dict(truth)
-    known = {*replicates.parameter, *models}
-    unknown = [name for name in truth if name not in known]
+    unknown = _unknown_names(values, replicates)
     if unknown:
         warn(f"`truth` names {', '.join(map(str, unknown))}, which no fit has.", DataWarning)
-    return Study(replicates, truth, alpha)
+    return Study(replicates, values, alpha)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -74,6 +76,38 @@ def test_mistakes_are_not_taken_for_bad_luck():
         run(lambda data: cs.CoxPH.from_formula("time ~ y", data).fit())
 
 
+def cox(data):
+    return cs.CoxPH.from_formula("time + status ~ x", data).fit()
+
+
+GENERATE = partial(cs.simulate.frailty_ph, 20, params={"x": 0.5})
+
+
+def test_a_generator_or_a_fit_can_be_the_source_and_a_series_the_truth():
+    fit = cox(GENERATE(seed=1))
+    for generate in (GENERATE, fit.simulate):
+        found = cs.simulate.study(generate, {"cox": cox}, {"cox": fit.params}, 2, seed=1)
+        assert found.table.true["cox", "x"] == fit.params["x"]
+        assert found.replicates.estimate.nunique() == 2
+
+
+def test_what_would_spoil_the_table_is_reported():
+    with pytest.raises(TypeError, match="`x` twice"):
+        cs.simulate.study(GENERATE, lambda data: {"a": cox(data), "b": cox(data)}, None, 2)
+    with pytest.raises(TypeError, match="`truth` must map"):
+        cs.simulate.study(GENERATE, cox, [0.5], 10**9)
+    with pytest.warns(cs.DataWarning, match="names y of cox, z,"):
+        cs.simulate.study(GENERATE, {"cox": cox}, {"cox": {"y": 1}, "z": 1}, 2, seed=1)
+
+
+def test_the_summary_counts_the_warnings_that_it_held_back():
+    def fit(data):
+        return cs.MatchedPH.from_formula("time + status ~ x | cluster", data).fit()
+
+    found = cs.simulate.study(partial(GENERATE, censored=0.3), fit, n_replicates=3, seed=1)
+    assert "3 of the fits used gave a warning, most often BiasWarning" in repr(found)
+
+
 def bootstrap(**arguments):
     model = cs.CoxPH.from_formula("time + status ~ x + z | g", clustered([2] * 30))
     return model.fit(
@@ -81,12 +115,14 @@ def bootstrap(**arguments):
     ).bootstrap_params
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_results():
     pd.testing.assert_frame_equal(
         rate_study(9, n_jobs=2).replicates, rate_study(9).replicates, check_exact=True
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 def test_a_dask_cluster_gives_the_serial_results():
     distributed = pytest.importorskip("distributed")
