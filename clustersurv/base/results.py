@@ -73,6 +73,58 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         """The number of bootstrap resamples that had no estimate."""
         return self._errors.n_failed
 
+    def simulate(
+        self,
+        *,
+        censored: float | None = None,
+        censor_time: Any = None,
+        visits: Any = None,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        r"""Draw new responses for the fitted rows, with new cluster effects.
+
+        The matched models, least squares and ``SurvivalGEE`` do not describe the times fully, and
+        refuse. Where the bar means robust errors, the rows drawn are independent, with a warning.
+
+        Parameters
+        ----------
+        censored, censor_time, visits : optional
+            As in ``clustersurv.simulate.frailty_ph``, for the fitted rows. Any of them replaces
+            the data's own censoring, and ``censored=0`` removes it.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The fitted rows with the new response, for the same formula. Other columns are as they
+            were, and a loaded result has only the formula's. An expression that cannot be worked
+            back to a column of the data, such as ``center(age)``, becomes a column of that name.
+
+        Notes
+        -----
+        A row's time solves :math:`H(T \mid u) = H(\text{entry} \mid u) + E` at the estimates,
+        where E is a unit exponential. A Cox baseline is joined by straight lines, so that times do
+        not tie, and censors those who outlive it. Start-stop rows are drawn one by one: they suit
+        a refit, but are no longer histories.
+
+        By default a censored row keeps its censoring time. A row with an event draws one from the
+        Kaplan-Meier curve of its stratum's censoring times, beyond its own time. With intervals, a
+        row keeps its known visits and repeats its interval's width before and after them.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> formula = "time + status ~ rx | litter"
+        >>> new = cs.FrailtyPH.from_formula(formula, rats).fit().simulate(seed=1)
+        >>> cs.FrailtyPH.from_formula(formula, new).nobs
+        150
+        """
+        # Imported late, because simulation is a layer above the results.
+        from ..simulate.from_fit import simulate_like
+
+        return simulate_like(self, censored, censor_time, visits, seed)
+
     def remove_data(self) -> None:
         """Drop the fitted rows from this result, to make it small.
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..core.arrays import Array
+from ..core.risk_sets import widened
 from ..core.sampling import Population
 
 #: How far fixed censoring may overshoot a target before that is an error.
@@ -60,6 +61,20 @@ def observe(
     visits: Any,
 ) -> dict[str, Array]:
     """Draw times, and return ``time`` and ``status``, with ``lower`` and ``upper`` for visits."""
+    # The times come first, so that a seed gives the same ones under any follow-up.
+    times = population.draw(generator)
+    return seen(times, *follow(population, generator, censored, censor_time, visits))
+
+
+def follow(
+    population: Population,
+    generator: np.random.Generator,
+    censored: Any,
+    censor_time: Any,
+    visits: Any,
+    limits: Array | float = np.inf,
+) -> tuple[Array, Array | None]:
+    """Return when each row's follow-up ends, at most at its limit, and any schedule of visits."""
     if censored is not None and not (isinstance(censored, Real) and 0 <= float(censored) < 1):
         raise ValueError(f"`censored` must be a share, at least 0 and below 1, not {censored!r}.")
     is_common = isinstance(censor_time, str)
@@ -68,8 +83,7 @@ def observe(
             "`censor_time` must be a number, an array or a function; or 'fixed', together with "
             "the share `censored` that it is to reach."
         )
-    # The times come first, so that a seed gives the same ones under any follow-up.
-    times, n = population.draw(generator), len(population)
+    n = len(population)
     ends = np.full(n, np.inf)
     if censor_time is not None and not is_common:
         ends = per_row("`censor_time`", censor_time, population.clusters, generator).astype(float)
@@ -78,9 +92,12 @@ def observe(
     schedule = None if visits is None else read_visits(visits, n, generator)
     if schedule is not None:
         ends = np.minimum(ends, np.nanmax(schedule, axis=1))
+    if population.entry is not None and (ends <= widened(population.entry)).any():
+        raise ValueError("`censor_time` and the last visit must come after each row's entry.")
+    ends = np.minimum(ends, limits)
     if censored is not None:
         ends = np.minimum(ends, _reach(float(censored), is_common, population, ends, generator))
-    return seen(times, ends, schedule)
+    return ends, schedule
 
 
 def seen(times: Array, ends: Array, schedule: Array | None = None) -> dict[str, Array]:
@@ -111,7 +128,8 @@ def _reach(
 ) -> Array | float:
     """Return further censoring times that bring the expected censored share up to ``share``."""
     rows, times = population.representatives(generator)
-    events = times[(times <= ends[rows]) & np.isfinite(times)]
+    entry = np.zeros(len(population)) if population.entry is None else population.entry
+    events = (times - entry[rows])[(times <= ends[rows]) & np.isfinite(times)]
     already = 1 - len(events) / len(times)
     if already > share + _SLACK or len(events) == 0:
         raise ValueError(
@@ -123,7 +141,7 @@ def _reach(
         return np.inf
     kept = (1 - share) / (1 - already)
     if is_common:
-        return float(np.quantile(events, kept, method="hazen"))
+        return entry + np.quantile(events, kept, method="hazen")
     log_times = np.log(np.maximum(events, np.finfo(float).tiny))
 
     def surplus(log_mean: float) -> float:
@@ -131,4 +149,5 @@ def _reach(
 
     log_mean = optimize.brentq(surplus, log_times.min() - 6, log_times.max() + 40, xtol=1e-6)
     with np.errstate(over="ignore"):
-        return np.exp(log_mean) * generator.standard_exponential(len(population))
+        waits = np.exp(log_mean) * generator.standard_exponential(len(population))
+    return np.maximum(entry + waits, widened(widened(entry)))
