@@ -31,6 +31,7 @@ class Case:
     time_powers: dict = field(default_factory=dict)
     frailty: float = 0.8  # its variance in the data
     shared: tuple = ()  # columns that are made constant within clusters
+    slow: bool = False  # left out of the default run
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)
@@ -269,7 +270,14 @@ CASES = [
         "FrailtyPH-conditional",
         cs.FrailtyPH,
         "Surv(entry, time, status) ~ x + z + offset(o) + strata(site) | g",
-        {"baseline": "spline", "truncation": "conditional"},
+        {"truncation": "conditional"},
+    ),
+    Case(
+        "FrailtyPH-spline",
+        cs.FrailtyPH,
+        "Surv(entry, time, status) ~ x + z + strata(site) | g",
+        {"baseline": "spline", "frailty": "invgauss", "truncation": "conditional"},
+        slow=True,
     ),
     Case(
         "FrailtyPH-riskset",
@@ -282,12 +290,14 @@ CASES = [
         cs.FrailtyAFT,
         f"{ANY_RESPONSE} ~ x + z | g",
         {"dist": "weibull", "truncation": "conditional"},
+        slow=True,
     ),
     Case(
         "FrailtyAFT-loglogistic",
         cs.FrailtyAFT,
         "Surv(entry, time, status) ~ x + z | g",
         {"dist": "loglogistic", "truncation": "riskset"},
+        slow=True,
     ),
     Case(
         "SurvivalGEE",
@@ -322,4 +332,8 @@ CASES = [
 
 
 def parametrize(condition=lambda case: True):
-    return pytest.mark.parametrize("case", list(filter(condition, CASES)), ids=lambda c: c.name)
+    chosen = [
+        pytest.param(case, id=case.name, marks=[pytest.mark.slow] if case.slow else [])
+        for case in filter(condition, CASES)
+    ]
+    return pytest.mark.parametrize("case", chosen)

@@ -24,6 +24,10 @@ each_model = pytest.mark.parametrize(("model", "options"), MODELS, ids=[*LAWS, *
 DATA = clustered((2, 3, 4) * 15, seed=2)
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 @cache
 def few_clusters():
     """Shuffled rows of every kind, with weights, and some clusters in which nobody is late."""
@@ -109,7 +113,7 @@ def baseline_by_quadrature(name):
     return table
 
 
-@pytest.mark.parametrize("baseline", OWN)
+@pytest.mark.parametrize("baseline", ["weibull", "piecewise", *slow("gompertz", "spline")])
 @pytest.mark.parametrize(
     ("law", "intervals"), [*((law, False) for law in LAWS), *((law, True) for law in LAWS[:3])]
 )
@@ -403,7 +407,7 @@ def test_residuals_after_late_entry_are_unit_exponential(design):
 
 @pytest.mark.parametrize("truncation", TRUNCATIONS)
 @pytest.mark.parametrize("intervals", [False, True])
-@pytest.mark.parametrize("dist", [*ERRORS, "hazards"])
+@pytest.mark.parametrize("dist", ["hazards", "loglogistic", *slow("lognormal", "weibull")])
 def test_residuals_average_over_the_effects_likely_at_entry(dist, intervals, truncation):
     left, data = response(intervals)
     formula, z = f"{left} ~ offset(o) | g", np.arange(-9, 9, 0.05)
@@ -451,3 +455,13 @@ def test_residuals_of_recurrent_events_use_the_earlier_ones(monkeypatch):
     monkeypatch.setattr("clustersurv.base.residuals.MAX_PAST_ROWS", 100)
     with pytest.raises(cs.DataError, match="conditional=True"):
         res.residuals()
+
+
+@each_model
+@pytest.mark.parametrize("truncation", ["riskset", *slow("conditional")])
+def test_residuals_without_a_cluster_effect_are_the_plain_ones(model, options, truncation):
+    built = model.from_formula(LATE, DATA, truncation=truncation, **options)
+    res = built.fit_constrained({"theta" if model is cs.FrailtyPH else "sigma_cluster": 0})
+    plain = cs.ParametricPH if model is cs.FrailtyPH else cs.ParametricAFT
+    expected = plain.from_formula(LATE, DATA, **({} if "frailty" in options else options)).fit()
+    assert_allclose(res.residuals("deviance"), expected.residuals("deviance"), 0, 1e-6)
