@@ -58,6 +58,12 @@ def test_matches_the_printed_parfm_fits(law, estimates, errors, tau):
     assert_allclose(res.bse * [rate, 1, 1, 1], errors, atol=5e-4)
 
 
+def test_matches_the_printed_interval_and_rate_of_the_gamma_fit():
+    res = fit_kidney("exponential", "gamma")
+    assert res.hazard_ratios().loc["female", ["lower", "upper"]].round(3).tolist() == [0.104, 0.495]
+    assert round(np.exp(res.params["Intercept"]) * res.bse["Intercept"], 3) == 0.015
+
+
 def test_matches_the_printed_criteria():
     def criteria(baseline):
         return [(round(r.aic), round(r.bic)) for r in (fit_kidney(baseline, law) for law in LAWS)]
