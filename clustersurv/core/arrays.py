@@ -21,6 +21,12 @@ def row_blocks(n: int) -> list[slice]:
     return [slice(start, min(start + BLOCK_ROWS, n)) for start in range(0, n, BLOCK_ROWS)]
 
 
+def few_at_a_time(columns: int, n: int) -> list[slice]:
+    """Group columns of ``n`` rows, so that short ones share calls and long ones spare memory."""
+    stride = max((1 << 17) // n, 1)
+    return [slice(start, start + stride) for start in range(0, columns, stride)]
+
+
 def weighted_gram(columns: Array, weights: Array) -> Array:
     """Return the sum over rows of ``weight * x x'``, for ``columns`` of shape (p, n)."""
     total = np.zeros((len(columns), len(columns)))

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from .arrays import Array, weighted_gram
+from .arrays import Array, few_at_a_time, weighted_gram
 from .effects import Effects
 from .frailties import FrailtyLaw, LawTerms
 from .likelihood import Bounds, Evaluation, Likelihood
@@ -23,7 +24,6 @@ from .rows import Rows
 from .segments import Segments, sum_by
 
 _MAX_JUMP_STEP = 3.0
-_CELLS_AT_ONCE = 1 << 18
 
 
 class FrailtyPartial(Likelihood):
@@ -161,11 +161,10 @@ class Jumps:
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve K z = b for each row b, by conjugate gradients scaled by the diagonal."""
-        stride = max(_CELLS_AT_ONCE // len(self.risk), 1)
-        parts = [
-            self._solve(right[i : i + stride], tolerance) for i in range(0, len(right), stride)
-        ]
-        return np.concatenate([right[:0], *parts])
+        solution = np.empty(right.shape)
+        for some in few_at_a_time(len(right), len(self.risk)):
+            solution[some] = self._solve(right[some], tolerance)
+        return solution
 
     def _solve(self, right: Array, tolerance: float) -> Array:
         direction, residual = right / self.diagonal, right.copy()
@@ -177,15 +176,15 @@ class Jumps:
         for iteration in range(1000):
             if not live.any():
                 break
-            product = self.times_information(direction)
-            curvature = np.einsum("ks,ks->k", direction, product)
+            image = self.times_information(direction)
+            curvature = np.einsum("ks,ks->k", direction, image)
             if iteration == 0:
                 # Where K is not positive, as the stable law can make it, go plainly uphill.
                 solution += direction * (curvature <= 0)[:, None]
             live &= curvature > 0
             length = np.where(live, size / np.where(live, curvature, 1.0), 0.0)[:, None]
             solution += length * direction
-            residual -= length * product
+            residual -= length * image
             scaled, before = residual / self.diagonal, np.where(live, size, 1.0)
             size = np.einsum("ks,ks->k", residual, scaled)
             live &= size > enough
@@ -206,14 +205,20 @@ class Profiled:
         self.factors = [np.ones(len(jumps.sizes))] + ([] if trend is None else [trend])
         self.exposures = [model.exposure(jumps.sizes * factor) for factor in self.factors]
         #: The derivatives of each cluster's total hazard.
-        self.slopes = np.vstack([model.by_cluster(exog * (jumps.risk * e)) for e in self.exposures])
+        cumhaz = [jumps.risk * exposure for exposure in self.exposures]
+        self.slopes = np.array([model.by_cluster(x * h) for h in cumhaz for x in exog])
+        self.slopes = self.slopes.reshape(-1, len(model.present))
         variance, mixed = model.weights * law.d_hh, model.weights * law.d_h_theta
 
-        expected = jumps.sizes * model.at_risk(exog * jumps.mean_risk)
-        cross = np.vstack([expected * factor for factor in self.factors] + [0 * jumps.sizes])
-        cross -= jumps.spread(np.vstack([self.slopes * variance, mixed]))
+        cross = np.empty((len(self.slopes) + 1, len(jumps.sizes)))
+        for j, (factor, x) in enumerate(product(self.factors, exog)):
+            cross[j] = jumps.sizes * factor * model.at_risk(x * jumps.mean_risk)
+            cross[j] -= jumps.spread(self.slopes[j] * variance)
+        # The stable law's derivative by theta can be infinite at zero.
+        is_finite = np.isfinite(mixed).all()
+        cross[-1] = -jumps.spread(mixed) if is_finite else 0.0
         #: How far each log jump falls as each parameter rises: K^-1 times the cross information.
-        self.response = jumps.solve(np.nan_to_num(cross, posinf=0, neginf=0), tolerance)
+        self.response = jumps.solve(cross, tolerance)
 
         own = np.block(
             [
@@ -228,7 +233,9 @@ class Profiled:
         corner = -np.atleast_2d(model.weights @ law.d_theta2)
         plain = np.block([[own - weighted_gram(self.slopes, variance), side], [side.T, corner]])
         # This form errs only by the square of the solver's error.
-        explained = (2 * cross - jumps.times_information(self.response)) @ self.response.T
+        explained = 2 * cross @ self.response.T
+        for some in few_at_a_time(len(cross), len(jumps.risk)):
+            explained[some] -= jumps.times_information(self.response[some]) @ self.response.T
         self.information = plain - (explained + explained.T) / 2
 
     def _event_terms(self) -> Array:

@@ -89,7 +89,7 @@ class Equations(ABC):
         positive = self.independent.space.positive
         for iteration in range(maxiter):
             try:
-                value, slope, _ = self.linearise(params)
+                value, slope = self.linearise(params)[:2]
                 step = np.linalg.solve(slope, value)
             except np.linalg.LinAlgError:
                 return params, iteration, step
@@ -113,18 +113,18 @@ class ParametricEquations(Equations):
         rows, self.has_shape = self.rows, has_shape
         family = ProportionalHazards(Weibull() if has_shape else Exponential())
         self.independent = IndependentRows(rows, family)
-        self.exog = self.independent.rows.exog
+        rows = self.rows = self.independent.rows
+        self.exog = rows.exog
         # The log exposure at shape one is log time in the unit that the working intercept has.
         log_time = family.rescaled(rows).log_exposure(rows)(np.ones(int(has_shape))).value
         self.gradients = np.vstack([self.exog, log_time]) if has_shape else self.exog
-        self.offset = (0.0 if has_shape else log_time) + (
-            0.0 if rows.offset is None else rows.offset
-        )
+        offset = (0.0 if has_shape else log_time) + (0.0 if rows.offset is None else rows.offset)
+        self.offset = np.broadcast_to(offset, len(rows))
 
-    def _hazards(self, params: Array) -> tuple[Array, Array]:
+    def _hazards(self, params: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Return the cumulative hazards, and their logs without the offset."""
-        own = params @ self.gradients
-        return np.exp(own + self.offset), own
+        own = params @ self.gradients[:, rows]
+        return np.exp(own + self.offset[rows]), own
 
     def _weights(self, cumhaz: Array) -> Weights:
         rows, (process, kind, rho) = self.rows, self.weighting
@@ -150,12 +150,12 @@ class ParametricEquations(Equations):
         columns = self.exog * variance if kind == "optimal" else self.exog
         return Weights(self.series.solve(covariances, columns), r, rho=rho)
 
-    def _pulls(self, params: Array, weights: Weights) -> Array:
+    def _pulls(self, params: Array, weights: Weights, rows: Array | slice) -> Array:
         """Return P, such that minus the equations' derivative is the sum over rows of P g'."""
-        cumhaz, log_cumhaz = self._hazards(params)
-        pulls = weights.columns * cumhaz
+        cumhaz, log_cumhaz = self._hazards(params, rows)
+        pulls = weights.columns[:, rows] * cumhaz
         if self.has_shape:
-            return np.vstack([pulls, cumhaz * (log_cumhaz + 1) - self.rows.status])
+            return np.vstack([pulls, cumhaz * (log_cumhaz + 1) - self.rows.status[rows]])
         return pulls
 
     def linearise(self, params: Array) -> Linearised:
@@ -164,26 +164,30 @@ class ParametricEquations(Equations):
         value = weights.columns @ residuals
         if self.has_shape:
             value = np.append(value, self.rows.status.sum() + residuals @ log_cumhaz)
-        return Linearised(value, self._pulls(params, weights) @ self.gradients.T, weights)
+        slope = sum(
+            self._pulls(params, weights, some) @ self.gradients[:, some].T
+            for some in row_blocks(len(cumhaz))
+        )
+        return Linearised(value, slope, weights)
 
     def terms(self, params: Array, weights: Weights) -> Array:
         cumhaz, log_cumhaz = self._hazards(params)
         residuals = self.rows.status - cumhaz
-        by_row = weights.columns * residuals
-        if self.has_shape:
-            by_row = np.vstack([by_row, self.rows.status + residuals * log_cumhaz])
-        return self.series.segments.sum(by_row)
+        total = self.series.segments.sum
+        shape = [total(self.rows.status + residuals * log_cumhaz)] if self.has_shape else []
+        return np.array([total(column * residuals) for column in weights.columns] + shape)
 
     def _largest_move(self, step: Array) -> float:
         return float(np.abs(step @ self.gradients).max(initial=0.0))
 
     def leave_one_out(self, params: Array, at: Linearised) -> Array:
         """Return (A - A_k)^-1 U_k for each subject k; NaN if one of them alone fixes something."""
-        segments, pulls = self.series.segments, self._pulls(params, at.weights)
+        segments = self.series.segments
         terms, out = self.terms(params, at.weights), np.empty((len(params), segments.count))
         for some in row_blocks(segments.count):
             rows, own = segments.select(np.arange(some.start, some.stop))
-            shares = np.array([own.sum(self.gradients[:, rows] * pull[rows]) for pull in pulls])
+            pulls, gradients = self._pulls(params, at.weights, rows), self.gradients[:, rows]
+            shares = np.array([own.sum(gradients * pull) for pull in pulls])
             remaining = np.linalg.solve(at.slope, at.slope - np.moveaxis(shares, -1, 0))
             if (np.abs(np.linalg.det(remaining)) < 1e-9).any():
                 return out * np.nan

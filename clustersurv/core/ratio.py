@@ -64,12 +64,16 @@ class RatioLikelihood(Likelihood):
         exposure, hazard = self.exposure(params[p:]), self.hazard(params[p:])
         log_total, share = segments.softmax(eta + exposure.value + self.log_weights)
         slopes = np.vstack([self.exog, exposure.gradient])
-        mean = segments.repeat(segments.sum(slopes * share))
+        of_events = np.vstack([self.exog, hazard.gradient])
+        for of_risk, of_event in zip(slopes, of_events, strict=True):
+            mean = segments.repeat(segments.sum(of_risk * share))
+            of_risk -= mean
+            of_event -= mean
         return (
             eta + hazard.value - segments.repeat(log_total),
             share * segments.repeat(self.events),
-            np.vstack([self.exog, hazard.gradient]) - mean,
-            slopes - mean,
+            of_events,
+            slopes,
             hazard,
             exposure,
         )

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import TIE_TOLERANCE, Array
+from .arrays import TIE_TOLERANCE, Array, few_at_a_time
 from .rows import Rows
 from .segments import Segments, stable_order, sum_by
 from .spans import Spans
-
-_CELLS_AT_ONCE = 1 << 17
 
 
 def rank_times(time: Array) -> tuple[Array, Array, Array]:
@@ -121,9 +119,7 @@ class RiskSets:
     def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:
         """Return ``sums(columns * weights)``, a few columns at a time to spare memory."""
         at_risk, failing = np.empty((2, len(columns), self.count))
-        stride = max(_CELLS_AT_ONCE // len(weights), 1)
-        for start in range(0, len(columns), stride):
-            some = slice(start, start + stride)
+        for some in few_at_a_time(len(columns), len(weights)):
             at_risk[some], failing[some] = self.sums(columns[some] * weights)
         return at_risk, failing
 

@@ -138,8 +138,11 @@ class Exchangeable(Structure):
 
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
         segments, shrunk = self.series.segments, (1 - shrinkage) * r[0]
-        shared = segments.sum(columns) * (shrunk / (1 + (segments.sizes - 1) * shrunk))
-        return (columns - segments.repeat(shared)) / (1 - shrunk)
+        pull = -shrunk / (1 + (segments.sizes - 1) * shrunk)
+        solved = segments.repeat(segments.sum(columns) * pull)
+        solved += columns
+        solved /= 1 - shrunk
+        return solved
 
 
 def _solve_tridiagonal(diagonal: Array, beside: Array, columns: Array) -> Array:
