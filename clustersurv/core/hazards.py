@@ -172,8 +172,9 @@ def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, window: Hazard
     terms.value[rows] += value
     terms.d_eta[rows] += first
     terms.d_eta2[rows] += second
-    terms.d_ancillary[:, rows] += window.gradient[:, :, None] * first
-    terms.d_eta_ancillary[:, rows] += window.gradient[:, :, None] * second
+    for j, slope in enumerate(window.gradient[:, :, None]):
+        terms.d_ancillary[j][rows] += slope * first
+        terms.d_eta_ancillary[j][rows] += slope * second
     before = terms.curvature
 
     def curvature(weights: Array) -> Array:

@@ -67,6 +67,7 @@ class LocationScale(Family):
         law, time, exact = self.law, rows.time, rows.exact
         upper = time if rows.upper is None else rows.upper
         censored = ~rows.status & (time > 0)
+        pieces: list[tuple[Array, Array, Callable[[Array], Smooth]]]
         pieces = [(exact, time, law.log_density), (censored, time, law.log_survival)]
         if either := law.log_observed(exact[exact | censored]):
             pieces = [(exact | censored, time, either)]

@@ -20,12 +20,12 @@ from .rows import Rows
 from .segments import Segments
 
 STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
-_STEP_AT_ENDS = 1.1  # the same, where a cliff shows its curvature
+_STEP_AT_ENDS = 1.5  # the same, where a cliff shows its curvature
 # Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
 # with the steps above it is nearly always below 1e-10.
 _COARSE_ERROR = 1e-3
 _REFINEMENTS = 3  # a grid that is still rough after these is looking at rounding error
-_NODE_COUNTS = np.unique(np.ceil(21 * 1.25 ** np.arange(60)).astype(np.intp))
+_NODE_COUNTS = np.unique(np.ceil(21 * 1.12 ** np.arange(120)).astype(np.intp))
 _CELLS_AT_ONCE = 1 << 16
 _CELLS_KEPT = 1 << 18  # the terms of a larger cluster are computed twice instead
 
@@ -120,7 +120,7 @@ class ClusterIntegral:
     def _grids(self, eta: Array, ancillary: Array, scale: float, fall: float) -> Array:
         return np.hstack(
             [
-                _find_grids(
+                find_grids(
                     self._log_integrand(function, segments, eta[some], ancillary, scale),
                     segments.count,
                     fall,
@@ -186,7 +186,7 @@ class ClusterIntegral:
         return integrand
 
 
-def _find_grids(integrand: Integrand, count: int, depth: float) -> Array:
+def find_grids(integrand: Integrand, count: int, depth: float) -> Array:
     """Return each cluster's lowest node, highest node and widest step."""
     seen: dict[str, Array] = {}
 

@@ -59,7 +59,9 @@ class FrailtyCoxResults(FrailtyResults):
         cumhaz, slope = curves.averaged(rows, index)
         slope = slope / cumhaz
 
-        own = new.groups[rows] if conditional else np.zeros(len(rows), np.intp)
+        own = np.zeros(len(rows), np.intp)
+        if conditional and new.groups is not None:
+            own = new.groups[rows]
         cells, position = np.unique(own * likelihood.sets.count + index, return_inverse=True)
         if len(cells) * self.nobs > MAX_LIMIT_WORK:
             raise DataError(

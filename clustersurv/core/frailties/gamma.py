@@ -16,6 +16,8 @@ from .law import FrailtyLaw, LawTerms
 _STIRLING = np.zeros(19)
 _STIRLING[2::4] = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]
 _STIRLING = with_derivatives(_STIRLING)
+# Above this the plain formulas keep twelve digits, in a third of the time of the series.
+_PLAIN_SCALE = 0.2
 
 
 def _stirling_remainder(scale: float) -> Array:
@@ -34,13 +36,22 @@ class LogGammaDensity(Density):
 
     def log_density(self, z: Array, scale: float) -> tuple[Array, Array, Array]:
         w = scale * z
-        remainder = exp_remainder(w)[0]
         constant = 0.5 * np.log(2 * np.pi) + _stirling_remainder(scale)[0]
+        if scale > _PLAIN_SCALE:
+            grown = np.expm1(w)
+            return (w - grown) / scale**2 - constant, grown / -scale, -1 - grown
+        remainder = exp_remainder(w)[0]
         return -z * z * remainder - constant, -z * (1 + w * remainder), -np.exp(w)
 
     def scale_derivatives(self, z: Array, scale: float) -> tuple[Array, Array]:
-        _, first, second = exp_remainder(scale * z)
-        constant, squared = _stirling_remainder(scale), z * z
+        constant, w = _stirling_remainder(scale), scale * z
+        if scale > _PLAIN_SCALE:
+            grown = np.expm1(w)
+            first = 2 * (grown - w) - w * grown
+            second = w * (grown - w * (1 + grown)) - 3 * first
+            return first / scale**3 - constant[1], second / scale**4 - constant[2]
+        _, first, second = exp_remainder(w)
+        squared = z * z
         return -squared * z * first - constant[1], -squared * squared * second - constant[2]
 
 

@@ -32,7 +32,7 @@ def _coefficients(counts: tuple[int, ...], theta: float) -> Array:
         k = np.arange(1.0, d)
         factor = d - k + k * theta
         slope = k / factor
-        raised = np.hstack([[[-np.inf], [0], [0]], row])
+        raised = np.column_stack([np.array([-np.inf, 0, 0]), row])
         same = np.hstack(
             [row + np.array([np.log(factor), slope, -slope * slope]), np.zeros((3, 1))]
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..effects import Effects, GridEffects, TransformEffects
-from ..quadrature import FOR_POSTERIOR, _find_grids
+from ..quadrature import FOR_POSTERIOR, find_grids
 from ..segments import Segments
 from .law import FrailtyLaw
 
@@ -77,7 +77,7 @@ class TransformLaw(FrailtyLaw):
                 second - scale * scale * expected,
             )
 
-        low, high, step = _find_grids(integrand, len(events), FOR_POSTERIOR.fall)
+        low, high, step = find_grids(integrand, len(events), FOR_POSTERIOR.fall)
         # Quantiles interpolate between the nodes, which takes twice as many as integrating.
         step = np.minimum(step, np.divide(0.35, scale)) / 2
         nodes = Segments(np.ceil((high - low) / step).astype(np.intp) + 1)
