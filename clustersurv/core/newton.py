@@ -19,6 +19,7 @@ _MAX_LOG_STEP = 1.5  # a variance that overshoots towards zero finds no gradient
 _FIRST_RADIUS = 20.0  # in units of the linear predictor
 _FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
 _VARIANCE_FLOOR = 1e-4
+_RIDGE = 1e-5  # a least eigenvalue so small that the maximum may not be unique
 
 
 @dataclass(frozen=True)
@@ -125,30 +126,30 @@ class Objective:
         return full, Evaluation(value, gradient, hessian)
 
 
-def _ascent_step(local: Evaluation) -> tuple[Array, bool]:
-    """Return Newton's step, made uphill by absolute eigenvalues, and whether none was needed."""
+def _ascent_step(local: Evaluation) -> tuple[Array, float]:
+    """Return Newton's step, made uphill by absolute eigenvalues, and the least scaled one."""
     if len(local.gradient) == 0:
-        return local.gradient, True
+        return local.gradient, 1.0
     scale = np.sqrt(np.abs(np.diag(local.hessian)))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(-local.hessian / np.outer(scale, scale))
     step = vectors @ (vectors.T @ (local.gradient / scale) / np.maximum(np.abs(values), 1e-14))
-    return step / scale, bool(values[0] > 1e-13)
+    return step / scale, float(values[0])
 
 
 def _feasible_step(
     objective: Objective, position: Array, local: Evaluation
-) -> tuple[Array, bool, bool]:
+) -> tuple[Array, float, bool]:
     """As ``_ascent_step``, and say whether a wall holds the bounded parameter, which then stays."""
-    step, concave = _ascent_step(local)
+    step, least = _ascent_step(local)
     side, j = objective.side(position), objective.bounded
     if side == 0 or (side * step[j] < 0 and side * local.gradient[j] < 0):
-        return step, concave, False
+        return step, least, False
     rest = np.arange(len(step)) != j
     others = Evaluation(local.value, local.gradient[rest], local.hessian[np.ix_(rest, rest)])
     step = np.zeros(len(step))
-    step[rest], concave = _ascent_step(others)
-    return step, concave, True
+    step[rest], least = _ascent_step(others)
+    return step, least, True
 
 
 def _line_search(
@@ -190,12 +191,17 @@ def newton(
     radius, last_drift, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
     held = False
     while local.finite:
-        step, concave, held = _feasible_step(objective, position, local)
+        step, least, held = _feasible_step(objective, position, local)
         decrement = float(local.gradient @ step)
         size = float(np.max(np.abs(step), initial=0.0))
         settled = size < 1e3 * tol or (decrement < 1e-6 * tol and size < 1e-3)
-        if concave and decrement < tol and settled:
+        if least > 1e-13 and decrement < tol and settled:
             position, outcome = objective.moved(position, step), "converged"
+            if least < _RIDGE:
+                # Just beside a curved, level ridge the surface is concave, but on it, it is not.
+                there = objective.evaluate(position)[1]
+                if not there.finite or _feasible_step(objective, position, there)[1] < least / 2:
+                    outcome = "stalled"
             break
         # A variance on its way down is heading for zero or a small value, not for infinity.
         drift = float(np.max(np.abs(step), where=~is_variance | (step > 0), initial=0.0))

@@ -68,3 +68,16 @@ def test_constraints_match_lagranges_solution():
     assert 2 in subspace.free
     assert_allclose(optimum.params, [-1, 0, 4], atol=1e-12)
     assert_allclose(optimum.covariance(), (np.eye(3) - 1 / 3) / 2)
+
+
+def test_a_curved_level_ridge_is_no_maximum():
+    class Ridge(Toy):
+        def evaluate(self, params):
+            a, b = params
+            gap, slope = np.exp(a) + np.exp(b) - 3, np.exp(params)
+            return Evaluation(
+                -gap * gap / 2, -gap * slope, -np.outer(slope, slope) - np.diag(gap * slope)
+            )
+
+    for start in [1.0, 0.5], [2.0, 1.0], [0.7, 0.1], [3.0, 3.5]:
+        assert maximise(Ridge([None, None], start)).outcome != "converged"
