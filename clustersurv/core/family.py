@@ -43,6 +43,8 @@ class Family(ABC):
 
     #: The unit of the predictor, if it is on the scale of time itself.
     unit: float | None = None
+    #: The widest trapezoid step at an end of a grid, in units of 1 / sqrt(curvature) there.
+    step_at_cliff = 1.1
 
     @abstractmethod
     def bind(self, rows: Rows) -> RowFunction:

@@ -31,6 +31,9 @@ HazardFunction = Callable[[Array], HazardTerm]
 class ProportionalHazards(Family):
     """Hazard h0(t) exp(eta). With ``n_strata`` > 1 each stratum has its own baseline parameters."""
 
+    # The curvature of exp(w) keeps growing down the cliff, so the end overstates what matters.
+    step_at_cliff = 1.5
+
     def __init__(self, baseline: Baseline, n_strata: int = 1) -> None:
         self.baseline = baseline
         self.n_strata = n_strata

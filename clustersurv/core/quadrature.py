@@ -20,7 +20,6 @@ from .rows import Rows
 from .segments import Segments
 
 STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
-_STEP_AT_ENDS = 1.5  # the same, where a cliff shows its curvature
 # Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
 # with the steps above it is nearly always below 1e-10.
 _COARSE_ERROR = 1e-3
@@ -124,6 +123,7 @@ class ClusterIntegral:
                     self._log_integrand(function, segments, eta[some], ancillary, scale),
                     segments.count,
                     fall,
+                    self.family.step_at_cliff,
                 )
                 for some, segments, function in self._blocks
             ]
@@ -186,7 +186,7 @@ class ClusterIntegral:
         return integrand
 
 
-def find_grids(integrand: Integrand, count: int, depth: float) -> Array:
+def find_grids(integrand: Integrand, count: int, depth: float, step_at_cliff: float) -> Array:
     """Return each cluster's lowest node, highest node and widest step."""
     seen: dict[str, Array] = {}
 
@@ -213,7 +213,7 @@ def find_grids(integrand: Integrand, count: int, depth: float) -> Array:
 
         _solve(towards_end, np.sqrt(2 * depth) * spread, 0.0)
         grid[end] = mode + side * seen["enough"]
-        grid[2] = np.minimum(grid[2], _STEP_AT_ENDS / np.sqrt(np.abs(seen["second"])))
+        grid[2] = np.minimum(grid[2], step_at_cliff / np.sqrt(np.abs(seen["second"])))
     return np.array(grid)
 
 

@@ -77,7 +77,7 @@ class TransformLaw(FrailtyLaw):
                 second - scale * scale * expected,
             )
 
-        low, high, step = find_grids(integrand, len(events), FOR_POSTERIOR.fall)
+        low, high, step = find_grids(integrand, len(events), FOR_POSTERIOR.fall, 1.1)
         # Quantiles interpolate between the nodes, which takes twice as many as integrating.
         step = np.minimum(step, np.divide(0.35, scale)) / 2
         nodes = Segments(np.ceil((high - low) / step).astype(np.intp) + 1)
