@@ -185,7 +185,14 @@ class SurvivalModel(Specification):
         return self._fit(self._read_constraints(constraints), start_params, **fit_kwds)
 
     def _read_constraints(self, constraints: Any) -> tuple[Array, Array]:
-        return linear_constraints(constraints, self.exog_names)
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows, values = linear_constraints(constraints, self.exog_names)
+        if not (np.isfinite(rows).all() and np.isfinite(values).all()):
+            raise ValueError(
+                f"The constraint {constraints!r} holds an infinite or missing number. Give finite "
+                "values."
+            )
+        return rows, values
 
     def _subspace(self, constraints: tuple[Array, Array]) -> Subspace:
         space = self._likelihood.space
@@ -204,6 +211,17 @@ class SurvivalModel(Specification):
         bounds = self._likelihood.space.bounds
         if bounds is not None and not bounds.allows(params[bounds.index]):
             raise ValueError(f"{prefix}`{self.exog_names[bounds.index]}` must lie in {bounds}.")
+
+    def _read_start(self, start_params: Any) -> Array | None:
+        if start_params is None:
+            return None
+        start = self._as_params(start_params)
+        for j in np.flatnonzero(~np.isfinite(start)):
+            raise ValueError(
+                f"`start_params` must be finite, but `{self.exog_names[j]}` is {start[j]}. Give a "
+                "number, or leave `start_params` out."
+            )
+        return start
 
     def _start(self, start_params: Any) -> Array:
         space = self._likelihood.space
@@ -250,12 +268,12 @@ class SurvivalModel(Specification):
         check_choice("method", method, ("newton", *self._own_methods, *optimisers.METHODS))
         cov_type = cov_type or self._default_cov_type()
         covariance.check_request(self, cov_type, cov_kwds or {})
+        start = self._read_start(start_params)
         if self._has_likelihood:
-            estimate = self._maximum(constraints, start_params, method, maxiter, tol)
+            estimate = self._maximum(constraints, start, method, maxiter, tol)
         else:
             if len(constraints[1]) or method != "newton":
                 self._require_likelihood()
-            start = None if start_params is None else self._as_params(start_params)
             with np.errstate(all="ignore"):
                 solution = self._solve(self._require_data().rows, start, maxiter, tol)
             estimate = read_solution(

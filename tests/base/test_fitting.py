@@ -123,3 +123,21 @@ def test_a_covariate_called_shape_keeps_its_name(model):
     res = cs.FrailtyPH.from_formula("time + status ~ shape | litter", data).fit()
     assert list(res.params.index) == ["Intercept", "shape", "shape_", "theta"]
     assert_allclose(res.time_ratios(), model.fit().time_ratios())
+
+
+@pytest.mark.parametrize(
+    "constraint", [{"theta": np.inf}, {"rx": np.nan}, "rx = 1e999", ([0, np.inf, 0, 0], 0)]
+)
+def test_a_constraint_must_be_finite(model, constraint):
+    for call in model.fit_constrained, model.fit().wald_test:
+        with pytest.raises(ValueError, match="infinite or missing"):
+            call(constraint)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("model_class", [cs.FrailtyPH, cs.SurvivalGEE])
+def test_a_start_must_be_finite(model_class, value):
+    model = model_class.from_formula(FORMULA, female_rats())
+    start = dict.fromkeys(model.exog_names, 1.0) | {"rx": value}
+    with pytest.raises(ValueError, match="`start_params` must be finite, but `rx` is"):
+        model.fit(start)
