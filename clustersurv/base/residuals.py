@@ -11,6 +11,7 @@ import pandas as pd
 from ..core.arrays import Array, inverse
 from ..core.effects import Effects
 from ..core.partial import PartialLikelihood
+from ..core.rows import Rows
 from ..core.special import log_failure
 from ..core.truncation import Past, Pasts
 from ..exceptions import DataError
@@ -108,15 +109,25 @@ class Residuals(Fitted):
     def _cumulative_hazards(self, conditional: bool) -> tuple[Array, Array]:
         """Return the hazard that each row outlived, and that of its window if it has one."""
         model, rows = self.model, self.model._rows_as_modelled()
+        if conditional or self._enters_under_frailty:
+            return self._hazards_of(rows, conditional)
+        shared = model._expected_events(self.params)
+        return self._hazards_of(rows) if shared is None else (shared, np.zeros(len(rows)))
+
+    @property
+    def _enters_under_frailty(self) -> bool:
+        return self.model._accepts.bar == "random" and self.model._sample.rows.entry is not None
+
+    def _hazards_of(self, rows: Rows, conditional: bool = False) -> tuple[Array, Array]:
+        """As ``_cumulative_hazards``, from the fitted curves, for the rows as given or modelled."""
+        model = self.model
         new = replace(NewData.of_sample(model._sample), groups=None)
         if conditional:
             new = replace(
                 new, offset=self._cluster_shifts() + (0 if new.offset is None else new.offset)
             )
-        elif model._accepts.bar == "random" and rows.entry is not None:
+        elif self._enters_under_frailty:
             return self._hazards_since_entry(new)
-        elif (shared := model._expected_events(self.params)) is not None:
-            return shared, np.zeros(len(rows))
         curves = model._curves(self.params, new, None if conditional else model._prior(self.params))
 
         def cumhaz(times: Array | None, mask: Array) -> Array:

@@ -25,21 +25,20 @@ from .cells import shade_cells
 
 
 def _cumhaz(fit: Any, times: Array) -> Array:
-    """Return each row's fitted cumulative hazard at its time, keeping zero and infinity."""
+    """Return each row's fitted cumulative hazard at its time."""
     model = fit.model
     new = replace(NewData.of_sample(model._sample), groups=None)
     curves = model._curves(fit.params, new, model._prior(fit.params))
-    values, some = times.astype(float), np.flatnonzero((times > 0) & np.isfinite(times))
+    values, some = np.zeros(len(times)), np.flatnonzero(times > 0)
     values[some] = curves.cumhaz(some, times[some])
     return values
 
 
 def _residual_intervals(fit: Any, rows: Rows) -> Rows:
-    assert rows.upper is not None
     # An exponential has no memory, so the hazard since entry is one too, and is not truncated.
-    entry = 0.0 if rows.entry is None else _cumhaz(fit, rows.entry)
-    lower = np.maximum(_cumhaz(fit, rows.time) - entry, 0.0)
-    upper = np.maximum(_cumhaz(fit, rows.upper) - entry, lower)
+    outlived, window = fit._hazards_of(rows)
+    lower = np.maximum(outlived, 0.0)
+    upper = np.where(rows.status, lower + window, np.inf)
     return Rows(lower, rows.status, rows.exog[:0], upper=upper, weights=rows.weights)
 
 
@@ -57,6 +56,7 @@ def _residual_rows(fit: Any) -> Rows:
             return _residual_intervals(fit, intervals)
     residuals, entry = np.asarray(fit.residuals("cox_snell")), None
     if rows.entry is not None:
+        # Any origin that is known at entry keeps the hazard at one. This one joins up split rows.
         entry = _cumhaz(fit, rows.entry)
         residuals = entry + residuals
     return Rows(residuals, rows.status, rows.exog[:0], entry=entry, weights=rows.weights)
@@ -139,7 +139,8 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
 
     Notes
     -----
-    A row that enters late is at risk from its fitted cumulative hazard at entry to that at exit.
+    A row that enters late is at risk from its fitted cumulative hazard at entry, for the length
+    of its residual. Under a frailty, the residual allows for what was then known of the cluster.
     Where no row is at risk the curve breaks off, and resumes as far from the line as it was.
 
     An event known only to lie in an interval or period (L, R] has its residual in (H(L), H(R)].

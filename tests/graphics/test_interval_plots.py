@@ -105,3 +105,53 @@ def test_cox_snell_of_intervals_allows_for_delayed_entry():
     res = cs.ParametricPH.from_formula("Interval(lower, upper, entry=entry) ~ 1", data).fit()
     x, y = plot_cox_snell(res).axes[0].lines[0].get_data()
     assert np.nanmax(np.abs(x - y)[x < 1.5]) < 0.15
+
+
+def late_families(truncation, size):
+    """Exponential times with a gamma frailty, in families that enter together."""
+    rng = np.random.default_rng(0)
+    family = np.arange(size).repeat(3)
+    entry = rng.uniform(0.2, 1, size)[family]
+    time = rng.exponential(size=3 * size) / rng.exponential(size=size)[family]
+    data = pd.DataFrame({"g": family, "entry": entry, "time": time})
+    if truncation == "riskset":
+        data["time"] += entry
+    data = data[(data.time > data.entry).groupby(family).transform("all")]
+    lower = data.entry + np.minimum(0.25 * np.floor((data.time - data.entry) / 0.25), 8)
+    status = data.time < data.entry + 8
+    time, upper = data.time.where(status, lower), (lower + 0.25).where(status, np.inf)
+    return data.assign(time=time, status=status, lower=lower, upper=upper)
+
+
+def frailty_fit(response, data, truncation):
+    options = {"baseline": "exponential", "truncation": truncation}
+    return cs.FrailtyPH.from_formula(f"{response} ~ 1 | g", data, **options).fit()
+
+
+@pytest.mark.parametrize("truncation", ["conditional", "riskset"])
+def test_cox_snell_of_intervals_uses_the_frailty_law_at_entry(truncation):
+    data = late_families(truncation, 60)
+    res = frailty_fit("Interval(lower, upper, entry=entry)", data, truncation)
+    rate, theta = np.exp(res.params["Intercept"]), res.params["theta"]
+    # The frailty is still gamma at entry, with a higher rate if three had to live until then.
+    known = 3 * rate * data.entry * (truncation == "conditional")
+    ends = {
+        end: np.log1p(rate * (data[end] - data.entry) / (1 / theta + known)) / theta
+        for end in ("lower", "upper")
+    }
+    cells = cs.turnbull(ONE, ends).table.query("left < right and survival_after > 0")
+    drawn = np.array(boxes(plot_cox_snell(res).axes[0]))
+    assert_allclose(drawn[:, [0, 2]], cells[["left", "right"]], atol=1e-8)
+    assert_allclose(drawn[:, 3], -np.log(cells.survival_after), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truncation", ["conditional", "riskset"])
+@pytest.mark.parametrize(
+    "response", ["Surv(entry, time, status)", "Interval(lower, upper, entry=entry)"]
+)
+def test_cox_snell_of_a_true_frailty_model_with_entry_is_straight(response, truncation):
+    res = frailty_fit(response, late_families(truncation, 4000), truncation)
+    x, y = plot_cox_snell(res).axes[0].lines[0].get_data()
+    # Over 1,400 families leave a standard error of 0.035 at most, where the hazard is one.
+    assert np.nanmax(np.abs(x - y)[x < 1]) < 0.1
