@@ -1,0 +1,43 @@
+"""Where a trial is too small for large-sample results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...exceptions import BiasWarning, warn
+from .large_sample import LargeSample
+
+# The least at which the formula was found within 0.03 of simulation, in docs/planning.md.
+_FEWEST_CLUSTERS = 40
+_FEWEST_EVENTS = 100
+
+
+def is_small(limit: LargeSample, n_clusters: Any) -> Any:
+    """Say whether the formula is doubtful with this number of clusters, or each of these."""
+    events = np.round(n_clusters * limit.events.sum())
+    return (n_clusters < _FEWEST_CLUSTERS) | (events < _FEWEST_EVENTS)
+
+
+def warn_if_small(limit: LargeSample, n_clusters: int, simulated: bool) -> None:
+    trial = limit.trial
+    if not simulated:
+        if is_small(limit, n_clusters):
+            warn(
+                f"This trial has {n_clusters} clusters and expects "
+                f"{n_clusters * limit.events.sum():.0f} events. With under {_FEWEST_CLUSTERS} "
+                f"clusters or {_FEWEST_EVENTS} events the large-sample power can be out by more "
+                "than 0.03. Check it with method='simulation'.",
+                BiasWarning,
+            )
+    # MatchedCox estimates nothing from the spread between clusters.
+    elif (
+        n_clusters < _FEWEST_CLUSTERS and trial.analysis != "MatchedCox" and trial.hazard_ratio != 1
+    ):
+        warn(
+            f"With {n_clusters} clusters the Wald test of {trial.analysis} may reject a true null "
+            "too often, which flatters its power. Simulate `power` with hazard_ratio=1 to see its "
+            "real level.",
+            BiasWarning,
+        )
