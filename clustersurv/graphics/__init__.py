@@ -7,6 +7,7 @@ from .forest import plot_forest
 from .joint import plot_joint_survival
 from .likelihood import plot_relative_likelihood
 from .pairs import plot_pairs
+from .power import plot_power
 from .random_effects import plot_random_effects
 from .schoenfeld import plot_schoenfeld
 
@@ -17,6 +18,7 @@ __all__ = [
     "plot_joint_survival",
     "plot_log_cumhaz",
     "plot_pairs",
+    "plot_power",
     "plot_random_effects",
     "plot_relative_likelihood",
     "plot_schoenfeld",
