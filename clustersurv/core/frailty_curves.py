@@ -10,7 +10,7 @@ from .arrays import Array
 from .cox_baseline import StepBaseline, located_baseline
 from .effects import Effects
 from .frailty_partial import Jumps, Profiled
-from .step_curves import StepCurves
+from .step_curves import StepCurves, quantile_level
 
 
 def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
@@ -47,7 +47,7 @@ class FrailtyStepCurves(StepCurves):
     def quantile(self, rows: Array, probabilities: Array) -> Array:
         counts = np.zeros(len(rows), np.intp)
         for cells, segments, index in self._whole_curves(rows):
-            level = segments.repeat(-np.log1p(-probabilities[cells]))
+            level = segments.repeat(quantile_level(probabilities[cells]))
             counts[cells] = segments.sum(
                 1.0 * (self._at_events(segments.repeat(rows[cells]), index) < level)
             )

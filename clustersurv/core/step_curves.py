@@ -15,6 +15,11 @@ from .segments import Segments, sum_by
 from .steps import Steps
 
 
+def quantile_level(probabilities: Array) -> Array:
+    """Return the cumulative hazard to reach, lowered so that a step just on it is not missed."""
+    return -np.log1p(-probabilities) * (1 - 1e-12)
+
+
 @dataclass(frozen=True)
 class StepCurves:
     """One step curve per row. Like ``Curves``, it takes cells. It is NaN beyond follow-up."""
@@ -85,7 +90,7 @@ class StepCurves:
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
         """Return the first time by which this share has failed; NaN if the curve ends sooner."""
-        level = -np.log1p(-probabilities) / self._risk[rows] * (1 - 1e-12)
+        level = quantile_level(probabilities) / self._risk[rows]
         return self._at_index(rows, self._count_up_to(self.baseline.cumhaz, rows, level))
 
     def _whole_curves(self, rows: Array) -> Iterator[tuple[Array, Segments, Array]]:
