@@ -49,7 +49,16 @@ class _Replicate:
 
     def __call__(self, generator: np.random.Generator) -> list[tuple[Any, ...]]:
         data = self.generate(seed=generator) if self.by_keyword else self.generate(generator)
-        return [(name, *row) for name, fit in self.models.items() for row in self._rows(fit, data)]
+        return [
+            (name, *row)
+            for name, fit in self.models.items()
+            for row in self._rows(fit, self._own_copy(data))
+        ]
+
+    def _own_copy(self, data: Any) -> Any:
+        """Keep a model that recodes a column in place from changing the next one's data."""
+        is_shared = len(self.models) > 1 and isinstance(data, pd.DataFrame | pd.Series | np.ndarray)
+        return data.copy() if is_shared else data
 
     def _rows(self, fit: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
         nothing = (np.nan,) * 5
@@ -85,6 +94,8 @@ class _Replicate:
             columns = (result.params, result.bse, limits[:, 0], limits[:, 1], result.pvalues)
             return list(zip(result.model.exog_names, *map(np.asarray, columns), strict=True))
         if hasattr(result, "pvalue"):
+            if np.isnan(float(result.pvalue)):
+                raise ValueError(f"`{label}` gave no p-value.")
             return [(label, np.nan, np.nan, np.nan, np.nan, float(result.pvalue))]
         raise TypeError(
             "Each model must return a fitted result, a test, or a dict of them, not a "
@@ -234,7 +245,8 @@ def study(
         passed as ``seed=`` if there is such an argument, so ``results.simulate`` will do.
     models : dict of callables, or one callable
         Each takes a data set and returns a fitted result, a test, or a dict of them. One that
-        raises a ``ValueError`` or does not converge has failed on that replicate.
+        raises a ``ValueError``, does not converge or gives a test without a p-value has failed on
+        that replicate. Each gets its own copy of a frame or an array.
     truth : dict or Series, optional
         The true value of each parameter; or, under a model's name, those for that model.
     n_replicates : int

@@ -1,4 +1,5 @@
 from functools import partial
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -139,3 +140,32 @@ def test_a_dask_cluster_gives_the_serial_results():
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     for ours, expected in zip(shared, serial, strict=True):
         pd.testing.assert_frame_equal(ours, expected, check_exact=True)
+
+
+def test_a_model_that_changes_its_data_leaves_the_others_theirs():
+    def cox(data):
+        return cs.CoxPH.from_formula("time ~ treat", data).fit()
+
+    def reversed_cox(data):
+        data["time"] = 1 / data["time"]
+        return cox(data)
+
+    generate = partial(cs.simulate.frailty_ph, 50, params={"treat": 1})
+    alone, second = (
+        cs.simulate.study(generate, models, n_replicates=3, seed=1).table.loc["cox"]
+        for models in ({"cox": cox}, {"reversed": reversed_cox, "cox": cox})
+    )
+    pd.testing.assert_frame_equal(second, alone)
+
+
+def test_a_test_without_a_pvalue_has_failed():
+    found = cs.simulate.study(
+        lambda rng: rng.random(),
+        lambda u: SimpleNamespace(pvalue=np.nan if u < 0.5 else 0.01),
+        n_replicates=40,
+        seed=1,
+    )
+    row, usable = found.table.iloc[0], found.replicates.pvalue.count()
+    assert 0 < row.n == usable < 40
+    assert_allclose(row.failures, 1 - usable / 40)
+    assert "p-value" in repr(found)
