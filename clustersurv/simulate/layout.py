@@ -36,6 +36,13 @@ def read_params(params: Any) -> dict[str, float]:
     return values
 
 
+def read_count(name: str, count: Any) -> int:
+    """Check a number of clusters, subjects or occasions."""
+    if not isinstance(count, Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a whole number from 1, not {count!r}.")
+    return int(count)
+
+
 @lru_cache(maxsize=1024)
 def _is_new_covariate(name: str) -> bool:
     mistaken = get_close_matches(name.lower().rstrip("_"), _PARAMETERS, 1, 0.8)
@@ -48,11 +55,7 @@ class Layout:
     def __init__(
         self, n_clusters: Any, size: Any, covariates: Any, generator: np.random.Generator
     ) -> None:
-        if not isinstance(n_clusters, Integral) or int(n_clusters) < 1:
-            raise ValueError(
-                f"The number of clusters must be a whole number from 1, not {n_clusters!r}."
-            )
-        count = int(n_clusters)
+        count = read_count("The number of clusters", n_clusters)
         sizes = np.asarray(size(generator, count) if callable(size) else size)
         is_whole = sizes.dtype.kind in "iuf" and np.isfinite(sizes).all() and not (sizes % 1).any()
         if sizes.shape not in ((), (count,)) or not is_whole or sizes.min() < 1:

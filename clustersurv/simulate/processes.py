@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ import pandas as pd
 from ..base.requirements import check_choice
 from ..core import processes
 from ..core.arrays import Array
+from .layout import read_count
+
+_COLUMNS = ("id", "occasion", "time", "status", "censor_time")
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class ExponentialProcess:
 
     def sample(self, subjects: int, occasions: int, seed: Any = None) -> Array:
         """Draw the values, a row per subject. ``seed`` is an integer or a ``Generator``."""
+        subjects, occasions = _read_counts(subjects, occasions)
         generator = np.random.default_rng(seed)
         fresh = generator.exponential(size=(subjects, occasions + 1))
         values = fresh[:, 1:] * (generator.random((subjects, occasions)) >= self.rho)
@@ -76,7 +81,8 @@ class ExponentialProcess:
         Parameters
         ----------
         subjects, occasions : int
-        coefficients : array_like
+        coefficients : array_like, dict or Series
+            In the order of the covariates, or under their names.
         intercept, shape : float
         censored : float
             The expected share censored. As in Hasan's study, the censoring times come from an
@@ -93,15 +99,13 @@ class ExponentialProcess:
         """
         if not (0 <= censored < 1 and shape > 0):
             raise ValueError("censored must be at least 0 and below 1, and shape positive.")
+        subjects, occasions = _read_counts(subjects, occasions)
         generator, n = np.random.default_rng(seed), subjects * occasions
-        beta = np.atleast_1d(np.asarray(coefficients, dtype=float))
-        covariates = pd.DataFrame(
-            generator.integers(2, size=(n, len(beta))) if exog is None else exog
-        )
-        if covariates.shape != (n, len(beta)):
-            raise ValueError(f"exog must have {n} rows and {len(beta)} columns.")
-        covariates = covariates.rename(columns=lambda c: f"x{c + 1}" if isinstance(c, int) else c)
-        rate = np.exp(intercept + covariates.to_numpy(dtype=float) @ beta)
+        covariates, beta = _read_design(exog, coefficients, n, generator)
+        eta = intercept + covariates.to_numpy(dtype=float) @ beta
+        if not np.isfinite(eta).all():
+            raise ValueError("`exog`, `coefficients` and `intercept` must be finite numbers.")
+        rate = np.exp(eta)
 
         def draw(factor: float) -> Array:
             values = self.sample(subjects, occasions, generator).ravel()
@@ -122,14 +126,41 @@ class ExponentialProcess:
 
     def joint_survival(self, earlier: Any, later: Any, lag: Any = 1) -> Any:
         """Return the chance that two values ``lag`` apart exceed ``earlier`` and ``later``."""
-        return processes.joint_survival(self.kind, self.rho, *_levels(earlier, later), _lags(lag))[
-            ()
-        ]
+        levels = _levels(earlier, later)
+        return processes.joint_survival(self.kind, self.rho, *levels, _lags(lag))[()]
 
     def martingale_covariance(self, earlier: Any, later: Any, lag: Any = 1) -> Any:
         """Return the covariance of two martingale residuals, censored at these values."""
         levels = _levels(earlier, later)
         return processes.martingale_covariance(self.kind, self.rho, *levels, _lags(lag))[()]
+
+
+def _read_counts(subjects: Any, occasions: Any) -> tuple[int, int]:
+    return read_count("`subjects`", subjects), read_count("`occasions`", occasions)
+
+
+def _read_design(
+    exog: Any, coefficients: Any, n: int, generator: np.random.Generator
+) -> tuple[pd.DataFrame, Array]:
+    """Return the named covariates of n rows, and the coefficients in their order."""
+    if isinstance(coefficients, Mapping):
+        coefficients = pd.Series(coefficients)
+    beta = np.atleast_1d(np.asarray(coefficients, dtype=float))
+    covariates = pd.DataFrame(generator.integers(2, size=(n, len(beta))) if exog is None else exog)
+    if covariates.shape != (n, len(beta)):
+        raise ValueError(f"exog must have {n} rows and {len(beta)} columns.")
+    covariates = covariates.rename(columns=lambda c: f"x{c + 1}" if isinstance(c, int) else c)
+    for name in covariates.columns:
+        if name in _COLUMNS:
+            raise ValueError(f"A covariate cannot be called {name!r}. Give it another name.")
+    if isinstance(coefficients, pd.Series) and coefficients.index.inferred_type == "string":
+        if set(coefficients.index) != set(covariates.columns):
+            raise ValueError(
+                f"`coefficients` names {', '.join(coefficients.index)}, but the covariates are "
+                f"{', '.join(map(str, covariates.columns))}."
+            )
+        beta = coefficients[covariates.columns].to_numpy(dtype=float)
+    return covariates, beta
 
 
 def _lags(lag: Any) -> Array:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -66,3 +67,31 @@ def test_planned_efficiency_is_what_the_fits_show(kind, terms, mean):
     assert_allclose(
         [variance["toeplitz"] / value for value in variance.values()], planned, rtol=0.07
     )
+
+
+@pytest.mark.parametrize("named", [dict, pd.Series])
+def test_named_coefficients_follow_their_columns(named):
+    process = cs.simulate.ExponentialProcess("ar1", 0.4)
+    exog = pd.DataFrame({"a": [0, 1, 0, 1], "b": [0, 0, 1, 1]})
+    pd.testing.assert_frame_equal(
+        process.times(2, 2, named({"b": 2.0, "a": 0.0}), exog=exog, seed=1),
+        process.times(2, 2, [0.0, 2.0], exog=exog, seed=1),
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"exog": [0, 1, np.nan, 1]}, "finite"),
+        ({"intercept": np.nan}, "finite"),
+        ({"exog": pd.DataFrame({"time": [0, 1, 0, 1]})}, "cannot be called 'time'"),
+        ({"exog": pd.DataFrame({"occasion": [1, 2, 1, 2]})}, "cannot be called 'occasion'"),
+        ({"coefficients": {"dose": 1.0}}, "the covariates are x1"),
+        ({"subjects": 2.5}, "`subjects` must be a whole number"),
+        ({"occasions": 0}, "`occasions` must be a whole number"),
+    ],
+)
+def test_times_refuses_what_would_spoil_the_frame(arguments, message):
+    defaults = {"subjects": 2, "occasions": 2, "coefficients": [1.0]}
+    with pytest.raises(ValueError, match=message):
+        cs.simulate.ExponentialProcess("ar1", 0.4).times(**defaults | arguments)
