@@ -18,13 +18,23 @@ BLOCK_ROWS = 8192
 
 def row_blocks(n: int) -> list[slice]:
     """Cut ``n`` rows into consecutive blocks."""
-    return [slice(start, min(start + BLOCK_ROWS, n)) for start in range(0, n, BLOCK_ROWS)]
+    return few_at_a_time(n, 1, BLOCK_ROWS)
 
 
-def few_at_a_time(columns: int, n: int) -> list[slice]:
-    """Group columns of ``n`` rows, so that short ones share calls and long ones spare memory."""
-    stride = max((1 << 17) // n, 1)
-    return [slice(start, start + stride) for start in range(0, columns, stride)]
+def few_at_a_time(count: int, size: int, cells: int = 1 << 17) -> list[slice]:
+    """Group ``count`` items of ``size`` numbers each, into at most ``cells`` numbers or one item.
+
+    Small items then share calls, and large ones spare memory.
+    """
+    stride = max(cells // max(size, 1), 1)
+    return [slice(start, min(start + stride, count)) for start in range(0, count, stride)]
+
+
+def paired_keys(major: Array, minor: Array) -> Array:
+    """Pair values as complex numbers, which numpy sorts and searches by the real part first."""
+    keys = major.astype(complex)
+    keys.imag = minor
+    return keys
 
 
 def weighted_gram(columns: Array, weights: Array) -> Array:
@@ -35,28 +45,50 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
     return total
 
 
-def inverse(matrix: Array) -> Array:
-    """Invert a square matrix whose rows may be in very different units. NaN if singular."""
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """Take the units out of a square matrix. Return it, and what each row was divided by."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)
-    units = np.outer(scale, scale)
+    return matrix / np.outer(scale, scale), scale
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a square matrix whose rows may be in very different units. NaN if singular."""
+    scaled, scale = unit_diagonal(matrix)
     try:
-        return np.linalg.inv(matrix / units) / units
+        return np.linalg.inv(scaled) / np.outer(scale, scale)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
 
 
-def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
-    """Return ``v' V^- v`` and the rank of ``V``, whatever the units of the entries."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    used = scale > 0
-    if not np.isfinite(covariance).all():
-        return np.nan, len(vector)
-    correlation = covariance[np.ix_(used, used)] / np.outer(scale[used], scale[used])
+def inverse_gram(exog: Array) -> Array | None:
+    """Return the inverse of X'X for a (p, n) design, or None if its columns are dependent."""
+    norms = np.sqrt(np.einsum("pn,pn->p", exog, exog))
+    if exog.shape[1] < len(exog) or not norms.all():
+        return None
+    # The triangular factor keeps the digits that X'X loses to a covariate far from zero.
+    _, values, vectors = np.linalg.svd(np.linalg.qr(exog.T / norms, mode="r"))
+    if values[-1] < 1e-11 * values[0]:
+        return None
+    root = vectors / values[:, None] / norms
+    return root.T @ root
+
+
+def whitening(covariance: Array) -> Array:
+    """Return W, with a row per dimension of V's range, such that W'W is a generalised inverse."""
+    correlation, scale = unit_diagonal(covariance)
     values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-11
-    projected = vectors[:, kept].T @ (vector[used] / scale[used])
-    return float(np.sum(projected**2 / values[kept])), int(kept.sum())
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+
+
+def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
+    """Return ``v' V^- v`` and the rank of ``V``, whatever the units of the entries."""
+    if not np.isfinite(covariance).all():
+        return np.nan, len(vector)
+    used = np.diag(covariance) > 0
+    whitened = whitening(covariance[np.ix_(used, used)]) @ vector[used]
+    return float(whitened @ whitened), len(whitened)
 
 
 def legendre_rule(points: int) -> tuple[Array, Array]:

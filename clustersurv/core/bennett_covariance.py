@@ -5,20 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..exceptions import DataError
-from .arrays import Array
-
-
-def inverse_gram(exog: Array) -> Array | None:
-    """Return the inverse of X'X for a (p, n) design, or None if its columns are dependent."""
-    norms = np.sqrt(np.einsum("pn,pn->p", exog, exog))
-    if exog.shape[1] < len(exog) or not norms.all():
-        return None
-    # The triangular factor keeps the digits that X'X loses to a covariate far from zero.
-    _, values, vectors = np.linalg.svd(np.linalg.qr(exog.T / norms, mode="r"))
-    if values[-1] < 1e-11 * values[0]:
-        return None
-    root = vectors / values[:, None] / norms
-    return root.T @ root
+from .arrays import Array, inverse_gram, unit_diagonal
 
 
 def bennett_covariance(exog: Array, d1: Array, d2: Array, moments: Array) -> Array:
@@ -47,6 +34,4 @@ def bennett_covariance(exog: Array, d1: Array, d2: Array, moments: Array) -> Arr
 
 def is_indefinite(matrix: Array) -> bool:
     """Say whether some contrast has a negative variance, whatever the units."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
-    return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -1e-12)
+    return bool(np.linalg.eigvalsh(unit_diagonal(matrix)[0])[0] < -1e-12)

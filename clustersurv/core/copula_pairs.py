@@ -107,9 +107,8 @@ class CopulaPairs(Likelihood):
                 own, hazard, count = self.own[j], hazards[j], weights @ events[j]
                 value += weights @ (events[j] * z[j] - hazard) + count * np.log(shapes[j])
                 pull = slopes[j] @ (weights * (events[j] + hazard * (first - 1)))
-                curve = (slopes[j] * (weights * hazard * (first - 1 + hazard * second))) @ slopes[
-                    j
-                ].T
+                bend = weights * hazard * (first - 1 + hazard * second)
+                curve = (slopes[j] * bend) @ slopes[j].T
                 if self.free_shapes:
                     # z is a product of the shape and the residual, so it has a mixed derivative.
                     curve[-1, :-1] += pull[:-1] / shapes[j]

@@ -71,7 +71,7 @@ def located_baseline(
 ) -> StepBaseline:
     """Add where each stratum's centre lies, and how long it was followed."""
     rows, sets = likelihood.rows, likelihood.sets
-    strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
+    strata = rows.stratum_codes
     follow_up = np.zeros(strata.max() + 1)
     np.maximum.at(follow_up, strata, rows.time)
     present = sets.strata[sets.by_stratum.starts]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, legendre_rule
+from .arrays import Array, few_at_a_time, legendre_rule
 from .effects import Effects
 from .family import Family
 
@@ -41,8 +41,7 @@ class Curves:
     @np.errstate(all="ignore")
     def _evaluate(self, rows: Array, times: Array) -> Array:
         out = np.empty((2, len(rows)))
-        for start in range(0, len(rows), _CELLS_AT_ONCE):
-            cells = slice(start, start + _CELLS_AT_ONCE)
+        for cells in few_at_a_time(len(rows), 1, _CELLS_AT_ONCE):
             out[:, cells] = self._evaluate_block(rows[cells], times[cells])
         return out
 

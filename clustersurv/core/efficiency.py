@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from .arrays import Array, inverse, legendre_rule, weighted_gram
+from .arrays import Array, few_at_a_time, inverse, legendre_rule, weighted_gram
 from .segments import Segments
 
 _CELLS_AT_ONCE = 1 << 18
@@ -38,9 +38,8 @@ def exact_variances(
     log_times, widths = _grid(min(-eta.max(), end) - 36, min(4 - eta.min(), end))
     widths = widths * -np.expm1(log_times - end)
     cox, moments = np.zeros((len(x), len(x))), np.zeros((3, len(eta)))
-    stride = max(_CELLS_AT_ONCE // x.size, 1)
-    for start in range(0, len(widths), stride):
-        y, width = log_times[start : start + stride], widths[start : start + stride, None]
+    for some in few_at_a_time(len(widths), x.size, _CELLS_AT_ONCE):
+        y, width = log_times[some], widths[some, None]
         log_cumhaz = y[:, None] + eta
         events = shares * width * np.exp(log_cumhaz - np.exp(log_cumhaz))
         moments += np.array([y**0, y, y**2]) @ events

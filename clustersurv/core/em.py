@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import Array, weighted_gram
 from .likelihood import Evaluation
+from .newton import ascent_step
 from .random_effect import RandomEffect
 
 _PLAIN_STEPS = 5
@@ -44,7 +45,7 @@ def expectation_maximisation(
             complete = np.append(
                 gram @ step[:-2] / params[-1] ** 2, 2 * counts * step[-2:] / params[-2:] ** 2
             )
-            extra = _solve_uphill(-here.hessian, complete) - step
+            extra = ascent_step(here._replace(gradient=complete))[0] - step
             for fraction in 0.3 ** np.arange(_SHORTENINGS):
                 leap = following + fraction * extra
                 # The likelihood is even in sigma_cluster, so a leap may pass through zero.
@@ -59,10 +60,3 @@ def expectation_maximisation(
             return following, iteration + 1
         params, here = following, there
     return params, maxiter
-
-
-def _solve_uphill(information: Array, score: Array) -> Array:
-    """Solve with absolute eigenvalues: far from the maximum the information is indefinite."""
-    units = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(units, units))
-    return vectors @ (vectors.T @ (score / units) / np.abs(values)) / units

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, paired_keys
 from .permutation import Permutations
 from .segments import Segments
 
@@ -93,10 +93,9 @@ def _join(front: _Deals, back: _Deals, shared: int, distance: float) -> float:
     runs = Segments.of_runs(back.places[0])
     given = back.chance / runs.repeat(np.maximum(runs.sum(back.chance), np.finfo(float).tiny))
     below, above = np.append(runs.cumsum(given), 0), np.append(runs.cumsum(given, reverse=True), 0)
-    # Complex numbers sort by their real part first, so one search finds the run and the total.
-    keys, places = back.places[0] + 1j * back.totals[0], shared - front.places[0]
-    low = np.searchsorted(keys, places + 1j * (-distance - front.totals[0]), side="right") - 1
-    high = np.searchsorted(keys, places + 1j * (distance - front.totals[0]))
+    keys, places = paired_keys(back.places[0], back.totals[0]), shared - front.places[0]
+    low = np.searchsorted(keys, paired_keys(places, -distance - front.totals[0]), side="right") - 1
+    high = np.searchsorted(keys, paired_keys(places, distance - front.totals[0]))
     run = np.append(back.places[0], -1)
     return float(
         front.chance @ (below[low] * (run[low] == places) + above[high] * (run[high] == places))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import DataError
-from .arrays import Array, weighted_gram
+from .arrays import Array, few_at_a_time, weighted_gram
 from .baselines import Exponential
 from .frailties import Gamma
 from .hazards import ProportionalHazards
@@ -95,9 +95,7 @@ class DiscreteTies(TiedSets):
         for padded, real in self.cells.padded():
             sets = self.cells.owner[padded[:, 0]]
             depth = max(self.events[sets].max(), len(exog))
-            stride = max(_CELLS_AT_ONCE // (padded.shape[1] * depth), 1)
-            for start in range(0, len(sets), stride):
-                some = slice(start, start + stride)
+            for some in few_at_a_time(len(sets), padded.shape[1] * depth, _CELLS_AT_ONCE):
                 cells, own = padded[some], sets[some]
                 risk = np.exp(eta[cells]) * real[some]
                 log_sum, share, part = _subsets(risk, exog[:, cells], self.events[own], factor[own])

@@ -106,5 +106,9 @@ class StratumParameters:
             return second @ weights
         m = len(second)
         blocks = self.spread((second * weights).reshape(m * m, len(weights))).sum(axis=1)
-        matrix = np.einsum("ijs,st->isjt", blocks.reshape(m, m, self.count), np.eye(self.count))
-        return matrix.reshape(m * self.count, m * self.count)
+        return self.block_diagonal(blocks.reshape(m, m, self.count))
+
+    def block_diagonal(self, blocks: Array) -> Array:
+        """Lay each stratum's own matrix, (m, m, strata), into the matrix for all parameters."""
+        size = len(blocks) * self.count
+        return np.einsum("ijs,st->isjt", blocks, np.eye(self.count)).reshape(size, size)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, few_at_a_time
 from .cox_baseline import StepBaseline, located_baseline
 from .effects import Effects
 from .frailty_partial import Jumps, Profiled
@@ -64,9 +64,7 @@ def log_hazard_sensitivity(
     jumps, model = profiled.jumps, profiled.model
     by_stratum, time = model.sets.by_stratum, model.steps.owner
     known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
-    stride = max((1 << 19) // len(jumps.risk), 1)
-    for first in range(0, len(index), stride):
-        some = slice(first, first + stride)
+    for some in few_at_a_time(len(index), len(jumps.risk), 1 << 19):
         last = index[some, None]
         by_jump = jumps.sizes * (
             (time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]])

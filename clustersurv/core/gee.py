@@ -206,7 +206,7 @@ class CoxEquations(Equations):
         rows = self.rows
         self.independent = PartialLikelihood(rows, RiskSets.of(rows), "breslow")
         # Without this centring, unbalanced fits would depend on the covariates' origin.
-        strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
+        strata = rows.stratum_codes
         means = sum_by(strata, rows.exog) / np.maximum(np.bincount(strata), 1)
         self.exog = self.independent.space.matrix.T @ (rows.exog - means[:, strata])
 

@@ -140,9 +140,8 @@ def _summed(moments: Moments, weights: Array, own: StratumParameters) -> Array:
     """Sum the products with weights, into the matrix for the parameters of every stratum."""
     if own.strata is None:
         return moments.products @ (moments.values @ weights)
-    blocks = moments.products @ sum_by(own.strata, moments.values * weights, own.count)
-    size = len(blocks) * own.count
-    return np.einsum("ijs,st->isjt", blocks, np.eye(own.count)).reshape(size, size)
+    totals = sum_by(own.strata, moments.values * weights, own.count)
+    return own.block_diagonal(moments.products @ totals)
 
 
 def _survival_and_events(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, few_at_a_time
 from .buckley_james import CensoredRegression
 from .burke import burke_masses
 from .cycles import Limit, settle
@@ -68,9 +68,7 @@ def _sums_over_donors(values: Array, ranks: Array, censored: Array, needy: Array
     lowest = (ranks + censored)[:, needy]
     highest = np.where(censored, ranks.shape[1], ranks)[:, needy]
     sums = np.empty((len(values), len(needy)))
-    stride = max(_CELLS_AT_ONCE // max(len(donors), 1), 1)
-    for start in range(0, len(needy), stride):
-        some = slice(start, start + stride)
+    for some in few_at_a_time(len(needy), len(donors), _CELLS_AT_ONCE):
         fits = (theirs >= lowest[:, None, some]) & (theirs <= highest[:, None, some])
         sums[:, some] = values @ (fits[0] & fits[1]).astype(float)
     return sums

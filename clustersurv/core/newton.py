@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from .arrays import Array, inverse
+from .arrays import Array, inverse, unit_diagonal
 from .constraints import Subspace
 from .likelihood import Evaluation, Likelihood
 
@@ -126,13 +126,12 @@ class Objective:
         return full, Evaluation(value, gradient, hessian)
 
 
-def _ascent_step(local: Evaluation) -> tuple[Array, float]:
+def ascent_step(local: Evaluation) -> tuple[Array, float]:
     """Return Newton's step, made uphill by absolute eigenvalues, and the least scaled one."""
     if len(local.gradient) == 0:
         return local.gradient, 1.0
-    scale = np.sqrt(np.abs(np.diag(local.hessian)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(-local.hessian / np.outer(scale, scale))
+    information, scale = unit_diagonal(-local.hessian)
+    values, vectors = np.linalg.eigh(information)
     step = vectors @ (vectors.T @ (local.gradient / scale) / np.maximum(np.abs(values), 1e-14))
     return step / scale, float(values[0])
 
@@ -140,15 +139,15 @@ def _ascent_step(local: Evaluation) -> tuple[Array, float]:
 def _feasible_step(
     objective: Objective, position: Array, local: Evaluation
 ) -> tuple[Array, float, bool]:
-    """As ``_ascent_step``, and say whether a wall holds the bounded parameter, which then stays."""
-    step, least = _ascent_step(local)
+    """As ``ascent_step``, and say whether a wall holds the bounded parameter, which then stays."""
+    step, least = ascent_step(local)
     side, j = objective.side(position), objective.bounded
     if side == 0 or (side * step[j] < 0 and side * local.gradient[j] < 0):
         return step, least, False
     rest = np.arange(len(step)) != j
     others = Evaluation(local.value, local.gradient[rest], local.hessian[np.ix_(rest, rest)])
     step = np.zeros(len(step))
-    step[rest], least = _ascent_step(others)
+    step[rest], least = ascent_step(others)
     return step, least, True
 
 

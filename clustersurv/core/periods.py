@@ -57,9 +57,8 @@ class LogisticPeriods(Family):
         before, last = periods_at_risk(rows, self.width)
         chance = rows.status.sum() / (np.sum(last - before) + 1)
         level = np.log(np.expm1(min(-self.span * np.log1p(-chance), 30)))
-        return float(level - (0 if rows.offset is None else rows.offset.mean())), np.zeros(
-            self.degree
-        )
+        level -= 0 if rows.offset is None else rows.offset.mean()
+        return float(level), np.zeros(self.degree)
 
     def _powers(self, period: Array) -> Array:
         return (period / self.period_unit) ** np.arange(1, self.degree + 1)[:, None]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, weighted_gram
+from .arrays import Array, few_at_a_time, weighted_gram, whitening
 from .segments import Segments, sum_by
 
 _CELLS_AT_ONCE = 1 << 18
@@ -45,7 +45,7 @@ class Permutations:
         between = -weighted_gram(self.counts, squares[used] / sizes / (sizes - 1))
         np.fill_diagonal(between, 0.0)
         self.covariance = between - np.diag(between.sum(axis=1))
-        self._whiten = _whitening(self.covariance)
+        self._whiten = whitening(self.covariance)
         self.df = len(self._whiten)
 
     def chi2(self, deviations: Array) -> Array:
@@ -63,23 +63,14 @@ class Permutations:
         third = (shares * (1 - shares)) @ self.blocks.sum(np.abs(self._centred) ** 3)
         return float(np.max(third[variance > 0] / variance[variance > 0] ** 1.5))
 
-    def monte_carlo(self, draws: int, rng: np.random.Generator) -> float:
+    def monte_carlo(self, draws: int, generator: np.random.Generator) -> float:
         """Estimate the p-value. Counting the data as one more draw keeps the test's level."""
         count, n = len(self.counts), len(self.scores)
         labels = np.repeat(np.tile(np.arange(count), self.blocks.count), self.counts.T.ravel())
         adder = sparse.csr_matrix((np.ones(n), (labels, np.arange(n))), shape=(count, n))
-        extreme, stride = 0, max(_CELLS_AT_ONCE // n, 1)
-        for start in range(0, draws, stride):
-            keys = rng.random((min(stride, draws - start), n)) + 2.0 * self.blocks.owner
+        extreme = 0
+        for some in few_at_a_time(draws, n, _CELLS_AT_ONCE):
+            keys = generator.random((some.stop - some.start, n)) + 2.0 * self.blocks.owner
             totals = adder @ self._centred[np.argsort(keys, axis=1)].T
             extreme += int(np.sum(self.chi2(totals) >= self.threshold))
         return (extreme + 1) / (draws + 1)
-
-
-def _whitening(covariance: Array) -> Array:
-    """Return W, with a row per dimension of V's range, such that W'W is a generalised inverse."""
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-11
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale

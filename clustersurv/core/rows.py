@@ -72,6 +72,16 @@ class Rows:
         return np.arange(len(self)) if self.groups is None else self.groups
 
     @property
+    def stratum_codes(self) -> Array:
+        """The strata, or zeros."""
+        return np.zeros(len(self), np.intp) if self.strata is None else self.strata
+
+    @property
+    def entry_times(self) -> Array:
+        """The times of entry, or zeros."""
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    @property
     def sets(self) -> Array:
         """Codes for the clusters, cut by the strata if there are any."""
         if self.strata is None:

@@ -8,9 +8,7 @@ from .arrays import Array
 from .likelihood import ParameterSpace
 
 
-def standardise(
-    columns: Array, constant: Array | None, centre: bool = True
-) -> tuple[Array, ParameterSpace]:
+def standardise(columns: Array, constant: Array | None) -> tuple[Array, ParameterSpace]:
     """Centre and scale ``columns`` (p, n) **in place**, and return them with their space.
 
     Centring needs a constant in the model to take up the means; without one, columns are only
@@ -18,7 +16,7 @@ def standardise(
     """
     p = len(columns)
     means = np.zeros(p)
-    if centre and constant is not None:
+    if constant is not None:
         means = np.where(constant == 0, columns.mean(axis=1), 0.0)
         columns -= means[:, None]
     scale = np.maximum(columns.max(axis=1), -columns.min(axis=1))

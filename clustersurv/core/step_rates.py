@@ -71,7 +71,7 @@ def _snapped(times: Array, edges: Array) -> Array:
 def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -> StepRates:
     """Steps on [0, b1), [b1, b2), ..., cut to the follow-up of each of ``count`` curves."""
     edges = np.concatenate([[0.0], breaks, [np.inf]])
-    curves = np.zeros(len(rows), dtype=np.intp) if rows.strata is None else rows.strata
+    curves = rows.stratum_codes
     time = _snapped(rows.time, edges)
     entry = np.zeros(len(rows)) if rows.entry is None else _snapped(rows.entry, edges)
     first = np.searchsorted(edges, entry, side="right") - 1

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..exceptions import DataError
-from .arrays import Array, inverse
-from .bennett_covariance import inverse_gram
+from .arrays import Array, inverse, inverse_gram
 
 
 def wilks_lambda(

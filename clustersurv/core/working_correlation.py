@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..exceptions import DataError
-from .arrays import Array
+from .arrays import Array, few_at_a_time
 from .segments import Segments
 
 LEAST_EIGENVALUE = 0.05
@@ -41,9 +41,8 @@ class Series:
     def rectangles(self) -> Iterator[Array]:
         """Yield row numbers (subjects, size) for subjects of one size, a bounded number at once."""
         for rows in self._by_size:
-            stride = max((1 << 18) // rows.shape[1] ** 2, 1)
-            for first in range(0, len(rows), stride):
-                yield rows[first : first + stride]
+            for some in few_at_a_time(len(rows), rows.shape[1] ** 2, 1 << 18):
+                yield rows[some]
 
     def solve(self, matrices: Callable[[Array], Array], columns: Array) -> Array:
         """Solve each subject's rows of ``columns`` with the matrices made for a rectangle."""

@@ -60,7 +60,7 @@ def with_response(sample: Sample, response: Mapping[str, Array]) -> pd.DataFrame
     """Return the fitted rows with this response, which is keyed by role."""
     rows, values = sample.rows, dict(response)
     if "entry" in sample.response:
-        values["entry"] = np.zeros(len(rows)) if rows.entry is None else rows.entry.copy()
+        values["entry"] = rows.entry_times.copy()
     codes = {role: sample.response.get(role, role) for role in values}
     design = sample.design
     if design is None:

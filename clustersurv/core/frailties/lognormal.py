@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, few_at_a_time
 from ..densities import NormalDensity
 from .law import LawTerms
 from .transform import TransformLaw
@@ -51,9 +51,8 @@ def _moments(m: Array, theta: float, of_growth: bool) -> Array:
         others = [g**3, g**4] if of_growth else [x, x * x, x**3, x**4, g * x, g * x * x]
         normal = np.exp(-z * z / 2) * step / np.sqrt(2 * np.pi)
         functions = normal * np.array([np.ones(len(z)), g, g * g, *others])
-        stride = max(_CELLS_AT_ONCE // len(z), 1)
-        for start in range(0, len(alike), stride):
-            some = alike[start : start + stride]
+        for block in few_at_a_time(len(alike), len(z), _CELLS_AT_ONCE):
+            some = alike[block]
             logs = np.multiply.outer(x - g, m[some])
             # Underflow is slow.
             out[:, some] = functions @ np.exp(np.maximum(logs, -700, out=logs), out=logs)

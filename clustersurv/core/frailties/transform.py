@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, few_at_a_time
 from ..effects import Effects, GridEffects, TransformEffects
 from ..quadrature import FOR_POSTERIOR, find_grids
 from ..segments import Segments
@@ -59,8 +59,7 @@ class TransformLaw(FrailtyLaw):
         return np.hstack([grid.shift_quantile(share) for grid in self._grids(events, total, theta)])
 
     def _grids(self, events: Array, total: Array, theta: float) -> Iterator[GridEffects]:
-        for start in range(0, len(events), _GRIDS_AT_ONCE):
-            some = slice(start, start + _GRIDS_AT_ONCE)
+        for some in few_at_a_time(len(events), 1, _GRIDS_AT_ONCE):
             yield self._grid(events[some], total[some], np.sqrt(theta))
 
     @np.errstate(all="ignore")
