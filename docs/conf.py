@@ -16,6 +16,7 @@ extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
+add_module_names = False  # results live in private modules
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 # Members are listed in api/, so no stub pages are generated.
@@ -30,11 +31,14 @@ html_theme_options = {"page_width": "1120px", "sidebar_width": "240px"}
 
 def write_mathml(writer, node):
     """Turn TeX into MathML now, so that a formula that does not parse is a build warning."""
-    tex = re.sub(r"\\[Bb]igg?[lr]?\b", "", node.astext())  # docutils lacks these size hints
+    # docutils knows neither the size hints nor \dots, though both are good TeX.
+    tex = re.sub(r"\\[Bb]igg?[lr]?\b", "", node.astext()).replace(r"\dots", r"\ldots")
     try:
-        writer.body.append(tex2mathml(tex, isinstance(node, nodes.math_block)))
+        mathml = tex2mathml(tex, isinstance(node, nodes.math_block))
     except MathError as error:
         logging.getLogger(__name__).warning("%s", error, location=node)
+    else:
+        writer.body.append(re.sub("<mi>(log|exp)</mi>", r'<mi class="function">\1</mi>', mathml))
     raise nodes.SkipNode
 
 

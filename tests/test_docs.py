@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import clustersurv as cs
@@ -26,6 +27,7 @@ def test_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys)
         printed = capsys.readouterr().out
         if shown:
             assert printed.split() == shown.split()
+    plt.close("all")
     assert "cs" in namespace
 
 

@@ -137,7 +137,7 @@ print(f"""
 """)
 
 if plt is None:
-    print('The pictures are skipped, since they need matplotlib: pip install "clustersurv[plot]".')
+    print("The pictures are skipped, since they need matplotlib: pip install matplotlib")
 else:
     figure, panels = plt.subplots(2, 4, figsize=(13, 6.5), sharex=True, sharey=True)
     figure.subplots_adjust(0.05, 0.08, 0.99, 0.95, wspace=0.08, hspace=0.25)
