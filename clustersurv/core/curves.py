@@ -63,11 +63,14 @@ class Curves:
             closed = self.family.quantile(probabilities, self.eta[rows], self.ancillary, strata)
             if closed is not None:
                 return closed
-        return self._time_of(rows, -np.log1p(-probabilities))
+        return self.time_of(rows, -np.log1p(-probabilities))
 
     @np.errstate(all="ignore")
-    def _time_of(self, rows: Array, cumhaz: Array) -> Array:
-        """Solve by Newton's method for log H against log t, nearly a line, inside a bracket."""
+    def time_of(self, rows: Array, cumhaz: Array) -> Array:
+        """Return the time at which each cell reaches a cumulative hazard.
+
+        Newton's method works on log H against log t, which is nearly a line, inside a bracket.
+        """
         y = np.zeros(len(rows))
         low, high = y - _LOG_TIME_LIMIT, y + _LOG_TIME_LIMIT
         active = np.arange(len(rows))
@@ -98,7 +101,7 @@ class Curves:
     def _rmst_block(self, rows: Array, times: Array) -> Array:
         distinct, position = np.unique(rows, return_inverse=True)
         count = len(_PANEL_LEVELS)
-        passes = self._time_of(np.repeat(distinct, count), np.tile(_PANEL_LEVELS, len(distinct)))
+        passes = self.time_of(np.repeat(distinct, count), np.tile(_PANEL_LEVELS, len(distinct)))
         end = times[:, None]
         edges = np.hstack(
             [

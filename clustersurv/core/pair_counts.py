@@ -38,7 +38,7 @@ def sweep(
         left = above[:, -1:]
 
 
-def product_limit(leaving: Array, failing: Array) -> Array:
+def _limit_of_counts(leaving: Array, failing: Array) -> Array:
     """Return the chance of passing 0, 1, ... failure times, from counts of rows by reach.
 
     A row's reach is the number of failure times at which it is at risk.
@@ -48,7 +48,7 @@ def product_limit(leaving: Array, failing: Array) -> Array:
 
 def marginal_limit(reach: Array, fails: Array, width: int) -> Array:
     """Return the product limit of all the rows."""
-    return product_limit(*(np.bincount(own, minlength=width) for own in (reach, reach[fails])))
+    return _limit_of_counts(*(np.bincount(own, minlength=width) for own in (reach, reach[fails])))
 
 
 def conditional_limits(
@@ -56,4 +56,4 @@ def conditional_limits(
 ) -> Iterator[tuple[int, Array]]:
     """Yield a block's first level, and for each level the product limit of those at it or above."""
     for first, _, tails in sweep(level, reach, [np.ones_like(fails), fails], shape):
-        yield first, product_limit(*tails)
+        yield first, _limit_of_counts(*tails)

@@ -1,4 +1,4 @@
-"""Drawing cluster effects, survival times, and follow-up like that of a data set."""
+"""Drawing cluster effects and survival times."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import TIE_TOLERANCE, Array
+from .arrays import TIE_TOLERANCE, Array, paired_keys
 from .baselines import Exponential, Weibull
 from .copulas import Copula
 from .curves import Curves
 from .family import Family
+from .frailties import FRAILTIES
 from .hazards import ProportionalHazards
-from .risk_sets import RiskSets, widened
-from .rows import Rows
 from .segments import sum_by
 from .step_curves import StepCurves
 
@@ -32,38 +31,6 @@ _POWER_LAWS = (Weibull, Exponential)
 _MOST_ROUNDS, _CELLS_AT_ONCE = 60, 1 << 18
 
 
-def _log_gamma(generator: np.random.Generator, n: int, theta: float) -> Array:
-    # A gamma variate of small shape underflows, but one of shape + 1 times U ** (1 / shape) has
-    # the same law, and a finite log.
-    raised = generator.gamma(1 / theta + 1, theta, n)
-    return np.log(raised) - theta * generator.standard_exponential(n)
-
-
-def _log_lognormal(generator: np.random.Generator, n: int, theta: float) -> Array:
-    return np.sqrt(theta) * generator.standard_normal(n)
-
-
-def _log_inverse_gaussian(generator: np.random.Generator, n: int, theta: float) -> Array:
-    # (u - 1)**2 / (theta u) is chi-square. That leaves u and 1 / u, and u has the odds 1 : u.
-    size = 2 * np.arcsinh(np.sqrt(theta) * np.abs(generator.standard_normal(n)) / 2)
-    return np.where(generator.logistic(size=n) > size, size, -size)
-
-
-def _log_stable(generator: np.random.Generator, n: int, theta: float) -> Array:
-    # Kanter's representation of the law whose Laplace transform is exp(-s ** index).
-    index, angle = 1 - theta, np.pi * (1 - generator.random(n))
-    ratio = np.log(np.sin(theta * angle) / generator.standard_exponential(n))
-    return np.log(np.sin(index * angle)) + (theta * ratio - np.log(np.sin(angle))) / index
-
-
-_LOG_FRAILTIES = {
-    "gamma": _log_gamma,
-    "lognormal": _log_lognormal,
-    "invgauss": _log_inverse_gaussian,
-    "stable": _log_stable,
-}
-
-
 @dataclass(frozen=True)
 class LogFrailty:
     """An ``EffectSampler`` of log u, for a key of ``FRAILTIES``. The lognormal gives a normal."""
@@ -74,7 +41,7 @@ class LogFrailty:
     def __call__(self, generator: np.random.Generator, n: int) -> Array:
         if self.theta < 1e-100:
             return np.zeros(n)
-        return _LOG_FRAILTIES[self.law](generator, n, self.theta)
+        return FRAILTIES[self.law]().draw_log(generator, n, self.theta)
 
 
 def _effect_quantiles(effect: EffectSampler, generator: np.random.Generator, each: int) -> Array:
@@ -142,6 +109,11 @@ class Population:
         return np.maximum(times, self.entry[rows] * (1 + 4 * TIE_TOLERANCE))
 
 
+def risk_by_stratum(eta: Array, strata: Array | None) -> Array:
+    """Return a ``Population.risk`` that sorts by stratum, and then by the predictor."""
+    return eta if strata is None else eta + strata * (np.ptp(eta) + 1)
+
+
 def family_quantile(
     family: Family,
     eta: Array,
@@ -164,23 +136,16 @@ def family_quantile(
         elif entry is None:
             times = curves.quantile(cells, probabilities)
         else:
-            times = curves._time_of(cells, cumhaz)
+            times = curves.time_of(cells, cumhaz)
         # No model takes a time that has underflowed to zero.
         return np.maximum(times, np.finfo(float).tiny)
 
     return quantile
 
 
-def _keys(strata: Array, values: Array) -> Array:
-    """Pair them as complex numbers, which numpy orders by stratum and then by value."""
-    keys = strata.astype(complex)
-    keys.imag = values
-    return keys
-
-
 def _interpolate(strata: Array, x: Array, y: Array, own: Array, at: Array) -> Array:
     """Join each stratum's points by lines from the origin. Beyond its last point, give NaN."""
-    place = np.searchsorted(_keys(strata, x), _keys(own, at))
+    place = np.searchsorted(paired_keys(strata, x), paired_keys(own, at))
     # The added point stands for the origin, and for whatever follows the last stratum.
     strata, x, y = np.append(strata, -1), np.append(x, 0.0), np.append(y, 0.0)
     before = np.where(strata[place - 1] == own, place - 1, -1)
@@ -245,61 +210,3 @@ class Survivors:
             "members outlive their entries, so their effects cannot be drawn. If the entry times "
             "select nobody, fit with truncation='riskset'."
         )
-
-
-def _left_censored(rows: Rows) -> Array:
-    return rows.bounded & (rows.time <= (0.0 if rows.entry is None else rows.entry))
-
-
-def censoring_times(rows: Rows, generator: np.random.Generator) -> Array:
-    """Draw when each row would have been censored, given what was seen of it.
-
-    A censored row keeps its time. An event draws from its stratum's Kaplan-Meier curve of the
-    censoring times, beyond its own. What that curve leaves over goes to the last time seen.
-    In current status data, each row's follow-up ends at its one visit.
-    """
-    last_seen = rows.point_times(1.0)
-    if not (rows.status & ~_left_censored(rows)).any():
-        return last_seen
-    if rows.status.all():
-        return np.full(len(rows), np.inf)
-    strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
-    # An event comes before a censoring that ties with it.
-    time = np.where(rows.status, last_seen * (1 - 4 * TIE_TOLERANCE), last_seen)
-    followed = np.flatnonzero(time > widened(-1.0 if rows.entry is None else rows.entry))
-    own = replace(rows.without_covariates(), time=time, status=~rows.status).take(followed)
-    ends = np.full(len(rows), last_seen.max())
-    if own.status.any():
-        sets = RiskSets.of(own)
-        at_risk, leaving = sets.sums(own.case_weights[sets.order])
-        # Capped, so that one running sum serves all strata and those who enter after a gap.
-        cumhaz = np.cumsum(-np.log1p(-np.minimum(leaving / at_risk, 1 - 1e-15)))
-        passed = np.searchsorted(_keys(sets.strata, sets.times), _keys(strata, time), "right")
-        level = np.append(0.0, cumhaz)[passed] + generator.standard_exponential(len(rows))
-        place = np.searchsorted(cumhaz, level, "right")
-        inside = np.append(sets.strata, -1)[place] == strata
-        ends[inside] = sets.times[place[inside]]
-    return np.where(rows.status, np.maximum(ends, last_seen), last_seen)
-
-
-def visits_around(rows: Rows, times: Array, generator: np.random.Generator) -> Array:
-    """Return the visits just before and after new times, (2, n), for rows seen in intervals.
-
-    A row keeps the visits that it is known to have had, and repeats its interval's width before
-    and after them. An exact row has the width zero. A left- or right-censored row borrows a width
-    from the others; if none has one, as with current status data, it has its one visit.
-    """
-    entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
-    known = rows.point_times(1.0)
-    is_left = _left_censored(rows)
-    has_width = rows.status & ~is_left
-    before, after = np.where(times <= known, [entry, known], [known, np.full(len(rows), np.inf)])
-    if not has_width.any():
-        return np.array([before, after])
-    width = known - rows.time
-    width[~has_width] = generator.choice(width[has_width], int(np.sum(~has_width)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        steps = np.ceil((times - known) / width)
-        lower, upper = np.where(width > 0, known + width * [steps - 1, steps], times)
-    lower = np.where(lower > entry + TIE_TOLERANCE * width, lower, entry)
-    return np.where(is_left & (times <= known), [before, after], [lower, upper])

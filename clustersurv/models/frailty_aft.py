@@ -15,7 +15,7 @@ from ..core.constraints import Subspace
 from ..core.densities import NormalDensity
 from ..core.effects import Effects
 from ..core.em import expectation_maximisation
-from ..core.errors import ErrorLaw, ExtremeValue, Logistic, Normal
+from ..core.errors import ERROR_LAWS
 from ..core.frailties import Lognormal
 from ..core.likelihood import Likelihood
 from ..core.location_scale import LocationScale
@@ -29,12 +29,6 @@ from ..exceptions import DataError
 from ..formula.sample import Sample
 from .frailty_ph import FrailtyPH
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
-
-_ERRORS: dict[str, type[ErrorLaw]] = {
-    "lognormal": Normal,
-    "weibull": ExtremeValue,
-    "loglogistic": Logistic,
-}
 
 
 class FrailtyAFTResults(FrailtyResults):
@@ -113,7 +107,7 @@ class FrailtyAFT(ParametricFrailty):
     """
 
     _accepts = Accepts("random", "cluster", entry=True, intervals=True)
-    _choices: ClassVar = {"dist": _ERRORS, "truncation": TRUNCATIONS}
+    _choices: ClassVar = {"dist": ERROR_LAWS, "truncation": TRUNCATIONS}
     _results_class = FrailtyAFTResults
     _own_methods = ("em",)
     _variance_name = "sigma_cluster"
@@ -161,7 +155,7 @@ class FrailtyAFT(ParametricFrailty):
         return super()._prepare(sample)
 
     def _family(self) -> LocationScale:
-        return LocationScale(_ERRORS[self._dist]())
+        return LocationScale(ERROR_LAWS[self._dist]())
 
     def _family_params(self, params: Array) -> Array:
         return params[-1:]
@@ -201,7 +195,7 @@ class FrailtyAFT(ParametricFrailty):
         return grid_effects(integral, eta, params[-1:], params[-2])
 
     def _correlation(self, params: Array) -> float:
-        between, within = params[-2], params[-1] * _ERRORS[self._dist].sd
+        between, within = params[-2], params[-1] * ERROR_LAWS[self._dist].sd
         return float(between**2 / (between**2 + within**2))
 
     def _kendall_tau(self, params: Array) -> float:

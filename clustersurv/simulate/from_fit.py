@@ -8,9 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..base.requirements import has_fractional_weights
-from ..core import sampling
 from ..core.arrays import Array
-from ..core.sampling import EffectSampler, LogFrailty, Population
+from ..core.censoring_draws import censoring_times, visits_around
+from ..core.sampling import (
+    EffectSampler,
+    LogFrailty,
+    Population,
+    Survivors,
+    family_quantile,
+    risk_by_stratum,
+    step_quantile,
+)
 from ..exceptions import DataWarning, warn
 from ..formula.new_data import NewData
 from ..models.bivariate_aft import BivariateAFT
@@ -50,7 +58,7 @@ def simulate_like(
     rows, (population, limits) = sample.rows, _population(results)
     times, schedule = population.draw(generator), None
     if censored is None and censor_time is None and visits is None:
-        ends = np.minimum(sampling.censoring_times(rows, generator), limits)
+        ends = np.minimum(censoring_times(rows, generator), limits)
         if rows.status.all():
             # The response may have no way to say that a row outlived a Cox baseline.
             times = np.minimum(times, limits)
@@ -61,7 +69,7 @@ def simulate_like(
         time, status = response["time"], response["status"] == 1
         before, after = time, time
         if rows.upper is not None:
-            before, after = sampling.visits_around(rows, time, generator)
+            before, after = visits_around(rows, time, generator)
         response["lower"] = np.where(status, before, ends)
         response["upper"] = np.where(status, np.minimum(after, ends), np.inf)
     if "lower" in response and rows.entry is not None:
@@ -118,21 +126,17 @@ def _population(results: Any) -> tuple[Population, Array | float]:
     if isinstance(model, CoxPH | FrailtyCox):
         is_plain = isinstance(model, CoxPH)
         steps = results._step_curves(new) if is_plain else results._fitted_curves(new, None)
-        quantile = sampling.step_quantile(steps, entry)
-        risk = _by_stratum(steps.log_risk, steps.strata)
+        quantile = step_quantile(steps, entry)
+        risk = risk_by_stratum(steps.log_risk, steps.strata)
         population = Population(quantile, rows.clusters, risk, effect, entry=entry)
         return population, steps.baseline.follow_up[steps.strata]
     curves = model._curves(params, new, None)
     if isinstance(model, BivariateAFT):
         pairing = model._copula, float(params[-1]), rows.extras["member"]
     elif effect is not None and model._conditions_on_entry(rows):
-        effect = sampling.Survivors(effect, curves, rows.clusters, rows.entry)
+        effect = Survivors(effect, curves, rows.clusters, rows.entry)
     elif model._whole_line and entry is None:
         entry = np.zeros(len(rows))  # no response can hold a negative time
     parts = curves.family, curves.eta, curves.ancillary, curves.strata
-    quantile, risk = sampling.family_quantile(*parts, entry), _by_stratum(curves.eta, curves.strata)
+    quantile, risk = family_quantile(*parts, entry), risk_by_stratum(curves.eta, curves.strata)
     return Population(quantile, rows.clusters, risk, effect, pairing, entry), np.inf
-
-
-def _by_stratum(eta: Array, strata: Array | None) -> Array:
-    return eta if strata is None else eta + strata * (np.ptp(eta) + 1)

@@ -12,20 +12,14 @@ from ..base.requirements import check_choice
 from ..core.arrays import Array
 from ..core.baselines import BASELINES, KNOTTED, Baseline
 from ..core.copulas import COPULAS
-from ..core.errors import ErrorLaw, ExtremeValue, Logistic, Normal
+from ..core.errors import ERROR_LAWS, ExtremeValue
 from ..core.frailties import FRAILTIES
 from ..core.hazards import ProportionalHazards
 from ..core.location_scale import LocationScale
-from ..core.sampling import EffectSampler, LogFrailty, Population, family_quantile
+from ..core.sampling import EffectSampler, LogFrailty, Population, family_quantile, risk_by_stratum
 from ..models.knots import read_knots
 from .follow_up import observe
 from .layout import Layout, read_params
-
-_ERRORS: dict[str, type[ErrorLaw]] = {
-    "lognormal": Normal,
-    "weibull": ExtremeValue,
-    "loglogistic": Logistic,
-}
 
 
 def frailty_ph(
@@ -163,17 +157,15 @@ def frailty_aft(
     >>> res.params[["treat", "sigma_cluster", "sigma"]].round(1).tolist()
     [0.5, 0.8, 0.6]
     """
-    check_choice("dist", dist, _ERRORS)
+    check_choice("dist", dist, ERROR_LAWS)
     generator, values = np.random.default_rng(seed), read_params(params)
-    layout, own = (
-        Layout(n_clusters, size, covariates, generator),
-        {"sigma_cluster": 0.0, "sigma": 1.0},
-    )
+    layout = Layout(n_clusters, size, covariates, generator)
+    own = {"sigma_cluster": 0.0, "sigma": 1.0}
     between, sigma = layout.take(values, own)
     _check_range("sigma_cluster", between, 0.0, np.inf)
     _check_positive("sigma", sigma)
     eta = layout.predictor(values, own)
-    quantile = family_quantile(LocationScale(_ERRORS[dist]()), eta, np.array([sigma]))
+    quantile = family_quantile(LocationScale(ERROR_LAWS[dist]()), eta, np.array([sigma]))
     population = Population(quantile, layout.clusters, eta, LogFrailty("lognormal", between**2))
     return layout.frame(observe(population, generator, censored, censor_time, visits))
 
@@ -241,7 +233,7 @@ def copula_pairs(
     member = layout.rank
     eta = np.choose(member, etas)
     quantile = family_quantile(LocationScale(ExtremeValue(), 2), eta, np.array(scales), member)
-    risk = eta + member * (np.ptp(eta) + 1)
+    risk = risk_by_stratum(eta, member)
     population = Population(quantile, layout.clusters, risk, pairing=(copula, theta, member))
     return layout.frame(observe(population, generator, censored, censor_time, visits))
 

@@ -5,4 +5,11 @@ from .law import ErrorLaw
 from .logistic import Logistic
 from .normal import Normal
 
-__all__ = ["ErrorLaw", "ExtremeValue", "Logistic", "Normal"]
+#: By the name of the law that the error gives to time.
+ERROR_LAWS: dict[str, type[ErrorLaw]] = {
+    "lognormal": Normal,
+    "weibull": ExtremeValue,
+    "loglogistic": Logistic,
+}
+
+__all__ = ["ERROR_LAWS", "ErrorLaw", "ExtremeValue", "Logistic", "Normal"]

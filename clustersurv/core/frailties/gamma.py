@@ -90,3 +90,9 @@ class Gamma(FrailtyLaw):
 
     def kendall_tau(self, theta: float) -> float:
         return theta / (theta + 2)
+
+    def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
+        # A gamma variate of small shape underflows, but one of shape + 1 times U ** (1 / shape) has
+        # the same law, and a finite log.
+        raised = generator.gamma(1 / theta + 1, theta, n)
+        return np.log(raised) - theta * generator.standard_exponential(n)

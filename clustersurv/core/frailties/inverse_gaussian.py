@@ -82,3 +82,8 @@ class InverseGaussian(TransformLaw):
             return float(np.exp(2 / theta) * special.expn(3, 2 / theta))
         # The exponential would overflow, and the asymptotic series is exact to rounding.
         return float(theta / 2 * (1 + np.cumprod(-theta / 2 * np.arange(3, 15)).sum()))
+
+    def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
+        # (u - 1)**2 / (theta u) is chi-square. That leaves u and 1 / u, and u has the odds 1 : u.
+        size = 2 * np.arcsinh(np.sqrt(theta) * np.abs(generator.standard_normal(n)) / 2)
+        return np.where(generator.logistic(size=n) > size, size, -size)

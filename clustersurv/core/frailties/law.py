@@ -52,3 +52,7 @@ class FrailtyLaw(ABC):
     @abstractmethod
     def kendall_tau(self, theta: float) -> float:
         """Return Kendall's tau between two members' times."""
+
+    @abstractmethod
+    def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
+        """Draw n values of log u, for a positive theta."""

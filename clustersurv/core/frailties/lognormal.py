@@ -97,6 +97,9 @@ class Lognormal(TransformLaw):
         heights = np.tanh(z * np.sqrt(theta / 2)) ** 2 * np.exp(-z * z / 2)
         return float(heights.sum() * step * np.sqrt(2 / np.pi))
 
+    def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
+        return np.sqrt(theta) * generator.standard_normal(n)
+
 
 def _by_frailty(events: Array, total: Array, mode: Array, theta: float) -> LawTerms:
     """Differentiate by the heat equation, from the cumulants of u. This holds at theta = 0."""

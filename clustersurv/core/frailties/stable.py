@@ -130,13 +130,21 @@ class PositiveStable(TransformLaw):
             mean[seen], variance[seen] = log_moments(self, events[seen], total[seen], theta)
         return mean, variance
 
-    def shift_quantile(self, events: Array, total: Array, theta: float, share: float) -> Array:
+    def shift_quantile(
+        self, events: Array, total: Array, theta: float, probability: float
+    ) -> Array:
         """Approximate the posterior by the gamma law with its mean and variance."""
         mean, variance = super().frailty_moments(events, total, theta)
-        quantile = GammaEffects(mean, variance / mean / mean).shift_quantile(share)
+        quantile = GammaEffects(mean, variance / mean / mean).shift_quantile(probability)
         if theta > 0 and (total == 0).any():
-            quantile[total == 0] = prior_log_quantile(theta, share)
+            quantile[total == 0] = prior_log_quantile(theta, probability)
         return quantile
 
     def kendall_tau(self, theta: float) -> float:
         return theta
+
+    def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
+        # Kanter's representation of the law whose Laplace transform is exp(-s ** index).
+        index, angle = 1 - theta, np.pi * (1 - generator.random(n))
+        ratio = np.log(np.sin(theta * angle) / generator.standard_exponential(n))
+        return np.log(np.sin(index * angle)) + (theta * ratio - np.log(np.sin(angle))) / index

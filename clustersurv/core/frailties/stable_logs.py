@@ -39,7 +39,7 @@ def log_moments(law: TransformLaw, events: Array, total: Array, theta: float) ->
     return out
 
 
-def prior_log_quantile(theta: float, share: float) -> float:
+def prior_log_quantile(theta: float, probability: float) -> float:
     """Return a quantile of log u before any data.
 
     By Kanter's representation, log u is theta / a times log(A / E), where E is exponential and
@@ -51,6 +51,6 @@ def prior_log_quantile(theta: float, share: float) -> float:
     log_a = a / theta * np.log(np.sin(a * angle) / sine) + np.log(np.sin(theta * angle) / sine)
 
     def excess(x: float) -> float:
-        return float(step * weights @ np.exp(-np.exp(np.minimum(log_a - x, 700))) - share)
+        return float(step * weights @ np.exp(-np.exp(np.minimum(log_a - x, 700))) - probability)
 
     return theta / a * float(optimize.brentq(excess, log_a.min() - 7, log_a.max() + 40))

@@ -54,9 +54,13 @@ class TransformLaw(FrailtyLaw):
         moments = np.hstack([grid.shift_moments() for grid in self._grids(events, total, theta)])
         return moments[0], moments[1]
 
-    def shift_quantile(self, events: Array, total: Array, theta: float, share: float) -> Array:
+    def shift_quantile(
+        self, events: Array, total: Array, theta: float, probability: float
+    ) -> Array:
         """Return a posterior quantile of log u."""
-        return np.hstack([grid.shift_quantile(share) for grid in self._grids(events, total, theta)])
+        return np.hstack(
+            [grid.shift_quantile(probability) for grid in self._grids(events, total, theta)]
+        )
 
     def _grids(self, events: Array, total: Array, theta: float) -> Iterator[GridEffects]:
         for some in few_at_a_time(len(events), 1, _GRIDS_AT_ONCE):
