@@ -7,7 +7,6 @@ by it takes two passes over the rows, and conjugate gradients need nothing else.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
@@ -16,7 +15,7 @@ import numpy as np
 from .arrays import Array, few_at_a_time, weighted_gram
 from .effects import Effects
 from .frailties import FrailtyLaw, LawTerms
-from .likelihood import Bounds, Evaluation, Likelihood
+from .likelihood import Evaluation, Likelihood
 from .newton import maximise
 from .partial import PartialLikelihood
 from .risk_sets import RiskSets
@@ -33,9 +32,7 @@ class FrailtyPartial(Likelihood):
         self.law, self.sets = law, RiskSets.of(rows)
         sets = self.sets
         self.partial = PartialLikelihood(rows, sets, ties)
-        space = self.partial.space.extended(np.array([True]))
-        bounds = Bounds(space.size - 1, 0.0, law.upper, False) if law.upper < np.inf else None
-        self.space = replace(space, variance=space.size - 1, bounds=bounds)
+        self.space = self.partial.space.with_variance(law.upper)
 
         self.steps = sets.ties if ties == "efron" else Segments(np.ones(sets.count, np.intp))
         self.mass = self.steps.repeat(self.partial.layout.mass / self.steps.sizes)

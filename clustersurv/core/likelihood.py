@@ -102,6 +102,11 @@ class ParameterSpace:
         positive = np.append(self.positive, positive).astype(bool)
         return replace(self, matrix=matrix, positive=positive)
 
+    def with_variance(self, upper: float) -> ParameterSpace:
+        """Append a parameter that may be zero, and must be below ``upper``."""
+        bounds = Bounds(self.size, 0.0, upper, upper_attained=False) if upper < np.inf else None
+        return replace(self.extended(np.array([True])), variance=self.size, bounds=bounds)
+
 
 class Likelihood(ABC):
     """A log-likelihood of working parameters, bound to its data."""

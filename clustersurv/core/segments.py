@@ -50,7 +50,7 @@ class Segments:
         return np.repeat(values, self._common_size or self.sizes, axis=-1)
 
     def sum(self, values: Array) -> Array:
-        """Sum within segments."""
+        """Sum within segments. If each has one row, the result is the input and not a copy."""
         if self._common_size == 1:
             return values
         if self._common_size and values.dtype.kind == "f":

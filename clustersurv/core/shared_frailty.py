@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from .arrays import Array
 from .effects import Effects
 from .frailties import FrailtyLaw
 from .hazards import HazardTerm, ProportionalHazards
-from .likelihood import Bounds, Evaluation, Likelihood
+from .likelihood import Evaluation, Likelihood
 from .rows import Rows
 from .scaling import level_coefficients, standardise
 from .segments import Segments, group_rows
@@ -54,10 +53,7 @@ class SharedFrailty(Likelihood):
         self.family = family.rescaled(rows)
         self.law = law
         _, coefficients = standardise(self.rows.exog, rows.constant)
-        space = self.family.space(coefficients, rows).extended(np.array([True]))
-        last = space.size - 1
-        bounds = Bounds(last, 0.0, law.upper, upper_attained=False) if law.upper < np.inf else None
-        self.space = replace(space, variance=last, bounds=bounds)
+        self.space = self.family.space(coefficients, rows).with_variance(law.upper)
         self.blocks = self._in_blocks(self.rows, segments)
 
     def _in_blocks(self, rows: Rows, segments: Segments) -> list[_Block]:
