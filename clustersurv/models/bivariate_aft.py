@@ -24,7 +24,7 @@ from ..formula.new_data import NewData
 from ..formula.sample import Sample
 from . import gumbel_estimators
 from .bivariate_aft_results import BivariateAFTResults
-from .pairs import with_member_coefficients
+from .pairs import shared_design, unshared_columns, with_member_coefficients
 
 _ESTIMATORS = {
     "mle": "maximum likelihood",
@@ -164,18 +164,12 @@ class BivariateAFT(SurvivalModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         sample = with_member_coefficients(sample, "BivariateAFT")
-        one, other = sample.rows.members()
-        first, second = np.split(one.exog, 2)[0], np.split(other.exog, 2)[1]
-        differs = np.abs(first - second).max(axis=1) > 1e-12 * np.abs(first).max(axis=1)
-        unshared = [sample.input_names[j] for j in np.flatnonzero(differs)]
-        who = f"estimator={self._options['estimator']!r}"
-        if not self._has_likelihood and unshared:
-            raise DataError(
-                f"{who} needs covariates that both members of a pair share, and they differ in "
-                f"{', '.join(f'`{name}`' for name in unshared)}. Use estimator='mle'."
-            )
-        if not self._has_likelihood and sample.rows.weights is not None:
-            raise DataError(f"{who} cannot use weights. Use estimator='mle'.")
+        if not self._has_likelihood:
+            who = f"estimator={self._options['estimator']!r}"
+            shared_design(sample, who, "estimator='mle'")
+            if sample.rows.weights is not None:
+                raise DataError(f"{who} cannot use weights. Use estimator='mle'.")
+        unshared, (one, other) = unshared_columns(sample), sample.rows.members()
         if np.any(one.offset != other.offset):
             unshared.append("the offset")
         return replace(sample, settled=sample.settled | {"unshared": unshared})

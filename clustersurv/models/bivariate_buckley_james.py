@@ -27,7 +27,7 @@ from ..exceptions import DataError
 from ..formula.sample import Sample
 from .bivariate_buckley_james_results import BivariateBuckleyJamesResults
 from .censored_least_squares import LINKS, CensoredLeastSquares
-from .pairs import with_member_coefficients
+from .pairs import shared_design, with_member_coefficients
 
 _DEFAULT_RULE = JointRule("marginal", "bennett", 1)
 
@@ -142,7 +142,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
                     f"imputation='joint' compares every two pairs, and takes at most {MAX_PAIRS:,} "
                     f"of them; there are {len(paired) // 2:,}. Use imputation='marginal'."
                 )
-            self._shared_design(paired, "imputation='joint'", "imputation='marginal'")
+            shared_design(paired, "imputation='joint'", "imputation='marginal'")
         return paired
 
     def _parts(self, rows: Rows) -> list[Rows]:
@@ -151,18 +151,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             replace(own, exog=own.exog.reshape(2, -1, len(own))[j], constant=constants[j])
             for j, own in enumerate(rows.members())
         ]
-
-    def _shared_design(self, sample: Sample, what: str, remedy: str) -> Array:
-        """Return the design of the pairs, or refuse if their members differ in it."""
-        first, second = (part.exog for part in self._parts(sample.rows))
-        differs = np.abs(first - second).max(axis=1) > 1e-12 * np.abs(first).max(axis=1)
-        if differs.any():
-            names = ", ".join(f"`{sample.input_names[j]}`" for j in np.flatnonzero(differs))
-            raise DataError(
-                f"{what} needs covariates that both members of a pair share, and they differ in "
-                f"{names}. Use {remedy}."
-            )
-        return first
 
     def _doubts(self) -> list[Doubt]:
         if self._rule is None or self._sample.rows.status.all():
@@ -221,7 +209,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
 
     def _bennett_covariance(self, params: Array) -> Covariance:
         rows = self._sample.rows
-        exog = self._shared_design(self._sample, "cov_type='bennett'", "cov_type='bootstrap'")
+        exog = shared_design(self._sample, "cov_type='bennett'", "cov_type='bootstrap'")
         first, second = rows.members()
         moments = self._completed(rows, params).moments
         matrix = bennett_covariance(exog, first.status, second.status, moments)

@@ -16,6 +16,7 @@ from ..core.arrays import Array
 from ..core.rows import Rows
 from ..core.wilks import wilks_lambda
 from .censored_least_squares import BuckleyJamesResults
+from .pairs import shared_design
 
 
 class BivariateBuckleyJamesResults(BuckleyJamesResults):
@@ -92,7 +93,7 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
         0.832
         """
         model, sample = self.model, self.model._require_data()
-        exog = model._shared_design(sample, "Wilks' lambda", "wald_test")
+        exog = shared_design(sample, "Wilks' lambda", "wald_test")
         if not self.converged:
             raise ValueError("wilks_test needs a converged fit. Raise `maxiter`.")
         left, right = self._covariate_contrasts(terms), _member_contrasts(members)

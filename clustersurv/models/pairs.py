@@ -37,3 +37,25 @@ def with_member_coefficients(sample: Sample, who: str) -> Sample:
         names=[f"{label}:{name}" for label in sample.labels["member"] for name in sample.names],
         by_member=True,
     )
+
+
+def _member_designs(sample: Sample) -> tuple[Array, Array]:
+    one, other = sample.rows.members()
+    return np.split(one.exog, 2)[0], np.split(other.exog, 2)[1]
+
+
+def unshared_columns(sample: Sample) -> list[str]:
+    """Name the columns of the design in which the members of some pair differ."""
+    first, second = _member_designs(sample)
+    differs = np.abs(first - second).max(axis=1) > 1e-12 * np.abs(first).max(axis=1)
+    return [sample.input_names[j] for j in np.flatnonzero(differs)]
+
+
+def shared_design(sample: Sample, what: str, remedy: str) -> Array:
+    """Return the design of the pairs, or refuse if their members differ in it."""
+    if unshared := unshared_columns(sample):
+        raise DataError(
+            f"{what} needs covariates that both members of a pair share, and they differ in "
+            f"{', '.join(f'`{name}`' for name in unshared)}. Use {remedy}."
+        )
+    return _member_designs(sample)[0]
