@@ -22,7 +22,16 @@ from ..exceptions import DataError, FormulaError
 from .expressions import Expression
 from .mask import complete_rows
 from .table import Table, listing
-from .values import as_codes, as_numbers, factorize, is_dates, kind_of, look_up, parse_number, plain
+from .values import (
+    as_codes,
+    as_numbers,
+    factorize,
+    is_dates,
+    kind_of,
+    look_up,
+    numbers_as_text,
+    plain,
+)
 
 _MarkedCategorical = type(patsy.builtins.C([]))
 _MOST_NUMERIC_LEVELS = 10
@@ -93,7 +102,8 @@ class Factor:
 
 
 def _with_levels(data: pd.Series, levels: Any, code: str) -> pd.Series:
-    known = pd.Index(list(levels) if np.iterable(levels) else [])
+    listed = list(levels) if np.iterable(levels) else []
+    known = pd.Index(listed if all(map(pd.api.types.is_hashable, listed)) else [])
     if known.empty or not known.is_unique or known.hasnans:
         raise FormulaError(f"In `{code}`, levels= must list each level once.")
     unlisted = data.notna() & ~data.isin(known)
@@ -152,6 +162,8 @@ def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) 
         )
     if len(shape) == 2:
         try:
+            if np.iscomplexobj(value):
+                raise TypeError
             return np.asarray(value, dtype=float).T
         except (TypeError, ValueError):
             raise FormulaError(f"`{code}` has several columns, so it must be numeric.") from None
@@ -160,15 +172,11 @@ def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) 
 
 
 def _refuse_numbers_as_text(code: str, codes: Array, levels: pd.Index) -> None:
-    if levels.dtype.kind != "O" or len(levels) == 0:
+    strays = numbers_as_text(codes, levels)
+    if strays is None:
         return
-    cells = [str(level) for level in levels.tolist()]
-    clean = np.array([parse_number(cell) is not None for cell in cells])
-    numeric = np.array([parse_number(cell.replace(",", ".")) is not None for cell in cells])
-    if numeric[codes[codes >= 0]].mean() < 0.8:
-        return
-    if not clean.all():
-        cause = f"mostly numbers, but also {listing(levels[~clean])}"
+    if strays.any():
+        cause = f"mostly numbers, but also {listing(levels[strays])}"
     elif len(levels) > _MOST_NUMERIC_LEVELS:
         cause = "numbers stored as text"
     else:
@@ -314,6 +322,10 @@ def code_terms(
         raise FormulaError(
             f"Cannot code the terms: {reason}. In the rows used, {levels}."
         ) from None
+    for sub in itertools.chain(*info.term_codings.values()):
+        for proxy, contrast in sub.contrast_matrices.items():
+            if not np.isfinite(contrast.matrix).all():
+                raise FormulaError(f"The contrast of `{proxy.code}` must hold finite numbers.")
     return [
         Term(
             [factor.code for factor in term.factors],

@@ -18,8 +18,10 @@ import pandas as pd
 import patsy.builtins
 
 from ..exceptions import DataError, FormulaError
-from .parse import syntax_tree
+from .operands import is_text, numeric_names, with_categories
+from .parse import syntax_tree, too_deep
 from .table import Table
+from .values import as_numbers, kind_of
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 
@@ -99,13 +101,15 @@ class _Rewriter(ast.NodeTransformer):
 def _compile(code: str) -> tuple[CodeType, tuple[str, ...], tuple[str, ...]]:
     tree = syntax_tree(code)
     rewriter = _Rewriter(tree)
-    rewritten = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
     try:
+        rewritten = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             compiled = compile(rewritten, "<formula>", "eval")
     except (SyntaxError, ValueError):
         raise FormulaError(f"Cannot read `{code}` in the formula.") from None
+    except RecursionError:
+        raise too_deep(code) from None
     return compiled, tuple(dict.fromkeys(rewriter.values)), tuple(rewriter.functions)
 
 
@@ -147,6 +151,9 @@ class Expression:
     variables: dict[str, Any] = field(default_factory=dict)  # the caller's other variables
     memory: dict[int, dict[str, Any]] = field(default_factory=dict)  # of center(), bs(), ...
     pools_rows: bool = False  # whether a row's value depends on the others, as in x - x.mean()
+    is_quantity: bool = False  # whether it is a time or an offset, in which + never joins text
+    #: What the fitted columns were: "numbers", or their categories and whether those are ordered.
+    types: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def resolve(
@@ -234,12 +241,14 @@ class Expression:
             if name not in self.columns:
                 return function(name)
             # A function that works in place must not reach the caller's data or other terms.
-            return columns[name] if self.is_column else columns[name].copy()
+            return columns[name] if self.is_column else operands[name].copy()
 
         def remembering(number: int, called: Any) -> Any:
             stateful = getattr(called, "__patsy_stateful_transform__", None)
             return called if stateful is None else self._transform(number, stateful(), learn)
 
+        inside = [] if self.is_column else self.columns
+        operands = {name: self._operand(name, columns[name], learn) for name in inside}
         hooks = {
             "__value": value,
             "__function": function,
@@ -259,6 +268,27 @@ class Expression:
             raise FormulaError(
                 f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}{hint}"
             ) from error
+
+    def _operand(self, name: str, column: Any, learn: bool) -> Any:
+        """Read text as numbers where it is used as such, and new rows as the fitted ones were."""
+        if not isinstance(column, pd.Series):
+            return column
+        what = f"`{name}`, which `{self.code}` uses,"
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if learn:
+            as_number = name in numeric_names(self.code, self.is_quantity) and is_text(column)
+            if as_number or kind_of(column) in "iuf":
+                self.types[name] = "numbers"
+            elif categorical and (column.cat.ordered or ".cat." in self.code):
+                self.types[name] = column.cat.categories, bool(column.cat.ordered)
+        match self.types.get(name):
+            case "numbers" if kind_of(column) == "O":
+                return pd.Series(as_numbers(column, what), column.index, name=column.name)
+            case (known, ordered) if not learn:
+                return with_categories(column, known, ordered, what)
+            case None if categorical and not learn and column.cat.ordered:
+                return column.astype(column.cat.categories.dtype)
+        return column
 
     def _transform(self, number: int, transform: Any, learn: bool) -> Callable[..., Any]:
         def apply(*args: Any, **kwargs: Any) -> Any:

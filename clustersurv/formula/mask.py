@@ -74,6 +74,8 @@ class RowMask:
         self.may_drop = missing == "drop"
         self.positions = np.arange(len(table)) if subset is None else table.subset_positions(subset)
         self.dropped: dict[str, int] = {}
+        #: The codes and labels of the text columns that were searched for blanks, and their rows.
+        self._text: dict[Any, tuple[Array, pd.Index, Array]] = {}
         if len(self.positions) == 0:
             cause = "The data have no rows." if subset is None else "`subset` leaves no rows."
             raise DataError(cause)
@@ -103,6 +105,23 @@ class RowMask:
         self.dropped[reason] = self.dropped.get(reason, 0) + int(rows.sum())
         return True
 
+    def _gaps(self, name: Any, column: Any, blanks: bool) -> Array:
+        column = self.restrict(column)
+        if not (blanks and _may_hold_text(column)):
+            return is_missing(column)
+        codes, labels = as_codes(column)
+        self._text[name] = codes, labels, self.positions
+        return codes < 0
+
+    def labels_inside(self, name: str) -> pd.Index:
+        """Return the text in the rows in use, of a column that an expression works on."""
+        if name not in self._text:
+            return pd.Index([])
+        codes, labels, positions = self._text[name]
+        if len(positions) == len(self.positions):
+            return labels
+        return labels[np.bincount(codes[np.searchsorted(positions, self.positions)]).nonzero()[0]]
+
     def settle(
         self,
         columns: Mapping[Any, Any],
@@ -113,12 +132,7 @@ class RowMask:
 
         A gap in a column of ``complete`` drops the row at once; its flag is ``is_missing``'s.
         """
-        self.drop(
-            {
-                _shown(name): is_missing(self.restrict(columns[name]), blanks)
-                for name, blanks in complete.items()
-            }
-        )
+        self.drop({_shown(n): self._gaps(n, columns[n], blanks) for n, blanks in complete.items()})
         while True:
             parts = Parts(self.restrict(self.table.index))
             current = {name: _usable(self.restrict(column)) for name, column in columns.items()}
@@ -139,6 +153,10 @@ def _usable(column: Any) -> Any:
     return plain(column) if isinstance(column, pd.Series) else column
 
 
+def _may_hold_text(column: Any) -> bool:
+    return isinstance(column, pd.Series) and column.dtype.kind in "OU"
+
+
 def is_missing(column: Any, blanks: bool = False) -> Array:
     """Mask the rows of a Series or matrix that have a gap, or with ``blanks`` also blank text.
 
@@ -146,7 +164,7 @@ def is_missing(column: Any, blanks: bool = False) -> Array:
     """
     if not isinstance(column, pd.Series):
         return pd.isna(column).reshape(len(column), -1).any(axis=1)
-    if blanks and column.dtype.kind in "OU":
+    if blanks and _may_hold_text(column):
         return as_codes(column)[0] < 0
     # A nullable float can hold NaN as well as its own missing value.
     return np.asarray(pd.isna((plain(column) if column.dtype.kind == "f" else column).array))

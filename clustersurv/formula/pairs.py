@@ -13,7 +13,12 @@ def whole_pairs(sample: Sample, who: str) -> Sample:
     """Drop the partners of dropped rows, and refuse any other cluster that is not a pair."""
     sizes = np.bincount(sample.rows.clusters)
     widowed = sizes == 1
-    if sizes.max() > 2 or widowed.sum() > sum(sample.dropped.values()) or widowed.all():
+    if widowed.all():
+        raise DataError(
+            f"{who} needs pairs, but every cluster of `{sample.cluster_name}` has one row. For "
+            "independent rows use CoxPH, ParametricPH or ParametricAFT."
+        )
+    if sizes.max() > 2 or widowed.sum() > sum(sample.dropped.values()):
         raise DataError(
             f"{who} needs pairs, but `{sample.cluster_name}` "
             f"{listing(sample.labels['groups'][sizes != 2])} do not have two rows. FrailtyAFT "

@@ -89,6 +89,14 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def too_deep(code: str) -> FormulaError:
+    """Explain that Python's limit on recursion was reached."""
+    return FormulaError(
+        f"`{code[:40]}...` is too long a chain to read. Group its parts in brackets, as in "
+        "`(a + b) + (c + d)`, or pass the design as an array."
+    )
+
+
 def syntax_tree(code: str) -> ast.expr:
     """Parse one Python expression of a formula."""
     try:
@@ -100,6 +108,8 @@ def syntax_tree(code: str) -> ast.expr:
             f"Cannot read `{code}` in the formula. Join terms with +, and quote a column name "
             f'that has spaces or symbols in it: Q("{code}").'
         ) from None
+    except (RecursionError, MemoryError):
+        raise too_deep(code) from None
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(left, ast.BitXor(), ast.Constant(value=int() | float()) as power):
@@ -169,6 +179,8 @@ def _patsy_terms(text: str) -> list[tuple[str, ...]]:
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, ValueError) as err:
         reason = getattr(err, "message", "it is not valid")
         raise FormulaError(f"Cannot read the terms `{text}`: {reason}.") from None
+    except RecursionError:
+        raise too_deep(text) from None
     if description.lhs_termlist:
         raise FormulaError(f"Cannot read the terms `{text}`: there is a second ~.")
     return [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]

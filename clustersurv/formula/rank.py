@@ -16,7 +16,10 @@ _DEPENDENT = 1e-11
 _CONSTANT = 1e-24
 
 
-def _centred_gram(exog: Array, centres: Array, codes: Array | None = None) -> Array:
+@np.errstate(over="ignore", invalid="ignore")
+def _centred_gram(
+    names: list[str], exog: Array, centres: Array, codes: Array | None = None
+) -> Array:
     """Return the cross-products about one centre of shape (p, 1), or about each set's own."""
     gram = np.zeros((len(exog), len(exog)))
     for block in row_blocks(exog.shape[1]):
@@ -24,7 +27,10 @@ def _centred_gram(exog: Array, centres: Array, codes: Array | None = None) -> Ar
             centres if codes is None else centres.take(codes[block], axis=1)
         )
         gram += centred @ centred.T
-    flat = np.diag(gram) <= _CONSTANT * np.einsum("pn,pn->p", exog, exog)
+    squares = np.einsum("pn,pn->p", exog, exog)
+    for j in np.flatnonzero(np.isinf(squares + np.diag(gram))):
+        raise DataError(f"`{names[j]}` is so large that its square overflows. Rescale it.")
+    flat = np.diag(gram) <= _CONSTANT * squares
     gram[flat] = 0.0
     gram[:, flat] = 0.0
     return gram
@@ -65,7 +71,7 @@ def _collinear(sample: Sample, column: int, combination: Array, where: str = "")
 def check_with_constant(sample: Sample) -> Sample:
     """Check the design of a model that may have an intercept, and find what stands for it."""
     means = sample.rows.exog.mean(axis=1)
-    gram = _centred_gram(sample.rows.exog, means[:, None])
+    gram = _centred_gram(sample.names, sample.rows.exog, means[:, None])
     constant = None
     for column, combination in _dependencies(gram):
         level = means @ combination
@@ -95,7 +101,7 @@ def check_within(
         member = np.zeros(codes.max() + 1, dtype=np.intp)
         member[codes] = np.arange(len(codes))
         centres = exog.take(member, axis=1)
-    gram = _centred_gram(exog, centres, codes)
+    gram = _centred_gram(sample.names, exog, centres, codes)
     void = np.diag(gram) == 0
     for name, columns in sample.term_columns().items():
         if void[columns].all() and not _may_vanish(sample, name, columns):

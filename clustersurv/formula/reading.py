@@ -16,11 +16,12 @@ from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
 from .mask import Extra, Parts, RowMask, columns_used
 from .matrix import read_matrix
+from .operands import compared_names
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
 from .table import Table, is_mask, listing, some_rows
-from .values import as_codes, lookalikes
+from .values import as_codes, doubtful_labels, numbers_as_text
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
@@ -42,7 +43,7 @@ def _assemble(
     doubts = [
         message
         for labels in parts.labels.values()
-        for message in lookalikes(labels, f"`{':'.join(labels.names)}`")
+        for message in doubtful_labels(labels, labels.names[0])
     ]
     return Sample(
         rows,
@@ -105,7 +106,7 @@ def read_formula(
         twice = pd.Index(names)[pd.Index(names).duplicated()]
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
     sample = _assemble(mask, parts, response, design.matrix(values, len(parts.index), names), names)
-    doubts = sample.doubts + reader.doubts()
+    doubts = list(dict.fromkeys(sample.doubts + reader.doubts(mask)))
     return _announced(replace(sample, formula=formula, design=design, doubts=doubts))
 
 
@@ -144,6 +145,9 @@ class _FormulaReader:
         self.response = dict(zip(parsed.response, resolve(parsed.response.values()), strict=True))
         self.variables = resolve([] if terms_as_groups else parsed.factors)
         self.offsets = resolve(parsed.offsets)
+        times = [expression for role, expression in self.response.items() if role != "status"]
+        for expression in times + self.offsets:
+            expression.is_quantity = True
         self.labels = {
             "group": resolve(parsed.factors if terms_as_groups else []),
             "strata": resolve(parsed.strata),
@@ -175,6 +179,8 @@ class _FormulaReader:
             if expressions:
                 names = [expression.code for expression in expressions]
                 parts.add_labels(part, [series(expression) for expression in expressions], names)
+        if "group" in parts.labels:
+            _check_groups(self.labels["group"], columns, parts)
         values = {}
         for expression in self.variables:
             code = expression.code
@@ -197,7 +203,7 @@ class _FormulaReader:
         labels = self.labels
         return Design(self.factors, coded, self.offsets, labels["strata"], labels["groups"])
 
-    def doubts(self) -> list[str]:
+    def doubts(self, mask: RowMask) -> list[str]:
         messages = [
             f"`{code}` is undefined in {rows}, which had no missing value. They were dropped."
             for code, rows in self.undefined.items()
@@ -205,8 +211,33 @@ class _FormulaReader:
         for code, factor in self.factors.items():
             if factor.levels:
                 levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
-                messages += lookalikes(levels, f"`{code}`")
+                messages += doubtful_labels(levels, code)
+        # In `outcome == "dead"`, a row of "Dead" would count as censored and leave no trace.
+        expressions = [*self.response.values(), *self.variables, *self.offsets]
+        for expression in expressions + [e for labels in self.labels.values() for e in labels]:
+            for name in sorted(compared_names(expression.code)):
+                messages += doubtful_labels(mask.labels_inside(name), name)
         return messages
+
+
+def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts) -> None:
+    """Refuse the stray values of a column of numbers, each of which would become a group."""
+    combinations, rows = parts.labels["group"], parts.numbers["group"]
+    for position, expression in enumerate(expressions):
+        labels, code = combinations.get_level_values(position), expression.code
+        if not expression.is_column or len(labels) == 0:
+            continue
+        if isinstance(columns[expression.columns[0]].dtype, pd.CategoricalDtype):
+            continue
+        if labels.dtype.kind == "f" and np.isinf(labels).any():
+            parts.check_finite(np.append(labels, 0)[rows][None], f"`{code}`")
+        strays = numbers_as_text(rows, labels)
+        if strays is not None and strays.any():
+            raise DataError(
+                f"`{code}` holds mostly numbers, but also {listing(labels[strays].unique())}. "
+                "Convert it with pandas.to_numeric (or read the file with decimal= or na_values=), "
+                f"or write `C({code})` if each value is meant to be a group."
+            )
 
 
 def read_arrays(

@@ -73,6 +73,17 @@ class Sample:
             return self.input_names
         return self.names[len(self.labels["strata"]) if self.has_stratum_intercepts else 0 :]
 
+    @property
+    def dropped_text(self) -> str:
+        """The rows that were dropped, counted by reason."""
+        counts = (f"{count} dropped for {reason}" for reason, count in self.dropped.items())
+        return ", ".join(counts) or "none dropped"
+
+    def notes(self) -> list[str]:
+        """Say what reading did to the data, for output that has no table of facts."""
+        rows = [f"Rows: {len(self)} ({self.dropped_text})."] if self.dropped else []
+        return rows + ["Times are in days."] * self.in_days + self.doubts
+
     def some_rows(self, mask: Array) -> str:
         """Name the first few rows of a mask, for a message."""
         return some_rows(self.index, mask)

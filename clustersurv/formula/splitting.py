@@ -11,8 +11,9 @@ from ..core.arrays import TIE_TOLERANCE
 from ..core.risk_sets import rank_times, widened
 from ..core.segments import Segments
 from ..exceptions import DataError
+from .response import Response
 from .table import Table, some_rows
-from .values import as_numbers, as_status
+from .values import as_numbers
 
 MAX_ROWS = 20_000_000
 
@@ -69,11 +70,11 @@ def split_times(
                 f"The data already have a column {name!r}. If it holds entry times pass "
                 f"entry={name!r}; otherwise choose another name."
             )
-    stop = as_numbers(table.column(time), f"The time `{time}`")
-    event = as_status(table.column(status), status, time)
-    begin = np.zeros(len(stop))
-    if entry is not None:
-        begin = as_numbers(table.column(entry), f"The time `{entry}`")
+    names = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
+    columns = {role: table.column(name) for role, name in names.items()}
+    values = Response.read(columns, names, table.index).values
+    stop, event = values["time"], values["status"]
+    begin = values.get("entry", np.zeros(len(stop)))
     wrong = (begin >= stop) | (begin < 0) | np.isinf(stop)
     if wrong.any():
         raise DataError(

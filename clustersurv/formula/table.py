@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
@@ -11,6 +12,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
+
+# The marks of UTF-8 and UTF-16, and UTF-8's accents, read as Latin-1; and the reverse, replaced.
+_MISREAD = re.compile("\xef\xbb\xbf|\xff\xfe|\xfe\xff|\xc3[\x80-\xbf]|\ufffd")
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
@@ -140,7 +144,18 @@ class Table:
         match = nearest(str(name), self.names)
         if not self.names:
             return " Give the values themselves."
-        if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ";\t,|"):
+        header = " ".join(map(str, self.names))
+        if _MISREAD.search(header):
+            return (
+                f" The columns are {listing(self.names)}: was the file read with the wrong "
+                "encoding?"
+            )
+        if match is None and sum(str(n).startswith("Unnamed: ") for n in self.names) > 1:
+            return (
+                f" The columns are {listing(self.names)}: does the file have other lines above "
+                "its header? Pass over them with skiprows=."
+            )
+        if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ";\t,| "):
             return (
                 f" The only column is {self.names[0]!r}: was the file read with the wrong "
                 "separator?"

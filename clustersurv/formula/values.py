@@ -13,6 +13,8 @@ from ..exceptions import DataError
 from .table import listing, some_rows
 
 _STATUS_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+# What other programs write for a missing value, in lower case.
+_GAP_MARKS = frozenset([".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"])
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DAY = np.timedelta64(1, "D")
 
@@ -77,6 +79,11 @@ def parse_number(value: Any) -> float | None:
         return None
 
 
+def is_gap_mark(cell: Any) -> bool:
+    """Say whether a cell looks like another program's way of writing a missing value."""
+    return isinstance(cell, str) and cell.strip().casefold() in _GAP_MARKS
+
+
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     """Number the distinct cells in order of appearance. Gaps get -1."""
     try:
@@ -113,6 +120,8 @@ def as_numbers(values: pd.Series, what: str) -> Array:
         hint = "Correct them, or make them missing values."
         if any("," in str(stray) for stray in strays[:20]):
             hint = "If these are decimal commas, read the file with decimal=','."
+        elif all(map(is_gap_mark, strays[:20])):
+            hint = _gap_remedy(strays)
         elif any(str(stray).strip()[:1] in "<>" for stray in strays[:20]):
             hint = "Give a censored time as its number, with status 0 or in an `Interval`."
         raise DataError(
@@ -120,6 +129,10 @@ def as_numbers(values: pd.Series, what: str) -> Array:
             f"({some_rows(values.index, unreadable)}). {hint}"
         )
     return numbers
+
+
+def _gap_remedy(marks: Any) -> str:
+    return f"If that means missing, read the file with na_values=[{listing(marks)}]."
 
 
 def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
@@ -132,12 +145,15 @@ def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
     wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
     if wrong.any():
         seen = sorted(values.dropna().unique(), key=str)
+        strays = values[wrong].unique()
         # The event tends to sort last: 2 after 1, dead after alive, Y after N.
-        example = listing([max(values[wrong].unique(), key=str)])
+        example = listing([max(strays, key=str)])
+        remedy = f"Say which value is the event, as in `{time} + ({name} == {example})`."
+        if all(map(is_gap_mark, strays)):
+            remedy = _gap_remedy(strays)
         raise DataError(
             f"The status `{name}` must be 1 (or true, or yes) for an event and 0 for censoring, "
-            f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). Say which "
-            f"value is the event, as in `{time} + ({name} == {example})`."
+            f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). {remedy}"
         )
     return numbers
 
@@ -213,22 +229,46 @@ def look_up(columns: list[pd.Series], known: pd.Index, what: str) -> Array:
     return found[codes]
 
 
-def lookalikes(labels: pd.Index, what: str) -> list[str]:
-    """Describe labels that differ only in case or padding."""
+def doubtful_labels(labels: pd.Index, code: str) -> list[str]:
+    """Describe labels that look like missing values, or differ only in case or padding."""
     if isinstance(labels, pd.MultiIndex):
-        return [message for level in labels.levels for message in lookalikes(level, what)]
+        return [m for level in labels.levels for m in doubtful_labels(level, str(level.name))]
     if labels.dtype.kind != "O":
         return []
     folded = [str(label).strip().casefold() for label in labels.tolist()]
-    if len(set(folded)) == len(folded):
-        return []
-    alike = sorted((key, i) for i, key in enumerate(folded))
-    twins = pd.Index([key for key, _ in alike]).duplicated(keep=False)
-    shown = listing((labels[i] for (_, i), twin in zip(alike, twins, strict=True) if twin), 6)
-    return [
-        f"{what} has labels that differ only in case or padding: {shown}. They were kept "
-        "distinct; clean them if they are meant to be the same."
-    ]
+    distinct, messages = set(folded), []
+    insisted = code.startswith("C(")
+    if not (insisted or distinct.isdisjoint(_GAP_MARKS)):
+        marks = [label for label, key in zip(labels, folded, strict=True) if key in _GAP_MARKS]
+        messages.append(
+            f"`{code}` has {listing(marks)}, which was kept as a value like any other. "
+            + _gap_remedy(marks)
+        )
+    if len(distinct) < len(folded):
+        alike = sorted((key, i) for i, key in enumerate(folded))
+        twins = pd.Index([key for key, _ in alike]).duplicated(keep=False)
+        shown = listing((labels[i] for (_, i), twin in zip(alike, twins, strict=True) if twin), 6)
+        messages.append(
+            f"`{code}` has labels that differ only in case or padding: {shown}. They were kept "
+            "distinct; clean them if they are meant to be the same."
+        )
+    return messages
+
+
+def numbers_as_text(codes: Array, labels: pd.Index) -> Array | None:
+    """Mask the labels that are not numbers, if nearly all rows hold numbers written as text."""
+    if labels.dtype.kind != "O" or len(labels) == 0:
+        return None
+    cells = [str(label) for label in labels.tolist()]
+    numeric = np.array([parse_number(cell.replace(",", ".")) is not None for cell in cells])
+    if not numeric.any():
+        return None
+    # However many rows are marked as missing, they say nothing of what the column holds.
+    marks = np.array([is_gap_mark(cell) for cell in cells])
+    counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:] * ~marks
+    if counts[numeric].sum() < max(0.8 * counts.sum(), 1):
+        return None
+    return marks | [parse_number(cell) is None for cell in cells]
 
 
 def label_text(label: Any) -> str:

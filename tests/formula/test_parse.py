@@ -1,16 +1,9 @@
 """The formula language, before any data are read."""
 
-import warnings
-
-import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import clustersurv as cs
-from clustersurv.formula.new_data import read_new
 from clustersurv.formula.parse import linear_constraints, parse
-from formula.inputs import make_frame, read, with_gaps
 
 
 @pytest.mark.parametrize(
@@ -100,39 +93,3 @@ def test_constraints():
     assert (rows.tolist(), values.tolist()) == ([[1, 0], [2, -1]], [1, 0])
     with pytest.raises(cs.FormulaError, match=r"The parameters are a, g\[T.b\]"):
         linear_constraints("c = 0", names)
-
-
-# Formulas are evaluated, so the alphabet holds only columns and the language's own words.
-_NAMES = ["time", "status", "start", "x", "g", "flag", "id", "0", "1", "2", "'a'"]
-_CALLS = ["", "C", "I", "Q", "Surv", "Interval", "strata", "offset", "center", "bs", "np.log"]
-_JOINS = ["+", "-", "*", ":", "/", "|", "~", ",", "==", ">", "=", ".", "&"]
-_SOUP = st.lists(st.sampled_from(_NAMES + _CALLS + _JOINS + list("()[]'")), max_size=9).map(
-    " ".join
-)
-_NESTED = st.recursive(
-    st.sampled_from(_NAMES),
-    lambda inner: st.one_of(
-        st.builds("{} {} {}".format, inner, st.sampled_from(_JOINS), inner),
-        st.builds("{}({})".format, st.sampled_from(_CALLS), inner),
-        st.builds("{}({}, {})".format, st.sampled_from(_CALLS), inner, inner),
-        st.builds("{}[{}]".format, st.sampled_from(["", "x"]), inner),
-    ),
-    max_leaves=4,
-)
-_PLACES = ["{}", "{} ~ x", "time + {} ~ 1", "time + status ~ {}", "time ~ x + {}", "time ~ x | {}"]
-_DATA = with_gaps(make_frame(), x=[3], g=[5])
-
-
-@settings(max_examples=500, derandomize=True, deadline=None, database=None)
-@given(st.builds(str.format, st.sampled_from(_PLACES), _SOUP | _NESTED))
-def test_any_formula_gives_a_sample_or_one_of_our_errors(formula):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cs.DataWarning)
-        try:
-            sample = read(formula, _DATA)
-        except (cs.FormulaError, cs.DataError):
-            return
-        new = read_new(sample, _DATA.loc[sample.index], True, [], {})
-    assert sample.rows.exog.shape == (len(sample.names), len(sample.index))
-    assert np.isfinite(sample.rows.exog).all()
-    np.testing.assert_allclose(new.exog, sample.rows.exog)

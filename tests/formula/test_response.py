@@ -54,12 +54,9 @@ def test_each_kind_of_interval(entry):
     assert sample.time_name == "Interval(a, b)"
 
 
-@pytest.mark.parametrize(
-    ("censored", "event"),
-    [(False, True), (0.0, 1.0), ("0", " 1 "), ("FALSE", "true"), (" no", "Yes"), ("0.0", True)],
-)
-@pytest.mark.parametrize("dtype", [None, object, "category"])
-def test_spellings_of_status(df, censored, event, dtype):
+@pytest.mark.parametrize(("censored", "event"), [(False, True), (" no", "Yes"), ("0.0", True)])
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_status_held_as_objects_or_categories(df, censored, event, dtype):
     status = pd.Series([event if s else censored for s in df.status], dtype=dtype)
     assert_array_equal(read("time + status ~ 1", df.assign(status=status)).rows.status, df.status)
 

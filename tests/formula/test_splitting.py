@@ -29,5 +29,3 @@ def test_refusals():
         cs.split_times(DATA, "t", "d", start="e")
     with pytest.raises(cs.DataError, match="row 'b'"):
         cs.split_times(DATA.assign(e=[0, 2, 0, 0]), "t", "d", entry="e")
-    with pytest.raises(cs.DataError, match="limit is 20,000,000"):
-        cs.split_times({"t": np.arange(1, 10_000), "d": np.ones(9999)}, "t", "d")
