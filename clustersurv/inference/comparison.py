@@ -69,10 +69,17 @@ class Comparison:
         For each model that does not suit the data, the reason.
     """
 
-    def __init__(self, results: dict[str, Any], skipped: dict[str, str], alpha: float) -> None:
+    def __init__(
+        self,
+        results: dict[str, Any],
+        skipped: dict[str, str],
+        alpha: float,
+        notes: Iterable[str] = (),
+    ) -> None:
         self.results = results
         self.skipped = skipped
         self._alpha = alpha
+        self._notes = list(notes)
         fits = {name: unwrapped(result) for name, result in results.items()}
         comparable = _comparable(fits)
         parts = {name: _rows(fit, alpha, name in comparable) for name, fit in fits.items()}
@@ -97,7 +104,7 @@ class Comparison:
         doubts = self.table.note.groupby(level="model", sort=False).first()
         notes += [f"* {model}: {note}" for model, note in doubts.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
-        return Report("Models compared", grids, notes)
+        return Report("Models compared", grids, notes + self._notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -232,4 +239,4 @@ def compare(
     if not results:
         reasons = " ".join(dict.fromkeys(skipped.values()))
         raise DataError(f"No model suits these data. {reasons}")
-    return Comparison(results, skipped, alpha)
+    return Comparison(results, skipped, alpha, samples[True].notes())

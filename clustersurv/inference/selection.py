@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.estimate import Doubt
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
 from ..base.report import Grid, Report
 from ..base.requirements import check_choice, check_share
-from ..exceptions import ClusterSurvWarning, FormulaError, warn
+from ..exceptions import ClusterSurvWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.parse import parse
 from ..formula.reading import read_formula
@@ -44,6 +45,7 @@ class Selection:
     candidates: pd.DataFrame
     results: Any
     _test: str
+    _notes: list[str]
 
     def _report(self) -> Report:
         rows = [
@@ -62,7 +64,7 @@ class Selection:
         ]
         grids += [Grid(rows, ["", "action", "chi2", "df", "p", "llf"])] if rows else []
         note = "P-values and limits of the final fit take no account of the selection."
-        return Report("Stepwise selection", grids, [note])
+        return Report("Stepwise selection", grids, [note, *self._notes])
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -88,6 +90,7 @@ class _Search:
         self.robust = fit_kwds.get("cov_type", full._default_cov_type()) != "nonrobust"
         self._fits: dict[frozenset[Term], Any] = {}
         self.doubtful: set[str] = set()
+        self.separations: list[Doubt] = []
 
     def model(self, terms: frozenset[Term]) -> SurvivalModel:
         # A term that the sets absorb has no column, but decides how its interactions are coded.
@@ -97,9 +100,11 @@ class _Search:
             if term in terms or (term not in self.scope and any(set(term) < set(t) for t in terms))
         ]
         intercept = self.full._reads_intercept(self.full._options)
-        sample = read_formula(
-            self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the full model has given them
+            sample = read_formula(
+                self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
+            )
         sample = replace(sample, extra_columns=self.full._sample.extra_columns)
         constructor: Any = type(self.full)
         dropped = self.full._sample.dropped
@@ -119,6 +124,7 @@ class _Search:
         large, name = self.fit(smaller | {term}), ":".join(term)
         if not large.converged:
             self.doubtful.add(name)
+            self.separations += [d for d in large._doubts if d.kind == "separation"]
         if self.robust:
             columns = large.model._sample.term_columns()[name]
             wald = large.wald_test(np.eye(len(large.params))[columns])
@@ -236,12 +242,16 @@ def stepwise(
     current = frozenset(search.scope) if direction == "backward" else kept
     actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]
     current, taken, tried = search.run(current, kept, actions, alpha)
+    # The final fit gives its own warnings. A term that left because it separates must be named.
+    doubts = [d for d in dict.fromkeys(search.separations) if d not in search.fit(current)._doubts]
     if search.doubtful:
-        warn(
+        message = (
             f"Fits that tested {', '.join(sorted(search.doubtful))} did not converge, or had an "
-            "infinite estimate, so the selection may be wrong.",
-            ConvergenceWarning,
+            "infinite estimate, so the selection may be wrong."
         )
+        doubts.append(Doubt("convergence", message))
+    for doubt in doubts:
+        doubt.issue()
     columns = ["action", "term", "statistic", "df", "pvalue", "llf"]
     return Selection(
         [":".join(term) for term in search.scope if term in current],
@@ -249,6 +259,7 @@ def stepwise(
         pd.DataFrame(tried, columns=["step", *columns[:-1]]),
         search.model(current).fit(**search.fit_kwds),
         "robust Wald" if search.robust else "likelihood ratio",
+        full._sample.notes() + [doubt.message for doubt in doubts],
     )
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import (
     Accepts,
     check_events,
@@ -25,6 +27,13 @@ _MOST_GROUPS = 1000
 _MOST_CELLS = 50_000_000
 
 
+class GroupTest(HypothesisTest):
+    """A test between groups, printed with its ``notes`` on dropped rows and on doubts."""
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *(textwrap.fill(note, 80) for note in self.notes)])
+
+
 class ComparedGroups:
     """Right-censored rows in two or more groups."""
 
@@ -37,11 +46,21 @@ class ComparedGroups:
         check_events(sample)
         _check_groups(sample, who)
         self.sample, self.rows = sample, sample.rows
+        self.notes = sample.notes()
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
         #: Fractional weights are not counts, so only a sandwich gives their variance.
         self.robust = self.rows.groups is not None or has_fractional_weights(sample)
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Warn, and keep the message for the test's notes."""
+        self.notes.append(message)
+        warn(message, category)
+
+    def noted(self, test: HypothesisTest) -> HypothesisTest:
+        """Add the notes to the finished test."""
+        return GroupTest(*test, **vars(test), notes=self.notes)
 
     def total(self, values: Array) -> Array:
         """Sum weighted row values by group."""
@@ -76,7 +95,7 @@ class ComparedGroups:
         if count < 2:
             raise DataError("A robust test needs at least two clusters. Drop the bar.")
         if count < max(10, 2 * self.count) or fewest < 5:
-            warn(
+            self.warn(
                 f"The robust variance rests on only {count} {units}, and one group is in only "
                 f"{fewest}, so the p-value is unreliable. permutation_test is exact.",
                 BiasWarning,
@@ -86,7 +105,7 @@ class ComparedGroups:
     def check_df(self, df: int) -> None:
         """Warn if some contrast between the groups could not be tested."""
         if df < self.count - 1:
-            warn(
+            self.warn(
                 f"The data carry no information on some differences between the {self.count} "
                 f"groups, so the test has {df} degrees of freedom, not {self.count - 1}. Look for "
                 "a group that never meets the others in a risk set, stratum or cluster.",

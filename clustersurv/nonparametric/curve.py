@@ -78,10 +78,9 @@ class Curve(ABC):
     def summary(self) -> Report:
         """Return the printed summary, with ``as_text``, ``as_html`` and ``as_latex``."""
         sample = self._sample
-        dropped = ", ".join(f"{count} dropped for {why}" for why, count in sample.dropped.items())
         facts = [
             ["Formula", str(sample.formula)],
-            ["Rows", f"{len(sample.rows)} ({dropped or 'none dropped'})"],
+            ["Rows", f"{len(sample.rows)} ({sample.dropped_text})"],
         ]
         if sample.in_days:
             facts.append(["Time unit", "days"])

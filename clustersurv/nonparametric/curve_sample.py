@@ -61,7 +61,7 @@ class CurveSample:
         self.codes, self.labels = _groups(sample)
         rows = self.rows = replace(sample.rows, strata=self.codes, extras={})
         self.count = 1 if self.labels is None else len(self.labels)
-        self.formula, self.dropped = sample.formula, sample.dropped
+        self.formula, self.dropped_text = sample.formula, sample.dropped_text
         self.time_name = sample.response.get("time", "time")
         self.in_days = sample.in_days
         self.notes = list(sample.doubts)

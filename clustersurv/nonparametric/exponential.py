@@ -116,17 +116,19 @@ def exponential_test(
     )
     if test == "f":
         pvalue = min(2 * law.cdf(ratio[0]), 2 * law.sf(ratio[0]), 1.0)
-        return HypothesisTest(ratio[0], pvalue, df, name, "F", table=table)
+        return groups.noted(HypothesisTest(ratio[0], pvalue, df, name, "F", table=table))
     if test == "ml":
         z = float((1 - 1 / ratio[0]) / se[0])
-        return HypothesisTest(z, 2 * stats.norm.sf(abs(z)), 1, name, "z", table=table, z=z)
+        pvalue = 2 * stats.norm.sf(abs(z))
+        return groups.noted(HypothesisTest(z, pvalue, 1, name, "z", table=table, z=z))
     if test == "lr":
         expected = events.sum() * (exposure / exposure.sum())
         statistic = max(2 * special.kl_div(events, expected).sum(), 0.0)
     else:
         statistic = _wald(log_ratio, covariance)
     z_if_two = groups.signed_root(statistic, log_ratio)
-    return HypothesisTest.chi2(statistic, groups.count - 1, name, table=table, **z_if_two)
+    result = HypothesisTest.chi2(statistic, groups.count - 1, name, table=table, **z_if_two)
+    return groups.noted(result)
 
 
 def _check_request(groups: ComparedGroups, test: str) -> None:

@@ -197,11 +197,10 @@ class JointSurvival:
         sample, estimator = self._sample, self._estimator
         one, two = sample.rows.members()
         first, second = map(label_text, self.members)
-        dropped = ", ".join(f"{n} dropped for {why}" for why, n in sample.dropped.items())
         neither, second_only, first_only, both = np.bincount(2 * one.status + two.status, None, 4)
         facts = [
             ["Formula", str(sample.formula)],
-            ["Rows", f"{len(sample)} in {len(one)} pairs ({dropped or 'none dropped'})"],
+            ["Rows", f"{len(sample)} in {len(one)} pairs ({sample.dropped_text})"],
             ["Members", f"{first} (time s), {second} (time t)"],
             [
                 "Events",

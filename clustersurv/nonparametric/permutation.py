@@ -15,7 +15,7 @@ from ..core.permutation import Permutations
 from ..core.rank_tables import subject_scores
 from ..core.rows import Rows
 from ..core.segments import sum_by
-from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from .compared_groups import ComparedGroups
 
@@ -114,9 +114,9 @@ def permutation_test(
         )
     groups.check_df(design.df)
     statistic = float(design.chi2(design.observed))
-    pvalue, method = _pvalue(design, method, n_resamples, rng)
+    pvalue, method = _pvalue(groups, design, method, n_resamples, rng)
     how = {"monte_carlo": f"Monte Carlo, {n_resamples} draws", "normal": "normal approximation"}
-    return HypothesisTest(
+    result = HypothesisTest(
         statistic,
         pvalue,
         design.df,
@@ -126,6 +126,7 @@ def permutation_test(
         cov=groups.square(design.covariance),
         **groups.signed_root(statistic, design.observed),
     )
+    return groups.noted(result)
 
 
 def _subjects(groups: ComparedGroups) -> Rows:
@@ -165,7 +166,7 @@ def _design(groups: ComparedGroups, rows: Rows, scores: Array) -> tuple[Permutat
         design = Permutations(totals, group[members], strata[members], groups.count)
         return design, f" of whole clusters of {name}{within}"
     if is_mixed[clusters].mean() < 0.5:
-        warn(
+        groups.warn(
             f"The group varies in only {is_mixed.sum()} of the {len(is_mixed)} clusters of "
             f"`{name}`, and only those enter the test. rank_test uses them all.",
             DataWarning,
@@ -176,7 +177,7 @@ def _design(groups: ComparedGroups, rows: Rows, scores: Array) -> tuple[Permutat
 
 
 def _pvalue(
-    design: Permutations, method: str, draws: int, rng: np.random.Generator
+    groups: ComparedGroups, design: Permutations, method: str, draws: int, rng: np.random.Generator
 ) -> tuple[float, str]:
     """Return the p-value, and the method that gave it."""
     if method in _BUDGETS:
@@ -191,7 +192,7 @@ def _pvalue(
     if method == "monte_carlo" or (method == "auto" and len(design.scores) <= _MOST_RESAMPLED):
         return design.monte_carlo(draws, rng), "monte_carlo"
     if method == "auto" and design.lumpiness() > 0.3:
-        warn(
+        groups.warn(
             "A few rows or clusters dominate the totals, so the normal approximation is poor. Use "
             "method='monte_carlo'.",
             BiasWarning,

@@ -14,7 +14,7 @@ from ..core.arrays import Array, quadratic_form
 from ..core.rank_tables import RankTables
 from ..core.risk_sets import widened
 from ..core.rows import Rows
-from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from ..formula.values import as_numbers, kind_of
@@ -103,7 +103,7 @@ def rank_test(
         )
     rows = groups.rows if breaks is None else _in_intervals(groups.sample, breaks)
     tables = RankTables(rows, groups.codes, groups.count)
-    time_weights = _time_weights(tables, test)
+    time_weights = _time_weights(groups, tables, test)
     score, name = tables.score(time_weights), _NAMES[test]
     if groups.robust:
         name += f", {groups.describe_sandwich()}"
@@ -115,10 +115,10 @@ def rank_test(
     groups.check_df(df)
     expected = tables.shares @ tables.failing
     if test == "zelen":
-        statistic, df = _zelen(tables, breaks is not None)
+        statistic, df = _zelen(groups, tables, breaks is not None)
     elif test == "observed_expected":
         statistic = np.sum(score[expected > 0] ** 2 / expected[expected > 0])
-    return HypothesisTest.chi2(
+    result = HypothesisTest.chi2(
         statistic,
         df,
         name,
@@ -126,9 +126,10 @@ def rank_test(
         cov=groups.square(covariance),
         **(groups.signed_root(statistic, score) if is_weighted else {}),
     )
+    return groups.noted(result)
 
 
-def _time_weights(tables: RankTables, test: str) -> Array:
+def _time_weights(groups: ComparedGroups, tables: RankTables, test: str) -> Array:
     weights = tables.time_weights(test)
     used = weights[tables.informative]
     if len(used) == 0:
@@ -144,14 +145,14 @@ def _time_weights(tables: RankTables, test: str) -> Array:
         )
         if not used.any():
             raise DataError(cause)
-        warn(cause, DataWarning)
+        groups.warn(cause, DataWarning)
     return weights
 
 
-def _zelen(tables: RankTables, has_breaks: bool) -> tuple[float, int]:
+def _zelen(groups: ComparedGroups, tables: RankTables, has_breaks: bool) -> tuple[float, int]:
     statistic, df, sparse = tables.zelen()
     if sparse > 0.2 or not has_breaks:
-        warn(
+        groups.warn(
             "Zelen's chi-square needs large counts in every table, and these are small. Give "
             f"{'fewer ' if has_breaks else ''}`breaks=`, or use test='logrank'.",
             BiasWarning,
