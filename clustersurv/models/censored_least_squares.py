@@ -190,18 +190,27 @@ class CensoredLeastSquares(SurvivalModel):
             raise ValueError("start_params must be finite.")
         limits = self._limits(self._regressions(rows), start, maxiter, _TOL if tol is None else tol)
         periods = [limit.period for limit in limits]
-        message = (
-            f"The fit did not converge: {maxiter} steps reached neither a fixed point nor a cycle, "
-            "and the estimates are the mean over the last half of them. Raise `maxiter` or `tol`, "
-            "or simplify the model."
-        )
+        params = np.concatenate([limit.point for limit in limits])
         return Solution(
-            np.concatenate([limit.point for limit in limits]),
+            params,
             all(periods),
             max(limit.iterations for limit in limits),
-            doubts=[] if all(periods) else [Doubt("convergence", message)],
+            doubts=[] if all(periods) else [self._unsettled(rows, params, maxiter)],
             details={"periods": periods},
         )
+
+    def _unsettled(self, rows: Rows, params: Array, maxiter: int) -> Doubt:
+        """Name the coefficients through which one more step moves the fitted values most."""
+        limits = self._limits(self._regressions(rows), params, 1, 0.0)
+        step = np.concatenate([limit.point for limit in limits]) - params
+        moves = np.abs(step) * np.linalg.norm(rows.exog, axis=1)
+        names = [f"`{self._sample.names[j]}`" for j in np.flatnonzero(moves >= 0.1 * moves.max())]
+        message = (
+            f"The fit did not converge: {maxiter} steps reached neither a fixed point nor a cycle, "
+            f"and {', '.join(names)} still moved. The estimates are the mean over the last half of "
+            "the steps. Raise `maxiter` or `tol`, or simplify the model."
+        )
+        return Doubt("convergence", message)
 
     def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
         # Limits need not be unique, so each resample starts from its own least squares.

@@ -112,6 +112,11 @@ class FrailtyCox(SurvivalModel):
     def _prepare(self, sample: Sample) -> Sample:
         sample = CoxPH(sample, None, ties=self._options["ties"])._sample
         rows, name = sample.rows, sample.cluster_name
+        if len(sample.labels["groups"]) == 1 and sample.n_strata == 1:
+            raise DataError(
+                f"There is one cluster of `{name}`, whose frailty the baseline absorbs. Fit CoxPH "
+                "without the bar."
+            )
         if len(np.unique(rows.sets)) == sample.n_strata:
             raise DataError(
                 f"Each stratum holds one cluster of `{name}`, whose frailty its baseline absorbs. "
