@@ -54,7 +54,7 @@ def matched_efficiency(
         variance["MatchedPH"] += 9 * np.log(hazard_ratio) ** 2 / (3 + np.pi**2)
     else:
         variance["FrailtyPH"] = 3 - 1 / (1 + 2 * theta)
-    table = pd.DataFrame({"variance": variance})
+    table = pd.Series(variance).to_frame("variance")
     return table.assign(efficiency=table.variance.min() / table.variance)
 
 
