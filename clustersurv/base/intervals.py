@@ -143,6 +143,8 @@ class Intervals(Fitted):
         self._warn_if_working("The relative likelihood")
         curve = self._profile(index, profile)
         grid = np.atleast_1d(np.asarray(values, dtype=float))
+        if not np.isfinite(grid).all():
+            raise ValueError("`values` holds an infinite or missing number. Give finite values.")
         falls = np.empty(len(grid))
         # Working outwards from the estimate starts each refit close to its answer.
         for i in np.argsort(np.abs(grid - self.params[index])):

@@ -141,3 +141,8 @@ def test_a_start_must_be_finite(model_class, value):
     start = dict.fromkeys(model.exog_names, 1.0) | {"rx": value}
     with pytest.raises(ValueError, match="`start_params` must be finite, but `rx` is"):
         model.fit(start)
+
+
+def test_a_relative_likelihood_needs_finite_values(model):
+    with pytest.raises(ValueError, match="infinite or missing"):
+        model.fit().relative_likelihood("rx", [0, np.nan])
