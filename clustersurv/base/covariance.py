@@ -39,7 +39,14 @@ def check_request(model: SurvivalModel, cov_type: str, keywords: Mapping[str, An
 def compute(
     model: SurvivalModel, estimate: Estimate, cov_type: str, keywords: Mapping[str, Any]
 ) -> Covariance:
-    """Compute the requested covariance at an estimate."""
+    """Compute the requested covariance at an estimate, with what is doubtful about it."""
+    errors = _of_type(model, estimate, cov_type, keywords)
+    return replace(errors, doubts=errors.doubts + model._covariance_doubts(estimate, cov_type))
+
+
+def _of_type(
+    model: SurvivalModel, estimate: Estimate, cov_type: str, keywords: Mapping[str, Any]
+) -> Covariance:
     if cov_type == "nonrobust":
         return Covariance(estimate.model_covariance, cov_type, "model-based (observed information)")
     sample = model._require_data()

@@ -281,7 +281,6 @@ class SurvivalModel(Specification):
             )
         estimate = replace(estimate, doubts=self._doubts() + estimate.doubts)
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
-        errors = replace(errors, doubts=errors.doubts + self._covariance_doubts(estimate, cov_type))
         for doubt in estimate.doubts + errors.doubts:
             doubt.issue()
         if disp:

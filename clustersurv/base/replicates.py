@@ -50,7 +50,7 @@ def _in_parallel(task: Any, entropy: int, count: int, n_jobs: int | None) -> Ite
     try:
         import joblib
     except ImportError:
-        raise ImportError("n_jobs needs joblib: install clustersurv's `parallel` extra.") from None
+        raise ImportError("n_jobs needs joblib: pip install joblib.") from None
     workers = joblib.effective_n_jobs(n_jobs)
     size = max(count // (8 * workers), 1)
     chunks = [range(first, min(first + size, count)) for first in range(0, count, size)]

@@ -18,6 +18,8 @@ _BAR_MEANINGS = {
     "pair": "each is a pair whose members have their own coefficients",
     "robust": "the units of the robust errors; effects are population-averaged",
 }
+#: In simulations with 30 pairs, 5% tests with the sandwich rejected 8% of the time or more.
+_FEW_UNITS = 50
 
 
 class Summaries(Intervals, LikelihoodTests):
@@ -118,8 +120,7 @@ class Summaries(Intervals, LikelihoodTests):
             facts.append(("Formula", " ".join(sample.formula.split())))
         if yname is not None or sample.formula is None:
             facts.append(("Response", yname or sample.time_name))
-        dropped = ", ".join(f"{count} dropped for {why}" for why, count in sample.dropped.items())
-        facts.append(("Rows", f"{self.nobs} ({dropped or 'none dropped'})"))
+        facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
         facts.append(("Events", self._keep("events_text", self._describe_events)))
         if "groups" in sample.labels:
             meaning = _BAR_MEANINGS[model._accepts.bar]
@@ -242,5 +243,9 @@ class Summaries(Intervals, LikelihoodTests):
             notes.append(f"Limits of {names} come from the profile likelihood.")
         if self._shown_by_profile.any():
             notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
+        units = self._errors.units or _FEW_UNITS
+        if self.cov_type in ("robust", "cluster") and units < _FEW_UNITS:
+            other = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
+            notes.append(f"With {units} units robust errors run small: try cov_type={other!r}.")
         notes = [" ".join(notes)] if notes else []
         return notes + [f"Warning: {doubt.message}" for doubt in self._doubts]

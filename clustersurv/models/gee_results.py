@@ -7,8 +7,6 @@ import pandas as pd
 from ..base.results import SurvivalResults
 from .cox_results import CoxResults
 
-_FEW_SUBJECTS = 50
-
 
 class GEEResults(SurvivalResults):
     """Results with the working correlation."""
@@ -40,15 +38,6 @@ class GEEResults(SurvivalResults):
         if self.rho is not None:
             facts.append(("Weighting", f"{options['weighting']}, with rho {self.rho:.4f}"))
         return facts
-
-    def _notes(self, profiled: list[int]) -> list[str]:
-        if self.cov_type != "robust" or self.n_clusters >= _FEW_SUBJECTS:
-            return super()._notes(profiled)
-        better = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
-        advice = (
-            f"With {self.n_clusters} subjects robust errors run small: try cov_type={better!r}."
-        )
-        return [advice, *super()._notes(profiled)]
 
 
 class CoxGEEResults(GEEResults, CoxResults):

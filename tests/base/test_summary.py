@@ -42,3 +42,9 @@ def test_users_text_stays_text():
 
 def test_summary_col_takes_the_results(res):
     assert "(0.3223)" in summary_col([res, res.get_robustcov_results("robust")]).as_text()
+
+
+@pytest.mark.parametrize(("litters", "noted"), [(30, True), (50, False)])
+def test_a_sandwich_over_few_clusters_is_noted(litters, noted):
+    res = cs.CoxPH.from_formula("time + status ~ rx | litter", female_rats()[: 3 * litters]).fit()
+    assert ("robust errors run small" in " ".join(res.summary().as_text().split())) == noted

@@ -110,3 +110,10 @@ def test_separation_points_to_it_and_other_likelihoods_refuse_it():
             cox(" + x", separated(), **options)
     with pytest.raises(ValueError, match="firth"):
         cs.MatchedCox.from_formula(PAIRED, pairs(8, 0), ties="exact", firth=True)
+
+
+def test_robust_errors_asked_for_later_warn_too():
+    data = cs.datasets.load("veteran").assign(lucky=lambda d: 1 - d.status)
+    res = cs.CoxPH.from_formula("time + status ~ lucky", data, firth=True).fit()
+    with pytest.warns(cs.BiasWarning, match="rests largely on Firth's penalty"):
+        res.get_robustcov_results("robust")
