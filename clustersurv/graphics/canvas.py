@@ -27,8 +27,7 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib, which could not be imported. Install the `plot` extra: "
-            'pip install "clustersurv[plot]".'
+            "Plots need matplotlib, which could not be imported: pip install matplotlib."
         ) from error
     return plt
 

@@ -120,7 +120,7 @@ def test_refusals(monkeypatch):
     with pytest.raises(TypeError, match="one matplotlib Axes"):
         km.plot(plt.figure())
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"clustersurv\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         km.plot()
 
 
