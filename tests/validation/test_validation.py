@@ -1,0 +1,73 @@
+"""A small, seeded version of the simulations in docs/validation.md."""
+
+import re
+from dataclasses import replace
+
+import pytest
+from scipy import stats
+
+import clustersurv as cs
+from validation import designs, error_rates, page, run
+from validation.harness import Runner, Section
+
+
+@pytest.mark.parametrize("name", run.SECTIONS)
+def test_section_makes_the_table_of_the_manual(name, monkeypatch, tmp_path):
+    section = run.SECTIONS[name]
+    monkeypatch.setitem(run.SECTIONS, name, replace(section, cases=section.cases[:1]))
+    monkeypatch.setattr(error_rates, "SECOND_RUN", 1)
+    manual, copy = run.PAGE.read_text("utf-8"), tmp_path / "page.md"
+    copy.write_text(manual, "utf-8")
+    run.main([name, "--replicates", "2", "--page", str(copy)])
+    written = copy.read_text("utf-8")
+
+    assert page.fill(written, name, "") == page.fill(manual, name, "")
+    between = re.compile(f"begin {name} -->(.*)<!-- end {name} ", re.S)
+    ours, published = (between.search(text)[1].strip().splitlines() for text in (written, manual))
+    assert published[0].startswith(ours[0])
+    assert "nan" not in ours[2].split()
+    assert (ours[-1], published[-1]) == ("2 replicates.", f"{section.replicates:,} replicates.")
+
+
+def test_every_model_has_a_design():
+    models = {name for name in cs.__all__ if hasattr(getattr(cs, name), "from_formula")}
+    assert {design.model for design in designs.DEFAULTS} == models
+
+
+def test_a_stray_rate_with_many_clusters_is_measured_again_and_both_are_shown():
+    sizes = []
+
+    def rates(design, clusters, censored, runner, run=1):
+        sizes.append(runner.replicates)
+        return {"Coverage": {(0.2, 1): 93.0, (0.7, 1): 92.9, (0.7, 2): 94.5}[censored, run]}, run
+
+    (row,) = error_rates.measure((designs.FRAILTY_COX, error_rates.MANY), Runner(10), rates)
+    assert sizes == [10, 10, 30]
+    assert list(row.values())[2:] == ["93.0", "92.9 (94.5)", "1, 1 (2)"]
+
+
+def test_a_missing_marker_stops_the_script_before_it_simulates(monkeypatch, tmp_path):
+    monkeypatch.setitem(run.SECTIONS, "peng", Section([None], lambda *_: pytest.fail("It ran.")))
+    (tmp_path / "page.md").write_text("# No markers\n")
+    with pytest.raises(ValueError, match="begin peng"):
+        run.main(["peng", "--page", str(tmp_path / "page.md")])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", designs.DEFAULTS, ids=lambda design: design.model)
+def test_intervals_cover(design):
+    replicates = 40 if design in designs.BOOTSTRAPPED else 150
+    censored = 0.0 if design.biased_by_censoring else 0.2
+    rates, failed = error_rates.coefficient_rates(
+        design, error_rates.MANY, censored, Runner(replicates)
+    )
+    assert failed == 0
+    misses = [
+        round(replicates * (rate if name == "Size" else 100 - rate) / 100)
+        for name, rate in rates.items()
+    ]
+    # A sound model breaks each bound with a chance under 1 in 2,000. The two coefficients' misses
+    # are nearly independent, and only their sum can show that intervals are too wide.
+    assert max(misses) <= stats.binom.isf(0.0005, replicates, 0.05)
+    least, most = stats.binom.interval(0.999, 2 * replicates, 0.05)
+    assert least <= misses[0] + misses[1] <= most
