@@ -20,11 +20,12 @@ from ..exceptions import ClusterSurvWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.parse import parse
 from ..formula.reading import read_formula
+from ..formula.sample import Sample
 
 Term = tuple[str, ...]
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Selection:
     """The outcome of ``stepwise``.
 
@@ -33,7 +34,8 @@ class Selection:
     selected : list of str
         The terms of the final model, in the formula's order.
     steps : DataFrame
-        A row per change: ``action``, ``term``, ``statistic``, ``df``, ``pvalue`` and ``llf``.
+        A row per change: ``action``, ``term``, ``statistic``, ``df``, ``pvalue`` and ``llf``,
+        which is NaN for a model without a likelihood.
     candidates : DataFrame
         Every test that was made, with the ``step`` at which it was.
     results : results
@@ -55,14 +57,14 @@ class Selection:
                 f"{s.statistic:.3f}",
                 str(s.df),
                 format_pvalue(s.pvalue),
-                f"{s.llf:.3f}",
+                "" if np.isnan(s.llf) else f"{s.llf:.3f}",
             ]
             for s in self.steps.itertuples()
         ]
         grids = [
             Grid([("Selected", " + ".join(self.selected) or "no term"), ("Tests", self._test)])
         ]
-        grids += [Grid(rows, ["", "action", "chi2", "df", "p", "llf"])] if rows else []
+        grids += [Grid(rows, ["", "action", "statistic", "df", "p", "llf"])] if rows else []
         note = "P-values and limits of the final fit take no account of the selection."
         return Report("Stepwise selection", grids, [note, *self._notes])
 
@@ -71,6 +73,13 @@ class Selection:
 
     def _repr_html_(self) -> str:
         return self._report().as_html()
+
+
+def _columns(sample: Sample, term: Term) -> list[int]:
+    """Find a term's coefficients, in both members of a pair if each has its own."""
+    columns, name = sample.term_columns(), ":".join(term)
+    names = [f"{m}:{name}" for m in sample.labels["member"]] if sample.by_member else [name]
+    return [j for own in names for j in columns.get(own, [])]
 
 
 class _Search:
@@ -82,12 +91,12 @@ class _Search:
         self.full, self.data, self.fit_kwds = full, data, fit_kwds
         sample = full._sample
         self.parsed = parse(str(sample.formula))
-        estimable = sample.term_columns()
-        self.scope = [term for term in self.parsed.terms if ":".join(term) in estimable]
+        self.scope = [term for term in self.parsed.terms if _columns(sample, term)]
         used = np.zeros(len(sample.source or ()), dtype=bool)
         used[sample.positions] = True
         self.reading: dict[str, Any] = reading | {"subset": used}
-        self.robust = fit_kwds.get("cov_type", full._default_cov_type()) != "nonrobust"
+        self.cov_type = fit_kwds.get("cov_type") or full._default_cov_type()
+        self.by_wald = self.cov_type != "nonrobust"
         self._fits: dict[frozenset[Term], Any] = {}
         self.doubtful: set[str] = set()
         self.separations: list[Doubt] = []
@@ -121,12 +130,12 @@ class _Search:
         return self._fits[terms]
 
     def test(self, smaller: frozenset[Term], term: Term) -> HypothesisTest:
-        large, name = self.fit(smaller | {term}), ":".join(term)
+        large = self.fit(smaller | {term})
         if not large.converged:
-            self.doubtful.add(name)
+            self.doubtful.add(":".join(term))
             self.separations += [d for d in large._doubts if d.kind == "separation"]
-        if self.robust:
-            columns = large.model._sample.term_columns()[name]
+        if self.by_wald:
+            columns = _columns(large.model._sample, term)
             wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
@@ -169,9 +178,38 @@ class _Search:
                 best = (min if action == "add" else max)(ranks, key=ranks.__getitem__, default=None)
                 if best is not None and (tests[best].pvalue < alpha) == (action == "add"):
                     current = current ^ {best}
-                    taken.append((*rows[best], self.fit(current).llf))
+                    llf = self.fit(current).llf if self.full._has_likelihood else np.nan
+                    taken.append((*rows[best], llf))
                     break
         return current, taken, tried
+
+    def check_level(self, kept: frozenset[Term]) -> None:
+        """Refuse to test a term that stands in for the intercept: it would always be chosen."""
+        if self.parsed.intercept or self.full._sample.rows.constant is None:
+            return
+        if self.model(kept)._sample.rows.constant is None:
+            raise FormulaError(
+                "The formula has no intercept, so a term takes its place, and a test of that term "
+                "would be a test of the overall level. Drop `0 +`, or name the term in `keep`."
+            )
+
+    def doubts(self, final: frozenset[Term]) -> list[Doubt]:
+        """Say what is doubtful about the search. The final fit gives its own warnings."""
+        doubts = [d for d in dict.fromkeys(self.separations) if d not in self.fit(final)._doubts]
+        if self.doubtful:
+            message = (
+                f"Fits that tested {', '.join(sorted(self.doubtful))} did not converge, or had an "
+                "infinite estimate, so the selection may be wrong."
+            )
+            doubts.append(Doubt("convergence", message))
+        if not self.by_wald and self.full._likelihood_ignores_design():
+            message = (
+                "With cov_type='nonrobust' the terms are tested by likelihood ratio, which treats "
+                "the rows as independent and unweighted by design, and may select too many. Leave "
+                "`cov_type` out for robust Wald tests."
+            )
+            doubts.append(Doubt("bias", message))
+        return doubts
 
 
 def stepwise(
@@ -192,8 +230,9 @@ def stepwise(
     """Choose among the terms of a formula, one whole term at a time.
 
     Every fit uses the rows that are complete for the whole formula. An interaction enters only
-    after its parts, and leaves before them. Tests are by likelihood ratio, or by Wald where the
-    errors are robust.
+    after its parts, and leaves before them. Tests are by likelihood ratio if ``cov_type`` is
+    "nonrobust", and otherwise by Wald. In a bivariate model a term is tested in both members at
+    once.
 
     Parameters
     ----------
@@ -239,17 +278,11 @@ def stepwise(
         fit_kwds or {},
     )
     kept = _kept_terms(search.scope, [keep] if isinstance(keep, str) else keep)
+    search.check_level(kept)
     current = frozenset(search.scope) if direction == "backward" else kept
     actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]
     current, taken, tried = search.run(current, kept, actions, alpha)
-    # The final fit gives its own warnings. A term that left because it separates must be named.
-    doubts = [d for d in dict.fromkeys(search.separations) if d not in search.fit(current)._doubts]
-    if search.doubtful:
-        message = (
-            f"Fits that tested {', '.join(sorted(search.doubtful))} did not converge, or had an "
-            "infinite estimate, so the selection may be wrong."
-        )
-        doubts.append(Doubt("convergence", message))
+    doubts = search.doubts(current)
     for doubt in doubts:
         doubt.issue()
     columns = ["action", "term", "statistic", "df", "pvalue", "llf"]
@@ -258,7 +291,7 @@ def stepwise(
         pd.DataFrame(taken, pd.RangeIndex(1, len(taken) + 1, name="step"), columns),
         pd.DataFrame(tried, columns=["step", *columns[:-1]]),
         search.model(current).fit(**search.fit_kwds),
-        "robust Wald" if search.robust else "likelihood ratio",
+        f"{search.cov_type} Wald" if search.by_wald else "likelihood ratio",
         full._sample.notes() + [doubt.message for doubt in doubts],
     )
 

@@ -1,5 +1,8 @@
+from functools import partial
+
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
@@ -59,3 +62,45 @@ def test_a_doubtful_candidate_is_reported():
     data = clustered([1] * 80)
     with ignoring(cs.SeparationWarning), pytest.warns(ConvergenceWarning, match="tested status"):
         cs.stepwise(cs.CoxPH, "time + status ~ z + status", data)
+
+
+def test_a_cov_type_of_none_means_the_default():
+    search = partial(cs.stepwise, cs.CoxPH, "time + status ~ female", cs.datasets.load("kidney"))
+    assert_frame_equal(search(fit_kwds={"cov_type": None}).steps, search().steps)
+
+
+@pytest.mark.parametrize(
+    ("model", "fit_kwds"), [(cs.SurvivalGEE, {}), (cs.BuckleyJames, {"cov_kwds": {"n_boot": 30}})]
+)
+def test_a_model_without_a_likelihood_can_take_a_step(model, fit_kwds):
+    eyes = cs.datasets.load("retinopathy")
+    found = cs.stepwise(model, "time + status ~ trt | id", eyes, fit_kwds=fit_kwds)
+    assert found.selected == ["trt"]
+    assert_allclose(found.steps.statistic, found.results.tvalues["trt"] ** 2)
+    assert found.steps.llf.isna().all()
+    assert "nan" not in repr(found)
+
+
+@pytest.mark.parametrize("direction", ["forward", "backward"])
+def test_a_term_is_tested_in_both_members_of_a_pair(direction):
+    formula, eyes = "time + status ~ adult | id", cs.datasets.load("retinopathy")
+    found = cs.stepwise(cs.BivariateAFT, formula, eyes, direction, member="member")
+    full = cs.BivariateAFT.from_formula(formula, eyes, member="member").fit()
+    both = full.wald_test("control:adult = 0, treated:adult = 0")
+    assert found.selected == ["adult"]
+    assert_allclose(found.candidates[["statistic", "df"]], [[both.statistic, 2]])
+
+
+def test_a_term_that_stands_for_the_intercept_is_not_tested():
+    formula, kidney = "time + status ~ 0 + C(female) + age", cs.datasets.load("kidney")
+    with pytest.raises(cs.FormulaError, match="test of the overall level"):
+        cs.stepwise(cs.ParametricPH, formula, kidney)
+    assert cs.stepwise(cs.ParametricPH, formula, kidney, keep="C(female)").selected == ["C(female)"]
+    assert cs.stepwise(cs.CoxPH, formula, kidney).selected == ["C(female)"]
+
+
+def test_likelihood_ratios_that_ignore_the_clusters_warn():
+    formula, kidney = "time + status ~ female | id", cs.datasets.load("kidney")
+    with pytest.warns(cs.BiasWarning, match="may select too many"):
+        found = cs.stepwise(cs.CoxPH, formula, kidney, fit_kwds={"cov_type": "nonrobust"})
+    assert "cov_type='nonrobust'" in repr(found)
