@@ -63,6 +63,8 @@ def split_times(
     1  10.0       0    0.0
     1  12.0       1   10.0
     """
+    if start == episode:
+        raise ValueError(f"`start` and `episode` are both {start!r}. Give them different names.")
     table = Table(data)
     for name in start, episode:
         if name in table.names and (name != entry or name == episode):
@@ -81,7 +83,7 @@ def split_times(
             f"`{time}` must be finite and after the start of follow-up, but is not in "
             f"{some_rows(table.index, wrong)}."
         )
-    if at is None or (isinstance(at, str) and at == "event_times"):
+    if at is None:
         cuts = stop[(event == 1) & ~np.isnan(stop)]
     else:
         cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")

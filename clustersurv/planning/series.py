@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..simulate.processes import ExponentialProcess
 
 
 def working_efficiency(
-    process: str, rho: float, occasions: int, within: Any = 0.0, mean: float = 0.0
+    process: str, rho: float, occasions: int, *, within: Any = 0.0, mean: float = 0.0
 ) -> pd.Series:
     r"""Compare ``SurvivalGEE``'s working correlations, for uncensored exponential series.
 
@@ -49,16 +50,15 @@ def working_efficiency(
     >>> cs.planning.working_efficiency("ar1", 0.64, occasions=4).round(2)["independence"].item()
     0.49
     """
-    if occasions < 2:
-        raise ValueError("A series needs at least two occasions.")
+    if not isinstance(occasions, Integral) or occasions < 2:
+        raise ValueError(f"`occasions` must be a whole number from 2, not {occasions!r}.")
+    if not np.isfinite(mean):
+        raise ValueError(f"`mean` must be finite, not {mean!r}.")
     lags = linalg.toeplitz(np.arange(occasions))
     true = np.where(
         lags == 0, 1.0, ExponentialProcess(process, rho).correlation(np.maximum(lags, 1))
     )
-    moments = np.where(lags == 0, 1.0, within)
-    if not np.allclose(moments, moments.T) or np.linalg.eigvalsh(moments)[0] < -1e-9:
-        raise ValueError("`within` must give a valid correlation matrix.")
-    moments = moments + mean**2
+    moments = _read_within(within, occasions) + mean**2
 
     def variance(working: Array) -> float:
         weights = np.linalg.inv(working)
@@ -81,3 +81,20 @@ def working_efficiency(
     }
     ratios = {name: variance(true) / variance(shrunk(limit)) for name, limit in limits.items()}
     return pd.Series(ratios, name="efficiency")
+
+
+def _read_within(within: Any, occasions: int) -> Array:
+    matrix = np.asarray(within, dtype=float)
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(occasions, dtype=bool), 1.0, matrix)
+    if not (
+        matrix.shape == (occasions, occasions)
+        and np.allclose(np.diag(matrix), 1)
+        and np.allclose(matrix, matrix.T)
+        and np.linalg.eigvalsh(matrix)[0] >= -1e-9
+    ):
+        raise ValueError(
+            f"`within` must give a valid correlation matrix: one number, or {occasions} by "
+            f"{occasions} with ones on the diagonal."
+        )
+    return matrix

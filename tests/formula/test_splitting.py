@@ -29,3 +29,8 @@ def test_refusals():
         cs.split_times(DATA, "t", "d", start="e")
     with pytest.raises(cs.DataError, match="row 'b'"):
         cs.split_times(DATA.assign(e=[0, 2, 0, 0]), "t", "d", entry="e")
+
+
+def test_the_episodes_cannot_overwrite_the_starts():
+    with pytest.raises(ValueError, match="different names"):
+        cs.split_times(DATA, "t", "d", at=[2], episode="start")
