@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from clustersurv.core.copulas import COPULAS
+from clustersurv.core.copulas.clayton import Clayton
 from clustersurv.core.copulas.tails import mean_excess, tail_integral
 from support import numerical_gradient, reference
 
@@ -66,3 +67,10 @@ def test_conditional_moments_match_the_reference():
             product += z1 * copula.excess(b, a, 0, theta) + copula.excess_product(a, b, theta)
         found = np.concatenate([z1 + mean, z1 * z1 + 2 * z1 * mean + square, product])
         assert_allclose(found, [row["E_Z1"], row["E_Z1_sq"], row["E_Z1_Z2"]], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("theta", [1e3, 1e17])
+def test_clayton_keeps_its_digits_as_theta_runs_off(theta):
+    one = np.ones(1)
+    expected = np.log1p(theta) + 1 - (2 + 1 / theta) * np.log(2)
+    np.testing.assert_allclose(Clayton().terms(one, one, one, one, theta).value, expected, 1e-13)

@@ -13,7 +13,11 @@ def _surplus(low: Array, gap: Array, theta: float) -> tuple[Array, Array, Array]
     """Return w = exp(-theta gap) (1 - exp(-theta low)) / theta, and two derivatives by theta."""
     x = theta * low
     r, r1, r2 = exp_remainder(-x)
-    f, f1, f2 = 1 - x * r, low * (x * r1 - r), low * low * (2 * r1 - x * r2)
+    # f = (1 - exp(-x)) / x. Each of its two forms cancels where the other is used.
+    large, decay = np.maximum(x, 1.0), np.exp(-x)
+    f = np.where(x > 1, (1 - decay) / large, 1 - x * r)
+    slope = np.where(x > 1, (decay - f) / large, x * r1 - r)
+    f1, f2 = low * slope, low * low * np.where(x > 1, -(decay + 2 * slope) / large, 2 * r1 - x * r2)
     scale = low * np.exp(-theta * gap)
     return scale * f, scale * (f1 - gap * f), scale * (f2 - gap * (2 * f1 - gap * f))
 
