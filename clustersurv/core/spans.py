@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from .arrays import Array
-from .segments import sum_by
+from .segments import Segments, sum_by
+
+# Up to this total length the spans are simply listed: small fits then run several times faster.
+_LISTED_CELLS = 50_000
 
 
 class Spans:
@@ -20,8 +24,19 @@ class Spans:
     def __init__(self, first: Array, last: Array, count: int) -> None:
         self.count = count
         self.size = len(first)
-        level = np.frexp(first ^ last)[1]
         self._levels = []
+        self._listed = None
+        if (last - first).sum() + self.size <= _LISTED_CELLS:
+            cells = Segments(last - first + 1)
+            parts = (
+                np.ones(cells.length),
+                cells.repeat(first) + cells.rank,
+                np.append(0, cells.stops),
+            )
+            self._listed = sparse.csr_matrix(parts, shape=(self.size, count))
+            self._transposed = self._listed.T
+            return
+        level = np.frexp(first ^ last)[1]
         for value in np.unique(level):
             items = np.flatnonzero(level == value)
             width = 1 << max(int(value) - 1, 0)
@@ -35,6 +50,8 @@ class Spans:
 
     def cover(self, values: Array) -> Array:
         """For each position, sum the values of the items that cover it."""
+        if self._listed is not None:
+            return _times(self._transposed, values)
         total = np.zeros((*values.shape[:-1], self.count))
         for items, first, last, width in self._levels:
             own = values.take(items, axis=-1)
@@ -45,6 +62,8 @@ class Spans:
 
     def collect(self, values: Array) -> Array:
         """For each item, sum the values at the positions that it covers."""
+        if self._listed is not None:
+            return _times(self._listed, values)
         total = np.empty((*values.shape[:-1], self.size))
         for items, first, last, width in self._levels:
             own = self._scan(values, width, -1).take(first, axis=-1)
@@ -52,3 +71,9 @@ class Spans:
                 own += self._scan(values, width, 1).take(last, axis=-1)
             total[..., items] = own
         return total
+
+
+def _times(matrix: sparse.spmatrix, values: Array) -> Array:
+    """Multiply along the last axis."""
+    product = matrix @ values.reshape(-1, matrix.shape[1]).T
+    return np.ascontiguousarray(product.T).reshape((*values.shape[:-1], matrix.shape[0]))

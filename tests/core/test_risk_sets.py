@@ -8,11 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from clustersurv.core import spans
 from clustersurv.core.partial import TIES, PartialLikelihood
 from clustersurv.core.risk_sets import RiskSets
 from clustersurv.core.rows import Rows
 from clustersurv.exceptions import DataError
 from support import numerical_gradient
+
+
+@pytest.fixture(autouse=True, scope="module", params=["listed", "in blocks"])
+def both_forms_of_spans(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "in blocks":
+            patch.setattr(spans, "_LISTED_CELLS", 0)
+        yield
 
 
 def random_rows(seed, weighted=False, n=24):
