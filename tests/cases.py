@@ -331,9 +331,12 @@ CASES = [
 ]
 
 
-def parametrize(condition=lambda case: True):
-    chosen = [
-        pytest.param(case, id=case.name, marks=[pytest.mark.slow] if case.slow else [])
-        for case in filter(condition, CASES)
-    ]
+def parametrize(condition=lambda case: True, costly=False):
+    """Run a test on the cases. If it is costly, all but each model's main case are slow."""
+
+    def marks(case):
+        is_slow = case.slow or (costly and case.name != case.model.__name__)
+        return [pytest.mark.slow] if is_slow else []
+
+    chosen = [pytest.param(c, id=c.name, marks=marks(c)) for c in filter(condition, CASES)]
     return pytest.mark.parametrize("case", chosen)

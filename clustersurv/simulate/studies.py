@@ -246,7 +246,8 @@ def study(
     models : dict of callables, or one callable
         Each takes a data set and returns a fitted result, a test, or a dict of them. One that
         raises a ``ValueError``, does not converge or gives a test without a p-value has failed on
-        that replicate. Each gets its own copy of a frame or an array.
+        that replicate. Each gets its own copy of a frame or an array. A test does not show whether
+        its fit converged, so return both in a dict.
     truth : dict or Series, optional
         The true value of each parameter; or, under a model's name, those for that model.
     n_replicates : int

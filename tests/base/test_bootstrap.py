@@ -29,6 +29,7 @@ def test_errors_agree_with_the_sandwich_and_give_percentiles():
         res.get_robustcov_results("robust").conf_int(method="percentile")
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_answer_however_the_work_is_shared():
     serial = fit(n_boot=21, seed=3).bootstrap_params
     double = lambda values: 2 * values  # noqa: E731

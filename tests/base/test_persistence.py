@@ -24,6 +24,7 @@ def fit(data):
     return cs.FrailtyPH.from_formula(FORMULA, data).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_new_process_predicts_identically(tmp_path, remove_data):
     data = clustered([3] * 80).assign(secret="a name")

@@ -124,6 +124,7 @@ def test_refusals(monkeypatch):
         km.plot()
 
 
+@pytest.mark.slow
 def test_importing_the_package_leaves_matplotlib_alone():
     code = "import sys, clustersurv.graphics; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], cwd=Path(cs.__file__).parents[1], check=True)

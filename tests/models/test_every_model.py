@@ -94,7 +94,7 @@ def test_a_clusters_score_is_the_derivative_by_its_weight(case):
     assert_allclose(np.atleast_2d(own).sum(axis=0) * res.bse, by_weight * res.bse, atol=1e-7)
 
 
-@parametrize()
+@parametrize(costly=True)
 @few_examples
 @given(seed=st.integers(0, 2**31))
 def test_row_order_and_labels_do_not_matter(case, seed):
@@ -109,7 +109,7 @@ def test_row_order_and_labels_do_not_matter(case, seed):
     assert_allclose(res.predict().sort_index(), case.fitted().predict(), atol=1e-6)
 
 
-@parametrize()
+@parametrize(costly=True)
 @few_examples
 @given(power=st.sampled_from([-10, 10]) | st.floats(-10, 10))
 def test_time_unit_does_not_matter(case, power):
@@ -126,7 +126,7 @@ def test_time_unit_does_not_matter(case, power):
         assert_allclose(curve, expected.predict(data[:5], which="survival", times=[4.2, 9.7]), 1e-6)
 
 
-@parametrize(lambda case: case.options.get("link") != "linear")
+@parametrize(lambda case: case.options.get("link") != "linear", costly=True)
 @pytest.mark.parametrize(("shift", "unit"), [(2000, 1), (0, 1e6), (0, 1e-6)])
 def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
     data, expected = case.data(), case.fitted()
@@ -157,7 +157,7 @@ def test_a_model_without_weights_refuses_them(case):
         case.build(weights="w")
 
 
-@parametrize(lambda case: case.likelihood)
+@parametrize(lambda case: case.likelihood, costly=True)
 def test_profile_limits_are_where_the_likelihood_has_fallen(case):
     res = case.fitted()
     with ignoring(cs.BiasWarning):
@@ -167,7 +167,7 @@ def test_profile_limits_are_where_the_likelihood_has_fallen(case):
             assert_allclose(res.llf - refit.llf, -np.log(0.2), atol=1e-6)
 
 
-@parametrize()
+@parametrize(costly=True)
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     res, new = case.fitted(), case.data()[:6]
@@ -204,7 +204,7 @@ def test_unknown_keywords_are_refused(case):
         case.build().fit(covtype="robust")
 
 
-@parametrize(lambda case: case.curves)
+@parametrize(lambda case: case.curves, costly=True)
 def test_predictions_agree_with_one_another(case):
     res, new = case.fitted(), case.data()[:3]
     grid = np.linspace(0, 6, 6001)

@@ -47,6 +47,7 @@ def test_pairs_gain_half_a_win_each_way(wins, losses):
         assert_allclose(res.conf_int(method="profile"), [[0.75213, 7.69534]], atol=5e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_against_a_direct_search(ties):
     data = separated()

@@ -35,6 +35,7 @@ def test_cox_without_covariates_gives_the_plain_curves():
     assert "Cox" in res.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ties", "link"), [("efron", "log"), ("breslow", "log"), ("efron", "linear")]
 )
