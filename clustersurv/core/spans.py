@@ -26,7 +26,7 @@ class Spans:
         self.size = len(first)
         self._levels = []
         self._listed = None
-        if (last - first).sum() + self.size <= _LISTED_CELLS:
+        if 0 < (last - first).sum() + self.size <= _LISTED_CELLS:
             cells = Segments(last - first + 1)
             parts = (
                 np.ones(cells.length),
