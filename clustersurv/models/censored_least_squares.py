@@ -186,8 +186,6 @@ class CensoredLeastSquares(SurvivalModel):
         maxiter = _MAXITER if maxiter is None else maxiter
         if not isinstance(maxiter, Integral) or maxiter < 0:
             raise ValueError(f"maxiter must be a whole number from 0, not {maxiter!r}.")
-        if start is not None and not np.isfinite(start).all():
-            raise ValueError("start_params must be finite.")
         limits = self._limits(self._regressions(rows), start, maxiter, _TOL if tol is None else tol)
         periods = [limit.period for limit in limits]
         params = np.concatenate([limit.point for limit in limits])

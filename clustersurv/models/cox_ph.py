@@ -11,10 +11,10 @@ from ..core.links import LOG, Link
 from ..core.partial import PartialLikelihood
 from ..core.step_curves import StepCurves
 from ..formula.new_data import NewData
-from ..formula.rank import check_within
 from ..formula.sample import Sample
 from .cox_results import CoxResults, cox_curves
 from .partial import PartialModel
+from .strata import check_within_strata
 
 _LINKS = {"log": LOG, "linear": Link(power=1, base=1.0)}
 
@@ -89,11 +89,7 @@ class CoxPH(PartialModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         self._check_firth()
-        remedy = "Use it as a stratum or as a covariate, not as both."
-        at_risk = self._at_risk(sample)
-        return self._check_information(
-            check_within(sample, sample.rows.strata, "strata", remedy, at_risk)
-        )
+        return self._check_information(check_within_strata(sample, self._at_risk(sample)))
 
     @property
     def _partial(self) -> PartialLikelihood:

@@ -161,13 +161,13 @@ class FrailtyAFT(ParametricFrailty):
         return params[-1:]
 
     def _kernel(self, rows: Rows) -> Likelihood:
-        return self._truncated(rows, self._at_risk)
+        return self._truncated(rows, self._riskset_kernel)
 
     def _integral(self, rows: Rows) -> type[ClusterIntegral]:
         concave = rows.entry is None or self._dist != "loglogistic"
         return ClusterIntegral if concave else LogisticEntryIntegral
 
-    def _at_risk(self, rows: Rows) -> RandomEffect:
+    def _riskset_kernel(self, rows: Rows) -> RandomEffect:
         return RandomEffect(
             rows, self._family(), NormalDensity(), as_variance=False, integral=self._integral(rows)
         )

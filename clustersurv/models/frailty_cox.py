@@ -13,7 +13,7 @@ from ..base.specification import Ratio
 from ..core.arrays import Array
 from ..core.cox_baseline import StepBaseline
 from ..core.effects import Effects
-from ..core.frailties import FRAILTIES, FrailtyLaw
+from ..core.frailties import FRAILTIES
 from ..core.frailty_curves import FrailtyStepCurves, frailty_baseline
 from ..core.frailty_partial import FrailtyPartial
 from ..core.rows import Rows
@@ -24,9 +24,10 @@ from ..formula.sample import Sample
 from .cox_ph import CoxPH
 from .cox_results import cox_curves
 from .frailty_cox_results import FrailtyCoxResults
+from .frailty_law import FrailtyLawModel
 
 
-class FrailtyCox(SurvivalModel):
+class FrailtyCox(FrailtyLawModel):
     r"""Proportional hazards with an unspecified baseline and a frailty shared within clusters.
 
     In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
@@ -73,8 +74,6 @@ class FrailtyCox(SurvivalModel):
     _results_class = FrailtyCoxResults
     _cov_types = (*SurvivalModel._cov_types, "theta_fixed")
     _likelihood_kind = "partial likelihood"
-    _variance_name = "theta"
-    _effect_is_frailty = True
     _likelihood: FrailtyPartial
 
     def __init__(
@@ -90,15 +89,8 @@ class FrailtyCox(SurvivalModel):
     ) -> None:
         super().__init__(endog, exog, status, groups, {"frailty": frailty, "ties": ties}, data)
 
-    @property
-    def _law(self) -> FrailtyLaw:
-        return FRAILTIES[self._options["frailty"]]()
-
     def _title(self) -> str:
         return f"Cox model with a shared {self._law.title} frailty"
-
-    def _ancillary(self) -> dict[str, str]:
-        return {"theta": self._law.meaning}
 
     def _ratios(self) -> dict[str, Ratio]:
         return {"hazard": Ratio(1)}
@@ -139,12 +131,6 @@ class FrailtyCox(SurvivalModel):
             matrix[:-1, :-1] -= np.outer(matrix[:-1, -1], matrix[:-1, -1]) / matrix[-1, -1]
             matrix[-1, :-1] = matrix[:-1, -1] = 0.0
         return Covariance(matrix, cov_type, "the coefficients' errors take theta as known")
-
-    def _prior(self, params: Array) -> Effects:
-        return self._law.posterior(np.zeros(1, dtype=np.intp), np.zeros(1), params[-1])
-
-    def _kendall_tau(self, params: Array) -> float:
-        return self._law.kendall_tau(params[-1])
 
     def _baseline(self, params: Array) -> StepBaseline:
         working = self._likelihood.space.working(params)

@@ -6,13 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..base.estimate import Estimate
 from ..base.frailty import FrailtyResults
 from ..base.requirements import Accepts
-from ..base.specification import Ratio, Specification
 from ..core.arrays import Array
 from ..core.effects import Effects
-from ..core.frailties import FRAILTIES, FrailtyLaw
+from ..core.frailties import FRAILTIES
 from ..core.hazards import ProportionalHazards
 from ..core.likelihood import Likelihood
 from ..core.quadrature import ClusterIntegral
@@ -22,21 +20,13 @@ from ..core.shared_frailty import SharedFrailty
 from ..core.truncation import Past
 from ..exceptions import DataError, FormulaError
 from ..formula.sample import Sample
-from .hazard_models import (
-    BASELINE_CHOICES,
-    baseline_facts,
-    baseline_names,
-    embed_weibull,
-    hazard_family,
-    hazard_model_ratios,
-    settle_baseline,
-    with_knot_advice,
-)
-from .strata import check_strata, with_stratum_intercepts
+from .frailty_law import FrailtyLawModel
+from .hazard_models import BASELINE_CHOICES, BaselineModel
+from .strata import with_stratum_intercepts
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
 
 
-class FrailtyPH(ParametricFrailty):
+class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
     r"""Proportional hazards with a parametric baseline and a frailty shared within clusters.
 
     In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
@@ -105,8 +95,6 @@ class FrailtyPH(ParametricFrailty):
         "truncation": TRUNCATIONS,
     }
     _results_class = FrailtyResults
-    _variance_name = "theta"
-    _effect_is_frailty = True
 
     def __init__(
         self,
@@ -129,21 +117,11 @@ class FrailtyPH(ParametricFrailty):
         }
         super().__init__(endog, exog, status, groups, options, data)
 
-    @property
-    def knots(self) -> Array:
-        """The knots of a piecewise or spline baseline, as times. Empty for the others."""
-        return self._family().knots
-
-    @property
-    def _law(self) -> FrailtyLaw:
-        return FRAILTIES[self._options["frailty"]]()
-
     def _prepare(self, sample: Sample) -> Sample:
         self._check_truncation(sample)
         if self._options["frailty"] == "stable":
             _check_stable(sample)
-        check_strata(sample)
-        sample = settle_baseline(sample, self._options)
+        sample = self._settle_baseline(sample)
         if sample.rows.strata is None:
             return super()._prepare(sample)
         if sample.rows.sets.max() + 1 == sample.n_strata:
@@ -152,9 +130,6 @@ class FrailtyPH(ParametricFrailty):
                 "takes up the frailty. Leave `strata()` out, or fit MatchedPH or ParametricPH."
             )
         return with_stratum_intercepts(sample)
-
-    def _family(self) -> ProportionalHazards:
-        return hazard_family(self._sample, self._options)
 
     def _kernel(self, rows: Rows) -> Likelihood:
         return self._kernel_with(rows, self._family())
@@ -174,31 +149,10 @@ class FrailtyPH(ParametricFrailty):
         baseline = self._options["baseline"].capitalize()
         return f"{baseline} proportional hazards with a shared {self._law.title} frailty"
 
-    def _facts(self) -> list[tuple[str, str]]:
-        return baseline_facts(self._sample, self._options) + super()._facts()
-
-    def _ancillary(self) -> dict[str, str]:
-        return baseline_names(self._sample, self._options) | {"theta": self._law.meaning}
-
-    def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
-        embed_weibull(self, other, params, matrix, shift)
-
-    def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
-        return with_knot_advice(super()._maximum(*args, **kwargs), self._options)
-
-    def _ratios(self) -> dict[str, Ratio]:
-        return hazard_model_ratios(self._options["baseline"], self._sample)
-
-    def _prior(self, params: Array) -> Effects:
-        return self._law.posterior(np.zeros(1, dtype=np.intp), np.zeros(1), params[-1])
-
     def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
         assert self._law.density is not None
         integral = ClusterIntegral(past.rows, past.segments, self._family(), self._law.density)
         return grid_effects(integral, eta, self._family_params(params), np.sqrt(params[-1]))
-
-    def _kendall_tau(self, params: Array) -> float:
-        return self._law.kendall_tau(params[-1])
 
 
 def _check_stable(sample: Sample) -> None:

@@ -90,8 +90,7 @@ def _most_spline_knots(sample: Sample) -> int:
     most = MAX_KNOTS
     for _, rows in _rows_by_stratum(sample) if sample.rows.upper is not None else []:
         if not rows.exact.any():
-            entry = np.zeros(1) if rows.entry is None else rows.entry
-            times = np.concatenate([entry, rows.time, rows.point_times(1.0)])
+            times = np.concatenate([rows.entry_times, rows.time, rows.point_times(1.0)])
             most = min(most, len(rank_times(times)[2]) - 1)
     return most
 
@@ -113,7 +112,7 @@ def _events_by_piece(sample: Sample, knots: list[float], anywhere: bool) -> Arra
     first = last = Piecewise(knots).piece(events.point_times(1.0))
     if anywhere:
         first = np.minimum(np.searchsorted(knots, widened(events.time), side="right"), last)
-    strata = np.zeros(len(events), dtype=np.intp) if events.strata is None else events.strata
+    strata = events.stratum_codes
     changes = np.zeros((sample.n_strata, len(knots) + 2), dtype=np.intp)
     np.add.at(changes, (strata, first), 1)
     np.add.at(changes, (strata, last + 1), -1)
@@ -151,8 +150,8 @@ def check_visits(sample: Sample, baseline: str, knots: list[float]) -> None:
     starts, ends = np.append(0.0, knots)[:, None], np.append(knots, np.inf)[:, None]
     for where, rows in _rows_by_stratum(sample):
         # The hazards enter only at exact events, and by the time that these spans spend in each.
-        entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
-        low, high = np.append(entry, rows.time), np.append(rows.time, rows.point_times(1.0))
+        low = np.append(rows.entry_times, rows.time)
+        high = np.append(rows.time, rows.point_times(1.0))
         spent = np.maximum(np.minimum(high, ends) - np.maximum(low, starts), 0)
         spent /= spent.max(axis=1, keepdims=True)
         events = np.bincount(Piecewise(knots).piece(rows.time[rows.exact]), minlength=len(starts))

@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate
-from ..base.specification import Ratio, Specification
+from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
 from ..core.effects import Effects
 from ..core.hazards import ProportionalHazards
@@ -22,18 +21,9 @@ from ..core.scaling import standardise
 from ..exceptions import FormulaError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
-from .hazard_models import (
-    BASELINE_CHOICES,
-    baseline_facts,
-    baseline_names,
-    embed_weibull,
-    hazard_family,
-    hazard_model_ratios,
-    settle_baseline,
-    with_knot_advice,
-)
+from .hazard_models import BASELINE_CHOICES, BaselineModel
 from .independent import POINTS, ParametricModel, ParametricResults
-from .strata import check_strata, with_stratum_intercepts, without_levels
+from .strata import with_stratum_intercepts, without_levels
 
 _LINKS = {"log": LOG, "linear_hazard": Link(1), "linear_mean": Link(-1)}
 
@@ -85,7 +75,7 @@ class ParametricPHResults(ParametricResults):
         return pd.Series(bias, self._names, name="bias")
 
 
-class ParametricPH(ParametricModel):
+class ParametricPH(BaselineModel, ParametricModel):
     r"""Proportional hazards with a parametric baseline.
 
     In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -168,11 +158,6 @@ class ParametricPH(ParametricModel):
         super().__init__(endog, exog, status, groups, options, data)
 
     @property
-    def knots(self) -> Array:
-        """The knots of a piecewise or spline baseline, as times. Empty for the others."""
-        return self._hazards().knots
-
-    @property
     def _likelihood_kind(self) -> str:  # type: ignore[override]
         return "marginal likelihood" if self._is_marginal else super()._likelihood_kind
 
@@ -193,22 +178,8 @@ class ParametricPH(ParametricModel):
             return f"Exponential regression with a {self._options['link'].replace('_', ' ')}"
         return f"{self._options['baseline'].capitalize()} proportional hazards"
 
-    def _ancillary(self) -> dict[str, str]:
-        return baseline_names(self._sample, self._options)
-
-    def _facts(self) -> list[tuple[str, str]]:
-        return baseline_facts(self._sample, self._options)
-
-    def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
-        embed_weibull(self, other, params, matrix, shift)
-
-    def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
-        return with_knot_advice(super()._maximum(*args, **kwargs), self._options)
-
     def _ratios(self) -> dict[str, Ratio]:
-        return (
-            {} if self._link.power else hazard_model_ratios(self._options["baseline"], self._sample)
-        )
+        return {} if self._link.power else super()._ratios()
 
     def _prepare(self, sample: Sample) -> Sample:
         baseline = self._options["baseline"]
@@ -225,26 +196,22 @@ class ParametricPH(ParametricModel):
                 "The marginal likelihood is for Weibull or exponential times that are exact or "
                 "right-censored. Use likelihood='full'."
             )
-        check_strata(sample)
-        sample = settle_baseline(sample, self._options)
+        sample = self._settle_baseline(sample)
         if self._is_marginal:
             return without_levels(sample)
         if sample.rows.strata is not None:
             return with_stratum_intercepts(sample)
         return super()._prepare(sample)
 
-    def _hazards(self) -> ProportionalHazards:
-        return hazard_family(self._sample, self._options)
-
     def _family(self) -> ProportionalHazards:
         if self._is_marginal:
             raise ValueError("The marginal likelihood has no intercept, so no curves. Use 'full'.")
-        return self._hazards()
+        return super()._family()
 
     def _kernel(self, rows: Rows) -> Likelihood:
         if self._is_marginal:
-            return RatioLikelihood(rows, self._hazards(), matched=False)
-        return IndependentRows(self._at_points(rows), self._hazards(), self._link)
+            return RatioLikelihood(rows, super()._family(), matched=False)
+        return IndependentRows(self._at_points(rows), self._family(), self._link)
 
     def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
         curves = super()._curves(params, new, effects)

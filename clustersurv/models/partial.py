@@ -36,7 +36,7 @@ class PartialModel(SurvivalModel):
 
     @property
     def _is_penalised(self) -> bool:
-        return self._options.get("firth", False)
+        return self._options["firth"]
 
     @property
     def _likelihood_kind(self) -> str:  # type: ignore[override]
@@ -111,7 +111,7 @@ class PartialModel(SurvivalModel):
     def _facts(self) -> list[tuple[str, str]]:
         return [("Ties", self._options["ties"])]
 
-    def _at_risk(self, sample: Sample) -> np.ndarray:
+    def _at_risk(self, sample: Sample) -> Array:
         """Mask the rows that are in some risk set."""
         if sample.rows.weights is not None and self._options["ties"] in EXACT_TIES:
             raise DataError(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.segments import indicators
 from ..exceptions import DataError
 from ..formula.rank import check_within
@@ -41,10 +42,15 @@ def check_strata(sample: Sample) -> None:
         )
 
 
+def check_within_strata(sample: Sample, informative: Array | None = None) -> Sample:
+    """Check the design of a model in which each stratum has a level of its own."""
+    remedy = "Use it as a stratum or as a covariate, not as both."
+    return check_within(sample, sample.rows.strata, "strata", remedy, informative)
+
+
 def without_levels(sample: Sample) -> Sample:
     """Drop the intercept, and whatever else each stratum's own level absorbs."""
-    remedy = "Use it as a stratum or as a covariate, not as both."
-    checked = check_within(sample, sample.rows.strata, "strata", remedy)
+    checked = check_within_strata(sample)
     ones = {
         name
         for name, column in zip(sample.names, sample.rows.exog, strict=True)

@@ -203,7 +203,7 @@ class SurvivalGEE(SurvivalModel):
         else:
             first = plain.params if start is None else space.working(start)
             params, passes, step = equations.solve(
-                first, _MAXITER if maxiter is None else maxiter, tol or _TOL
+                first, _MAXITER if maxiter is None else maxiter, _TOL if tol is None else tol
             )
             doubts, diverging = [] if step is None else [_unfinished(names, step, passes)], None
         converged, at = not doubts, equations.linearise(params)
