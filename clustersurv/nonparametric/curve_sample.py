@@ -26,9 +26,7 @@ def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
     rows, labels = sample.rows, sample.labels
     terms, strata = rows.extras.get("group"), rows.strata
     if terms is None:
-        return (
-            (np.zeros(len(rows), np.intp), None) if strata is None else (strata, labels["strata"])
-        )
+        return rows.stratum_codes, labels.get("strata")
     if strata is None:
         return terms, labels["group"]
     stride = len(labels["strata"])

@@ -149,8 +149,7 @@ def _subjects(groups: ComparedGroups) -> Rows:
 
 def _design(groups: ComparedGroups, rows: Rows, scores: Array) -> tuple[Permutations, str]:
     """Decide what is exchanged with what, and describe it."""
-    group, clusters = rows.extras["group"], rows.groups
-    strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
+    group, clusters, strata = rows.extras["group"], rows.groups, rows.stratum_codes
     within = "" if rows.strata is None else " within strata"
     if clusters is None:
         return Permutations(scores, group, strata, groups.count), within
@@ -171,9 +170,8 @@ def _design(groups: ComparedGroups, rows: Rows, scores: Array) -> tuple[Permutat
             f"`{name}`, and only those enter the test. rank_test uses them all.",
             DataWarning,
         )
-    blocks = clusters.astype(np.int64) * (strata.max() + 1) + strata
     scheme = f"{within} and" if within else " within"
-    return Permutations(scores, group, blocks, groups.count), f"{scheme} clusters of {name}"
+    return Permutations(scores, group, rows.sets, groups.count), f"{scheme} clusters of {name}"
 
 
 def _pvalue(

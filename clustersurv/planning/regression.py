@@ -13,8 +13,7 @@ from ..core.arrays import Array, quadratic_form, weighted_gram
 from ..core.efficiency import approximate_variances, exact_variances
 from ..core.segments import group_rows
 from ..exceptions import DataError
-from ..formula.mask import MISSING
-from ..formula.reading import read_arrays
+from .covariates import read_covariates
 
 _WIDEST_PREDICTOR = 100
 
@@ -76,13 +75,9 @@ def cox_efficiency(
         raise ValueError(f"censored must be a share, at least 0 and below 1, not {censored!r}.")
     if censored and method == "approximate":
         raise ValueError("The approximation is for uncensored data. Use method='exact'.")
-    exog = pd.DataFrame(exog) if isinstance(exog, dict) else exog
-    given = dict.fromkeys(("status", "upper", "entry", "offset", "groups"))
-    sample = read_arrays(np.ones(len(exog)), exog, given | {"weights": weights, "strata": strata})
-    if sample.dropped.get(MISSING):
-        raise DataError("exog, weights or strata has missing values. Drop those rows.")
+    sample = read_covariates(exog, "exog, weights or strata", weights, strata)
     beta, rows = _coefficients(params, sample.names), sample.rows
-    order, by_stratum = group_rows(np.zeros(len(rows), int) if strata is None else rows.strata)
+    order, by_stratum = group_rows(rows.stratum_codes)
     x, shares = rows.exog[:, order], rows.case_weights[order] / rows.case_weights.sum()
     eta = beta @ (x - x[:, :1])
     # Measuring from a member first makes a constant column exactly zero.

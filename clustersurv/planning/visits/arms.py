@@ -12,8 +12,7 @@ from ...base.requirements import check_choice
 from ...core.arrays import Array, legendre_rule, quadratic_form, weighted_gram
 from ...core.baselines import BASELINES, Baseline, LogTerm
 from ...exceptions import DataError
-from ...formula.mask import MISSING
-from ...formula.reading import read_arrays
+from ..covariates import read_covariates
 from .information import Information
 
 LOG_TIME_LIMIT = 300.0  # the square of a time must not overflow
@@ -147,11 +146,7 @@ def _read_arms(arms: Any, sizes: Any) -> tuple[list[str], Array, Array]:
         raise ValueError(f"sizes must be a positive number, or one for each of the {count} arm(s).")
     if arms is None:
         return [], np.zeros((0, 1)), counts.reshape(1)
-    given = dict.fromkeys(("status", "upper", "entry", "offset", "groups", "strata"))
-    weights = sizes if counts.ndim else np.full(count, counts)
-    sample = read_arrays(np.ones(count), arms, given | {"weights": weights})
-    if sample.dropped.get(MISSING):
-        raise DataError("arms has missing values. Fill them in, or drop those rows.")
+    sample = read_covariates(arms, "arms", sizes if counts.ndim else np.full(count, counts))
     exog = sample.rows.exog
     contrasts = exog - exog[:, :1]
     if quadratic_form(np.zeros(len(exog)), weighted_gram(contrasts, np.ones(count)))[1] < len(exog):
