@@ -6,6 +6,7 @@ import csv
 import html
 import io
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -156,6 +157,20 @@ class Report(Summary):
 
     def _repr_latex_(self) -> None:
         """Leave notebooks to the HTML, since they cannot typeset a tabular."""
+
+
+class Summarised(ABC):
+    """An outcome that a terminal and a notebook show as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Report:
+        """Return what is shown."""
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 class FrameSummary(summary2.Summary):

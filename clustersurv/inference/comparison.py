@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.hypothesis_test import format_pvalue
 from ..base.likelihood_tests import unwrapped
 from ..base.nesting import same_response
-from ..base.report import Grid, Report, number
+from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_share
 from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
@@ -55,7 +55,7 @@ _SCALES = {
 }
 
 
-class Comparison:
+class Comparison(Summarised):
     """The outcome of ``compare``. Printing it shows the table and the notes.
 
     Attributes
@@ -86,7 +86,21 @@ class Comparison:
         self.table = pd.concat(parts, names=["model", "term"])
 
     def summary(self) -> Report:
-        """Return the table and its notes, with ``as_text``, ``as_html`` and ``as_latex``."""
+        """Return the table and its notes, as printing shows them.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats")
+        >>> fit = cs.CoxPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> print(cs.compare({"robust": fit}).summary().title)
+        Models compared
+        """
         ends = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
         grids = [
             Grid(
@@ -105,12 +119,6 @@ class Comparison:
         notes += [f"* {model}: {note}" for model, note in doubts.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
         return Report("Models compared", grids, notes + self._notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _comparable(fits: Mapping[str, Any]) -> set[str]:

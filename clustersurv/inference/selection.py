@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.estimate import Doubt
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
-from ..base.report import Grid, Report
+from ..base.report import Grid, Report, Summarised
 from ..base.requirements import check_choice, check_share
 from ..exceptions import ClusterSurvWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
@@ -26,8 +26,8 @@ Term = tuple[str, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Selection:
-    """The outcome of ``stepwise``.
+class Selection(Summarised):
+    """The outcome of ``stepwise``. Printing it shows the steps.
 
     Attributes
     ----------
@@ -49,7 +49,22 @@ class Selection:
     _test: str
     _notes: list[str]
 
-    def _report(self) -> Report:
+    def summary(self) -> Report:
+        """Return the steps and their notes, as printing shows them.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> found = cs.stepwise(cs.CoxPH, "time + status ~ age + female", kidney)
+        >>> print(found.summary().title)
+        Stepwise selection
+        """
         rows = [
             [
                 s.term,
@@ -67,12 +82,6 @@ class Selection:
         grids += [Grid(rows, ["", "action", "statistic", "df", "p", "llf"])] if rows else []
         note = "P-values and limits of the final fit take no account of the selection."
         return Report("Stepwise selection", grids, [note, *self._notes])
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 def _columns(sample: Sample, term: Term) -> list[int]:
@@ -253,7 +262,7 @@ def stepwise(
     Returns
     -------
     Selection
-        With ``selected``, ``steps``, ``candidates`` and ``results``.
+        With ``selected``, ``steps``, ``candidates``, ``results`` and ``summary()``.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from ..base.prediction import read_times
-from ..base.report import Grid, Report
+from ..base.report import Grid, Report, Summarised
 from ..core.arrays import Array
 from ..core.risk_sets import widened
 from ..formula.values import label_text
@@ -25,7 +25,7 @@ def count_text(value: float) -> str:
     return f"{value:.0f}" if value == round(value) or value >= 1000 else f"{value:.4g}"
 
 
-class Curve(ABC):
+class Curve(Summarised):
     """A survival curve for each group. Printing it shows a summary."""
 
     table: pd.DataFrame
@@ -64,6 +64,13 @@ class Curve(ABC):
             A row per time and a column per group, or the one column ``survival``. It is NaN
             beyond a group's follow-up, unless the curve has reached zero, and strictly inside
             a cell of a Turnbull curve.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+        >>> km.survival(10).round(3).values
+        array([[0.381, 0.753]])
         """
         grid, sample = read_times(times), self._sample
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
@@ -76,7 +83,20 @@ class Curve(ABC):
         )
 
     def summary(self) -> Report:
-        """Return the printed summary, with ``as_text``, ``as_html`` and ``as_latex``."""
+        """Return the summary that printing shows.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+        >>> print(km.summary().title)
+        Kaplan-Meier estimate
+        """
         sample = self._sample
         facts = [
             ["Formula", str(sample.formula)],
@@ -115,9 +135,3 @@ class Curve(ABC):
         from ..graphics import curves
 
         return curves
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

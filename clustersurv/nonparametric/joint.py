@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base.bootstrap import bootstrap, failure_doubts
 from ..base.prediction import read_times
-from ..base.report import Grid, Report, number
+from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import Accepts, check_choice, check_sample, check_share
 from ..core.arrays import Array
 from ..core.joint_survival import JointEstimator, pairs_at_risk
@@ -74,7 +74,7 @@ def _read_pairs(sample: Sample) -> Sample:
     return replace(sample.with_rows(time=time), design=None, source=None, positions=None)
 
 
-class JointSurvival:
+class JointSurvival(Summarised):
     """The outcome of ``joint_survival``. Printing it shows a summary.
 
     Attributes
@@ -186,14 +186,47 @@ class JointSurvival:
         return pd.DataFrame(values, pd.Index(s, name=first), pd.Index(t, name=second))
 
     def plot(self, ax: Any = None, *, levels: Any = None, colorbar: bool = True) -> Any:
-        """Draw a contour map and return the figure. See ``graphics.plot_joint_survival``."""
+        """Draw a contour map of the joint survival function.
+
+        Parameters
+        ----------
+        ax, levels, colorbar
+            As in ``graphics.plot_joint_survival``.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> joint = cs.joint_survival("time + status ~ 1 | id", kidney, member="episode")
+        >>> figure = joint.plot(levels=[0.25, 0.5, 0.75])
+        >>> import matplotlib.pyplot as plt
+        >>> plt.close(figure)
+        """
         # Imported late, because the plots are a layer above the curves.
         from ..graphics.joint import plot_joint_survival
 
         return plot_joint_survival(self, ax=ax, levels=levels, colorbar=colorbar)
 
     def summary(self) -> Report:
-        """Return the printed summary, with ``as_text``, ``as_html`` and ``as_latex``."""
+        """Return the summary that printing shows.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> joint = cs.joint_survival("time + status ~ 1 | id", kidney, member="episode")
+        >>> print(joint.summary().title)
+        Joint survival: Dabrowska estimate
+        """
         sample, estimator = self._sample, self._estimator
         one, two = sample.rows.members()
         first, second = map(label_text, self.members)
@@ -231,12 +264,6 @@ class JointSurvival:
         if np.isnan(values).any():
             note += " A dash marks times to which no pair is followed."
         return Grid(lines, ["", *(f"t = {time:g}" for time in t)]), note
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _round_times(end: float) -> Array:

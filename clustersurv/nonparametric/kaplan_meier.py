@@ -156,7 +156,25 @@ class KaplanMeier(Curve):
     def plot(
         self, ax: Any = None, *, bands: bool = True, censored: bool = True, at_risk: Any = True
     ) -> Any:
-        """Draw the curves and return the figure. See ``graphics.plot_survival``."""
+        """Draw the curves.
+
+        Parameters
+        ----------
+        ax, bands, censored, at_risk
+            As in ``graphics.plot_survival``.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
+        >>> figure = km.plot(at_risk=[0, 10, 20, 30])
+        >>> import matplotlib.pyplot as plt
+        >>> plt.close(figure)
+        """
         plots = self._plots()
         return plots.plot_survival(self, ax=ax, bands=bands, censored=censored, at_risk=at_risk)
 

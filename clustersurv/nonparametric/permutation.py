@@ -37,7 +37,7 @@ def permutation_test(
     eval_env: Any = 0,
     method: str = "auto",
     n_resamples: int = 9999,
-    seed: int | np.random.Generator | None = None,
+    seed: Any = 0,
 ) -> HypothesisTest:
     r"""Compare two or more groups by permuting their labels among rank scores.
 
@@ -61,8 +61,8 @@ def permutation_test(
         permuted rows or clusters, and normal beyond.
     n_resamples : int
         The number of Monte Carlo permutations B. If b are as extreme, p = (b + 1)/(B + 1).
-    seed : int or Generator, optional
-        Makes a Monte Carlo p-value repeatable.
+    seed : int or Generator
+        For the Monte Carlo permutations. As in a bootstrap, the default repeats the same draws.
 
     Returns
     -------

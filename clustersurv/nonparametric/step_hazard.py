@@ -82,13 +82,25 @@ class StepHazard(Curve):
         return np.exp(-self._steps.cumhaz_at(times, curves))
 
     def plot(self, ax: Any = None, *, bands: bool = True) -> Any:
-        """Draw the hazards and return the figure. ``graphics.plot_survival`` draws survival.
+        """Draw the hazards. ``graphics.plot_survival`` draws survival.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         bands : bool
             Whether to shade the limits.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> leukemia = cs.datasets.load("leukemia")
+        >>> figure = cs.step_hazard("time + status ~ treat", leukemia, breaks=[10]).plot()
+        >>> import matplotlib.pyplot as plt
+        >>> plt.close(figure)
         """
         return self._plots().draw_hazard(self, ax, bands)
 

@@ -80,7 +80,24 @@ class Turnbull(Curve):
         return values
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the curves, shaded where undetermined. See ``graphics.plot_survival``."""
+        """Draw the curves, shaded where they are undetermined.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> breast = cs.datasets.load("breast_cosmesis")
+        >>> figure = cs.turnbull("Interval(lower, upper) ~ chemo", breast).plot()
+        >>> import matplotlib.pyplot as plt
+        >>> plt.close(figure)
+        """
         return self._plots().plot_survival(self, ax=ax)
 
     def _outline(self, curve: int) -> dict[str, Array]:

@@ -58,14 +58,14 @@ def matched_efficiency(
     return table.assign(efficiency=table.variance.min() / table.variance)
 
 
-def infinite_estimate_probability(pairs: Any, hazard_ratio: Any) -> Any:
+def infinite_estimate_probability(n_pairs: Any, hazard_ratio: Any) -> Any:
     r"""Return the chance that ``MatchedCox`` has no finite estimate of a treatment's effect.
 
     That happens when the same member fails first in every pair.
 
     Parameters
     ----------
-    pairs : int or array_like
+    n_pairs : int or array_like
         The number of informative pairs: those whose earlier time is an event.
     hazard_ratio : float or array_like
         The effect of treatment within a pair.
@@ -84,8 +84,8 @@ def infinite_estimate_probability(pairs: Any, hazard_ratio: Any) -> Any:
     >>> round(cs.planning.infinite_estimate_probability(5, 0.5), 3)
     0.136
     """
-    count, ratio = np.asarray(pairs, dtype=float), np.asarray(hazard_ratio, dtype=float)
+    count, ratio = np.asarray(n_pairs, dtype=float), np.asarray(hazard_ratio, dtype=float)
     if not ((count >= 1).all() and (ratio > 0).all()):
-        raise ValueError("pairs must be at least 1, and hazard_ratio must be positive.")
+        raise ValueError("n_pairs must be at least 1, and hazard_ratio must be positive.")
     chance = (1 + ratio) ** -count + (1 + 1 / ratio) ** -count
     return chance if np.ndim(chance) else float(chance)

@@ -289,3 +289,8 @@ def test_refusals(function, formula, options, message):
 def test_a_continuous_covariate_is_not_a_group():
     with pytest.raises(cs.DataError, match="1001 groups"):
         cs.rank_test("time ~ time", {"time": np.arange(1001.0)})
+
+
+def test_a_monte_carlo_pvalue_repeats_by_default():
+    run = partial(cs.permutation_test, "time + status ~ female", cs.datasets.load("kidney"))
+    assert run(method="monte_carlo").pvalue == run(method="monte_carlo", seed=0).pvalue

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.report import Grid, Report
+from ...base.report import Grid, Report, Summarised
 from .large_sample import LargeSample
 from .trial import DESIGNS
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Plan:
+class Plan(Summarised):
     """A trial and its power. Printing it shows the assumptions too.
 
     Attributes
@@ -64,7 +64,19 @@ class Plan:
         return float(np.sqrt(self._limit.variance / self.n_clusters))
 
     def summary(self) -> Report:
-        """Return the plan as a table, with ``as_text``, ``as_html`` and ``as_latex``."""
+        """Return the plan and its assumptions, as printing shows them.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> print(cs.planning.power("paired", 0.6, 120, tau=0.3).summary().title)
+        Paired trial
+        """
         trial = self._limit.trial
         least, most = min(trial.sizes), max(trial.sizes)
         clusters = f"{self.n_clusters} of size {least}" + (f" to {most}" if most > least else "")
@@ -93,9 +105,3 @@ class Plan:
         if trial.analysis == "CoxPH" and trial.theta:
             notes = [f"CoxPH estimates the ratio in the population, here {self.estimand:.3f}."]
         return Report(f"{DESIGNS[trial.design]} trial", [Grid(facts)], notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -11,7 +11,17 @@ from .arms import Arms
 
 
 class VisitPrecision(NamedTuple):
-    """What `visit_precision` returns, by parameter."""
+    """What `visit_precision` returns, by parameter.
+
+    Attributes
+    ----------
+    bse : Series
+        The large-sample standard errors.
+    efficiency : Series
+        The variance with exact event times, divided by the variance with these visits.
+    information : DataFrame
+        The expected information of the whole study.
+    """
 
     bse: pd.Series
     efficiency: pd.Series
