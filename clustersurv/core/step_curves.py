@@ -47,7 +47,7 @@ class StepCurves:
         wanted = strata * (len(distinct) + 1) + np.searchsorted(distinct, limits, side="right")
         return np.searchsorted(keys, wanted) - self._by_stratum[0][strata]
 
-    def _locate(self, rows: Array, times: Array) -> tuple[Array, Array]:
+    def locate(self, rows: Array, times: Array) -> tuple[Array, Array]:
         """Return the latest event time, and a factor: 1, 0 before any, NaN beyond follow-up."""
         strata = self.strata[rows]
         count = self._count_up_to(self.baseline.times, rows, widened(times))
@@ -59,7 +59,7 @@ class StepCurves:
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
-        index, factor = self._locate(rows, times)
+        index, factor = self.locate(rows, times)
         return factor * self._at_events(rows, index)
 
     def hazard(self, rows: Array, times: Array) -> Array:
@@ -81,7 +81,7 @@ class StepCurves:
 
     def log_cumhaz_variance(self, rows: Array, times: Array, covariance: Array) -> Array:
         """Return the variance of the log of ``cumhaz``."""
-        index, factor = self._locate(rows, times)
+        index, factor = self.locate(rows, times)
         return factor * self._log_variance(rows, index, covariance)
 
     def _at_index(self, rows: Array, count: Array) -> Array:
@@ -132,7 +132,7 @@ class StepCurves:
         area = np.fmin(times, self._at_index(rows, np.zeros(len(rows), np.intp)))
         for cells, segments, _, pieces in self._areas(rows, times):
             area[cells] += segments.sum(pieces)
-        return np.where(np.isnan(self._locate(rows, times)[1]), np.nan, area)
+        return np.where(np.isnan(self.locate(rows, times)[1]), np.nan, area)
 
     def rmst_variance(
         self, rows: Array, times: Array, covariance: Array, influence: RobustJumps | None

@@ -27,7 +27,16 @@ class BivariateAFTResults(SurvivalResults):
 
     @property
     def kendall_tau(self) -> float:
-        """Kendall's tau between the two members' times, given their covariates."""
+        """Kendall's tau between the two members' times, given their covariates.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> round(model.fit().kendall_tau, 2)
+        0.33
+        """
         return float(self.model._copula.kendall_tau(self.params[-1]))
 
     def test_dependence(self) -> HypothesisTest:
@@ -106,6 +115,16 @@ class BivariateAFTResults(SurvivalResults):
         -------
         DataFrame
             ``member``, ``time``, ``cumhaz`` and ``survival``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().baseline([12]).round(2)
+            member  time  cumhaz  survival
+        0  control  12.0    0.20      0.82
+        1  treated  12.0    0.13      0.87
         """
         sample, both = self.model._sample, np.arange(2)
         if times is None:

@@ -26,7 +26,18 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
 
     @property
     def n_empty(self) -> int | None:
-        """The censored pairs that joint imputation could not complete; None if it is marginal."""
+        """The censored pairs that joint imputation could not complete; None if it is marginal.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateBuckleyJames.from_formula(
+        ...     "time + status ~ adult | id", eyes, member="member"
+        ... )
+        >>> print(model.fit(cov_kwds={"n_boot": 20}).n_empty)
+        None
+        """
         return self._estimate.details.get("n_empty")
 
     def _findings(self) -> list[tuple[str, str]]:

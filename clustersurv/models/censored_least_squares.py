@@ -42,6 +42,14 @@ class BuckleyJamesResults(SurvivalResults):
         """The length of the cycle that was averaged: 1 at a fixed point, 0 without convergence.
 
         Members that are imputed separately have one each, in a tuple.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stanford = cs.datasets.load("stanford")
+        >>> res = cs.BuckleyJames.from_formula("time + status ~ age", stanford).fit(cov_type="bj")
+        >>> res.cycle_period > 1
+        True
         """
         periods = self._estimate.details["periods"]
         return periods[0] if len(periods) == 1 else tuple(periods)
@@ -92,6 +100,14 @@ class BuckleyJamesResults(SurvivalResults):
         -------
         DataFrame
             ``time``, ``cumhaz`` and ``survival``, after ``member`` for pairs.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stanford = cs.datasets.load("stanford")
+        >>> res = cs.BuckleyJames.from_formula("time + status ~ age", stanford).fit(cov_type="bj")
+        >>> res.baseline([100, 1000]).survival.round(2).tolist()
+        [0.91, 0.6]
         """
         model, steps = self.model, self._steps()
         levels = np.zeros(len(steps))

@@ -36,7 +36,16 @@ class FrailtyAFTResults(FrailtyResults):
 
     @property
     def intraclass_correlation(self) -> float:
-        """The correlation of two members' log times, given their covariates."""
+        """The correlation of two members' log times, given their covariates.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> skin = cs.datasets.load("skin_grafts")
+        >>> res = cs.FrailtyAFT.from_formula("Interval(lower, upper) ~ poor | patient", skin).fit()
+        >>> round(res.intraclass_correlation, 2)
+        0.51
+        """
         return self.model._correlation(self.params)
 
     def _strength(self) -> str:

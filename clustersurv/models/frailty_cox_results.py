@@ -54,7 +54,7 @@ class FrailtyCoxResults(FrailtyResults):
             )
         likelihood, new, rows = self.model._likelihood, request.new, request.rows
         curves = self._fitted_curves(new, self._effects(conditional))
-        index, factor = curves._locate(rows, request.points)
+        index, factor = curves.locate(rows, request.points)
         index = np.maximum(index, 0)
         cumhaz, slope = curves.averaged(rows, index)
         slope = slope / cumhaz
@@ -99,6 +99,14 @@ class FrailtyCoxResults(FrailtyResults):
         -------
         DataFrame
             ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> res = cs.FrailtyCox.from_formula("time + status ~ female | id", kidney).fit()
+        >>> res.baseline([10, 30]).survival.round(2).tolist()
+        [0.8, 0.24]
         """
         cells = self._baseline_cells(times)
         return self._baseline_frame(*cells, lambda new: self._fitted_curves(new, None))

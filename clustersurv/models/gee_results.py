@@ -16,18 +16,44 @@ class GEEResults(SurvivalResults):
         """The correlations of the residuals, before any shrinkage.
 
         Censoring weakens them, so they estimate those of the times only in uncensored data.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> model = cs.SurvivalGEE.from_formula("time + status ~ female | id", kidney)
+        >>> model.fit().correlation.round(2).to_dict()
+        {'all': 0.27}
         """
         details = self._estimate.details
         return pd.Series(details["correlation"], details["names"], dtype=float, name="correlation")
 
     @property
     def shrinkage(self) -> float:
-        """The weight that the working matrix gave the identity, to stay positive definite."""
+        """The weight that the working matrix gave the identity, to stay positive definite.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> model = cs.SurvivalGEE.from_formula("time + status ~ female | id", kidney)
+        >>> model.fit().shrinkage
+        0.0
+        """
         return float(self._estimate.details["shrinkage"])
 
     @property
     def rho(self) -> float | None:
-        """The process's parameter behind the "optimal" or "hasan" weights."""
+        """The process's parameter behind the "optimal" or "hasan" weights, and otherwise None.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> pairs = cs.datasets.load("kidney_hasan").query("complete == 1")
+        >>> options = {"occasion": "episode", "baseline": "exponential", "weighting": "hasan"}
+        >>> round(cs.SurvivalGEE.from_formula("time ~ sex | id", pairs, **options).fit().rho, 2)
+        0.25
+        """
         return self._estimate.details["rho"]
 
     def _findings(self) -> list[tuple[str, str]]:

@@ -28,7 +28,25 @@ class LogisticExponentialResults(SurvivalResults):
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the factor by which a unit of each covariate multiplies the odds of failure.
 
-        The frame is laid out as that of ``hazard_ratios``. There is none unless ``span`` is 1.
+        There is none unless ``span`` is 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            By covariate: ``estimate``, ``lower``, ``upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> leukemia = cs.datasets.load("leukemia")
+        >>> res = cs.LogisticExponential.from_formula("time + status ~ placebo", leukemia).fit()
+        >>> res.odds_ratios().estimate.round(2).to_dict()
+        {'placebo': 5.07}
         """
         return self._ratio_table("odds", alpha)
 

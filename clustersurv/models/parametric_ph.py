@@ -63,6 +63,11 @@ class ParametricPHResults(ParametricResults):
         It is half the least-squares coefficients of the leverages on the design. Subtract it
         from ``params`` for estimates that are nearly unbiased.
 
+        Returns
+        -------
+        Series
+            The bias of each coefficient.
+
         Examples
         --------
         >>> import clustersurv as cs

@@ -239,13 +239,51 @@ class SurvivalGEE(SurvivalModel):
         return working, self._equations.linearise(working)
 
     def score_obs(self, params: Any) -> Array:
-        """Return each subject's term of the estimating equations, subjects in sorted order."""
+        """Return each subject's term of the estimating equations, subjects in sorted order.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            As they are reported.
+
+        Returns
+        -------
+        ndarray
+            A row per subject, and a column per parameter.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> model = cs.SurvivalGEE.from_formula("time + status ~ female | id", kidney)
+        >>> model.score_obs(model.fit().params).shape
+        (38, 3)
+        """
         working, at = self._linearised(params)
         scale = self._equation_scale(self._equations.independent.space.matrix)
         return self._equations.terms(working, at.weights).T @ inverse(scale)
 
     def score(self, params: Any) -> Array:
-        """Return the estimating equations, with the working correlation estimated at ``params``."""
+        """Return the estimating equations, with the working correlation estimated at ``params``.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            As they are reported.
+
+        Returns
+        -------
+        ndarray
+            A value per parameter, which is zero at the estimate.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> model = cs.SurvivalGEE.from_formula("time + status ~ female | id", kidney)
+        >>> bool(abs(model.score(model.fit().params)).max() < 1e-6)
+        True
+        """
         return self.score_obs(params).sum(axis=0)
 
     def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
