@@ -237,3 +237,24 @@ def test_unreachable_targets_are_refused():
     for target in (0.05, 1, 80):
         with pytest.raises(ValueError, match="between alpha"):
             sample_size(**PAIRS, power=target)
+
+
+@pytest.mark.parametrize("analysis", ["FrailtyPH", "MatchedCox", "CoxPH"])
+def test_centres_of_two_are_pairs_and_large_ones_have_schoenfelds_variance(analysis):
+    common = {"theta": 0.5, "censored": 0.4, "analysis": analysis}
+    assert_allclose(
+        variance("multicentre", 0.6, size=2, **common), variance("paired", 0.6, **common)
+    )
+    # Strata of 1,000 lose about log(1000) / 1000 of the information.
+    if analysis == "CoxPH":
+        common["theta"] = 0  # balance within centres takes their share out of the sandwich
+    large = variance("multicentre", 1, size=999, **common)
+    assert_allclose(large, 4 / (0.6 * 999), rtol=0.01)
+
+
+@pytest.mark.parametrize("analysis", ["FrailtyPH", "MatchedCox", "CoxPH"])
+def test_a_large_multicentre_trial_has_the_planned_error(analysis):
+    plan = power("multicentre", 0.5, 5000, size=[5, 8], theta=1, censored=0.3, analysis=analysis)
+    data = simulation.draw(plan._limit.trial, 5000, np.random.default_rng(1))
+    res = getattr(cs, analysis).from_formula("time + status ~ treat | cluster", data).fit()
+    assert_allclose(res.bse["treat"], plan.se, rtol=0.03)  # a sandwich's own error is near 1%

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from .outcomes import Outcomes
 from .panels import running_total
 from .trial import Trial
 
+_STEP = 0.4  # of the trapezoid rule in log v
+
 
 def matched_variance(trial: Trial) -> tuple[float, float]:
     """Invert the expected information of ``MatchedCox``.
 
-    While the treated member and n controls are at risk, events come at u (r + n) and each adds
-    r n / (r + n)**2, for the hazard ratio r. So the treated member's own event counts for
-    n / (r + n), and n is binomial given u.
+    While m treated members and n controls are at risk, events come at u (r m + n) and each adds
+    r m n / (r m + n)**2, for the hazard ratio r. So a treated member's own event counts for
+    n / (r m + n), which is the integral of n exp(-v (r m + n)) over v. Given u, n and m - 1 are
+    independent binomials, whose generating functions give its mean.
     """
     outcomes, ratio = Outcomes(trial, trial.theta), trial.hazard_ratio
     mass = outcomes.chances[:, None] * outcomes.events[1]
     counts = mass > 1e-14 * mass.max()
-    mass, at_risk = mass[counts], (outcomes.alive[0] * outcomes.followed)[counts]
-    with np.errstate(divide="ignore"):
-        log_in = np.log(at_risk)
-    log_out = np.log1p(-np.minimum(at_risk, 1 - 1e-16))
-    information = 0.0
-    for share, (k, _) in trial.kinds:
-        for n in range(1, k + 1):
-            log_ways = -np.log(k + 1) - special.betaln(n + 1, k - n + 1)
-            chance = np.exp(log_ways + n * log_in + (k - n) * log_out)
-            information += share * n / (ratio + n) * (mass @ chance)
+    control, treated = (outcomes.alive * outcomes.followed)[:, counts]
+    mass, information = mass[counts] * control, 0.0
+    for v in np.exp(np.arange(-32, 4, _STEP)):
+        of_control, of_treated = 1 + control * np.expm1(-v), 1 + treated * np.expm1(-ratio * v)
+        for share, (k, j) in trial.kinds:
+            others = mass @ (of_control ** (k - 1) * of_treated ** (j - 1))
+            information += share * j * k * _STEP * v * np.exp(-v * (1 + ratio)) * others
     return trial.log_hazards[1], 1 / information
 
 

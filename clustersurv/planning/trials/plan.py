@@ -80,7 +80,7 @@ class Plan(Summarised):
         trial = self._limit.trial
         least, most = min(trial.sizes), max(trial.sizes)
         clusters = f"{self.n_clusters} of size {least}" + (f" to {most}" if most > least else "")
-        split = "half of them treated" if trial.design == "cluster" else "one treated in each"
+        title, split = DESIGNS[trial.design]
         control, treated = self._limit.events / trial.members
         censored = 1 - self.n_events / self.n_subjects
         source = "large-sample formula"
@@ -104,4 +104,4 @@ class Plan(Summarised):
         notes = []
         if trial.analysis == "CoxPH" and trial.theta:
             notes = [f"CoxPH estimates the ratio in the population, here {self.estimand:.3f}."]
-        return Report(f"{DESIGNS[trial.design]} trial", [Grid(facts)], notes)
+        return Report(f"{title} trial", [Grid(facts)], notes)

@@ -22,6 +22,8 @@ def draw(trial: Trial, n_clusters: int, rng: np.random.Generator) -> pd.DataFram
     sizes = rng.choice(trial.sizes, n_clusters)
     if trial.design == "cluster":
         treat = np.repeat(np.arange(n_clusters) % 2, sizes)
+    elif trial.design == "multicentre":
+        treat = np.arange(sizes.sum()) % 2
     else:
         treat = np.zeros(sizes.sum(), dtype=int)
         treat[np.cumsum(sizes) - 1] = 1

@@ -38,13 +38,13 @@ def power(
     seed: Any = None,
     n_jobs: int | None = None,
 ) -> Plan:
-    r"""Return the power of a paired, matched or cluster-randomised trial.
+    r"""Return the power of a two-arm trial with clusters.
 
     Parameters
     ----------
-    design : {"paired", "matched", "cluster"}
-        A pair or a matched set has one treated member, and the rest are controls. In "cluster",
-        half of the clusters are treated whole.
+    design : {"paired", "matched", "multicentre", "cluster"}
+        A pair or a matched set has one treated member, and the rest are controls. In
+        "multicentre", half of each cluster is treated. In "cluster", half of the clusters are.
     hazard_ratio : float
         Treated against control **within a cluster**, that is, at the same frailty. The ratio
         between the arms as populations is nearer to one.
@@ -148,11 +148,11 @@ def sample_size(
     seed: Any = None,
     n_jobs: int | None = None,
 ) -> Plan:
-    r"""Return the number of clusters that a paired, matched or cluster-randomised trial needs.
+    r"""Return the number of clusters that a two-arm trial with clusters needs.
 
     Parameters
     ----------
-    design : {"paired", "matched", "cluster"}
+    design : {"paired", "matched", "multicentre", "cluster"}
     hazard_ratio : float
         Treated against control **within a cluster**, that is, at the same frailty.
     power : float

@@ -15,7 +15,13 @@ from ...core.arrays import Array
 from .censoring import PATTERNS
 from .panels import Panels
 
-DESIGNS = {"paired": "Paired", "matched": "Matched", "cluster": "Cluster-randomised"}
+#: Each design's title, and who is treated in it.
+DESIGNS = {
+    "paired": ("Paired", "one treated in each"),
+    "matched": ("Matched", "one treated in each"),
+    "multicentre": ("Multi-centre", "half of each treated"),
+    "cluster": ("Cluster-randomised", "half of them treated"),
+}
 ANALYSES = ("FrailtyPH", "MatchedCox", "CoxPH")
 #: Here the times already span a hundred orders of magnitude.
 _MOST_THETA = 10.0
@@ -113,6 +119,9 @@ class Trial:
         shares = zip(counts / counts.sum(), sizes, strict=True)
         if self.design == "cluster":
             return [(p / 2, m * arm) for p, m in shares for arm in np.eye(2, dtype=int)]
+        if self.design == "multicentre":
+            halves = [(p / 2, np.array([m // 2, m - m // 2])) for p, m in shares]
+            return halves + [(p, members[::-1]) for p, members in halves]
         return [(p, np.array([m - 1, 1])) for p, m in shares]
 
     @property
