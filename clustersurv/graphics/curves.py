@@ -33,9 +33,10 @@ def _draw(
 ) -> list[Any]:
     """Draw the part ``name`` of each outline against time, and return the lines."""
     # Curves added to axes that have some already go on to new colours.
-    drawn = sum(line.get_gid() == "curve" for line in ax.lines)
+    drawn = [line for line in ax.lines if line.get_gid() == "curve"]
+    earlier = [line for line in drawn if not line.get_label().startswith("_child")]
     lines = []
-    for number, outline in enumerate(outlines, start=drawn):
+    for number, outline in enumerate(outlines, start=len(drawn)):
         look = canvas.style(number)
         lines += ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **look)
         if bands and "lower" in outline:
@@ -45,7 +46,11 @@ def _draw(
         for line, label in zip(lines, labels, strict=True):
             line.set_label(canvas.plain(label))
         title = tuple(labels.names) if all(labels.names) else None
-        canvas.legend(ax, lines, list(labels), title, loc=corner)
+        box = canvas.legend(
+            ax, earlier + lines, [""] * len(earlier) + list(labels), title, loc=corner
+        )
+        for text, line in zip(box.get_texts(), earlier, strict=False):
+            text.set_text(line.get_label())  # escaped already
     return lines
 
 
@@ -147,7 +152,9 @@ def plot_survival(
     if isinstance(result, Curve):
         given = [name for name, value in (("exog", exog), ("until", until)) if value is not None]
         for name in (*given, *options):
-            raise TypeError(f"`{name}` has no use with a curve, only with a fitted model.")
+            raise TypeError(
+                f"`{name}` has no use with a curve. It takes bands, censored and at_risk."
+            )
         if isinstance(result, Turnbull):
             return _plot_turnbull(result, ax, at_risk)
         return _plot_estimated(result, ax, bands, censored, at_risk)

@@ -52,7 +52,7 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
             f"The effects of {bare} are coefficients in their own units, not ratios, so they "
             "cannot share an axis with other kinds of model. Draw them on separate axes."
         )
-    if not table["scale"].str.endswith("within clusters").any():
+    if not table["scale"].str.contains("within").any():
         table["scale"] = table["scale"].str.removesuffix(" overall")
     failed = [name for name in fits if any(d.kind == "convergence" for d in fits[name]._doubts)]
     table["failed"] = table["model"].isin(failed)

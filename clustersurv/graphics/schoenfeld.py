@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from ..base.hypothesis_test import format_pvalue
 from ..base.likelihood_tests import unwrapped
-from ..base.requirements import check_choice, check_share
+from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, inverse
 from ..core.segments import sum_by
 from ..formula.table import listing
@@ -111,7 +111,7 @@ def plot_schoenfeld(
     >>> import matplotlib.pyplot as plt
     >>> plt.close(figure)
     """
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     if not isinstance(df, Integral) or df < 2:
         raise ValueError(f"df must be a whole number from 2, not {df!r}.")
     fit: Any = unwrapped(result)

@@ -128,3 +128,12 @@ def test_refusals(monkeypatch):
 def test_importing_the_package_leaves_matplotlib_alone():
     code = "import sys, clustersurv.graphics; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], cwd=Path(cs.__file__).parents[1], check=True)
+
+
+def test_an_overlay_keeps_the_earlier_legend():
+    data = cs.datasets.load("leukemia").assign(arm=lambda d: d.treat.map({0: "$a", 1: "_b"}))
+    ax = cs.kaplan_meier("time + status ~ arm", data).plot().axes[0]
+    before = [text.get_text() for text in ax.get_legend().get_texts()]
+    res = cs.CoxPH.from_formula("time + status ~ treat", data).fit()
+    cs.graphics.plot_survival(res, {"treat": [0, 1]}, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [*before, "0", "1"]
