@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .hypothesis_test import HypothesisTest
-from .requirements import check_share
+from .requirements import check_alpha
 from .results import SurvivalResults
 
 
@@ -90,7 +90,7 @@ class FrailtyResults(SurvivalResults):
         >>> int(res.random_effects["estimate"].idxmin())
         21
         """
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         effects = self._own_effects()
         limits = np.array([effects.shift_quantile(p) for p in (alpha / 2, 1 - alpha / 2)])
         if self.model._effect_is_frailty:

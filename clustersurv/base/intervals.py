@@ -13,7 +13,7 @@ from ..core.likelihood import Bounds
 from ..core.profile import Profile
 from .estimate import Doubt
 from .fitted import Fitted
-from .requirements import check_choice, check_share
+from .requirements import check_alpha, check_choice, check_share
 
 
 def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
@@ -56,7 +56,7 @@ class Intervals(Fitted):
         [0.274, 1.548]
         """
         check_choice("method", method, ("wald", "profile", "percentile"))
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         if method == "percentile":
             return np.quantile(self._replicates(), [alpha / 2, 1 - alpha / 2], axis=0).T
         if method == "profile":
@@ -248,7 +248,7 @@ class Intervals(Fitted):
         return np.full(len(slopes), factor), gradient
 
     def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         slopes, (factors, gradient) = self._slopes, self._ratio_factors(kind)
         logs = factors * self.params[slopes]
         variance = np.einsum("ij,jk,ik->i", gradient, self.cov_params_default, gradient)

@@ -145,4 +145,7 @@ def load(file: Any) -> Any:
     >>> cs.load(io.BytesIO(file.getvalue())).llf == res.llf
     True
     """
-    return pickle.loads(file.read() if hasattr(file, "read") else Path(file).read_bytes())
+    content = file.read() if hasattr(file, "read") else Path(file).read_bytes()
+    if content[:1] != pickle.PROTO:
+        raise ValueError("This file is not a saved result. To read data, use pandas.")
+    return pickle.loads(content)

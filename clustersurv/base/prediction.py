@@ -16,7 +16,7 @@ from ..core.risk_sets import widened
 from ..formula.new_data import NewData, read_new
 from ..formula.values import as_numbers
 from .fitted import Fitted
-from .requirements import check_choice, check_share
+from .requirements import check_alpha, check_choice, check_share
 
 if TYPE_CHECKING:
     from .model import SurvivalModel
@@ -207,7 +207,7 @@ class Prediction:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and upper limits, in the order of ``summary_frame``'s rows."""
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         critical = self._critical(alpha)
         if self._limits is not None:
             ends = [self._request.reported(end).ravel() for end in self._limits(critical).T]

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
-from ..exceptions import DataError, FormulaError
+from ..exceptions import ClusterSurvWarning, DataError, FormulaError, warn
 from ..formula.sample import Sample
 from ..formula.table import nearest
+
+#: Other packages' names for our options, where the nearest spelling would be another model.
+_SYNONYMS = {"gaussian": "lognormal", "normal": "lognormal", "ingau": "invgauss"}
 
 
 @dataclass(frozen=True)
@@ -26,16 +30,12 @@ class Accepts:
     offset: bool = True
     zero_time: bool = False
 
-    @property
-    def within_clusters(self) -> bool:
-        """Whether effects compare members of one cluster, and not averages over clusters."""
-        return self.bar in ("matched", "random")
-
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option's value that is not among its choices."""
     if not any(value is choice or (type(value) is str and value == choice) for choice in choices):
-        match = nearest(str(value), choices)
+        synonym = _SYNONYMS.get(str(value))
+        match = synonym if synonym and synonym in choices else nearest(str(value), choices)
         hint = f" Did you mean {match!r}?" if match else ""
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint}")
@@ -43,8 +43,18 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def check_share(name: str, value: float) -> None:
     """Refuse a level or a cut-off outside (0, 1)."""
-    if not 0 < value < 1:
+    if not (isinstance(value, Real) and 0 < value < 1):
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Check one minus the coverage of limits, and query what looks like the coverage itself."""
+    check_share("alpha", alpha)
+    if alpha >= 0.8:
+        message = (
+            f"alpha={alpha:g} gives {1 - alpha:.0%} limits. Did you mean alpha={1 - alpha:.3g}?"
+        )
+        warn(message, ClusterSurvWarning)
 
 
 def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
@@ -52,8 +62,8 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     rows = sample.rows
     if rows.groups is None and accepts.bar != "robust":
         raise FormulaError(
-            f"{who} needs clusters: name them after a bar, as in `time + status ~ x | pair` (or "
-            "in `groups=`). For independent rows use CoxPH, ParametricPH or ParametricAFT."
+            f"{who} needs clusters: name them after a bar, as in `time + status ~ x | pair` (with "
+            "arrays, in `groups=`). For independent rows use CoxPH, ParametricPH or ParametricAFT."
         )
     if rows.entry is not None and not accepts.entry:
         raise FormulaError(

@@ -49,6 +49,17 @@ class NoLikelihoodError(NotImplementedError, ValueError):
 
 Model = TypeVar("Model", bound="Specification")
 
+#: Keywords of the array form, of statsmodels' PHReg and of R, and what a formula has instead.
+_IN_THE_FORMULA = {
+    "status": "time + status ~ x",
+    "groups": "time + status ~ x | cluster",
+    "cluster": "time + status ~ x | cluster",
+    "entry": "Surv(entry, time, status) ~ x",
+    "upper": "Interval(lower, upper) ~ x",
+    "strata": "time + status ~ x + strata(centre)",
+    "offset": "time + status ~ x + offset(o)",
+}
+
 
 class Ratio(NamedTuple):
     """How a coefficient gives the log of a ratio: ``sign * coefficient / divisor``."""
@@ -99,6 +110,12 @@ class Specification(LikelihoodModel):
         given = dict.fromkeys(("upper", "entry", "strata", "offset", "weights"))
         data = dict(data)
         extras = self._extras(data)
+        for keyword, value in {"status": status, "groups": groups, **data}.items():
+            if isinstance(endog, Sample) and keyword in _IN_THE_FORMULA and value is not None:
+                raise TypeError(
+                    f"from_formula does not take `{keyword}=`. Write it in the formula, as in "
+                    f"`{_IN_THE_FORMULA[keyword]}`."
+                )
         for keyword in data:
             if isinstance(endog, Sample) or keyword not in (*given, "missing"):
                 raise TypeError(
@@ -331,6 +348,13 @@ class Specification(LikelihoodModel):
     def nobs(self) -> int:
         """The number of rows used."""
         return len(self._sample)
+
+    @property
+    def _contrast_level(self) -> str:
+        """Which rows an effect compares."""
+        if self._accepts.bar in ("matched", "random"):
+            return "within clusters"
+        return "within strata" if "strata" in self._sample.labels else "overall"
 
     @property
     def _intercepts(self) -> list[int]:

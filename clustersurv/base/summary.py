@@ -16,7 +16,11 @@ _BAR_MEANINGS = {
     "random": "each has a random effect, shared by its members",
     "series": "each is a series, weighted by a working correlation",
     "pair": "each is a pair whose members have their own coefficients",
-    "robust": "the units of the robust errors; effects are population-averaged",
+    "robust": "the units of the robust errors",
+}
+_COMPARED = {
+    "within clusters": "members of the same cluster",
+    "within strata": "rows of the same stratum",
 }
 #: In simulations with 30 pairs, 5% tests with the sandwich rejected 8% of the time or more.
 _FEW_UNITS = 50
@@ -122,8 +126,12 @@ class Summaries(Intervals, LikelihoodTests):
             facts.append(("Response", yname or sample.time_name))
         facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
         facts.append(("Events", self._keep("events_text", self._describe_events)))
+        if sample.rows.entry is not None:
+            facts.append(("Entry", f"each row is at risk only after {sample.response['entry']}"))
         if "groups" in sample.labels:
             meaning = _BAR_MEANINGS[model._accepts.bar]
+            if model._accepts.bar == "robust" and model._contrast_level == "overall":
+                meaning += "; effects are population-averaged"
             facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
         if self._clusters_used is not None:
             facts.append(("Informative", f"{self._clusters_used} of the {self.n_clusters} sets"))
@@ -229,8 +237,8 @@ class Summaries(Intervals, LikelihoodTests):
 
     def _notes(self, profiled: list[int]) -> list[str]:
         notes = []
-        if self._slopes and self.model._ratios() and self.model._accepts.within_clusters:
-            notes.append("Ratios compare members of the same cluster.")
+        if self._slopes and self.model._ratios() and self.model._contrast_level in _COMPARED:
+            notes.append(f"Ratios compare {_COMPARED[self.model._contrast_level]}.")
         wald, bounds = ~(self._estimate.fixed | self._estimate.boundary), self._estimate.bounds
         wald[profiled] = False
         if (self._estimate.positive & wald).any():

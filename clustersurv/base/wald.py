@@ -15,9 +15,10 @@ from statsmodels.stats.contrast import (
 )
 
 from ..core.arrays import Array, inverse, quadratic_form
+from .estimate import Doubt
 from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
-from .requirements import check_share
+from .requirements import check_alpha
 
 
 class WaldTests(Fitted):
@@ -41,7 +42,7 @@ class WaldTests(Fitted):
         -------
         ContrastResults
         """
-        result = super().t_test(self.model._read_constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+        result = super().t_test(self._hypothesis(r_matrix), cov_p=cov_p, use_t=use_t)
         result.df = 1
         return result
 
@@ -77,7 +78,7 @@ class WaldTests(Fitted):
         >>> print(round(test.statistic, 1), test.df)
         12.6 2
         """
-        rows, values = self.model._read_constraints(r_matrix)
+        rows, values = self._hypothesis(r_matrix)
         if invcov is None:
             # The inherited pseudo-inverse drops a hypothesis whose variance is tiny in its units.
             matrix = self.cov_params_default if cov_p is None else np.asarray(cov_p)
@@ -92,6 +93,18 @@ class WaldTests(Fitted):
         result = super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, scalar)
         result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
         return result
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array]:
+        rows, values = self.model._read_constraints(r_matrix)
+        infinite = np.flatnonzero(rows.any(axis=0) & (self._estimate.diverging != 0))
+        if len(infinite):
+            names = ", ".join(f"`{self._names[j]}`" for j in infinite)
+            message = (
+                f"There is no finite estimate of {names}, so this Wald test can miss any effect. "
+                "Use compare_lr_test or score_test."
+            )
+            Doubt("separation", message).issue()
+        return rows, values
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Test linear hypotheses jointly against the F distribution. See ``wald_test``."""
@@ -217,7 +230,7 @@ class WaldTests(Fitted):
         >>> pooled.df, list(pooled.table.index)[-1]
         (4, 'pooled')
         """
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         columns = self._effects_by_level(term)
         effects, covariance = (
             self.params[columns],

@@ -24,6 +24,15 @@ from .table import Table
 from .values import as_numbers, kind_of
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+_FROM_R = {
+    "factor": "`C(x)`",
+    "relevel": "`C(x, Treatment('reference'))`",
+    "poly": "`x + I(x**2)`",
+    "ns": "`cr(x, df=3, constraints='center')`",
+    "pspline": "`cr(x, df=3, constraints='center')`, which has no penalty",
+    "tt": "`split_times`, and a term such as `x:np.log(time)` on its rows",
+    "ifelse": "`np.where`",
+}
 
 
 def caller_namespace(eval_env: Any, reference: int) -> Mapping[str, Any]:
@@ -170,7 +179,7 @@ class Expression:
                 self.variables[name] = found
             elif name not in _PROVIDED and not hasattr(builtins, name):
                 hint = f" Did you mean `np.{name}`?" if hasattr(np, name) else ""
-                hint = " Did you mean `C`?" if name == "factor" else hint
+                hint = f" Use {_FROM_R[name]}." if name in _FROM_R else hint
                 raise FormulaError(f"There is no function `{name}`, which `{code}` uses.{hint}")
         for name in values:
             column = find_column(name, table)
@@ -265,6 +274,8 @@ class Expression:
                 ) from error
             dotted = isinstance(error, AttributeError)
             hint = ' A column with a dot in its name is written Q("a.b").' if dotted else ""
+            if "truth value" in str(error):
+                hint = " Put each comparison in brackets, and join them with & or |."
             raise FormulaError(
                 f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}{hint}"
             ) from error

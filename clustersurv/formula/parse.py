@@ -76,7 +76,10 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
         if piece in ("'", '"'):
             raise FormulaError(f"A quotation mark is never closed in `{text}`.")
         if piece == "#":
-            raise FormulaError(f"A formula cannot hold a comment: remove the # from `{text}`.")
+            raise FormulaError(
+                f"A formula cannot hold a comment: remove the # from `{text}`. "
+                "For Stata's `a##b`, write `a * b`."
+            )
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
         if depth < 0:
             break
@@ -104,6 +107,8 @@ def syntax_tree(code: str) -> ast.expr:
             warnings.simplefilter("ignore")
             tree = ast.parse(code.strip(), mode="eval").body
     except (SyntaxError, ValueError):
+        if negated := re.search(r"!\s*(\w+)", code):
+            raise FormulaError(f"For R's `{negated[0]}`, write `({negated[1]} == 0)`.") from None
         raise FormulaError(
             f"Cannot read `{code}` in the formula. Join terms with +, and quote a column name "
             f'that has spaces or symbols in it: Q("{code}").'
@@ -141,6 +146,11 @@ def _parse_response(text: str) -> dict[str, str]:
     roles = _SIGNATURES.get((name, len(arguments)))
     keywords = [keyword.arg for keyword in tree.keywords]
     last_is_named = len(keywords) == 1 and keywords[0] in _LAST_KEYWORDS[name]
+    if roles and roles[-1] == "entry" and not keywords:
+        raise FormulaError(
+            "`Interval` takes no status: a missing or infinite upper end means censored. For "
+            "delayed entry, write `Interval(lower, upper, entry=e)`."
+        )
     if roles and last_is_named and roles[-1] == _LAST_KEYWORDS[name][0]:
         keywords = []
     if roles is None or keywords or len(parts) > 1:

@@ -16,7 +16,7 @@ from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
 from .mask import Extra, Parts, RowMask, columns_used
 from .matrix import read_matrix
-from .operands import compared_names
+from .operands import compared_names, sought_labels
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
@@ -45,6 +45,7 @@ def _assemble(
         for labels in parts.labels.values()
         for message in doubtful_labels(labels, labels.names[0])
     ]
+    doubts += response.doubts()
     return Sample(
         rows,
         names,
@@ -217,7 +218,26 @@ class _FormulaReader:
         for expression in expressions + [e for labels in self.labels.values() for e in labels]:
             for name in sorted(compared_names(expression.code)):
                 messages += doubtful_labels(mask.labels_inside(name), name)
-        return messages
+            for name, text in sought_labels(expression.code):
+                labels = mask.labels_inside(name)
+                if len(labels) and text not in labels:
+                    messages.append(
+                        f"`{expression.code}` looks for {text!r}, but in the rows used `{name}` "
+                        f"holds only {listing(labels, 6)}."
+                    )
+        return messages + self._outcome_as_covariate()
+
+    def _outcome_as_covariate(self) -> list[str]:
+        # On start-stop rows, a function of the time is how an effect is made to change with it.
+        time = None if "entry" in self.response else self.response.get("time")
+        if time is None or not time.is_column:
+            return []
+        return [
+            f"`{variable.code}` uses `{time.code}`, the outcome itself, so the estimates mean "
+            "nothing. For an effect that changes with time, cut the rows with `split_times` first."
+            for variable in self.variables
+            if time.columns[0] in variable.columns
+        ]
 
 
 def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts) -> None:

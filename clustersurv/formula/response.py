@@ -59,6 +59,17 @@ class Response:
             gaps["lower"] = gaps["lower"] & gaps.pop("upper")
         return np.logical_or.reduce(list(gaps.values()))
 
+    def doubts(self) -> list[str]:
+        """Query a lone response that holds nothing but zeros and ones."""
+        time = self.values.get("time")
+        if time is None or len(self.values) > 1 or len(time) < 10:
+            return []
+        if (time.min(), time.max()) != (0, 1):
+            return []
+        name = self.names["time"]
+        message = f"`{name}` is taken as the time, but looks like a status. Write `time + {name}`."
+        return [message] if np.isin(time, [0, 1]).all() else []
+
     def _refuse(self, rows: Array, cause: str) -> None:
         if rows.any():
             raise DataError(cause.format(rows=some_rows(self.index, rows)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -122,6 +123,8 @@ def as_numbers(values: pd.Series, what: str) -> Array:
             hint = "If these are decimal commas, read the file with decimal=','."
         elif all(map(is_gap_mark, strays[:20])):
             hint = _gap_remedy(strays)
+        elif all(re.match(r"\s*\d+([-/.])\w+\1\d+", str(stray)) for stray in strays[:20]):
+            hint = "If these are dates, read them with parse_dates=, and write `I(end - start)`."
         elif any(str(stray).strip()[:1] in "<>" for stray in strays[:20]):
             hint = "Give a censored time as its number, with status 0 or in an `Interval`."
         raise DataError(
@@ -151,6 +154,8 @@ def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
         remedy = f"Say which value is the event, as in `{time} + ({name} == {example})`."
         if all(map(is_gap_mark, strays)):
             remedy = _gap_remedy(strays)
+        elif kind_of(values) in "iuf" and len(seen) > 8:
+            remedy = f"If it is the upper end of an interval, write `Interval({time}, {name})`."
         raise DataError(
             f"The status `{name}` must be 1 (or true, or yes) for an event and 0 for censoring, "
             f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). {remedy}"

@@ -14,7 +14,7 @@ from ..base.hypothesis_test import format_pvalue
 from ..base.likelihood_tests import unwrapped
 from ..base.nesting import same_response
 from ..base.report import Grid, Report, Summarised, number
-from ..base.requirements import check_share
+from ..base.requirements import check_alpha
 from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
@@ -45,13 +45,11 @@ _CANDIDATES: tuple[Any, ...] = (
 )
 _MOST_BOOTSTRAPPED_ROWS = 1000
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
-_SCALES = {
-    "hazard ratio within clusters": "HR within",
-    "hazard ratio overall": "HR overall",
-    "time ratio within clusters": "TR within",
-    "time ratio overall": "TR overall",
-    "odds ratio overall": "OR overall",
-    "coefficient": "coef",
+_LEVELS = {"within clusters": "within", "within strata": "strata", "overall": "overall"}
+_SCALES = {"coefficient": "coef"} | {
+    f"{kind} ratio {level}": f"{kind[0].upper()}R {short}"
+    for kind in ("hazard", "time", "odds")
+    for level, short in _LEVELS.items()
 }
 
 
@@ -115,6 +113,8 @@ class Comparison(Summarised):
             "averaged over clusters. Used: clusters that carry information. Tau: Kendall's tau. "
             "AIC is given only for full likelihoods of the same data."
         ]
+        if self.table.scale.str.endswith("strata").any():
+            notes.append("Strata: between rows of one stratum.")
         doubts = self.table.note.groupby(level="model", sort=False).first()
         notes += [f"* {model}: {note}" for model, note in doubts.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
@@ -142,9 +142,7 @@ def _rows(fit: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
         scale = "coefficient"
     else:
         table = fit._ratio_table(kind, alpha)
-        scale = (
-            f"{kind} ratio {'within clusters' if fit.model._accepts.within_clusters else 'overall'}"
-        )
+        scale = f"{kind} ratio {fit.model._contrast_level}"
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)
     used = fit._clusters_used
@@ -216,10 +214,12 @@ def compare(
     >>> print(round(both.table.loc[("FrailtyPH", "rx"), "estimate"], 2), list(both.skipped))
     2.48 ['MatchedAFT']
     """
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     if not isinstance(formula, str):
         if data is not None or subset is not None or weights is not None:
-            raise TypeError("Give a formula and data, or fitted results alone.")
+            raise TypeError(
+                "Give a formula and data, or one list of fitted results: `compare([a, b])`."
+            )
         results = _named(formula)
         if not results:
             raise ValueError("There are no results to compare.")

@@ -145,7 +145,10 @@ class _Search:
             self.separations += [d for d in large._doubts if d.kind == "separation"]
         if self.by_wald:
             columns = _columns(large.model._sample, term)
-            wald = large.wald_test(np.eye(len(large.params))[columns])
+            with warnings.catch_warnings():
+                # Separation is reported once, at the end.
+                warnings.simplefilter("ignore", ClusterSurvWarning)
+                wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
         if large.model._is_penalised:

@@ -1,4 +1,4 @@
-"""Checking the occasions and the weighting of a model for series."""
+"""Checking the occasions, the weighting and the censoring of a model for series."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.estimate import Doubt
 from ..core.processes import PROCESSES
 from ..core.risk_sets import widened
+from ..core.rows import Rows
 from ..core.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from ..formula.sample import Sample
@@ -85,3 +87,23 @@ def check_weighting(sample: Sample, options: Mapping[str, Any]) -> None:
             "`censor_time` must equal the time of a censored row, and not precede that of an "
             f"event. See {sample.some_rows(wrong)}."
         )
+
+
+def censoring_doubts(rows: Rows, weighting: str) -> list[Doubt]:
+    """Say where the censoring makes the estimating equations biased."""
+    messages = []
+    if weighting == "hasan" and "censor_time" not in rows.extras and not rows.status.all():
+        messages.append(
+            "Without `censor_time`, Hasan's weights depend on the outcome and the estimates are "
+            "inconsistent. Use weighting='correlation'."
+        )
+    sizes, censored = np.bincount(rows.clusters), np.bincount(rows.clusters, ~rows.status)
+    # Independent censoring would leave some series with no censored spell, and some with several.
+    one_each = censored.max() == 1 and censored.mean() > 0.7
+    if one_each and (sizes > 1).sum() >= 10 and sizes.min() < sizes.max():
+        messages.append(
+            "Nearly every series has just one censored spell, as gap times within a fixed "
+            "follow-up do. A long spell then shortens the follow-up of the next, which biases the "
+            "estimates. Use CoxPH on start-stop rows, or a frailty model."
+        )
+    return [Doubt("bias", message) for message in messages]

@@ -28,7 +28,7 @@ from ..formula.sample import Sample
 from .cox_results import cox_curves
 from .gee_results import CoxGEEResults, GEEResults
 from .hazard_models import hazard_model_ratios
-from .series import check_weighting, number_occasions
+from .series import censoring_doubts, check_weighting, number_occasions
 from .strata import without_levels
 
 _MAXITER, _TOL = 200, 1e-9
@@ -167,18 +167,7 @@ class SurvivalGEE(SurvivalModel):
         return super()._prepare(sample)
 
     def _doubts(self) -> list[Doubt]:
-        rows = self._sample.rows
-        if (
-            self._options["weighting"] != "hasan"
-            or "censor_time" in rows.extras
-            or rows.status.all()
-        ):
-            return []
-        message = (
-            "Without `censor_time`, Hasan's weights depend on the outcome and the estimates are "
-            "inconsistent. Use weighting='correlation'."
-        )
-        return [Doubt("bias", message)]
+        return censoring_doubts(self._sample.rows, self._options["weighting"])
 
     def _equations_of(self, rows: Rows) -> Equations:
         weighting = Weighting(*(self._options[name] for name in ("corr", "weighting", "rho")))

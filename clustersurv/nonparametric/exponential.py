@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.requirements import check_choice, check_share
+from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, quadratic_form
 from ..core.rank_tables import sum_terms
 from ..exceptions import DataError, FormulaError
@@ -80,7 +80,7 @@ def exponential_test(
     'F(18, 42) = 4.603, p < 0.0001'
     """
     check_choice("test", test, (*_NAMES, None))
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     if not 0 < shape < np.inf:
         raise ValueError(f"shape must be a positive number, not {shape!r}.")
     namespace = caller_namespace(eval_env, reference=1)

@@ -12,7 +12,7 @@ import pandas as pd
 from ..base.bootstrap import bootstrap, failure_doubts
 from ..base.prediction import read_times
 from ..base.report import Grid, Report, Summarised, number
-from ..base.requirements import Accepts, check_choice, check_sample, check_share
+from ..base.requirements import Accepts, check_alpha, check_choice, check_sample
 from ..core.arrays import Array
 from ..core.joint_survival import JointEstimator, pairs_at_risk
 from ..core.risk_sets import rank_times
@@ -368,7 +368,7 @@ def joint_survival(
     check_choice("method", method, _METHODS)
     check_choice("ties", ties, ("left", "bennett"))
     check_choice("path", path, ("average", 1, 2))
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     if ties != "left" and method != "burke":
         raise ValueError(f'`ties` has no use with method="{method}". It is for method="burke".')
     if path != "average" and method == "dabrowska":

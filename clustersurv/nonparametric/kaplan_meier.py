@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.prediction import read_times
 from ..base.report import Grid, number
-from ..base.requirements import check_choice, check_share
+from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
 from ..core.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import widened
@@ -260,7 +260,7 @@ def kaplan_meier(
     10.0   0.381  0.753
     30.0   0.000  0.448
     """
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     check_choice("conf_type", conf_type, _SCALES)
     sample = read_formula(
         formula,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.prediction import read_breaks
 from ..base.report import Grid, number
-from ..base.requirements import check_share
+from ..base.requirements import check_alpha
 from ..core.arrays import Array
 from ..core.step_rates import at_event_times, between_breaks
 from ..exceptions import DataWarning
@@ -186,7 +186,7 @@ def step_hazard(
     0    0.0  10.0      13.0     139.0   0.094
     1   10.0  23.0       8.0      43.0   0.186
     """
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     edges = None if breaks is None else read_breaks(breaks)
     sample = read_formula(
         formula,

@@ -70,7 +70,8 @@ def test_a_level_without_events_is_named(reference, infinite, cov_type):
     assert limits.max() == np.inf
     assert 0 < limits.min() < 5
     assert res.hazard_ratios().estimate[term] == np.exp(np.inf * infinite[term])
-    assert res.t_test(f"{term} = 0").pvalue > 0.99
+    with pytest.warns(cs.SeparationWarning, match="can miss any effect"):
+        assert res.t_test(f"{term} = 0").pvalue > 0.99
     # The spared rows drop out in the limit, and leave the rest as if they had never been there.
     rest = cs.FrailtyPH.from_formula(FORMULA, data[~spared]).fit(cov_type=cov_type)
     assert_allclose(

@@ -78,7 +78,7 @@ def test_unused_and_emptied_levels_are_not_the_reference(df, term):
     ("term", "message"),
     [
         ("log(z)", "no function `log`.*np.log"),
-        ("factor(g)", "Did you mean `C`"),
+        ("factor(g)", r"Use `C\(x\)`"),
         ("I(2)", "uses no column"),
         ("x.map(lambda v: [v])", "one number or label per row"),
         ("np.mean(x)", "one value per row"),

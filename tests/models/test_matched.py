@@ -46,9 +46,9 @@ def test_separation_gives_a_one_sided_profile_interval():
 
 @pytest.mark.parametrize("sizes", [[2] * 30, [40, 60]])
 def test_separation_by_a_continuous_covariate_is_named(sizes):
-    data = clustered(sizes)
-    with pytest.warns(cs.SeparationWarning, match=r"`np.log\(time\)` \(-inf\)"):
-        res = cs.MatchedCox.from_formula("time + status ~ np.log(time) | g", data).fit()
+    data = clustered(sizes).eval("marker = time")
+    with pytest.warns(cs.SeparationWarning, match=r"`np.log\(marker\)` \(-inf\)"):
+        res = cs.MatchedCox.from_formula("time + status ~ np.log(marker) | g", data).fit()
     assert np.isnan(res.bse).all()
 
 

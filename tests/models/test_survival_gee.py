@@ -38,9 +38,9 @@ def test_stored_fit(name):
     )
     expected = dict(case["correlation"])
     warned = [cs.BoundaryWarning] * bool(expected.get("shrinkage"))
-    warned += [cs.BiasWarning] * (
-        options.get("weights") == "hasan" and "censor_time" not in options
-    )
+    inconsistent = options.get("weights") == "hasan" and "censor_time" not in options
+    gap_times_in_fixed_follow_up = name.startswith("cgd")
+    warned += [cs.BiasWarning] * (inconsistent or gap_times_in_fixed_follow_up)
     with pytest.warns(tuple(warned)) if warned else ignoring():
         res = model.fit()
     assert_matches(res, case)
