@@ -39,7 +39,7 @@ def test_stored_fit(name):
     expected = dict(case["correlation"])
     warned = [cs.BoundaryWarning] * bool(expected.get("shrinkage"))
     inconsistent = options.get("weights") == "hasan" and "censor_time" not in options
-    gap_times_in_fixed_follow_up = name.startswith("cgd")
+    gap_times_in_fixed_follow_up = name.startswith("cgd") and "events" not in name
     warned += [cs.BiasWarning] * (inconsistent or gap_times_in_fixed_follow_up)
     with pytest.warns(tuple(warned)) if warned else ignoring():
         res = model.fit()
