@@ -61,7 +61,9 @@ def surpyval_frailty_ph(data: pd.DataFrame, covariates: list[str]) -> Estimates:
 
 def surpyval_frailty_cox(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     res = _surpyval("CoxFrailty", data, covariates, groups=data["g"].to_numpy())
-    return estimates([*covariates, "theta"], res.params, res.standard_errors())
+    # The errors of its coefficients take theta as known, and ours do not.
+    found = {name: (float(b), None) for name, b in zip(covariates, res.params[:-1], strict=True)}
+    return found | estimates(["theta"], res.params[-1:], res.standard_errors()[-1:])
 
 
 def surpyval_cox(data: pd.DataFrame, covariates: list[str]) -> Estimates:
