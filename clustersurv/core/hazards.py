@@ -108,8 +108,8 @@ class ProportionalHazards(Family):
         return term
 
     def bind(self, rows: Rows) -> RowFunction:
-        exposure, hazard = self.log_exposure(rows), self.log_hazard(rows)
-        exact = rows.exact.astype(float)
+        exposure, exact = self.log_exposure(rows), rows.exact.astype(float)
+        hazard = self.log_hazard(rows) if exact.any() else None
         bounded = np.flatnonzero(rows.bounded)
         window = None
         if rows.upper is not None and len(bounded):
@@ -118,9 +118,11 @@ class ProportionalHazards(Family):
             window = self._by_stratum(function, strata)
 
         def terms(eta: Array, ancillary: Array) -> RowTerms:
-            result = _survival_and_events(eta, exposure(ancillary), hazard(ancillary), exact)
+            result = _survival(eta, exposure(ancillary))
+            if hazard is not None:
+                _add_events(result, exact, eta, hazard(ancillary))
             if window is not None:
-                _add_failure_within(result, bounded, eta[bounded], window(ancillary))
+                _add_failure_within(result, bounded, eta, window(ancillary))
             return result
 
         return terms
@@ -144,43 +146,44 @@ def _summed(moments: Moments, weights: Array, own: StratumParameters) -> Array:
     return own.block_diagonal(moments.products @ totals)
 
 
-def _survival_and_events(
-    eta: Array, exposure: HazardTerm, hazard: HazardTerm, exact: Array
-) -> RowTerms:
-    """Return the terms of ``exact * log hazard - cumulative hazard``."""
+def _survival(eta: Array, exposure: HazardTerm) -> RowTerms:
+    """Return the terms of minus the cumulative hazard, in arrays that may be added to."""
     minus_cumhaz = -np.exp(eta + exposure.value[:, None])
-    event = exact[:, None]
     cross = exposure.gradient[:, :, None] * minus_cumhaz
 
     def curvature(weights: Array) -> Array:
         mass = np.einsum("nq,nq->n", weights, minus_cumhaz)
-        events = np.einsum("nq,n->n", weights, exact)
-        outer = (exposure.gradient * mass) @ exposure.gradient.T
-        return outer + exposure.curvature(mass) + hazard.curvature(events)
+        return (exposure.gradient * mass) @ exposure.gradient.T + exposure.curvature(mass)
 
-    return RowTerms(
-        value=event * (eta + hazard.value[:, None]) + minus_cumhaz,
-        d_eta=event + minus_cumhaz,
-        d_eta2=minus_cumhaz.copy(),
-        d_ancillary=cross + (hazard.gradient * exact)[:, :, None],
-        d_eta_ancillary=cross,
-        curvature=curvature,
-    )
+    value, first, second = (minus_cumhaz.copy() for _ in range(3))
+    return RowTerms(value, first, second, cross.copy(), cross, curvature)
+
+
+def _add_events(terms: RowTerms, exact: Array, eta: Array, hazard: HazardTerm) -> None:
+    """Add the log hazard in the rows where ``exact`` is one."""
+    terms.value += exact[:, None] * (eta + hazard.value[:, None])
+    terms.d_eta += exact[:, None]
+    terms.d_ancillary += (hazard.gradient * exact)[:, :, None]
+    before = terms.curvature
+
+    def curvature(weights: Array) -> Array:
+        return before(weights) + hazard.curvature(np.einsum("nq,n->n", weights, exact))
+
+    terms.curvature = curvature
 
 
 def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, window: HazardTerm) -> None:
     """Add the log chance of failing within a window, given survival to its start."""
-    value, first, second = log_failure_of_log(eta + window.value[:, None])
-    terms.value[rows] += value
-    terms.d_eta[rows] += first
-    terms.d_eta2[rows] += second
+    value, first, second = log_failure_of_log(eta.take(rows, axis=0) + window.value[:, None])
+    sums = [(terms.value, value), (terms.d_eta, first), (terms.d_eta2, second)]
     for j, slope in enumerate(window.gradient[:, :, None]):
-        terms.d_ancillary[j][rows] += slope * first
-        terms.d_eta_ancillary[j][rows] += slope * second
+        sums += [(terms.d_ancillary[j], slope * first), (terms.d_eta_ancillary[j], slope * second)]
+    for total, part in sums:
+        total[rows] = total.take(rows, axis=0) + part
     before = terms.curvature
 
     def curvature(weights: Array) -> Array:
-        own = weights[rows]
+        own = weights.take(rows, axis=0)
         outer = (window.gradient * np.einsum("nq,nq->n", own, second)) @ window.gradient.T
         return before(weights) + outer + window.curvature(np.einsum("nq,nq->n", own, first))
 

@@ -19,10 +19,10 @@ _EXP_REMAINDER = with_derivatives(1 / np.cumprod(np.arange(2.0, 13.0)))
 
 def log_failure(hazard: Array) -> tuple[Array, Array, Array]:
     """Return log(1 - exp(-D)) and its first two derivatives by log D, for 0 < D <= inf."""
-    negative = -np.minimum(hazard, 700.0)
-    lost = np.expm1(negative)
-    slope = negative * np.exp(negative) / lost
-    return np.log(-lost), slope, slope * (1 - slope + negative)
+    hazard = np.minimum(hazard, 700.0)
+    odds = np.expm1(hazard)
+    slope = hazard / odds
+    return np.log(odds / (1 + odds)), slope, slope * (1 - slope - hazard)
 
 
 def log_failure_of_log(log_hazard: Array) -> tuple[Array, Array, Array]:
