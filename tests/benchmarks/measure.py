@@ -24,7 +24,7 @@ ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in THREAD_POOLS} | {"VECLIB_MA
 
 _R_SCRIPT = """
 suppressMessages({{library(survival); library({package})}})
-d <- read.csv("data.csv")
+d <- read.csv("data.csv", colClasses="numeric")
 before <- sum(gc(reset=TRUE)[, 2])
 seconds <- c()
 repeat {{
