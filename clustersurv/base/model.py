@@ -237,7 +237,7 @@ class SurvivalModel(Specification):
 
     def _pilot_start(self) -> Array | None:
         try:
-            return pilot_start(self._sample.rows, self._kernel, self._likelihood.space)
+            return pilot_start(self._sample.rows, self._kernel, self._likelihood)
         except DataError:
             return None  # a model may refuse a part of the data although it takes the whole
 

@@ -44,3 +44,22 @@ def test_separation_in_the_pilot_alone_is_not_reported(monkeypatch):
     model = cs.CoxPH.from_formula("time + status ~ x | g", data)
     assert_same_end(model, monkeypatch)
     assert model._pilot_start() is None
+
+
+@pytest.mark.parametrize("model", [cs.FrailtyPH, cs.ParametricAFT, cs.MatchedCox])
+def test_the_pilot_improves_on_a_plain_newton_step(model, monkeypatch):
+    model = model.from_formula("time + status ~ x + z | g", clustered((2,) * 5000, seed=1))
+    whole = model._likelihood
+    end = whole.space.working(model.fit().params.to_numpy())
+    use_pilot(monkeypatch, model.nobs)
+    bent = model._pilot_start()
+    monkeypatch.setattr(pilot, "_MOST_BEND", 0)
+    start = model._pilot_start()
+    here = whole.evaluate(start)
+    plain = start - np.linalg.solve(here.hessian, here.gradient)
+    assert np.linalg.norm(bent - end) < np.linalg.norm(plain - end) / 3
+
+
+@pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyCox, cs.ParametricAFT])
+def test_no_covariates(model, monkeypatch):
+    assert_same_end(model.from_formula("time + status ~ 1 | g", clustered((2,) * 900)), monkeypatch)
