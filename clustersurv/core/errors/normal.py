@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -39,6 +41,18 @@ class Normal(ErrorLaw):
             excess[beyond], hazard[beyond] = 1 / fraction, far + 1 / fraction
             value[beyond] = log_density[beyond] - np.log(hazard[beyond])
         return value, -hazard, -hazard * excess
+
+    def log_observed(self, exact: Array) -> Callable[[Array], Smooth]:
+        censored = np.flatnonzero(~exact)
+
+        def function(z: Array) -> Smooth:
+            value, first, constant = self.log_density(z)
+            terms = value, first, constant.copy()
+            for whole, part in zip(terms, self.log_survival(z.take(censored, 0)), strict=True):
+                whole[censored] = part
+            return terms
+
+        return function
 
     def log_interval(self, z: Array, width: Array) -> Array:
         width = np.broadcast_to(width, z.shape)

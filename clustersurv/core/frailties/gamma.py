@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
@@ -20,6 +22,7 @@ _STIRLING = with_derivatives(_STIRLING)
 _PLAIN_SCALE = 0.2
 
 
+@lru_cache(maxsize=4)
 def _stirling_remainder(scale: float) -> Array:
     """Return that remainder and its first two derivatives by the scale."""
     if scale < 0.2:
