@@ -128,12 +128,16 @@ class Jumps:
     ) -> None:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
         self.sizes = np.exp(logs)
-        self.cumhaz = risk * model.exposure(self.sizes)
         self.total = model.by_cluster(self.cumhaz)
         self.law: LawTerms = model.law.terms(model.events, self.total, theta)
         events = model.partial.layout.event_weights @ eta[: model.sets.n_events]
         jumps = model.mass @ (logs + 1 - np.log(model.mass))
         self.value = float(events + jumps + model.weights @ self.law.value)
+
+    @property
+    def cumhaz(self) -> Array:
+        """Each row's cumulative hazard at a frailty of one."""
+        return self.risk * self.model.exposure(self.sizes)
 
     @cached_property
     def mean_risk(self) -> Array:
@@ -200,9 +204,8 @@ class Profiled:
         self.jumps, self.model = jumps, jumps.model
         model, law, exog = jumps.model, jumps.law, jumps.model.partial.exog
         self.factors = [np.ones(len(jumps.sizes))] + ([] if trend is None else [trend])
-        self.exposures = [model.exposure(jumps.sizes * factor) for factor in self.factors]
+        cumhaz = (jumps.risk * model.exposure(jumps.sizes * factor) for factor in self.factors)
         #: The derivatives of each cluster's total hazard.
-        cumhaz = [jumps.risk * exposure for exposure in self.exposures]
         self.slopes = np.array([model.by_cluster(x * h) for h in cumhaz for x in exog])
         self.slopes = self.slopes.reshape(-1, len(model.present))
         variance, mixed = model.weights * law.d_hh, model.weights * law.d_h_theta
