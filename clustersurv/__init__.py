@@ -37,7 +37,7 @@ from .nonparametric.rank import rank_test
 from .nonparametric.step_hazard import step_hazard
 from .nonparametric.turnbull import turnbull
 
-__version__ = "0.1.0.dev0"
+__version__ = "0.1.0"
 
 __all__ = [
     "BiasWarning",
