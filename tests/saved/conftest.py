@@ -1,1 +1,5 @@
+import matplotlib
+
+matplotlib.use("Agg")
+
 collect_ignore = ["make.py"]

@@ -1,15 +1,20 @@
-"""Save a result of each model that has no file yet in the current format.
+"""Save each model and example that has no file yet in the current format.
 
 Run it from the project's root: PYTHONPATH=.:tests python tests/saved/make.py
 Existing files are never rewritten: they stand for what users have on their disks.
+Objects other than fits hold pandas' own pickles, so each major version of pandas has a folder.
 """
 
 import gzip
 import json
+import pickle
 from pathlib import Path
+
+import pandas as pd
 
 from cases import CASES
 from clustersurv.base.persistence import FORMAT_VERSION
+from saved import examples
 
 folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
 folder.mkdir(exist_ok=True)
@@ -32,3 +37,16 @@ for case in CASES:
         with gzip.open(path, "wb") as file:
             res.save(file)
         (folder / f"{case.name}.json").write_text(json.dumps(expected) + "\n")
+
+for part, entries in [
+    ("fits", examples.fits()),
+    (f"pandas_{pd.__version__.split('.')[0]}", examples.objects()),
+]:
+    (folder / part).mkdir(exist_ok=True)
+    for name, saved, calls in entries:
+        path = folder / part / f"{name}.pickle.gz"
+        if not path.exists():
+            content = pickle.dumps(saved, protocol=4)
+            values = {call: examples.evaluate(call, pickle.loads(content)) for call in calls}
+            path.write_bytes(gzip.compress(content, mtime=0))
+            path.with_name(f"{name}.json").write_text(json.dumps(values) + "\n")

@@ -1,0 +1,127 @@
+"""What users save besides a plain fit, and the calls that must work on it afterwards.
+
+Each entry makes an object and lists expressions in ``x``. ``make.py`` stores the object with the
+expressions' values, which ``test_saved_files.py`` asks of the loaded copy.
+"""
+
+import numpy as np
+import pandas as pd
+
+import clustersurv as cs
+from cases import CASES, Case
+from support import female_rats
+
+RATS = "time + status ~ rx | litter"
+NEW = "{'x': [0, 1], 'z': [0.3, -1], 'o': [0, 0.1], 'arm': ['a', 'c'], 'site': ['north', 'south'], "
+NEW += "'g': [0, 1], 'k': [1, 2]}"
+CURVE = f"{NEW}, which='survival', times=[3, 8]"
+PRINTS = "bool(x.summary().as_text() and x.summary().as_html())"
+
+
+def evaluate(expression, x):
+    """Return an expression's numbers as a flat list."""
+    value = eval(expression, {"x": x, "cs": cs, "np": np, "female_rats": female_rats})
+    if isinstance(value, pd.DataFrame):
+        value = value.select_dtypes("number")
+    return np.asarray(value, dtype=float).ravel().tolist()
+
+
+def fit_calls(case, res, has_rows):
+    calls = ["x.params", "x.bse", "x.conf_int()", "[x.nobs, x.n_events]", PRINTS]
+    calls += [f"x.predict({NEW})", "x.wald_test(np.eye(len(x.params))[1]).pvalue"]
+    if case.curves or "Buckley" in case.name:
+        calls += [f"x.predict({CURVE})", "x.baseline([3, 8])"]
+    if case.curves and (has_rows or case.model is not cs.FrailtyCox):
+        calls.append(f"x.get_prediction({CURVE}).summary_frame()")
+    if case.likelihood:
+        calls += ["[x.llf, x.llnull, x.aic]"]
+    if hasattr(res, "random_effects"):
+        calls += ["x.random_effects", f"x.predict({CURVE}, conditional=True)"]
+        calls += ["x.conf_int()", "x.test_dependence().pvalue"]
+    if res.cov_type == "bootstrap":
+        calls.append("x.bootstrap_params")
+    return calls
+
+
+def fits():
+    """Yield the name, result and calls of each model without its rows, and of some options."""
+    named = {case.name: case for case in CASES}
+    bootstrap = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 20}}
+    named["CoxPH-bootstrap"] = Case(
+        "CoxPH-bootstrap", cs.CoxPH, "time + status ~ x + z | g", fit_options=bootstrap
+    )
+    options = [
+        "FrailtyPH-invgauss",
+        "FrailtyPH-lognormal-intervals",
+        "FrailtyPH-riskset",
+        "FrailtyCox-tied",
+        "BivariateAFT-gumbel1",
+        "BivariateAFT-bj",
+        "ParametricPH-spline",
+        "CoxPH-firth",
+        "CoxPH-bootstrap",
+        "SurvivalGEE-cox",
+    ]
+    for name in [case.name for case in CASES if case.name == case.model.__name__] + options:
+        if name in options:
+            res = named[name].fit()
+            res.summary()
+            yield name, res, fit_calls(named[name], res, True)
+        res = named[name].fit()
+        res.remove_data()
+        yield f"{name}-without-rows", res, fit_calls(named[name], res, False)
+
+
+def objects():
+    """Yield the same of everything that pickles by the path of its class."""
+    load, rats = cs.datasets.load, female_rats()
+    test = ["tuple(x)", "[x.statistic, x.pvalue]", "bool(repr(x))"]
+    curve = ["x.table", "x.survival([10, 30])", PRINTS, "bool(x.plot().axes)"]
+    product_limit = [*curve, "x.quantile()", "x.restricted_mean(30)"]
+    eyes, leukemia = load("retinopathy"), load("leukemia")
+    yield "kaplan_meier", cs.kaplan_meier("time + status ~ treat", leukemia), product_limit
+    yield "kaplan_meier-clustered", cs.kaplan_meier("time + status ~ trt | id", eyes), product_limit
+    yield "step_hazard", cs.step_hazard("time + status ~ treat", leukemia, breaks=[10]), curve
+    yield "turnbull", cs.turnbull("Interval(lower, upper) ~ chemo", load("breast_cosmesis")), curve
+    joint = cs.joint_survival("time + status ~ 1 | id", load("kidney"), member="episode")
+    yield "joint_survival", joint, ["x.survival([0, 100], [30])", PRINTS, "bool(x.plot().axes)"]
+    yield "rank_test", cs.rank_test(RATS, rats), [*test, "x.table"]
+    yield "permutation_test", cs.permutation_test("time + status ~ treat", leukemia), test
+    yield "exponential_test", cs.exponential_test("time + status ~ treat", leukemia), test
+
+    res = cs.FrailtyPH.from_formula(RATS, rats).fit()
+    cox = cs.CoxPH.from_formula(RATS, rats).fit()
+    yield "test_dependence", res.test_dependence(), test
+    yield "wald_test", res.wald_test("rx = 0"), ["[x.statistic, x.pvalue]", "bool(repr(x))"]
+    yield "t_test", res.t_test("rx = 0"), ["x.summary_frame()", "bool(repr(x))"]
+    yield "concordance", cox.concordance(), ["[float(x), x.se]", "bool(repr(x))"]
+    for name, fit in [("parametric", res), ("cox", cox)]:
+        prediction = fit.get_prediction({"rx": [0, 1]}, which="survival", times=[60, 90])
+        yield f"prediction-{name}", prediction, ["x.summary_frame()", "x.conf_int(0.2)"]
+    shows = [f"'0.9075' in x.as_{form}()" for form in ("text", "html", "latex")]
+    yield "summary", res.summary(), [*shows, "'0.9075' in x.as_csv()"]
+    yield "summary2", res.summary2(), [*shows, "x.tables[1]"]
+    yield "comparison", cs.compare([res, cox]), ["x.table", "x.results['CoxPH'].bse", PRINTS]
+    selection = cs.stepwise(cs.CoxPH, "time + status ~ age + female", load("kidney"))
+    yield "selection", selection, ["x.steps", "x.candidates", "x.results.params", PRINTS]
+
+    plan = cs.planning.power("paired", 0.6, 120, tau=0.3, censored=0.4)
+    yield "plan", plan, ["[x.power, x.n_events, x.n_subjects, x.estimand, x.se]", PRINTS]
+    params = {"Intercept": -3.5, "treat": 0.5, "shape": 1.4}
+    precision = cs.planning.visit_precision(params, [3, 6, 12], {"treat": [0, 1]}, 250)
+    yield "visit_precision", precision, ["x.bse"]
+    process = cs.simulate.ExponentialProcess("exchangeable", rho=0.7)
+    yield "process", process, ["x.times(3, 2, coefficients=[0.5], seed=1)"]
+    study = cs.simulate.study(
+        lambda seed: process.times(20, 2, coefficients=[0.5], seed=seed),
+        {"Cox": lambda data: cs.CoxPH.from_formula("time ~ x1", data).fit()},
+        truth={"x1": 0.5},
+        n_replicates=4,
+        seed=1,
+    )
+    yield "study", study, ["x.table", PRINTS]
+    classes = sorted({case.model for case in CASES}, key=lambda model: model.__name__)
+    yield "classes", classes, ["[getattr(cs, model.__name__) is model for model in x]"]
+    functions = [getattr(cs, name) for name in cs.__all__ if callable(getattr(cs, name))]
+    yield "functions", functions, ["[getattr(cs, f.__name__) is f for f in x]"]
+    yield "model", res.model, ["x.fit().params"]
