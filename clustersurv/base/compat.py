@@ -1,13 +1,49 @@
-"""What differs between statsmodels 0.14 and 0.15, and what both expect of ``model.data``."""
+"""What statsmodels 0.14 and 0.15 expect of ``model.data`` and of a result's wrapper."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from ..formula.sample import Sample
+
+
+class UnavailableError(NotImplementedError, ValueError, AttributeError):
+    """A model or a result lacks what was asked of it. ``hasattr`` takes this for a no."""
+
+
+class Wrapper(LikelihoodResultsWrapper):
+    """Labels what a result holds, and hands out copies of it."""
+
+    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    def __getattribute__(self, name: str) -> Any:
+        try:
+            value = super().__getattribute__(name)
+        except (ValueError, NotImplementedError) as error:
+            raise UnavailableError(*error.args) from error
+        # Before pandas 3 a Series shares its array, so `p = res.params; p *= 10` would reach it.
+        return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, of some of them, or of linear combinations."""
+        fit = self._results
+        matrix = fit.cov_params(r_matrix, column, scale, cov_p, other)
+        if r_matrix is not None or np.ndim(matrix) == 0 or not fit.model._sample.labelled:
+            return matrix
+        names = fit._names if column is None else [fit._names[j] for j in fit._positions(column)]
+        return pd.DataFrame(matrix, names, names)
 
 
 class _FormulaData(PandasData):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
@@ -44,7 +45,7 @@ class Fitted(LikelihoodModelResults):
         self.cov_kwds = {"description": errors.description, "use_t": use_t}
         self.converged = estimate.converged
         self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
-        self.mle_settings = estimate.settings
+        self.mle_settings = dict(estimate.settings)
         sample = model._sample
         self.nobs, self.n_events = self._keep(
             "counts", lambda: (len(sample), int(sample.rows.status.sum()))
@@ -82,6 +83,73 @@ class Fitted(LikelihoodModelResults):
         if name not in self._names:
             raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self._names)}.")
         return self._names.index(name)
+
+    def _positions(self, column: Any) -> Array:
+        """Find parameters by name, by position or by a mask."""
+        keys = np.asarray(column)
+        if keys.dtype.kind in "OU":
+            named = np.asarray(column, dtype=object).flat
+            found = [self._index(key) if isinstance(key, str) else key for key in named]
+            keys = np.reshape(found, keys.shape)
+        return np.arange(len(self.params))[keys]
+
+    def _covariance(self, cov_p: Any) -> Array:
+        """Read a covariance given in place of the fit's own, by its labels if it has ours."""
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.columns) == set(self._names):
+            order = cov_p.columns.get_indexer(self._names)
+            rows = cov_p.index.get_indexer(self._names) if set(cov_p.index) == set(cov_p) else order
+            cov_p = cov_p.iloc[rows, order]
+        matrix = np.array(self.cov_params_default if cov_p is None else cov_p, dtype=float)
+        if matrix.shape != self.cov_params_default.shape:
+            raise ValueError(
+                f"cov_p needs a row and a column for each of {', '.join(self._names)}."
+            )
+        return matrix
+
+    def _combinations(self, r_matrix: Any) -> Array:
+        """Read linear combinations, by their labels if they have ours."""
+        if isinstance(r_matrix, str):
+            return self.model._read_constraints(r_matrix)[0]
+        if isinstance(r_matrix, pd.Series | pd.DataFrame):
+            r_matrix = (
+                r_matrix[self._names] if set(r_matrix.keys()) == set(self._names) else r_matrix
+            )
+        rows = np.asarray(r_matrix, dtype=float)
+        if rows.shape[-1:] != self.params.shape:
+            raise ValueError(f"r_matrix needs a column for each of {', '.join(self._names)}.")
+        return rows
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance V of the parameters, of some of them, or of linear combinations.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str, optional
+            R, or combinations such as ``"a - b, a + b"``. The result is the array ``R V R'``.
+        column : int, str or list of them, optional
+            The parameters wanted. A single one gives its variance.
+        scale : float, optional
+            A factor for the fit's own V.
+        cov_p : array_like, optional
+            Another V.
+        other : array_like or str, optional
+            With ``r_matrix``, the result is ``R V other'``.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
+        matrix = self._covariance(cov_p) * (1.0 if scale is None or cov_p is not None else scale)
+        rows, others = (None if r is None else self._combinations(r) for r in (r_matrix, other))
+        positions = None if column is None else self._positions(column)
+        return super().cov_params(rows, positions, cov_p=matrix, other=others)
 
     def _replicates(self) -> Array:
         if self._errors.replicates is None:
