@@ -8,11 +8,18 @@ needs neither.
 
 from __future__ import annotations
 
+import io
+import os
 import pickle
+import pickletools
+import secrets
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from ..core.cox_baseline import StepBaseline
 from ..core.effects import EFFECTS
@@ -110,7 +117,7 @@ def save(results: Any, file: Any) -> None:
     """Pickle to a path or an open file. A failure leaves an existing file as it was."""
     try:
         content = pickle.dumps(results, protocol=4)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
+    except (pickle.PicklingError, AttributeError, TypeError, NotImplementedError) as error:
         raise pickle.PicklingError(
             f"The formula uses something that cannot be saved ({error}). Define functions in an "
             "importable module, or compute the column before fitting."
@@ -118,12 +125,49 @@ def save(results: Any, file: Any) -> None:
     if hasattr(file, "write"):
         file.write(content)
     else:
-        Path(file).write_bytes(content)
+        _replace_file(Path(os.path.realpath(os.fsdecode(file))), content)
+
+
+def _replace_file(path: Path, content: bytes) -> None:
+    """Write beside the file and then rename, so that it is never seen half written."""
+    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+        path.write_bytes(content)  # a pipe, or an error that should name the user's own path
+        return
+    draft = path.with_name(f".clustersurv-{secrets.token_hex(8)}")
+    try:
+        with open(draft, "xb") as file:
+            if path.exists():
+                open(path, "ab").close()  # a rename would ignore write protection
+                shutil.copymode(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _check_pickle(content: bytes) -> None:
+    """Refuse a file that is cut short or holds nothing of ours, before any of it is run."""
+    if content[:1] != pickle.PROTO:
+        raise ValueError("This file is not a saved result. To read data, use pandas.")
+    try:
+        names = {text for _, text, _ in pickletools.genops(content) if type(text) is str}
+    except ValueError:
+        raise ValueError(
+            "This file is damaged or incomplete, as after a failed copy. Copy or save it again."
+        ) from None
+    if not any(name.replace(" ", ".").split(".")[0] == "clustersurv" for name in names):
+        raise ValueError(
+            "This file is a pickle, but not one of a clustersurv result. Read it with "
+            "pandas.read_pickle."
+        )
 
 
 def load(file: Any) -> Any:
     """Read a result that ``save`` wrote, in this release or an earlier one.
 
+    It also reads pickles of curves, tests and other objects of the package, and refuses any other.
     The file is a pickle, and reading it can run code: load only files that you trust.
 
     Parameters
@@ -146,6 +190,11 @@ def load(file: Any) -> Any:
     True
     """
     content = file.read() if hasattr(file, "read") else Path(file).read_bytes()
-    if content[:1] != pickle.PROTO:
-        raise ValueError("This file is not a saved result. To read data, use pandas.")
-    return pickle.loads(content)
+    _check_pickle(content)
+    try:
+        return pickle.loads(content)
+    except (ImportError, AttributeError) as error:
+        if "pandas" not in str(error):
+            raise
+        # Curves and tests hold pandas' own pickles, and it knows where its classes have moved.
+        return pd.read_pickle(io.BytesIO(content))

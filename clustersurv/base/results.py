@@ -135,6 +135,17 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
             self._store_what_needs_data()
             self.model = self.model._with_sample(self.model._sample.emptied())
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the result to a path or an open binary file, for ``clustersurv.load``."""
+        self._save(fname, remove_data, wrapped=False)
+
+    def _save(self, file: Any, remove_data: bool, wrapped: bool) -> None:
+        saved = type(self)(self.model, self._estimate, self._errors, self.use_t, self._stored)
+        if remove_data:
+            saved.remove_data()
+        persistence.save(saved._wrapped() if wrapped else saved, file)
+        self.model = saved.model
+
     def _store_what_needs_data(self) -> None:
         self.summary()
         nesting.fingerprint(self)
@@ -167,11 +178,10 @@ class SurvivalResultsWrapper(LikelihoodResultsWrapper):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or an open binary file, for ``clustersurv.load``.
 
-        With ``remove_data`` the rows are first dropped from this result, as in statsmodels.
+        With ``remove_data`` the rows are dropped from the file, and from this result too, as in
+        statsmodels. A failure leaves both this result and an existing file as they were.
         """
-        if remove_data:
-            self.remove_data()
-        persistence.save(self, fname)
+        self._results._save(fname, remove_data, wrapped=True)
 
 
 populate_wrapper(SurvivalResultsWrapper, SurvivalResults)

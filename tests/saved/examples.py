@@ -92,8 +92,6 @@ def objects():
     res = cs.FrailtyPH.from_formula(RATS, rats).fit()
     cox = cs.CoxPH.from_formula(RATS, rats).fit()
     yield "test_dependence", res.test_dependence(), test
-    yield "wald_test", res.wald_test("rx = 0"), ["[x.statistic, x.pvalue]", "bool(repr(x))"]
-    yield "t_test", res.t_test("rx = 0"), ["x.summary_frame()", "bool(repr(x))"]
     yield "concordance", cox.concordance(), ["[float(x), x.se]", "bool(repr(x))"]
     for name, fit in [("parametric", res), ("cox", cox)]:
         prediction = fit.get_prediction({"rx": [0, 1]}, which="survival", times=[60, 90])

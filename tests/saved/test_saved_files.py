@@ -55,6 +55,12 @@ def test_works_after_plain_pickle_reads_it(path):
         assert_works(pickle.load(file), path)
 
 
+@stored("pandas_1")
+def test_load_reads_what_an_old_pandas_wrote(path):
+    with gzip.open(path.with_suffix(".pickle.gz")) as file:
+        assert_works(cs.load(file), path)
+
+
 def test_every_model_has_a_file_in_the_current_format():
     saved = {path.stem for path in (HERE / f"format_{FORMAT_VERSION}").glob("*.json")}
     assert saved == {case.model.__name__ for case in CASES}
