@@ -5,9 +5,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_COLLECTED: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class DataError(ValueError):
@@ -38,8 +42,25 @@ class DataWarning(ClusterSurvWarning):
     """The data were used as given, but something in them looks like a mistake."""
 
 
+@contextmanager
+def collect_warnings() -> Iterator[list[Warning]]:
+    """Gather the package's warnings in a list instead of giving them, in this thread alone.
+
+    ``warnings.catch_warnings`` would change the filters of every thread, and can leave them so.
+    """
+    collected: list[Warning] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(category(message))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

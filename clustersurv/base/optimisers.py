@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
@@ -13,6 +13,8 @@ from ..core.likelihood import Evaluation, Likelihood
 from ..core.newton import Objective
 
 METHODS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+# Scipy's line search swaps the warning filters, and two at once can leave them swapped.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class _Coordinates(LikelihoodModel):
@@ -43,12 +45,11 @@ def search(
     """Return where ``method`` stops, and its steps. The caller checks the point for itself."""
     objective = Objective(likelihood, subspace)
     model = _Coordinates(objective, nobs)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         first = objective.coordinates(start)
         if len(first) == 0:
             return start, 0
-        found = model.fit(first, method=method, maxiter=maxiter, disp=0, skip_hessian=True)
+        found = model.fit(first, method, maxiter, disp=0, skip_hessian=True, warn_convergence=False)
         better = model.loglike(found.params) > model.loglike(first)
         steps = int(found.mle_retvals.get("iterations", 0))
         return objective.params(found.params) if better else start, steps

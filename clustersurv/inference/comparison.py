@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.hypothesis_test import format_pvalue
 from ..base.likelihood_tests import unwrapped
 from ..base.nesting import same_response
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_alpha
-from ..exceptions import ClusterSurvWarning, DataError, DataWarning, FormulaError
+from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from ..models.buckley_james import BuckleyJames
@@ -231,11 +229,8 @@ def compare(
     if samples[True].rows.groups is None:
         raise FormulaError("compare needs clusters after a bar, as in `time + status ~ x | pair`.")
     results, skipped = {}, {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with collect_warnings():
         samples[False] = read_formula(formula, data, namespace, intercept=False, **arguments)
-        warnings.simplefilter("ignore", ClusterSurvWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
         for model in _CANDIDATES:
             if model is BuckleyJames and len(samples[True]) > _MOST_BOOTSTRAPPED_ROWS:
                 skipped[model.__name__] = "its bootstrap would be slow here. Fit it on its own."

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.estimate import Doubt
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
 from ..base.report import Grid, Report, Summarised
 from ..base.requirements import check_choice, check_share
-from ..exceptions import ClusterSurvWarning, DataWarning, FormulaError
+from ..exceptions import FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.parse import parse
 from ..formula.reading import read_formula
@@ -118,21 +116,17 @@ class _Search:
             if term in terms or (term not in self.scope and any(set(term) < set(t) for t in terms))
         ]
         intercept = self.full._reads_intercept(self.full._options)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the full model has given them
+        full, constructor = self.full._sample, cast(Any, type(self.full))
+        with collect_warnings():  # the full model has given them
             sample = read_formula(
                 self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
             )
-        sample = replace(sample, extra_columns=self.full._sample.extra_columns)
-        constructor: Any = type(self.full)
-        dropped = self.full._sample.dropped
-        return constructor(replace(sample, dropped=dropped), None, **self.full._options)
+            sample = replace(sample, extra_columns=full.extra_columns, dropped=full.dropped)
+            return constructor(sample, None, **self.full._options)
 
     def fit(self, terms: frozenset[Term]) -> Any:
         if terms not in self._fits:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ClusterSurvWarning)
-                warnings.simplefilter("ignore", ConvergenceWarning)
+            with collect_warnings():
                 self._fits[terms] = self.model(terms).fit(**self.fit_kwds)
             # Only the estimates are needed from here on, and the kernel holds a copy of the rows.
             vars(self._fits[terms].model).pop("_likelihood", None)
@@ -145,9 +139,7 @@ class _Search:
             self.separations += [d for d in large._doubts if d.kind == "separation"]
         if self.by_wald:
             columns = _columns(large.model._sample, term)
-            with warnings.catch_warnings():
-                # Separation is reported once, at the end.
-                warnings.simplefilter("ignore", ClusterSurvWarning)
+            with collect_warnings():  # separation is reported once, at the end
                 wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)

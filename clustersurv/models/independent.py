@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.results import SurvivalResults
 from ..core.rows import Rows
-from ..exceptions import BiasWarning
+from ..exceptions import BiasWarning, collect_warnings, warn
 
 POINTS = {None: None, "midpoint": 0.5, "upper": 1.0}
 
@@ -48,11 +47,13 @@ class ParametricResults(SurvivalResults):
                 "No row is left- or interval-censored, so there is nothing to compare."
             )
         fits = {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BiasWarning)
+        with collect_warnings() as collected:
             for point in POINTS:
                 other = type(model)(sample, None, **model._options | {"point": point})
                 fits[point or "true"] = other._fit(self._estimate.constraints, cov_type="nonrobust")
+        for warning in collected:
+            if not isinstance(warning, BiasWarning):  # the bias is what the table shows
+                warn(str(warning), type(warning))
         true = fits["true"]._results
         unit = np.where(true.bse > 0, true.bse, np.nan)
         tables = {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from ..base.replicates import run_replicates
 from ..base.report import Grid, Report, number
 from ..base.requirements import check_share
-from ..exceptions import DataWarning, warn
+from ..exceptions import DataWarning, collect_warnings, warn
 
 _COLUMNS = [
     "replicate",
@@ -62,14 +61,13 @@ class _Replicate:
 
     def _rows(self, fit: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
         nothing = (np.nan,) * 5
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collect_warnings() as caught:
             try:
                 found = self._read(fit(data))
             # What unlucky data can cause. A mistake such as a NameError should stop the study.
             except (ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
                 return [("", *nothing, f"{type(error).__name__}: {error}", "")]
-        warned = ", ".join(sorted({warning.category.__name__ for warning in caught}))
+        warned = ", ".join(sorted({type(warning).__name__ for warning in caught}))
         if found is None:
             return [("", *nothing, f"did not converge ({warned})", warned)]
         return [(*row, "", warned) for row in found]
