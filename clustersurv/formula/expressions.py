@@ -6,7 +6,6 @@ import ast
 import builtins
 import copy
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -17,11 +16,21 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ..exceptions import DataError, FormulaError
-from .operands import is_text, numeric_names, with_categories
+from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .comparisons import METHODS, OPERATORS, Comparisons
+from .operands import (
+    as_datetimes,
+    has_numbers,
+    is_text,
+    look_up_names,
+    names_beside_numbers,
+    numeric_names,
+    read_numbers,
+    with_categories,
+)
 from .parse import syntax_tree, too_deep
 from .table import Table
-from .values import as_numbers, kind_of
+from .values import kind_of
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _FROM_R = {
@@ -48,8 +57,13 @@ def caller_namespace(eval_env: Any, reference: int) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=reference + 1).namespace
 
 
+def _written(nodes: list[ast.expr]) -> ast.expr:
+    """Keep the source of some nodes, for messages."""
+    return ast.Tuple([ast.Constant(ast.unparse(node)) for node in nodes], ast.Load())
+
+
 class _Rewriter(ast.NodeTransformer):
-    """Turns each name into a lookup, and each call into one that can remember the fitted rows."""
+    """Routes names to a lookup, calls to the fitted rows' memory, and comparisons to a check."""
 
     def __init__(self, tree: ast.expr) -> None:
         self.local = {node.target.id for node in ast.walk(tree) if isinstance(node, ast.NamedExpr)}
@@ -88,6 +102,21 @@ class _Rewriter(ast.NodeTransformer):
 
     visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
 
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        names = _written([node.left, *node.comparators])
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        test = OPERATORS.get(type(node.ops[0]))
+        if test and len(sides) == 2:
+            return self._hook("__compare", ast.Constant(test), names, *sides)
+        # Hidden in a call, a literal draws no SyntaxWarning from the compiler, as `x is 1` does.
+        node.left, *node.comparators = (self._hook("__itself", side) for side in sides)
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        self.generic_visit(node)
+        node.value = self._hook("__itself", node.value)  # as for `x is 1`, against `2[x]`
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function = node.func
         number, self.calls = self.calls, self.calls + 1
@@ -97,6 +126,10 @@ class _Rewriter(ast.NodeTransformer):
                     return self._value(name)
             self.functions.append(function.id)
             node.func = self._hook("__function", ast.Constant(function.id))
+        elif isinstance(function, ast.Attribute) and function.attr in METHODS:
+            names = _written([function.value, *node.args[:2]])
+            owner = self.visit(function.value)
+            node.func = self._hook("__method", ast.Constant(function.attr), names, owner)
         else:
             node.func = self.visit(function)
         node.args = [self.visit(argument) for argument in node.args]
@@ -112,9 +145,7 @@ def _compile(code: str) -> tuple[CodeType, tuple[str, ...], tuple[str, ...]]:
     rewriter = _Rewriter(tree)
     try:
         rewritten = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            compiled = compile(rewritten, "<formula>", "eval")
+        compiled = compile(rewritten, "<formula>", "eval")
     except (SyntaxError, ValueError):
         raise FormulaError(f"Cannot read `{code}` in the formula.") from None
     except RecursionError:
@@ -163,6 +194,12 @@ class Expression:
     is_quantity: bool = False  # whether it is a time or an offset, in which + never joins text
     #: What the fitted columns were: "numbers", or their categories and whether those are ordered.
     types: dict[str, Any] = field(default_factory=dict)
+    #: The fitted labels of whatever is compared with a label.
+    compared: dict[str, list[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        #: About the fitted rows. It is no field, since the sample saves them.
+        self.doubts: list[str] = []
 
     @classmethod
     def resolve(
@@ -212,12 +249,12 @@ class Expression:
         shape = tuple(value.shape) if isinstance(value, Sized) and hasattr(value, "shape") else ()
         # Inside a larger expression, a list or a Series of another length is a table to look in.
         alone = name == self.code and (isinstance(value, list) or len(shape) == 1)
-        if alone or shape[:1] == (len(table),):
+        if alone or (shape[:1] == (len(table),) and name not in look_up_names(self.code)):
             self.columns.append(name)
             matrix = len(shape) > 1
             columns[name] = np.asarray(value) if matrix else table.per_row(value, f"`{name}`")
         elif value is not _PROVIDED.get(name):
-            mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+            mutable = isinstance(value, list | tuple | dict | set) or bool(shape)
             self.variables[name] = copy.deepcopy(value) if mutable else value
 
     def _unknown(self, name: str, table: Table) -> FormulaError:
@@ -258,14 +295,20 @@ class Expression:
 
         inside = [] if self.is_column else self.columns
         operands = {name: self._operand(name, columns[name], learn) for name in inside}
+        comparisons = Comparisons(self.code, self.compared, learn)
         hooks = {
             "__value": value,
             "__function": function,
             "__remembering": remembering,
+            "__compare": comparisons.compare,
+            "__method": comparisons.method,
+            "__itself": lambda value: value,
         }
         try:
             with np.errstate(all="ignore"):
-                return eval(_compile(self.code)[0], hooks)
+                result = eval(_compile(self.code)[0], hooks)
+        except DataError:
+            raise
         except Exception as error:
             if isinstance(error, NotImplementedError) and "outside" in str(error):
                 raise DataError(
@@ -279,6 +322,13 @@ class Expression:
             raise FormulaError(
                 f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}{hint}"
             ) from error
+        doubts = list(dict.fromkeys(comparisons.doubts))
+        if learn:
+            self.doubts = doubts
+        else:
+            for message in doubts:
+                warn(message, DataWarning)
+        return result
 
     def _operand(self, name: str, column: Any, learn: bool) -> Any:
         """Read text as numbers where it is used as such, and new rows as the fitted ones were."""
@@ -286,15 +336,21 @@ class Expression:
             return column
         what = f"`{name}`, which `{self.code}` uses,"
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        computed = name in numeric_names(self.code, self.is_quantity)
+        # A variable may be one of Python's dates, which cannot be subtracted from numpy's.
+        if ".dt." in self.code or (computed and not self.variables):
+            column = as_datetimes(column)
         if learn:
-            as_number = name in numeric_names(self.code, self.is_quantity) and is_text(column)
+            as_number = computed and (is_text(column) or (categorical and ".cat." not in self.code))
+            if not computed and name in names_beside_numbers(self.code):
+                as_number = is_text(column) and has_numbers(column)
             if as_number or kind_of(column) in "iuf":
                 self.types[name] = "numbers"
             elif categorical and (column.cat.ordered or ".cat." in self.code):
                 self.types[name] = column.cat.categories, bool(column.cat.ordered)
         match self.types.get(name):
             case "numbers" if kind_of(column) == "O":
-                return pd.Series(as_numbers(column, what), column.index, name=column.name)
+                return read_numbers(column, what)
             case (known, ordered) if not learn:
                 return with_categories(column, known, ordered, what)
             case None if categorical and not learn and column.cat.ordered:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import DataError
+from ..exceptions import DataError, FormulaError
 from .expressions import Expression, find_column
-from .table import Table, some_rows
+from .operands import compared_names
+from .table import Table, is_mask, listing, some_rows
 from .values import as_codes, as_numbers, joint_codes, plain
 
 MISSING = "missing values"
@@ -67,10 +69,18 @@ class Parts:
 class RowMask:
     """The rows still in use. Every reason to drop a row goes through here."""
 
-    def __init__(self, table: Table, subset: Any, missing: str) -> None:
+    def __init__(
+        self, table: Table, subset: Any, missing: str, namespace: Mapping[str, Any] | None = None
+    ) -> None:
         if missing not in ("drop", "raise", "none"):
             raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+        table.detach()
         self.table = table
+        self._subset_doubts: list[str] = []
+        #: The rows in which a column that `subset` compares is missing.
+        self._subset_gaps: dict[str, Array] = {}
+        if isinstance(subset, str):
+            subset = self._evaluate_subset(subset, namespace or {})
         self.may_drop = missing == "drop"
         self.positions = np.arange(len(table)) if subset is None else table.subset_positions(subset)
         self.dropped: dict[str, int] = {}
@@ -78,7 +88,43 @@ class RowMask:
         self._text: dict[Any, tuple[Array, pd.Index, Array]] = {}
         if len(self.positions) == 0:
             cause = "The data have no rows." if subset is None else "`subset` leaves no rows."
-            raise DataError(cause)
+            raise DataError(" ".join([cause, *self._subset_doubts]))
+
+    def _evaluate_subset(self, code: str, namespace: Mapping[str, Any]) -> pd.Series:
+        if code in self.table.names:
+            mask = self.table.column(code)
+        else:
+            columns: dict[str, Any] = {}
+            expression = Expression.resolve(code, self.table, namespace, columns)
+            mask = expression.evaluate({n: _with_gaps(c) for n, c in columns.items()}, learn=True)
+            if np.ndim(mask) != 1 or len(mask) != len(self.table):
+                raise FormulaError(
+                    f"`{code}` must give one value per row, but has shape {np.shape(mask)}."
+                )
+            mask = mask if isinstance(mask, pd.Series) else self.table.per_row(mask, f"`{code}`")
+            self._subset_doubts = expression.doubts
+            if not re.search(r"(is|not)(na|null)|fillna", code):
+                compared = sorted(compared_names(code) & columns.keys())
+                self._subset_gaps = {name: is_missing(columns[name]) for name in compared}
+        if not is_mask(mask):
+            raise DataError(
+                f"`subset` must be true or false in each row, and `{code}` is not. Compare it "
+                f"with a value{_example(code, mask)}."
+            )
+        return mask
+
+    def doubts(self) -> list[str]:
+        """Query the comparisons of a ``subset`` given as text, once the rows are settled."""
+        messages = list(self._subset_doubts)
+        for name, gaps in self._subset_gaps.items():
+            if (kept := self.restrict(gaps)).any():
+                written = name if name.isidentifier() else f"Q({name!r})"
+                messages.append(
+                    f"`subset` keeps {some_rows(self.restrict(self.table.index), kept)}, where "
+                    f"`{name}` is missing. Write `(...) & {written}.notna()` to leave such rows "
+                    f"out, or `(...) | {written}.isna()` to keep them."
+                )
+        return messages
 
     def restrict(self, values: Any) -> Any:
         """Return the rows in use of a whole column."""
@@ -151,6 +197,29 @@ def _shown(name: Any) -> str:
 def _usable(column: Any) -> Any:
     """Prepare a Series or a matrix for an expression."""
     return plain(column) if isinstance(column, pd.Series) else column
+
+
+def _with_gaps(column: Any) -> Any:
+    """Prepare a column whose gaps stay, so that they compare as NaN does whatever the dtype."""
+    if not isinstance(column, pd.Series):
+        return column
+    usable = plain(column)
+    if usable.dtype.kind == "f" and column.dtype.kind != "f":
+        if is_mask(column) and column.notna().any():
+            return column.astype(object).astype("boolean")
+        # As floats, long identifiers would merge.
+        usable = column.astype(object) if usable.abs().max() >= 2**53 else usable
+    may_hold_na = usable.dtype == object or getattr(usable.dtype, "na_value", None) is pd.NA
+    if may_hold_na and usable.hasnans:
+        return usable.astype(object).where(usable.notna(), np.nan)
+    return usable
+
+
+def _example(code: str, values: pd.Series) -> str:
+    """Show a comparison that suits the column: a label is never equal to a code."""
+    if plain(values).dtype.kind in "iuf":
+        return f', as in `subset="{code} == 1"`'
+    return f": it holds {listing(values.dropna().unique(), 6)}"
 
 
 def _may_hold_text(column: Any) -> bool:

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import ast
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .parse import syntax_tree
-from .values import look_up
+from .values import as_numbers, is_dates, look_up, parse_number, plain
 
 _ARITHMETIC = (ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow)
 _NUMERIC_TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "abs")
+_LOOKING_UP = ("isin", "in1d", "interp", "digitize", "cut", "Categorical")
 
 
 def _names(nodes: list[ast.expr]) -> frozenset[str]:
@@ -68,9 +70,15 @@ def sought_labels(code: str) -> list[tuple[str, str]]:
 
 
 @lru_cache(maxsize=1024)
+def names_beside_numbers(code: str) -> frozenset[str]:
+    """Find the names that are compared with a number."""
+    return _names([s for sides in _comparisons(code) if any(map(_is_number, sides)) for s in sides])
+
+
+@lru_cache(maxsize=1024)
 def numeric_names(code: str, adds: bool) -> frozenset[str]:
-    """Find the names that are used as numbers. Unless ``adds``, ``a + b`` may join text."""
-    operands = [s for sides in _comparisons(code) if any(map(_is_number, sides)) for s in sides]
+    """Find the names that arithmetic is done on. Unless ``adds``, ``a + b`` may join text."""
+    operands = []
     for node in ast.walk(syntax_tree(code)):
         match node:
             case ast.BinOp(left, ast.Add(), right) if adds or _is_number(left) or _is_number(right):
@@ -86,6 +94,76 @@ def numeric_names(code: str, adds: bool) -> frozenset[str]:
             ):
                 operands.append(first)
     return _names(operands)
+
+
+@lru_cache(maxsize=1024)
+def look_up_names(code: str) -> frozenset[str]:
+    """Find the names that serve only as tables to look in, whose length therefore means nothing."""
+    tree = syntax_tree(code)
+    tables: list[ast.expr] = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(ast.Attribute(ast.Name("np" | "pd"), name), arguments, keywords):
+                if name in ("searchsorted", "take"):
+                    tables += arguments[:1]
+                elif name in _LOOKING_UP:
+                    tables += [*arguments[1:], *(keyword.value for keyword in keywords)]
+            case ast.Call(ast.Attribute(_, "map" | "replace" | "isin"), arguments, keywords):
+                tables += [*arguments, *(keyword.value for keyword in keywords)]
+            case ast.Call(ast.Attribute(table, "reindex" | "get" | "take" | "searchsorted")):
+                tables.append(table)
+            case ast.Call(ast.Name("C"), [_, *arguments]):
+                tables += arguments
+            case ast.keyword("levels" | "knots" | "contrast", table):
+                tables.append(table)
+            case ast.Subscript(table, key):
+                rows = key.elts[0] if isinstance(key, ast.Tuple) and key.elts else key
+                if not isinstance(rows, ast.Slice | ast.Constant):
+                    tables.append(table)
+    inside = {id(node) for table in tables for node in _owners(table)}
+    others = [n for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in inside]
+    return _names([node for table in tables for node in _owners(table)]) - _names([*others])
+
+
+def _owners(node: ast.expr) -> list[ast.expr]:
+    """Follow ``a.b().c`` back to ``a``."""
+    match node:
+        case ast.Attribute(owner) | ast.Call(ast.Attribute(owner)):
+            return _owners(owner)
+    return [node]
+
+
+def as_datetimes(column: pd.Series) -> pd.Series:
+    """Give Python's dates the dtype that ``.dt`` needs, unless they lie outside its range."""
+    # The first cell spares a pass over text.
+    if column.dtype != object or column.empty or isinstance(column.iloc[0], str):
+        return column
+    try:
+        return pd.to_datetime(column) if is_dates(column) else column
+    except ValueError:
+        return column
+
+
+def without_categories(column: Any) -> Any:
+    """Turn categories that are numbers into plain numbers."""
+    categorical = isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical and column.cat.categories.dtype.kind in "biuf":
+        return plain(pd.Series(np.asarray(column), column.index, name=column.name))
+    return column
+
+
+def read_numbers(column: pd.Series, what: str) -> pd.Series:
+    """Read text or categories as the numbers that they show."""
+    column = without_categories(column)
+    if column.dtype.kind in "biuf":
+        return column
+    return pd.Series(as_numbers(column, what), column.index, name=column.name)
+
+
+def has_numbers(column: pd.Series) -> bool:
+    """Say whether any cell of a text column can be read as a number."""
+    numbers = map(parse_number, column.dropna().unique())
+    return any(number is not None and number == number for number in numbers)
 
 
 def is_text(column: pd.Series) -> bool:

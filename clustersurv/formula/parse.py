@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import re
 import tokenize
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,6 +19,14 @@ _PIECE = re.compile(
       | .""",
     re.VERBOSE | re.DOTALL,
 )
+_LITERAL = re.compile(
+    r"""(?P<prefix>(?<!\w)[A-Za-z]{1,2})? (?P<text>'(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*")
+      | (?<![\w.]) (?:0[xX][\da-fA-F_]+(?![\da-fA-F_]) | 0[oObB][\d_]+
+                     | (?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*) (?:[eE][+-]?\d+)? [jJ]?)
+        (?=and|else|for|i[fns]|not|or)  # a number that runs into a keyword""",
+    re.VERBOSE | re.DOTALL,
+)
+_ESCAPE = re.compile(r"\\([4-7][0-7]{2}|.)", re.DOTALL)
 _RESPONSES = (
     "Write the response as `time + status`, `time`, `Surv(time, status)`, "
     "`Surv(start, stop, status)` or `Interval(lower, upper)`."
@@ -100,12 +107,34 @@ def too_deep(code: str) -> FormulaError:
     )
 
 
+def _without_deprecations(code: str, escapes: bool = True) -> str:
+    r"""Respell ``'\d'`` and ``1if``, which Python reads with a warning, to mean the same.
+
+    A filter cannot silence that warning, because filters are shared by all threads.
+    """
+
+    def respell(literal: re.Match[str]) -> str:
+        prefix = (literal["prefix"] or "").lower()
+        if literal["text"] is None:
+            return literal[0] + " "
+        if "r" in prefix or not escapes:
+            return literal[0]
+        valid = "\n\\'\"abfnrtvx01234567" + ("" if "b" in prefix else "NuU")
+
+        def escape(found: re.Match[str]) -> str:
+            if len(found[1]) == 3:
+                return f"\\u{int(found[1], 8):04x}" if "u" in valid else "\\" + found[0]
+            return found[0] if found[1] in valid else "\\" + found[0]
+
+        return _ESCAPE.sub(escape, literal[0])
+
+    return _LITERAL.sub(respell, code)
+
+
 def syntax_tree(code: str) -> ast.expr:
     """Parse one Python expression of a formula."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(code.strip(), mode="eval").body
+        tree = ast.parse(_without_deprecations(code.strip()), mode="eval").body
     except (SyntaxError, ValueError):
         if negated := re.search(r"!\s*(\w+)", code):
             raise FormulaError(f"For R's `{negated[0]}`, write `({negated[1]} == 0)`.") from None
@@ -183,9 +212,7 @@ def _patsy_terms(text: str) -> list[tuple[str, ...]]:
     if not text:
         raise FormulaError("The formula has nothing after ~. Write `~ 1` for no covariates.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            description = patsy.ModelDesc.from_formula(text)
+        description = patsy.ModelDesc.from_formula(_without_deprecations(text, escapes=False))
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, ValueError) as err:
         reason = getattr(err, "message", "it is not valid")
         raise FormulaError(f"Cannot read the terms `{text}`: {reason}.") from None

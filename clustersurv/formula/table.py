@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
+from .containers import as_series, copies_on_write, library_of
 
 # The marks of UTF-8 and UTF-16, and UTF-8's accents, read as Latin-1; and the reverse, replaced.
 _MISREAD = re.compile("\xef\xbb\xbf|\xff\xfe|\xfe\xff|\xc3[\x80-\xbf]|\ufffd")
@@ -39,32 +40,6 @@ def nearest(name: str, candidates: Iterable[Any]) -> str | None:
     cut_off = [c for c in known if c.startswith(wanted) and not c[len(wanted) :][:1].isalnum()]
     matches = sorted(cut_off, key=len) or difflib.get_close_matches(wanted, known, n=1)
     return known[matches[0]] if matches else None
-
-
-def _from_polars(values: Any) -> Any:
-    if type(values.dtype).__name__ == "Enum":
-        return pd.Categorical(values.to_numpy(), values.dtype.categories.to_list())
-    if values.dtype.is_integer() and values.null_count():
-        # As floats, long identifiers would merge.
-        return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
-    return values.to_numpy()
-
-
-def _as_series(values: Any) -> pd.Series:
-    if isinstance(values, pd.Series):
-        return values
-    library = type(values).__module__.partition(".")[0]
-    if library == "polars":
-        values = _from_polars(values)
-    elif library == "pyarrow":
-        values = values.to_pandas(integer_object_nulls=True)
-    elif isinstance(values, list | tuple | set):
-        # Left to itself, pandas makes floats of integers that have a None among them.
-        ambiguous = not values or any(value is None for value in values)
-        return pd.Series(list(values), dtype=object if ambiguous else None)
-    elif np.ndim(values) == 0:
-        values = [values]
-    return pd.Series(values)
 
 
 def is_mask(values: pd.Series) -> bool:
@@ -103,6 +78,7 @@ class Table:
         else:
             self.index, self.labelled = pd.RangeIndex(len(data)), False
         self._data = data
+        self._copies: dict[Any, pd.Series] | None = None
         self.names = list(
             data.column_names if hasattr(type(data), "column_names") else data.columns
         )
@@ -131,13 +107,30 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def detach(self) -> None:
+        """Stop sharing memory with the caller, whose later edits must not reach a fit."""
+        if isinstance(self._data, pd.DataFrame):
+            self._data = self._data if copies_on_write() else self._data.copy()
+            return
+        if library_of(self._data) == "polars":
+            self._data = self._data.clone()
+        # Polars and Arrow wrap numpy's arrays without copying them, so copy those that are read.
+        self._copies = {}
+
     def column(self, name: Any) -> pd.Series:
         """Return a column by name."""
         if name not in self.names:
             raise DataError(f"There is no column {name!r} in the data.{self.suggestion(name)}")
         if self.names.count(name) > 1:
             raise DataError(f"The data have several columns called {name!r}. Rename them.")
-        return _as_series(self._data[name])
+        if self._copies is None:
+            return as_series(self._data[name])
+        if name not in self._copies:
+            column = as_series(self._data[name])
+            if column.dtype.kind not in "iufmM":
+                return column
+            self._copies[name] = column.copy()
+        return self._copies[name]
 
     def suggestion(self, name: Any, quote: bool = False) -> str:
         """Say which column may have been meant."""
@@ -173,7 +166,7 @@ class Table:
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         if isinstance(values, pd.Series) and self.labelled:
-            return self.align(values, what)
+            return as_series(self.align(values, what))
         if np.shape(values) == (len(self), 1):
             values = np.asanyarray(values)[:, 0]
         if np.shape(values) != (len(self),):
@@ -181,7 +174,7 @@ class Table:
                 f"{what} has shape {np.shape(values)}, but the data have {len(self)} rows. Give "
                 "one value per row of the whole data, or a column name."
             )
-        return _as_series(values).set_axis(self.index)
+        return as_series(values).set_axis(self.index)
 
     def align(self, values: pd.Series | pd.DataFrame, what: str) -> Any:
         """Put a pandas object in the order of the table's index."""
@@ -206,7 +199,7 @@ class Table:
             return np.sort(np.arange(len(self))[subset])
         if isinstance(subset, pd.DataFrame | np.ndarray) and subset.ndim > 1:
             subset = self.per_row(subset, "`subset`")
-        values = _as_series(subset)
+        values = as_series(subset)
         if is_mask(values):
             mask = self.per_row(subset, "`subset`")
             return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(dtype=bool))

@@ -4,6 +4,7 @@ import pytest
 
 import clustersurv as cs
 from clustersurv.formula.parse import linear_constraints, parse
+from formula.inputs import read
 
 
 @pytest.mark.parametrize(
@@ -93,3 +94,20 @@ def test_constraints():
     assert (rows.tolist(), values.tolist()) == ([[1, 0], [2, -1]], [1, 0])
     with pytest.raises(cs.FormulaError, match=r"The parameters are a, g\[T.b\]"):
         linear_constraints("c = 0", names)
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        (r"g.str.contains('\d|a')", r"g.str.contains(r'\d|a')"),
+        (r"g.str.contains('\\d|\x61|\777')", "I(g == 'a')"),
+        ("I(x if 1else z)", "x"),
+        ("I(x if 0x1is not 1.5else z)", "x"),
+        ("I(x if 1 else 2[x])", "x"),
+    ],
+)
+def test_spellings_that_python_warns_of_are_read_quietly(df, term, same):
+    def offset(code):
+        return read(f"time ~ offset(1.0 * {code})", df).rows.offset.tolist()
+
+    assert offset(term) == offset(same)
