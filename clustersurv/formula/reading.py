@@ -14,14 +14,25 @@ from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
-from .mask import Extra, Parts, RowMask, columns_used
+from .labels import (
+    Source,
+    doubtful_labels,
+    label_doubts,
+    label_sources,
+    merged_cells,
+    rounded_labels,
+    timed_rows,
+)
+from .mask import Extra, Parts, RowMask, columns_used, is_missing
 from .matrix import read_matrix
 from .operands import compared_names, sought_labels
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
+from .status import Usage, blank_doubts, code_doubts, gap_tested_names
 from .table import Table, is_mask, listing, some_rows
-from .values import as_codes, doubtful_labels, numbers_as_text
+from .text_numbers import dummy_doubts, refuse_stray_groups
+from .values import as_codes
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
@@ -30,7 +41,12 @@ def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Ex
 
 
 def _assemble(
-    mask: RowMask, parts: Parts, response: Response, exog: Array, names: list[str]
+    mask: RowMask,
+    parts: Parts,
+    response: Response,
+    exog: Array,
+    names: list[str],
+    doubts: list[str],
 ) -> Sample:
     known = ("offset", "weights", "groups", "strata")
     optional: dict[str, Any] = {name: parts.numbers.get(name) for name in known}
@@ -40,12 +56,6 @@ def _assemble(
         **response.arrays(),
         **optional,
     )
-    doubts = [
-        message
-        for labels in parts.labels.values()
-        for message in doubtful_labels(labels, labels.names[0])
-    ]
-    doubts += response.doubts()
     return Sample(
         rows,
         names,
@@ -55,7 +65,7 @@ def _assemble(
         input_names=names,
         in_days=response.in_days,
         dropped=mask.dropped,
-        doubts=doubts,
+        doubts=list(dict.fromkeys(doubts + response.doubts())),
         source=mask.table,
         positions=mask.positions,
     )
@@ -100,15 +110,21 @@ def read_formula(
         return reader.evaluate(current, parts)
 
     complete = reader.complete_columns() | {("argument", name): False for name in arguments}
+    in_subset = np.zeros(len(table), dtype=bool)
+    in_subset[mask.positions] = True
     parts, (response, values) = mask.settle(columns, complete, evaluate)
+    sources = reader.sources(columns, table) + label_sources(columns, arguments)
+    doubts = reader.gap_doubts(columns, sources, in_subset) if mask.dropped else []
+    doubts += label_doubts(parts.labels, sources) + reader.doubts(mask)
+    doubts += reader.value_doubts(columns, mask, response, values)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
     names = [name for term in design.terms if intercept or term.factors for name in term.columns]
     if len(set(names)) < len(names):
         twice = pd.Index(names)[pd.Index(names).duplicated()]
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
-    sample = _assemble(mask, parts, response, design.matrix(values, len(parts.index), names), names)
-    doubts = list(dict.fromkeys(sample.doubts + reader.doubts(mask)))
-    return _announced(replace(sample, formula=formula, design=design, doubts=doubts))
+    exog = design.matrix(values, len(parts.index), names)
+    sample = _assemble(mask, parts, response, exog, names, doubts)
+    return _announced(replace(sample, formula=formula, design=design))
 
 
 def _evaluate_subset(code: str, table: Table, namespace: Mapping[str, Any]) -> Any:
@@ -157,22 +173,38 @@ class _FormulaReader:
         self.factors: dict[str, Factor] = {}
         self.contrasts: dict[str, Any] = {}
         self.undefined: dict[str, str] = {}
+        self.usage = Usage.in_formula(parsed.response) if "status" in self.response else None
 
     def complete_columns(self) -> dict[Any, bool]:
-        """List the columns in which a gap drops the row. An interval's ends may have gaps."""
-        expressions = [e for role, e in self.response.items() if role not in ("lower", "upper")]
-        expressions += self.variables + self.offsets
-        expressions += [e for labels in self.labels.values() for e in labels]
-        return columns_used(expressions)
+        """List the columns in which a gap drops the row.
+
+        An interval's ends may have gaps, and so may a column that the response tests for them.
+        """
+        complete = columns_used(self._expressions()[len(self.response) :])
+        for role, expression in self.response.items():
+            for name, blanks in columns_used([expression]).items():
+                if role not in ("lower", "upper") and name not in gap_tested_names(expression.code):
+                    complete[name] = blanks or complete.get(name, False)
+        first = [name for e in self.response.values() for name in e.columns if name in complete]
+        return dict.fromkeys(first, False) | complete
+
+    def _expressions(self) -> list[Expression]:
+        labels = [expression for part in self.labels.values() for expression in part]
+        return [*self.response.values(), *self.variables, *self.offsets, *labels]
 
     def evaluate(self, columns: dict[Any, Any], parts: Parts) -> tuple[Response, dict[str, Array]]:
         def series(expression: Expression) -> pd.Series:
-            values = per_row(expression.evaluate(columns, learn=True), parts.index, expression.code)
-            note_pooling(expression, columns, values)
+            own = columns | {
+                name: columns[name].mask(is_missing(columns[name], blanks=True))
+                for name in gap_tested_names(expression.code) & set(expression.columns)
+                if columns[name].dtype.kind in "OU"
+            }
+            values = per_row(expression.evaluate(own, learn=True), parts.index, expression.code)
+            note_pooling(expression, own, values)
             return values
 
         raw = {role: series(expression) for role, expression in self.response.items()}
-        response = Response.read(raw, self.parsed.response, parts.index)
+        response = Response.read(raw, self.parsed.response, parts.index, self.usage)
         parts.gaps["the response"] = response.missing()
         for expression in self.offsets:
             parts.add_numbers("offset", series(expression), f"The offset `{expression.code}`")
@@ -204,6 +236,59 @@ class _FormulaReader:
         labels = self.labels
         return Design(self.factors, coded, self.offsets, labels["strata"], labels["groups"])
 
+    def sources(self, columns: Mapping[Any, Any], table: Table) -> list[Source]:
+        """List the columns behind the labels and the covariates."""
+        return [
+            Source(name, columns[name], part, "column" if name in table.names else "series")
+            for part, expressions in (self.labels | {"covariate": self.variables}).items()
+            for expression in expressions
+            for name in expression.columns
+            if isinstance(columns[name], pd.Series)
+        ]
+
+    def _status_column(self) -> tuple[str, Usage] | None:
+        """Find the one column that the status is or compares, and the way to write remedies."""
+        status = self.response.get("status")
+        if status is None or len(status.columns) != 1 or gap_tested_names(status.code):
+            return None
+        name = status.columns[0]
+        if not (status.is_column or name in compared_names(status.code)):
+            return None
+        quoted = name if name.isidentifier() else f"Q({name!r})"
+        return name, Usage.in_formula(self.parsed.response, quoted)
+
+    def gap_doubts(
+        self, columns: Mapping[Any, Any], sources: list[Source], in_subset: Array
+    ) -> list[str]:
+        """Query blanks that may not mean missing: merged cells, and the unmarked of a status."""
+        times = [e for role, e in self.response.items() if role not in ("status", "entry")]
+        timed = timed_rows([columns[name] for expression in times for name in expression.columns])
+        messages = merged_cells(sources, timed, in_subset)
+        if found := self._status_column():
+            messages += blank_doubts(found[0], columns[found[0]], timed & in_subset, found[1])
+        return messages
+
+    def value_doubts(
+        self,
+        columns: Mapping[Any, Any],
+        mask: RowMask,
+        response: Response,
+        values: Mapping[str, Array],
+    ) -> list[str]:
+        """Query numbers that became levels, and codes for a missing value that became outcomes."""
+        messages = []
+        for code, factor in self.factors.items():
+            if factor.levels and factor.expression.is_column:
+                levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
+                column = columns[factor.expression.columns[0]]
+                messages += dummy_doubts(code, values[code], levels, column)
+        found = self._status_column()
+        if found and not self.response["status"].is_column:
+            (name, usage), events = found, response.values["status"] == 1
+            column = mask.restrict(columns[name])
+            messages += code_doubts(self.response["status"].code, name, column, events, usage)
+        return messages
+
     def doubts(self, mask: RowMask) -> list[str]:
         messages = [
             f"`{code}` is undefined in {rows}, which had no missing value. They were dropped."
@@ -214,8 +299,7 @@ class _FormulaReader:
                 levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
                 messages += doubtful_labels(levels, code)
         # In `outcome == "dead"`, a row of "Dead" would count as censored and leave no trace.
-        expressions = [*self.response.values(), *self.variables, *self.offsets]
-        for expression in expressions + [e for labels in self.labels.values() for e in labels]:
+        for expression in self._expressions():
             for name in sorted(compared_names(expression.code)):
                 messages += doubtful_labels(mask.labels_inside(name), name)
             for name, text in sought_labels(expression.code):
@@ -251,13 +335,7 @@ def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], par
             continue
         if labels.dtype.kind == "f" and np.isinf(labels).any():
             parts.check_finite(np.append(labels, 0)[rows][None], f"`{code}`")
-        strays = numbers_as_text(rows, labels)
-        if strays is not None and strays.any():
-            raise DataError(
-                f"`{code}` holds mostly numbers, but also {listing(labels[strays].unique())}. "
-                "Convert it with pandas.to_numeric (or read the file with decimal= or na_values=), "
-                f"or write `C({code})` if each value is meant to be a group."
-            )
+        refuse_stray_groups(code, rows, labels)
 
 
 def read_arrays(
@@ -291,10 +369,11 @@ def read_arrays(
     for name, extra in arguments.items():
         columns["argument", name] = table.per_row(extra.values, f"`{name}`")
     columns["exog"], exog_names = read_matrix(exog, table)
+    usage = Usage.as_argument("status", isinstance(given["status"], pd.Series))
 
     def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
         parts.add_arguments(current, arguments)
-        response = Response.read({role: current[role] for role in roles}, names, parts.index)
+        response = Response.read({role: current[role] for role in roles}, names, parts.index, usage)
         parts.gaps["the response"] = response.missing()
         for name, values in zip(exog_names, current["exog"].T, strict=True):
             parts.check_finite(values[None], f"`{name}`")
@@ -302,7 +381,14 @@ def read_arrays(
 
     mask = RowMask(table, None, missing)
     parts, (response, matrix) = mask.settle(columns, {}, evaluate)
-    sample = _assemble(mask, parts, response, matrix, exog_names)
+    sources, doubts = label_sources(columns, arguments), []
+    if mask.dropped:
+        timed = timed_rows([columns[role] for role in (first, "upper") if role in roles])
+        doubts = merged_cells(sources, timed, np.ones(len(table), dtype=bool))
+        if "status" in roles:
+            doubts += blank_doubts(names["status"], columns["status"], timed, usage)
+    doubts += label_doubts(parts.labels, sources)
+    sample = _assemble(mask, parts, response, matrix, exog_names, doubts)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
     return _announced(replace(sample, labelled=labelled))
 
@@ -317,7 +403,11 @@ def read_labels(values: Any, sample: Sample, what: str) -> Array:
                 values = source.per_row(values, what).take(positions).array
         elif isinstance(values, str):
             raise DataError(f"A saved result has no other columns: give {what} as a Series.")
-    codes, _ = as_codes(used.per_row(values, what))
+    column = used.per_row(values, what)
+    codes, labels = as_codes(column)
     if (codes < 0).any():
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
+    name = str(column.name or what.strip("`"))
+    for message in rounded_labels(labels, name, column.dtype) + doubtful_labels(labels, name, True):
+        warn(message, DataWarning)
     return codes

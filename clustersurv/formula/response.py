@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..core.arrays import TIE_TOLERANCE, Array
 from ..exceptions import DataError
+from .status import Usage, as_status, is_status
 from .table import some_rows
-from .values import as_numbers, as_status, factorize, is_status, kind_of, plain
+from .values import as_numbers, factorize, kind_of, plain
 
 # Ends of an interval that differ by rounding alone make an exact time.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -29,7 +30,11 @@ class Response:
 
     @classmethod
     def read(
-        cls, columns: Mapping[str, pd.Series], names: Mapping[str, str], index: pd.Index
+        cls,
+        columns: Mapping[str, pd.Series],
+        names: Mapping[str, str],
+        index: pd.Index,
+        usage: Usage | None = None,
     ) -> Response:
         """Convert the columns, which are keyed by role."""
         times = {role: plain(column) for role, column in columns.items() if role != "status"}
@@ -39,7 +44,8 @@ class Response:
                 for role, column in times.items()
             }
             if "status" in columns:
-                values["status"] = as_status(columns["status"], names["status"], names["time"])
+                usage = usage or Usage.as_column(names["status"])
+                values["status"] = as_status(columns["status"], names["status"], usage)
         except DataError:
             _refuse_swapped(columns, names)
             raise

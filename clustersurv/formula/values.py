@@ -1,8 +1,7 @@
-"""Reading a column as numbers, as a status or as labels, whatever its dtype."""
+"""Reading a column as numbers or as labels, whatever its dtype."""
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,10 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.segments import unsort
 from ..exceptions import DataError
+from .cells import as_text, fold, gap_marks, is_blank, parse_number
 from .table import listing, some_rows
+from .text_numbers import column_remedy
 
-_STATUS_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-# What other programs write for a missing value, in lower case.
-_GAP_MARKS = frozenset([".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"])
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DAY = np.timedelta64(1, "D")
 
@@ -66,25 +64,6 @@ def is_dates(values: pd.Series) -> bool:
     return kind_of(values) == "M"
 
 
-def parse_number(value: Any) -> float | None:
-    """Read one cell as a number: NaN if it is blank, None if it is anything else."""
-    if isinstance(value, str):
-        value = value.strip()
-        if not value:
-            return np.nan
-        if "_" in value:
-            return None
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
-
-
-def is_gap_mark(cell: Any) -> bool:
-    """Say whether a cell looks like another program's way of writing a missing value."""
-    return isinstance(cell, str) and cell.strip().casefold() in _GAP_MARKS
-
-
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     """Number the distinct cells in order of appearance. Gaps get -1."""
     try:
@@ -94,10 +73,10 @@ def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
         raise DataError(f"{what} must hold one number or label per row ({error}).") from None
 
 
-def _parse_cells(values: pd.Series, words: dict[str, float]) -> tuple[Array, Array]:
+def parse_cells(values: pd.Series, words: dict[str, float]) -> tuple[Array, Array]:
     """Parse each distinct cell once. Return the numbers and the mask of unreadable rows."""
     codes, cells = factorize(values)
-    parsed = [words.get(str(cell).strip().lower(), parse_number(cell)) for cell in cells]
+    parsed = [words.get(as_text(cell).strip().lower(), parse_number(cell)) for cell in cells]
     unreadable = np.array([number is None for number in parsed] + [False])
     return np.array([*parsed, np.nan], dtype=float)[codes], unreadable[codes]
 
@@ -115,58 +94,15 @@ def as_numbers(values: pd.Series, what: str) -> Array:
         return values.to_numpy() / _DAY
     if kind in "biuf":
         return values.to_numpy(dtype=float)
-    numbers, unreadable = _parse_cells(values.astype(str) if kind == "c" else values, {})
+    numbers, unreadable = parse_cells(values.astype(str) if kind == "c" else values, {})
     if unreadable.any():
         strays = values[unreadable].unique()
-        hint = "Correct them, or make them missing values."
-        if any("," in str(stray) for stray in strays[:20]):
-            hint = "If these are decimal commas, read the file with decimal=','."
-        elif all(map(is_gap_mark, strays[:20])):
-            hint = _gap_remedy(strays)
-        elif all(re.match(r"\s*\d+([-/.])\w+\1\d+", str(stray)) for stray in strays[:20]):
-            hint = "If these are dates, read them with parse_dates=, and write `I(end - start)`."
-        elif any(str(stray).strip()[:1] in "<>" for stray in strays[:20]):
-            hint = "Give a censored time as its number, with status 0 or in an `Interval`."
+        hint = column_remedy(values, unreadable, is_time=not what.startswith("Column "))
         raise DataError(
             f"{what} must hold numbers, but has {listing(strays)} "
             f"({some_rows(values.index, unreadable)}). {hint}"
         )
     return numbers
-
-
-def _gap_remedy(marks: Any) -> str:
-    return f"If that means missing, read the file with na_values=[{listing(marks)}]."
-
-
-def as_status(values: pd.Series, name: str, time: str = "time") -> Array:
-    """Read an event indicator as 1, 0 or NaN."""
-    values = plain(values)
-    if kind_of(values) in "biuf":
-        numbers, wrong = values.to_numpy(dtype=float), np.zeros(len(values), dtype=bool)
-    else:
-        numbers, wrong = _parse_cells(values, _STATUS_WORDS)
-    wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
-    if wrong.any():
-        seen = sorted(values.dropna().unique(), key=str)
-        strays = values[wrong].unique()
-        # The event tends to sort last: 2 after 1, dead after alive, Y after N.
-        example = listing([max(strays, key=str)])
-        remedy = f"Say which value is the event, as in `{time} + ({name} == {example})`."
-        if all(map(is_gap_mark, strays)):
-            remedy = _gap_remedy(strays)
-        elif kind_of(values) in "iuf" and len(seen) > 8:
-            remedy = f"If it is the upper end of an interval, write `Interval({time}, {name})`."
-        raise DataError(
-            f"The status `{name}` must be 1 (or true, or yes) for an event and 0 for censoring, "
-            f"but holds {listing(seen, 8)} (see {some_rows(values.index, wrong)}). {remedy}"
-        )
-    return numbers
-
-
-def is_status(values: pd.Series) -> bool:
-    """Say whether a column would pass as an event indicator."""
-    numbers, unreadable = _parse_cells(values, _STATUS_WORDS)
-    return not unreadable.any() and bool(np.isin(numbers[~np.isnan(numbers)], [0, 1, 2]).all())
 
 
 def _sort_key(label: Any) -> tuple[str, str]:
@@ -191,7 +127,7 @@ def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
         codes, labels = np.append(unsort(np.arange(len(order)), order), -1)[codes], labels[order]
     used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
     if labels.dtype.kind == "O":
-        used &= np.array([not isinstance(x, str) or bool(x.strip()) for x in labels.tolist()], bool)
+        used &= np.array([not is_blank(label) for label in labels.tolist()], bool)
     if not used.all():
         codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes]
         labels = labels[used]
@@ -234,32 +170,6 @@ def look_up(columns: list[pd.Series], known: pd.Index, what: str) -> Array:
     return found[codes]
 
 
-def doubtful_labels(labels: pd.Index, code: str) -> list[str]:
-    """Describe labels that look like missing values, or differ only in case or padding."""
-    if isinstance(labels, pd.MultiIndex):
-        return [m for level in labels.levels for m in doubtful_labels(level, str(level.name))]
-    if labels.dtype.kind != "O":
-        return []
-    folded = [str(label).strip().casefold() for label in labels.tolist()]
-    distinct, messages = set(folded), []
-    insisted = code.startswith("C(")
-    if not (insisted or distinct.isdisjoint(_GAP_MARKS)):
-        marks = [label for label, key in zip(labels, folded, strict=True) if key in _GAP_MARKS]
-        messages.append(
-            f"`{code}` has {listing(marks)}, which was kept as a value like any other. "
-            + _gap_remedy(marks)
-        )
-    if len(distinct) < len(folded):
-        alike = sorted((key, i) for i, key in enumerate(folded))
-        twins = pd.Index([key for key, _ in alike]).duplicated(keep=False)
-        shown = listing((labels[i] for (_, i), twin in zip(alike, twins, strict=True) if twin), 6)
-        messages.append(
-            f"`{code}` has labels that differ only in case or padding: {shown}. They were kept "
-            "distinct; clean them if they are meant to be the same."
-        )
-    return messages
-
-
 def numbers_as_text(codes: Array, labels: pd.Index) -> Array | None:
     """Mask the labels that are not numbers, if nearly all rows hold numbers written as text."""
     if labels.dtype.kind != "O" or len(labels) == 0:
@@ -269,7 +179,7 @@ def numbers_as_text(codes: Array, labels: pd.Index) -> Array | None:
     if not numeric.any():
         return None
     # However many rows are marked as missing, they say nothing of what the column holds.
-    marks = np.array([is_gap_mark(cell) for cell in cells])
+    marks = np.array([bool(gap_marks(fold([cell]))) for cell in cells])
     counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:] * ~marks
     if counts[numeric].sum() < max(0.8 * counts.sum(), 1):
         return None

@@ -14,7 +14,8 @@ from ..core.arrays import Array, row_blocks
 from ..formula.matrix import table_of_matrix
 from ..formula.new_data import NewData, copies_by_member
 from ..formula.table import Table
-from ..formula.values import as_numbers, as_status
+from ..formula.status import as_status
+from ..formula.values import as_numbers
 
 # Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0

@@ -15,9 +15,9 @@ from ..core.risk_sets import widened
 from ..core.rows import Rows
 from ..core.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from ..formula.cells import parse_number
 from ..formula.sample import Sample
 from ..formula.table import listing
-from ..formula.values import parse_number
 
 
 def number_occasions(sample: Sample, corr: str) -> Sample:
