@@ -10,11 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..core import proportionality
+from ..core.arrays import Array
 from ..core.concordance import PairCounts, concordance
 from ..core.newton import maximise
 from ..core.risk_sets import RiskSets
+from ..core.rows import Rows
 from ..core.segments import sum_by
-from ..formula.new_data import NewData
+from ..exceptions import DataError, DataWarning, warn
+from ..formula.expressions import caller_namespace
+from ..formula.new_data import NewData, read_new
+from ..formula.parse import parse
+from ..formula.reading import read_formula
 from .likelihood_tests import score_statistic
 from .requirements import check_choice
 from .residuals import Residuals
@@ -61,12 +67,14 @@ class Checks(Residuals):
         Parameters
         ----------
         transform : {"km", "rank", "identity", "log"} or callable
-            g. "km" is the pooled Kaplan-Meier share that has failed before t.
+            g. "km" is the pooled Kaplan-Meier share that has failed before t. If late entry lets
+            the curve reach zero before the last event, it starts afresh there.
 
         Returns
         -------
         DataFrame
             ``statistic``, ``df`` and ``pvalue`` for each term, and for all at once in ``GLOBAL``.
+            They are NaN, with a warning, where the data say nothing of a change.
 
         Examples
         --------
@@ -88,17 +96,43 @@ class Checks(Residuals):
             if columns[0] in position
         }
         own = np.setdiff1d(np.arange(len(extended.gradient)), extended.trends)
-        table = []
-        for trends in [*terms.values(), list(extended.trends)]:
+        names, table, untested = [*terms, "GLOBAL"], [], []
+        for name, trends in zip(names, [*terms.values(), list(extended.trends)], strict=True):
             used = np.append(own, trends)
+            information = extended.information[np.ix_(used, used)]
+            if not proportionality.is_estimable(information, len(trends)):
+                table.append((np.nan, len(trends), np.nan))
+                untested.append(f"`{name}`")
+                continue
             test = score_statistic(
                 extended.gradient[used],
-                extended.information[np.ix_(used, used)],
+                information,
                 np.eye(len(used))[len(own) :],
                 None if scores is None else scores[used],
             )
             table.append((test.statistic, test.df, test.pvalue))
-        return pd.DataFrame(table, [*terms, "GLOBAL"], ["statistic", "df", "pvalue"])
+        if untested:
+            warn(
+                f"There is no test for {', '.join(untested)}: the covariates vary among those at "
+                "risk at too few values of the transformed time to show a change.",
+                DataWarning,
+            )
+        elif transform == "km":
+            self._check_km_transform()
+        return pd.DataFrame(table, names, ["statistic", "df", "pvalue"])
+
+    def _check_km_transform(self) -> None:
+        # Without late entry the share is at most a half at the median event.
+        rows = self.model._sample.rows
+        if rows.entry is None:
+            return
+        median = np.median(rows.point_times()[rows.status], keepdims=True)
+        if self._time_transform("km")(median)[0] > 0.98:
+            warn(
+                f"The pooled Kaplan-Meier curve is under 0.02 by time {median[0]:g}, with half of "
+                "the events to come, so the test can miss a later change. Use transform='rank'.",
+                DataWarning,
+            )
 
     def _time_transform(self, transform: str | Callable[[Any], Any]) -> proportionality.Transform:
         if callable(transform):
@@ -110,7 +144,7 @@ class Checks(Residuals):
     def _with_trends(self, transform: str | Callable[[Any], Any]) -> proportionality.Extended:
         likelihood, params, columns = self._partial_view("test_ph")
         if not self.converged or len(self._estimate.constraints[1]):
-            raise ValueError("test_ph needs a converged fit without constraints.")
+            raise DataError("test_ph needs a converged fit without constraints.")
         model: Any = self.model
         g = self._time_transform(transform)
         if model._accepts.bar == "random":
@@ -120,10 +154,12 @@ class Checks(Residuals):
             )
         optimum = maximise(likelihood, params)
         if optimum.outcome != "converged":
-            raise ValueError("test_ph needs the Cox model of these terms, which has no maximum.")
+            raise DataError("test_ph needs the Cox model of these terms, which has no maximum.")
         return proportionality.partial_trends(likelihood, optimum.params, g)
 
-    def concordance(self, within_clusters: bool | None = None) -> Concordance:
+    def concordance(
+        self, data: Any = None, within_clusters: bool | None = None, *, weights: Any = None
+    ) -> Concordance:
         """Return the share of comparable pairs in which the row at higher risk fails first.
 
         Each event is compared with the rows of its stratum that are at risk and do not fail then.
@@ -131,13 +167,19 @@ class Checks(Residuals):
 
         Parameters
         ----------
+        data : DataFrame or dict, optional
+            New rows to score in place of the fitted ones, with every column of the formula.
+            Rows with missing values are left out.
         within_clusters : bool, optional
             Compare members of the same cluster only. This is the default for matched sets.
+        weights : str or array_like, optional
+            The weights of the new rows, which a weighted fit requires.
 
         Returns
         -------
         Concordance
             A float with ``se``, the infinitesimal jackknife over clusters, and the pairs' counts.
+            Without a comparable pair it is NaN, and with pairs in one cluster only its error is.
 
         Examples
         --------
@@ -146,24 +188,67 @@ class Checks(Residuals):
         >>> cs.CoxPH.from_formula("time + status ~ age + female", lung).fit().concordance()
         Concordance 0.6029 (std err 0.0255)
         """
-        model, sample = self.model, self.model._require_data()
-        rows = sample.rows
+        model = self.model
+        if isinstance(data, int | np.integer | np.bool_) and within_clusters is None:
+            data, within_clusters = None, bool(data)  # it may also be given first
+        if data is not None:
+            rows, risk = self._new_risks(data, weights, caller_namespace(0, reference=1))
+        elif weights is not None:
+            raise ValueError("`weights` is for new rows, given in `data`.")
+        else:
+            rows = model._require_data().rows
+            risk = NewData.of_sample(model._sample).linear(self.params[: self._n_coefficients])
         if within_clusters is None:
             within_clusters = model._accepts.bar == "matched"
         if within_clusters and rows.groups is None:
             raise ValueError("within_clusters needs a cluster after the bar of the formula.")
-        if rows.upper is not None and not (model._orders_intervals and within_clusters):
+        is_ordered = model._orders_intervals and within_clusters and data is None
+        if rows.upper is not None and not is_ordered:
             raise ValueError("Concordance needs the order of the events, which intervals hide.")
-        risk = NewData.of_sample(sample).linear(self.params[: self._n_coefficients])
         sets = RiskSets(
             rows.point_times(),
             rows.status,
             rows.entry,
             rows.sets if within_clusters else rows.strata,
         )
-        units = rows.clusters if self._errors.groups is None else self._errors.groups[rows.clusters]
+        units = rows.clusters
+        if self._errors.groups is not None and data is None:
+            units = self._errors.groups[units]
         counts = concordance(sets, model._risk_sign * risk, rows.case_weights, units)
-        if within_clusters:
-            # Both members of every pair are in one unit, whose influence was counted for each.
-            counts = counts._replace(se=counts.se / 2)
+        if np.isnan(counts.estimate):
+            where = "cluster" if within_clusters else "stratum"
+            message = (
+                f"There is no concordance: no row is known to outlive an event of its {where}."
+            )
+            warn(message, DataWarning)
         return Concordance(*counts)
+
+    def _new_risks(self, data: Any, weights: Any, namespace: Any) -> tuple[Rows, Array]:
+        """Return the complete rows of new data, without covariates, and their linear predictor."""
+        sample = self.model._sample
+        if sample.formula is None:
+            raise DataError(
+                "concordance finds the times of new rows by the formula, and this model has none. "
+                "Build it with `from_formula`."
+            )
+        if weights is None and sample.rows.weights is not None:
+            raise DataError(
+                "The fit is weighted, so concordance needs `weights=` for the new rows: a column's "
+                "name, or an array of ones for none."
+            )
+        outcomes = read_formula(
+            parse(sample.formula).with_terms([]), data, namespace, weights=weights
+        )
+        has = {
+            "offset": sample.rows.offset is not None,
+            "strata": sample.has_stratum_intercepts,
+            "member": sample.by_member,
+        }
+        new = read_new(sample, data, True, [part for part in has if has[part]], {})
+        risk = np.full(len(new.index), np.nan)
+        risk[new.complete] = new.linear(self.params[: self._n_coefficients])
+        risk = risk[outcomes.positions]
+        kept = np.flatnonzero(~np.isnan(risk))
+        if len(kept) == 0:
+            raise DataError("concordance has no new row without a missing value.")
+        return outcomes.rows.take(kept), risk[kept]

@@ -14,7 +14,7 @@ from ..core.partial import PartialLikelihood
 from ..core.rows import Rows
 from ..core.special import log_failure
 from ..core.truncation import Past, Pasts
-from ..exceptions import DataError
+from ..exceptions import DataError, DataWarning, warn
 from ..formula.new_data import NewData
 from .fitted import Fitted
 from .requirements import check_choice
@@ -260,10 +260,18 @@ class Residuals(Fitted):
 
     def _schoenfeld(self, scaled: bool) -> Any:
         likelihood, params, columns = self._partial_view("A Schoenfeld residual")
-        terms, sets, space = likelihood.at(params), likelihood.sets, likelihood.space
-        values = terms.schoenfeld()
-        if scaled:
-            values = params[:, None] + sets.n_events * inverse(terms.information()) @ values
+        sets, space = likelihood.sets, likelihood.space
+        with np.errstate(all="ignore"):
+            terms = likelihood.at(params)
+            values = terms.schoenfeld()
+            if scaled:
+                values = params[:, None] + sets.n_events * inverse(terms.information()) @ values
+        if not np.isfinite(values).all():
+            warn(
+                "Some Schoenfeld residuals are missing: at these estimates, the risk sets carry "
+                "no information on a coefficient. See whether the fit has converged.",
+                DataWarning,
+            )
         events = sets.order[: sets.n_events]
         values = (values.T @ (space.matrix.T if scaled else space.inverse))[np.argsort(events)]
         sample = self.model._sample

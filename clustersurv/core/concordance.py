@@ -21,6 +21,9 @@ class PairCounts(NamedTuple):
     se: float
 
 
+_NO_PAIRS = PairCounts(0.0, 0.0, 0.0, np.nan, np.nan)
+
+
 def _lower_and_equal(x: Array, y: Array, weights: Array, at_x: Array, at_y: Array) -> Array:
     """For each query, weigh the points with ``x < at_x``: those with y below, at, and any.
 
@@ -45,8 +48,11 @@ def _lower_and_equal(x: Array, y: Array, weights: Array, at_x: Array, at_y: Arra
 def concordance(sets: RiskSets, risk: Array, weights: Array, clusters: Array) -> PairCounts:
     """Compare each event with those at risk who do not fail then; ties in risk count a half.
 
-    Arrays are in the input's order. The error is the infinitesimal jackknife over clusters.
+    Arrays are in the input's order. The error is the infinitesimal jackknife over clusters, and
+    is NaN if the pairs all lie in one.
     """
+    if sets.n_events == 0:
+        return _NO_PAIRS
     risk, weights, clusters = risk[sets.order], weights[sets.order], clusters[sets.order]
     order = np.argsort(risk)
     rises = np.diff(risk[order], prepend=-np.inf) > 1e-12 * np.abs(risk).max()
@@ -68,9 +74,17 @@ def concordance(sets: RiskSets, risk: Array, weights: Array, clusters: Array) ->
 
     concordant, discordant, tied = as_event @ weights[events]
     pairs = concordant + discordant + tied
-    if pairs <= 0:
-        return PairCounts(0.0, 0.0, 0.0, np.nan, np.nan)
+    # With fractional weights, sums that cancel leave rounding error where there is no pair.
+    if pairs <= 1e-14 * weights[events].sum() * weights.max(initial=0.0):
+        return _NO_PAIRS
     estimate = (concordant + tied / 2) / pairs
     influence = weights * (involved[0] + involved[2] / 2 - estimate * involved.sum(axis=0)) / pairs
-    se = np.linalg.norm(sum_by(clusters, influence))
+    # In a stratum that lies within one cluster, both members of a pair would count it.
+    strata = sets.strata[sets.last]
+    some_cluster = np.zeros(strata.max() + 1, clusters.dtype)
+    some_cluster[strata] = clusters
+    is_shared = sum_by(strata, clusters != some_cluster[strata]) > 0
+    influence[~is_shared[strata]] /= 2
+    compared = clusters[involved.sum(axis=0) * weights > 1e-12 * pairs]
+    se = np.linalg.norm(sum_by(clusters, influence)) if np.ptp(compared) else np.nan
     return PairCounts(*map(float, (concordant, discordant, tied, estimate, se)))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from ..exceptions import DataError
+from .arrays import Array, inverse
 from .family import StratumParameters
 from .hazards import HazardFunction, HazardTerm, ProportionalHazards
 from .likelihood import Likelihood, ParameterSpace
@@ -30,12 +31,27 @@ class Extended(NamedTuple):
     trends: Array  # the positions of the added parameters
 
 
+def _share_failed(sets: RiskSets, weights: Array) -> Array:
+    """Return one minus the Kaplan-Meier curve, which starts afresh wherever it reaches zero.
+
+    With late entry it can do so before the last event, and would then stay level. Each stretch
+    takes a part of the range in proportion to its events.
+    """
+    at_risk, events = sets.sums(weights)
+    all_fail = sets.sums(np.ones(len(weights)))[0] == sets.ties.sizes
+    stretches = Segments.of_runs(np.cumsum(all_fail) - all_fail)
+    with np.errstate(divide="ignore"):
+        steps = np.log1p(-np.where(all_fail, 1.0, np.minimum(events / at_risk, 1.0)))
+    shares = stretches.sum(events) / events.sum()
+    survival = np.exp(stretches.cumsum(steps))
+    return stretches.repeat(np.cumsum(shares)) - stretches.repeat(shares) * survival
+
+
 def time_transform(rows: Rows, kind: str) -> Transform:
     """Return g: time, its log, its mid-rank, or the pooled share that has failed before it."""
     if kind == "km":
         sets = RiskSets(rows.time, rows.status, rows.entry)
-        at_risk, events = sets.sums(rows.case_weights[sets.order])
-        failed = np.append(0, 1 - np.cumprod(1 - events / at_risk))
+        failed = np.append(0, _share_failed(sets, rows.case_weights[sets.order]))
         return lambda times: failed[np.searchsorted(widened(sets.times), times)]
     if kind == "rank":
         order = np.argsort(rows.time)
@@ -49,12 +65,27 @@ def time_transform(rows: Rows, kind: str) -> Transform:
     return np.log if kind == "log" else np.asarray
 
 
+def is_estimable(information: Array, count: int) -> bool:
+    """Say whether the last ``count`` parameters have more than rounding error for information."""
+    own, cross = information[:-count, :-count], information[:-count, -count:]
+    left = information[-count:, -count:] - cross.T @ inverse(own) @ cross
+    if not np.isfinite(left).all():
+        return False
+    return bool(np.abs(np.linalg.eigvalsh(left)).min() > 1e-12 * np.abs(information).max())
+
+
 def standardised(transform: Transform, rows: Rows) -> Transform:
     """Centre and scale g over the event times."""
+    times = rows.time[rows.status]
+    if times.max() <= widened(times.min()):
+        raise DataError("The events all fall at one time, so no effect can be seen to change.")
     with np.errstate(all="ignore"):
-        at_events = np.asarray(transform(rows.time[rows.status]), dtype=float)
+        at_events = np.asarray(transform(times), dtype=float)
     if not np.isfinite(at_events).all() or np.ptp(at_events) == 0:
-        raise ValueError("The transform must be finite at the event times, and vary over them.")
+        raise DataError(
+            "The transform must be finite at the event times, and vary over them. Use "
+            "transform='rank'."
+        )
     return lambda times: (transform(times) - at_events.mean()) / at_events.std()
 
 

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 
 import clustersurv as cs
 from cases import parametrize
-from support import clustered, ignoring, numerical_gradient
+from support import clustered, female_rats, ignoring, numerical_gradient
 
 DATA = clustered([3] * 40, seed=6)
 
@@ -180,3 +180,141 @@ def test_ph_test_takes_whole_weights_as_repeated_rows(transform):
         formula, DATA.loc[DATA.index.repeat(weights)], ties="breslow"
     ).fit()
     assert_allclose(weighted.test_ph(transform), repeated.test_ph(transform), rtol=1e-7)
+
+
+@pytest.mark.parametrize("strata", ["litter", "litter, rx > 2"])
+def test_concordance_in_strata_that_equal_the_clusters_is_the_matched_one(strata):
+    res = cs.CoxPH.from_formula(f"time + status ~ rx + strata({strata}) | litter", female_rats())
+    matched = cs.MatchedCox.from_formula("time + status ~ rx | litter", female_rats()).fit()
+    assert_allclose([res.fit().concordance().se, matched.concordance().se], 0.0675, atol=5e-5)
+
+
+LAYOUTS = {
+    "nested": 2 * DATA.g + (DATA.k > 2),
+    "equal": DATA.g,
+    "crossed": DATA.k,
+    "mixed": DATA.g.where(DATA.g < 20, -DATA.k),
+}
+
+
+def assert_error_is_the_jackknife(res, data):
+    pairs = data.assign(risk=res.predict() * res.model._risk_sign)
+    pairs = pairs.assign(alone=pairs.groupby("s").g.transform("nunique") == 1)
+    pairs = pairs.merge(pairs, on=["s", "alone"]).query("status_x == 1 and time_y > time_x")
+
+    def share(by_cluster):
+        weights = by_cluster[pairs.g_x] * np.where(pairs.alone, 1, by_cluster[pairs.g_y])
+        return np.average(pairs.risk_x > pairs.risk_y, weights=weights)
+
+    influence = numerical_gradient(share, np.ones(40), np.full(40, 1e-3))
+    ours = res.concordance()
+    assert_allclose([ours, ours.se], [share(np.ones(40)), np.linalg.norm(influence)])
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_concordance_counts_a_pair_once_in_a_stratum_within_a_cluster(layout):
+    data = DATA.assign(s=LAYOUTS[layout])
+    res = cs.CoxPH.from_formula("time + status ~ z + strata(s) | g", data).fit()
+    assert_error_is_the_jackknife(res, data)
+
+
+@pytest.mark.parametrize("model", [cs.ParametricPH, cs.ParametricAFT, cs.FrailtyPH, cs.FrailtyCox])
+def test_concordance_error_allows_for_such_strata_in_other_models(model):
+    whole = DATA.groupby("g").status.transform("all") & (DATA.g < 12)
+    data = DATA.assign(s=DATA.g.where(whole, -1))
+    with ignoring(cs.BoundaryWarning, cs.BiasWarning):
+        res = model.from_formula("time + status ~ z + strata(s) | g", data).fit()
+    assert data.s.nunique() > 2
+    assert_error_is_the_jackknife(res, data)
+
+
+@parametrize(lambda case: "Interval" not in case.formula, costly=True)
+def test_concordance_of_the_fitted_rows_given_anew(case):
+    res = case.fitted()
+    again = res.concordance(case.data().sample(frac=1, random_state=0))
+    assert_allclose(list(vars(again).values()), list(vars(res.concordance()).values()))
+
+
+def test_concordance_of_new_rows():
+    lung = cs.datasets.load("lung")
+    res = cs.CoxPH.from_formula("time + status ~ center(age) + ph_ecog", lung[::2]).fit()
+    new = lung[1::2].assign(time=lambda d: d.time.mask(d.index == 1))
+    rows = new.assign(risk=res.predict(new)).dropna(subset=["time", "risk"])
+    alone = cs.CoxPH.from_formula("time + status ~ risk", rows).fit().concordance()
+    assert len(rows) == len(new) - 2
+    for ours in res.concordance(new), res.concordance(data=new.to_dict("list")):
+        assert_allclose([ours, ours.se], [alone, alone.se])
+    with pytest.raises((cs.DataError, cs.FormulaError), match="status"):
+        res.concordance(new.drop(columns="status"))
+    with pytest.warns(cs.DataWarning, match="no concordance"):
+        assert np.isnan(res.concordance(new.assign(status=0)))
+
+
+def test_concordance_arguments():
+    res = cs.CoxPH.from_formula("time + status ~ z | g", DATA, weights="w").fit()
+    assert res.concordance(True) == res.concordance(within_clusters=True) != res.concordance()
+    assert res.concordance(DATA, weights="w") == res.concordance()
+    assert np.isnan(res.concordance(DATA[DATA.g == 0].assign(status=1), weights="w").se)
+    with pytest.raises(cs.DataError, match="needs `weights=`"):
+        res.concordance(DATA)
+    with pytest.raises(cs.DataError, match="from_formula"):
+        cs.CoxPH(DATA.time, DATA[["z"]], status=DATA.status).fit().concordance(DATA)
+
+
+def crossing_hazards(early_ends, early_status=1):
+    """Rows that enter at 50, and then some that have left before."""
+    x = np.tile([0, 1], 200)
+    time = 50 + 10 * np.random.default_rng(0).weibull(np.where(x, 3, 0.8))
+    late = pd.DataFrame({"a": 50, "t": time, "s": 1, "x": x})
+    early = pd.DataFrame({"a": 40, "t": early_ends, "s": early_status})
+    data = pd.concat([late, early.assign(x=early.index % 2)], ignore_index=True)
+    return data.assign(g=data.index // 2)
+
+
+@pytest.mark.parametrize("transform", ["km", "rank", "identity", "log"])
+def test_ph_test_ignores_a_lone_early_event(transform):
+    data = crossing_hazards([45.0])
+    whole, late = (cs.CoxPH.from_formula("Surv(a, t, s) ~ x", d).fit() for d in (data, data[:-1]))
+    assert_allclose(whole.test_ph(transform), late.test_ph(transform), rtol=1e-7)
+    assert whole.test_ph(transform).pvalue["x"] < 1e-30
+
+
+@pytest.mark.parametrize("ends", [[45.0], [45.0, 45.0], np.linspace(41, 49, 30)])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (cs.CoxPH, {"weights": np.full(430, 0.1)}),
+        (cs.MatchedCox, {}),
+        (cs.ParametricPH, {}),
+        pytest.param(cs.FrailtyCox, {}, marks=pytest.mark.slow),
+        pytest.param(cs.FrailtyPH, {"truncation": "riskset"}, marks=pytest.mark.slow),
+    ],
+)
+def test_ph_test_outlasts_a_pooled_curve_at_zero(model, options, ends):
+    data = crossing_hazards(ends)
+    options = {name: v[: len(data)] if name == "weights" else v for name, v in options.items()}
+    with ignoring(cs.BoundaryWarning):
+        res = model.from_formula("Surv(a, t, s) ~ x | g", data, **options).fit()
+    assert res.test_ph().pvalue["x"] < 1e-6
+
+
+def test_ph_test_warns_of_a_pooled_curve_near_zero():
+    data = crossing_hazards(np.linspace(41, 49, 100), np.arange(100) < 99)
+    res = cs.CoxPH.from_formula("Surv(a, t, s) ~ x", data.astype({"s": int})).fit()
+    with pytest.warns(cs.DataWarning, match="transform='rank'"):
+        res.test_ph()
+    assert res.test_ph(transform="rank").pvalue["x"] < 1e-6
+
+
+@pytest.mark.parametrize("transform", ["km", "rank", "identity", "log"])
+@pytest.mark.parametrize("bar", ["", " | g"])
+def test_ph_test_without_information_has_no_pvalue(transform, bar):
+    # x varies among those at risk at the first time only.
+    data = pd.DataFrame({"t": [1, 1, 1, 1, 2, 3, 4] * 6, "x": [0, 1, 1, 1, 0, 0, 0] * 6})
+    data = data.assign(s=[1, 1, 0, 0, 1, 1, 1] * 6, g=data.index // 2)
+    res = cs.CoxPH.from_formula(f"t + s ~ x{bar}", data).fit()
+    with pytest.warns(cs.DataWarning, match="no test for `x`"):
+        assert res.test_ph(transform).pvalue.isna().all()
+    tied = cs.CoxPH.from_formula("t + s ~ x", data.assign(t=np.tile([0.3, 0.1 + 0.2], 21))).fit()
+    with pytest.raises(cs.DataError, match="all fall at one time"):
+        tied.test_ph(transform)
