@@ -40,6 +40,10 @@ class ProductLimit:
         """Return the variance of log S, which is NaN where S is zero."""
         return np.where(self.survival > 0, self._running_variance(self._leverage), np.nan)
 
+    def greenwood(self) -> Array:
+        """Return the variance of log S that independent rows would give."""
+        return self.sets.by_stratum.cumsum(self._leverage * self._hazard)
+
     def cumhaz_variance(self) -> Array:
         """Return the variance of the Nelson-Aalen estimate."""
         return self._running_variance(1 / self.n_risk)

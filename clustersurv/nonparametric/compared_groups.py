@@ -22,6 +22,7 @@ from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
 from ..formula.table import listing
+from .follow_up import follow_up
 
 _MOST_GROUPS = 1000
 _MOST_CELLS = 50_000_000
@@ -50,6 +51,13 @@ class ComparedGroups:
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
+        if follow_up(self.rows, self.rows.stratum_codes).is_recurrent:
+            self.notes.append(
+                "Rows go on after an event, so subjects seem to have several events: the test "
+                "compares rates of events, and `n` counts rows."
+                + " Name the subject after a bar to allow for that."
+                * (self.rows.groups is None)
+            )
         #: Fractional weights are not counts, so only a sandwich gives their variance.
         self.robust = self.rows.groups is not None or has_fractional_weights(sample)
 
@@ -108,7 +116,8 @@ class ComparedGroups:
             self.warn(
                 f"The data carry no information on some differences between the {self.count} "
                 f"groups, so the test has {df} degrees of freedom, not {self.count - 1}. Look for "
-                "a group that never meets the others in a risk set, stratum or cluster.",
+                "a group that never meets the others in a risk set, stratum or cluster"
+                + (", or for clusters in which the groups fare alike." if self.robust else "."),
                 DataWarning,
             )
 

@@ -107,9 +107,24 @@ class Curve(Summarised):
         robust = f"robust, over {sample.units_text}"
         facts.append(["Errors", self._plain_errors if sample.units is None else robust])
         grid, notes = self._overview()
+        if sample.follow_up.is_recurrent:
+            notes.insert(0, self._recurrence_note())
         if sample.origins.any():
             notes.append("Each curve is conditional on survival to its first entry time.")
         return Report(self._title, [Grid(facts), grid], notes + sample.notes)
+
+    def _recurrence_note(self) -> str:
+        note = (
+            "`cumhaz` is the mean number of events per subject. `survival` counts every event, so "
+            "it is not the share of subjects without one, and its median and other quantiles are "
+            "not times to a first event. For those, keep each subject's rows up to its first event."
+        )
+        if self._sample.follow_up.first_rows is not None:
+            return f"Subjects stay at risk after an event, so they can have several events. {note}"
+        bar = " Name the subject after a bar for its errors." * (self._sample.rows.groups is None)
+        return (
+            f"Rows follow others' events, as when subjects have several events. If so, {note}{bar}"
+        )
 
     def _grid(self, curves: Array, columns: dict[str, tuple[Array, Any]]) -> Grid:
         """Lay out the first lines of columns, each given as its values and their formatter."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,14 @@ from ..core.segments import group_rows, sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.sample import Sample
 from ..formula.table import listing
+from .follow_up import FollowUp, follow_up
 
 _ACCEPTS = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)
 _FEW_UNITS = 10
+START_LATER = (
+    "To start the curve at a later time, drop the rows that end by then and raise the earlier "
+    "entry times to it."
+)
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
@@ -112,9 +118,14 @@ class CurveSample:
             self.warn(
                 f"Nobody is at risk for a while in {self.named(self._by_curve.owner[1:][gaps])}, "
                 f"first from {time[first]:g} to {entry[first + 1]:g}, so survival across that "
-                "time is unknown. Start the curve later, by raising the early entry times.",
+                f"time is unknown. {START_LATER}",
                 DataWarning,
             )
+
+    @cached_property
+    def follow_up(self) -> FollowUp:
+        """How the rows of each curve make up subjects."""
+        return follow_up(self.rows, self.codes)
 
     def warn(self, message: str, category: type[Warning]) -> None:
         """Warn, and keep the message for the summary."""
@@ -131,6 +142,14 @@ class CurveSample:
     def errors(self, variance: Array, curves: Array) -> Array:
         """Take square roots. A lone unit's influence is always zero, which is not precision."""
         return np.where(self._lone[curves], np.nan, np.sqrt(variance))
+
+    def cancels(self, variance: Array, independent: Array, curves: Array) -> Array:
+        """Mask the robust variances that are mere rounding beside those of independent rows."""
+        if self.units is None:
+            return np.zeros(len(curves), dtype=bool)
+        # Robust variances do not change with the scale of the weights, and the others do.
+        scale = self.rows.case_weights.min()
+        return (variance < 1e-12 * scale * independent) & ~self._lone[curves]
 
     def frame(self, curves: Array, columns: dict[str, Any]) -> pd.DataFrame:
         """Make a table with an entry of ``curves`` per row, and ``group`` if there are groups."""

@@ -13,11 +13,11 @@ from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
 from ..core.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import widened
-from ..exceptions import DataWarning
+from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from .curve import Curve, count_text
-from .curve_sample import CurveSample
+from .curve_sample import START_LATER, CurveSample
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
 
@@ -41,7 +41,17 @@ class KaplanMeier(Curve):
         self._conf_type = conf_type
         fit = self._fit = ProductLimit(sample.rows, sample.units)
         curves = fit.sets.strata
-        log_se = sample.errors(fit.log_survival_variance(), curves)
+        variance, cumhaz_variance = fit.log_survival_variance(), fit.cumhaz_variance()
+        cancelled = sample.cancels(variance, fit.greenwood(), curves)
+        if cancelled.any():
+            variance[cancelled] = cumhaz_variance[cancelled] = np.nan
+            sample.warn(
+                f"The robust error is zero at time {fit.sets.times[cancelled][0]:g} in "
+                f"{sample.named(curves[cancelled])}, and is left missing: the same share has "
+                "failed in every cluster at risk.",
+                BiasWarning,
+            )
+        log_se = sample.errors(variance, curves)
         self._lower, self._upper = survival_limits(fit.log_survival, log_se, self._z, conf_type)
         columns = {
             "time": fit.sets.times,
@@ -52,7 +62,7 @@ class KaplanMeier(Curve):
             "lower": self._lower,
             "upper": self._upper,
             "cumhaz": fit.cumhaz,
-            "cumhaz_se": sample.errors(fit.cumhaz_variance(), curves),
+            "cumhaz_se": sample.errors(cumhaz_variance, curves),
         }
         self.table = sample.frame(curves, columns)
         self._known_until = sample.ends.copy()
@@ -65,8 +75,7 @@ class KaplanMeier(Curve):
                 sample.warn(
                     f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
                     f"{sample.named(curves[early])}: all at risk fail before others enter, and "
-                    "the later rows cannot raise it. Start the curve later, by raising the early "
-                    "entry times.",
+                    f"the later rows cannot raise it. {START_LATER}",
                     DataWarning,
                 )
 
@@ -77,7 +86,8 @@ class KaplanMeier(Curve):
         """Return the times by which given shares have had the event: min{t: S(t) <= 1 - q}.
 
         Where the curve rests at exactly 1 - q, the middle of that stretch is taken. The limits
-        are the times at which the limits of the curve fall to 1 - q.
+        are the times at which the limits of the curve fall to 1 - q. If subjects have several
+        events, these are not times to the first.
 
         Parameters
         ----------
@@ -149,6 +159,9 @@ class KaplanMeier(Curve):
         known = horizon <= widened(self._known_until)
         area, variance = np.where(known, self._fit.area(horizon, sample.count), np.nan)
         se = sample.errors(variance, curves)
+        if sample.units is not None:
+            # The area varies once a curve has fallen, so a zero is influences that cancel.
+            se[(se < 1e-10 * horizon) & (area < horizon)] = np.nan
         lower, upper = np.clip([area - self._z * se, area + self._z * se], 0.0, horizon)
         columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
         return sample.frame(curves, columns)
@@ -194,11 +207,21 @@ class KaplanMeier(Curve):
         return {"time": np.repeat(corners, 2)[1:-1], **outline}
 
     def _overview(self) -> tuple[Grid, list[str]]:
-        sample, median = self._sample, self.quantile()
+        sample, curves = self._sample, np.arange(self._sample.count)
+        is_split, is_recurrent, first_rows = sample.follow_up
+        counts = {"rows" if is_split else "n": sample.total(1.0)}
+        if is_split and first_rows is not None:
+            counts["subjects"] = sample.total(np.bincount(first_rows, minlength=len(sample.rows)))
+        counts["events"] = sample.total(sample.rows.status)
         columns: dict[str, tuple[Array, Any]] = {
-            "n": (sample.total(1.0), count_text),
-            "events": (sample.total(sample.rows.status), count_text),
+            name: (values, count_text) for name, values in counts.items()
         }
+        if is_recurrent and first_rows is not None:
+            columns["last time"] = (sample.ends, "{:.5g}".format)
+            cumhaz = self._fit.sets.step_values(self._fit.cumhaz, sample.ends, curves)
+            columns["cumhaz"] = (cumhaz, number)
+            return self._grid(curves, columns), []
+        median = self.quantile()
         for title, name in zip(
             ("median", *self._limit_names), ("estimate", "lower", "upper"), strict=True
         ):
@@ -206,7 +229,7 @@ class KaplanMeier(Curve):
         note = f"Limits are set on the scale of {_SCALES[self._conf_type]}."
         if median[["estimate", "lower", "upper"]].isna().any(axis=None):
             note += " A dash marks a time that is not reached."
-        return self._grid(np.arange(sample.count), columns), [note]
+        return self._grid(curves, columns), [note]
 
 
 def kaplan_meier(
@@ -228,6 +251,10 @@ def kaplan_meier(
         H(t) = sum of d_k / n_k              var H = sum of d_k / n_k**2
 
     H is the Nelson-Aalen cumulative hazard, which Kay (1976) calls Altshuler's estimate.
+
+    If start-stop rows give a subject several events, H is the mean number of events per subject.
+    S then counts every event, so neither it nor its quantiles concern the first. The summary says
+    so.
 
     Parameters
     ----------

@@ -68,6 +68,7 @@ class StepHazard(Curve):
         events = np.where(steps.n_events > 0, steps.n_events, np.nan)
         hazard = steps.n_events / exposure
         log_se = sample.errors(steps.count_variance, steps.curves) / events
+        log_se[sample.cancels(log_se**2, 1 / events, steps.curves)] = np.nan
         lower, upper = hazard * np.exp(-self._z * log_se), hazard * np.exp(self._z * log_se)
         se = hazard * log_se
         empty = hazard == 0
@@ -131,6 +132,11 @@ class StepHazard(Curve):
             if self._has_breaks
             else "Breslow's steps: each ends at an event time."
         )
+        if self._sample.units is not None and np.isnan(self._rates["upper"]).any():
+            note += (
+                " Robust limits are missing where the clusters at risk do not differ in their "
+                "rates, as when only one is left or none has an event."
+            )
         return self._grid(steps.curves, columns), [note]
 
 

@@ -1,0 +1,65 @@
+"""Whether start-stop rows continue one another, so that a row is not a subject."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.cluster_sweep import curve_units
+from ..core.risk_sets import rank_times, widened
+from ..core.rows import Rows
+from ..core.segments import stable_order, sum_by, unsort
+
+# The share of rows that may break the pattern, through mistakes in the data.
+_EXCEPTIONS = 0.05
+
+
+class FollowUp(NamedTuple):
+    """How start-stop rows make up subjects."""
+
+    is_split: bool = False  # some subject has several rows
+    is_recurrent: bool = False  # some subject is at risk again after an event
+    first_rows: Array | None = None  # each subject's first row, if the clusters are the subjects
+
+
+def follow_up(rows: Rows, codes: Array) -> FollowUp:
+    """Find how rows with the same code follow one another.
+
+    A cluster is a subject if its rows do not overlap, as the rows of relatives would.
+    """
+    if rows.entry is None:
+        return FollowUp()
+    if rows.groups is not None:
+        order = np.argsort(rows.entry)
+        for key in (rows.groups, codes):
+            order = order[stable_order(key[order])]
+        before, after = order[:-1], order[1:]
+        same = (rows.groups[before] == rows.groups[after]) & (codes[before] == codes[after])
+        follows = same & (widened(rows.entry[after]) >= rows.time[before])
+        if follows.sum() >= (1 - _EXCEPTIONS) * same.sum():
+            again = (follows & rows.status[before]).any()
+            # With a gap between most rows, they could also be a child's and a parent's ages.
+            joined = follows & (rows.entry[after] <= widened(rows.time[before]))
+            first_rows = order[np.append(True, ~same)] if 2 * joined.sum() >= same.sum() else None
+            return FollowUp(bool(same.any()), bool(again), first_rows)
+    return _by_matching_times(rows, rows.entry, codes)
+
+
+def _by_matching_times(rows: Rows, entry: Array, codes: Array) -> FollowUp:
+    """Without subjects, see whether the late rows start just as others end."""
+    late = np.flatnonzero(entry > 0)
+    order, ranks, _ = rank_times(np.append(rows.time, entry[late]))
+    cells = unsort(ranks, order)
+    if codes.any():
+        cells = curve_units(np.append(codes, codes[late]), cells)
+    ends, count = cells[: len(rows)], int(cells.max()) + 1
+    starts = np.bincount(cells[len(rows) :], minlength=count)
+    events, censored = (sum_by(ends, mask, count) for mask in (rows.status, ~rows.status))
+    if np.minimum(starts, events + censored).sum() < (1 - _EXCEPTIONS) * len(late):
+        return FollowUp()
+    # On a coarse time scale, late entries meet a few other subjects' events by chance.
+    is_coarse = np.count_nonzero(events) < events.sum() / 2
+    restarts = np.clip(starts - censored, 0, events).sum()
+    return FollowUp(True, bool(restarts >= max(3, is_coarse * events.sum() / 2)))
