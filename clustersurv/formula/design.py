@@ -6,7 +6,6 @@ Holding the coding as plain data makes it cheap to apply and safe to save.
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from ..exceptions import DataError, FormulaError
 from .expressions import Expression
 from .mask import complete_rows
 from .table import Table, listing
+from .text_numbers import refuse_numbers_as_text
 from .values import (
     as_codes,
     as_numbers,
@@ -29,12 +29,10 @@ from .values import (
     is_dates,
     kind_of,
     look_up,
-    numbers_as_text,
     plain,
 )
 
 _MarkedCategorical = type(patsy.builtins.C([]))
-_MOST_NUMERIC_LEVELS = 10
 
 
 @dataclass
@@ -68,7 +66,7 @@ class Factor:
             return cls(expression), as_numbers(data, f"`{code}`")[None], None
         codes, levels = as_codes(data)
         if not marked and not isinstance(data.dtype, pd.CategoricalDtype):
-            _refuse_numbers_as_text(code, codes, levels)
+            refuse_numbers_as_text(code, codes, levels)
         return cls(expression, levels.tolist()), codes, value.contrast if marked else None
 
     def evaluate(self, columns: Mapping[str, Any], index: pd.Index) -> Array:
@@ -116,7 +114,7 @@ def _with_levels(data: pd.Series, levels: Any, code: str) -> pd.Series:
 
 
 def note_pooling(expression: Expression, columns: Mapping[str, Any], fitted: Any) -> None:
-    """Try the two most different rows on their own, to learn whether new rows can be trusted."""
+    """Try the two most different rows without the rest, to learn if new rows can be trusted."""
     if not expression.may_pool_rows:
         return
     numeric = not isinstance(fitted, pd.Series) or kind_of(fitted) in "biuf"
@@ -125,24 +123,26 @@ def note_pooling(expression: Expression, columns: Mapping[str, Any], fitted: Any
         return  # Rows are about to be dropped, and the expression evaluated again.
     expression.pools_rows = False
     tolerance = 1e-6 * np.ptp(keys, axis=1)
-    for row in (keys[0].argmin(), keys[0].argmax()):
-        # Twice over, for functions that would turn one row into a scalar.
-        alone = {name: columns[name].take([row, row], axis=0) for name in expression.columns}
+    low, high = keys[0].argmin(), keys[0].argmax()
+    # Equal rows come last: a function that divides by their spread would warn, and is found first.
+    # No row is tried alone, for functions that would turn it into a scalar.
+    for rows in [low, low, high], [high, high, low], [low, low], [high, high]:
+        few = {name: columns[name].take(rows, axis=0) for name in expression.columns}
         index = next(
-            (c.index for c in alone.values() if isinstance(c, pd.Series)), pd.RangeIndex(2)
+            (c.index for c in few.values() if isinstance(c, pd.Series)), pd.RangeIndex(len(rows))
         )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                value = per_row(expression.evaluate(alone), index, expression.code, numeric)
-                if numeric:
-                    first = np.atleast_2d(np.asarray(value, float))[:, 0]
-                    same = (np.abs(first - keys[:, row]) <= tolerance).all()
-                else:
-                    same = value.iloc[0] == fitted.iloc[row]
-                expression.pools_rows |= not same
+            value = per_row(expression.evaluate(few), index, expression.code, numeric)
+            if numeric:
+                first = np.atleast_2d(np.asarray(value, float))[:, 0]
+                same = (np.abs(first - keys[:, rows[0]]) <= tolerance).all()
+            else:
+                same = bool(value.iloc[0] == fitted.iloc[rows[0]])
         except (ValueError, TypeError):
+            same = False
+        if not same:
             expression.pools_rows = True
+            return
 
 
 def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) -> Any:
@@ -169,23 +169,6 @@ def per_row(value: Any, index: pd.Index, code: str, allow_matrix: bool = False) 
             raise FormulaError(f"`{code}` has several columns, so it must be numeric.") from None
     series = value if isinstance(value, pd.Series) else pd.Series(value)
     return plain(series if series is value else series.set_axis(index))
-
-
-def _refuse_numbers_as_text(code: str, codes: Array, levels: pd.Index) -> None:
-    strays = numbers_as_text(codes, levels)
-    if strays is None:
-        return
-    if strays.any():
-        cause = f"mostly numbers, but also {listing(levels[strays])}"
-    elif len(levels) > _MOST_NUMERIC_LEVELS:
-        cause = "numbers stored as text"
-    else:
-        return
-    raise DataError(
-        f"The covariate `{code}` holds {cause}, and would become {len(levels) - 1} dummy columns. "
-        f"Convert it with pandas.to_numeric (or read the file with decimal= or na_values=), or "
-        f"write `C({code})` if it is meant to be categorical."
-    )
 
 
 @dataclass

@@ -93,7 +93,7 @@ def test_unused_and_emptied_levels_are_not_the_reference(df, term):
         ("I(z > 0)", "the one value True.*Remove it"),
         ("Intercept", "several columns called 'Intercept'"),
         ("day", "holds dates.*C\\(day\\)"),
-        ("stray", "mostly numbers, but also 'n/a'.*to_numeric.*C\\(stray\\)"),
+        ("stray", "mostly numbers, but also 'n/a'.*na_values.*C\\(stray\\)"),
         ("comma", "but also '.*,5'.*decimal="),
         ("text", "numbers stored as text"),
     ],
