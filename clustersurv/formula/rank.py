@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array, row_blocks
+from ..core.risk_sets import RiskSets
 from ..exceptions import DataError
 from .sample import Sample
 
@@ -87,8 +88,32 @@ def check_within(
     """Check the design of a model in which each set's own level cancels or is estimated.
 
     ``sets`` names them in messages, and ``rows`` masks the rows that carry information. Columns
-    that are constant within sets are dropped, unless a whole term would vanish without trace.
+    that are constant within sets are dropped, unless a whole term would vanish without trace. So
+    is the reference level's column, where a term's columns add up to such a constant.
     """
+    gram = _gram_within(sample, codes, rows)
+    void = np.diag(gram) == 0
+    for name, columns in sample.term_columns().items():
+        if void[columns].all() and not _may_vanish(sample, name, columns):
+            whole = sample.rows.exog[columns]
+            if codes is None or (whole == whole[:, :1]).all():
+                raise _collinear(sample, columns[0], np.zeros(0))
+            raise DataError(
+                f"`{name}` does not vary within the {sets}, so its effect cannot be estimated "
+                f"by this model. {remedy}"
+            )
+    gone = void | _reference_columns(sample, gram)
+    for column, combination in _dependencies(gram * np.outer(~gone, ~gone)):
+        if not gone[column]:
+            raise _collinear(
+                sample, column, combination, "" if codes is None else f" within {sets}"
+            )
+    sample = _without(sample, gone)
+    # Only the models that compare rows within risk sets say which rows carry information.
+    return sample if rows is None else _without_functions_of_time(sample, codes)
+
+
+def _gram_within(sample: Sample, codes: Array | None, rows: Array | None) -> Array:
     exog = sample.rows.exog
     if rows is not None and not rows.all():
         used = np.flatnonzero(rows)
@@ -101,28 +126,52 @@ def check_within(
         member = np.zeros(codes.max() + 1, dtype=np.intp)
         member[codes] = np.arange(len(codes))
         centres = exog.take(member, axis=1)
-    gram = _centred_gram(sample.names, exog, centres, codes)
-    void = np.diag(gram) == 0
+    return _centred_gram(sample.names, exog, centres, codes)
+
+
+def _reference_columns(sample: Sample, gram: Array) -> Array:
+    """Mask the first of any columns of a categorical term that add up to what the sets absorb."""
+    mask, design = np.zeros(len(gram), dtype=bool), sample.design
+    if design is None:
+        return mask
+    coded = {t.name for t in design.terms if any(sub.contrasts for sub in t.subterms)}
     for name, columns in sample.term_columns().items():
-        if void[columns].all() and not _may_vanish(sample, name, columns):
-            whole = sample.rows.exog[columns]
-            if codes is None or (whole == whole[:, :1]).all():
-                raise _collinear(sample, columns[0], np.zeros(0))
-            raise DataError(
-                f"`{name}` does not vary within the {sets}, so its effect cannot be estimated "
-                f"by this model. {remedy}"
-            )
-    for column, combination in _dependencies(gram):
-        if not void[column]:
-            raise _collinear(
-                sample, column, combination, "" if codes is None else f" within {sets}"
-            )
-    if not void.any():
+        if name not in coded or len(columns) < 2:
+            continue
+        backwards = np.array(columns[::-1])
+        for column, combination in _dependencies(gram[np.ix_(backwards, backwards)]):
+            exog = sample.rows.exog[backwards]
+            size = (np.abs(combination) @ np.abs(exog)).max()
+            # Columns that cancel in every row are collinear whatever the sets.
+            mask[backwards[column]] = np.abs(combination @ exog).max() > 1e-5 * size
+    return mask
+
+
+def _without_functions_of_time(sample: Sample, codes: Array | None) -> Sample:
+    """Drop what an interaction brings with it that is the same throughout each risk set."""
+    rows, terms = sample.rows, sample.design.terms if sample.design else []
+    if rows.entry is None or all(len(term.factors) < 2 for term in terms):
+        return sample
+    sets = RiskSets(rows.point_times(), rows.status, rows.entry, codes)
+    # Risk sets that share a row share their constant, so they count as one set.
+    joined, left = (np.bincount(k + 1, minlength=sets.count + 1) for k in (sets.first, sets.last))
+    linked = np.full(len(rows), -1)
+    linked[sets.order] = np.cumsum(np.cumsum(joined - left) == 0)[sets.first]
+    gram = _gram_within(sample, linked, linked >= 0)
+    gone = (np.diag(gram) == 0) | _reference_columns(sample, gram)
+    for name, columns in sample.term_columns().items():
+        if gone[columns].all() and not _may_vanish(sample, name, columns):
+            gone[columns] = False  # for the model to refuse
+    return _without(sample, gone)
+
+
+def _without(sample: Sample, gone: Array) -> Sample:
+    if not gone.any():
         return sample
     return replace(
-        sample.with_rows(exog=sample.rows.exog[~void]),
-        names=[name for name, gone in zip(sample.names, void, strict=True) if not gone],
-        absorbed=[name for name, gone in zip(sample.names, void, strict=True) if gone],
+        sample.with_rows(exog=sample.rows.exog[~gone]),
+        names=[sample.names[j] for j in np.flatnonzero(~gone)],
+        absorbed=sample.absorbed + [sample.names[j] for j in np.flatnonzero(gone)],
     )
 
 

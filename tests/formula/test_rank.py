@@ -95,3 +95,39 @@ def test_rounding_in_large_sets_is_not_variation():
     half = np.arange(600_000) % 2
     with pytest.raises(cs.DataError, match="`x` does not vary within"):
         within("x | id", {"time": 1.0, "x": 0.1 + 0.6 * half, "id": half})
+
+
+@pytest.mark.parametrize(
+    ("terms", "absorbed"),
+    [
+        ("member + member:adult", "member[control]:adult"),
+        ("C(adult):member", "C(adult)[T.1]:member[control]"),
+        ("member:C(adult)", "C(adult)[T.1]"),
+        ("member * adult", "adult"),
+    ],
+)
+@pytest.mark.parametrize("model", [cs.MatchedCox, cs.MatchedPH, cs.MatchedAFT])
+@pytest.mark.filterwarnings("ignore::clustersurv.BiasWarning")
+def test_codings_of_one_model_fit_alike(model, terms, absorbed):
+    eyes = cs.datasets.load("retinopathy")
+    res, plain = (
+        model.from_formula(f"time + status ~ {t} | id", eyes).fit()
+        for t in (terms, "trt + trt:adult")
+    )
+    assert_allclose(res.llf, -65.574048 if model is cs.MatchedCox else plain.llf)
+    assert res.model._sample.absorbed == [absorbed]
+
+
+@pytest.mark.parametrize("model", [cs.CoxPH, cs.ParametricPH])
+def test_a_factor_nested_in_strata_fits_whatever_its_reference(model):
+    data = cs.datasets.load("veteran").eval("large = celltype == 'large'")
+    first, second = (
+        model.from_formula(f"time + status ~ {term} + strata(large)", data).fit().llf
+        for term in ("celltype", "C(celltype, Treatment('large'))")
+    )
+    assert_allclose(first, second)
+
+
+def test_columns_of_one_term_that_cancel_in_every_row_are_refused(df):
+    with pytest.raises(cs.DataError, match="collinear"):
+        within("g:np.column_stack([x, 2 * x]) | id", df)

@@ -200,4 +200,4 @@ def test_refusals(model, formula, options, message):
 def test_a_function_of_time_alone_is_refused():
     pieces = cs.split_times(DATA, "time", "status", at=[5], episode="period")
     with pytest.raises(cs.DataError, match=r"no information on `period`"):
-        cs.CoxPH.from_formula("Surv(start, time, status) ~ x * period", pieces)
+        cs.CoxPH.from_formula("Surv(start, time, status) ~ x + x:z + period", pieces)
