@@ -2,37 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..core.arrays import Array
-from ..core.effects import Effects
+from ..core.curves import Curves
 from ..core.risk_sets import widened
-from ..formula.new_data import NewData, read_new
+from ..exceptions import DataWarning, warn
+from ..formula.new_data import NewData
 from ..formula.values import as_numbers
 from .fitted import Fitted
-from .requirements import check_alpha, check_choice, check_share
+from .prediction_request import Request, read_times
+from .requirements import check_alpha
 
 if TYPE_CHECKING:
-    from .model import SurvivalModel
+    pass
 
-KINDS = ("linear", "survival", "cumhaz", "hazard", "quantile", "rmst")
 _STEP = 1e-4
-
-
-def read_times(times: Any) -> Array:
-    """Read the times at which a curve is wanted."""
-    if np.ndim(times) > 1:
-        raise ValueError("`times` must be a number or a flat list of numbers.")
-    values = as_numbers(pd.Series([times] if np.ndim(times) == 0 else list(times)), "`times`")
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError("`times` must be finite and not negative.")
-    return values
 
 
 def read_breaks(breaks: Any) -> Array:
@@ -45,128 +35,27 @@ def read_breaks(breaks: Any) -> Array:
     return values[(values > 0) & np.isfinite(values)]
 
 
-@dataclass(frozen=True)
-class Request:
-    """What to predict, laid out as cells: each complete row at each time or probability."""
-
-    new: NewData
-    which: str
-    grid: pd.Index | None  # None gives one value per row
-    rows: Array
-    points: Array
-    labelled: bool
-    unbounded: bool  # whether the quantity can be negative
-
-    @classmethod
-    def read(
-        cls,
-        model: SurvivalModel,
-        exog: Any,
-        transform: bool,
-        which: str,
-        times: Any,
-        q: Any,
-        conditional: bool,
-        given: Mapping[str, Any],
-    ) -> Request:
-        """Check the arguments of ``predict`` and build the rows."""
-        check_choice("which", which, KINDS)
-        if times is not None and which in ("linear", "quantile"):
-            raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")
-        new = _read_rows(model, exog, transform, which, conditional, given)
-        n = new.exog.shape[1]
-        grid = None
-        if which == "quantile":
-            grid = pd.Index(np.atleast_1d(np.asarray(q, dtype=float)), name="q")
-            for share in grid:
-                check_share("q", share)
-        elif times is not None:
-            grid = pd.Index(read_times(times), name="time")
-        if grid is not None:
-            rows, points = np.repeat(np.arange(n), len(grid)), np.tile(grid.to_numpy(), n)
-        elif which != "linear" and new.time is None:
-            raise ValueError(f"which={which!r} needs `times` for new rows.")
-        else:
-            rows, points = np.arange(n), np.zeros(n) if new.time is None else new.time
-        if which == "quantile" and np.ndim(q) == 0:
-            grid = None
-        unbounded = which == "linear" or (which == "quantile" and model._whole_line)
-        labelled = model._sample.labelled or isinstance(exog, pd.DataFrame)
-        return cls(new, which, grid, rows, points, labelled, unbounded)
-
-    def evaluate(self, model: SurvivalModel, params: Array, effects: Effects | None) -> Array:
-        """Return each cell's value; for survival, its cumulative hazard."""
-        new = self.new
-        if self.which == "linear":
-            eta = new.linear(params[: len(new.exog)])
-            known = effects is not None and new.groups is not None
-            return eta + effects.shift_moments()[0][new.groups] if known and effects else eta
-        return self.evaluate_curves(model._curves(params, new, effects))
-
-    def evaluate_curves(self, curves: Any) -> Array:
-        """Do the same on ready curves."""
-        method = getattr(curves, "cumhaz" if self.which == "survival" else self.which)
-        return method(self.rows, self.points)
-
-    def to_line(self, values: Array) -> Array:
-        """Map ``evaluate``'s values to a scale on which limits can be symmetric."""
-        if self.unbounded:
-            return values
-        with np.errstate(all="ignore"):
-            if self.which == "rmst":
-                return special.logit(np.minimum(values / self.points, 1.0))
-            return np.log(values)
-
-    def from_line(self, line: Array) -> Array:
-        """Undo ``to_line``."""
-        if self.unbounded:
-            return line
-        with np.errstate(all="ignore"):
-            return special.expit(line) * self.points if self.which == "rmst" else np.exp(line)
-
-    def reported(self, values: Array) -> Array:
-        """Return the quantity that was asked for, with NaN for incomplete rows: (rows, grid)."""
-        width = 1 if self.grid is None else len(self.grid)
-        full = np.full((len(self.new.index), width), np.nan)
-        values = np.exp(-values) if self.which == "survival" else values
-        full[self.new.complete] = values.reshape(-1, width)
-        return full
-
-    def labelled_as(self, table: Array) -> Any:
-        """Label a (rows, grid) array by the input's index and the grid."""
-        if self.grid is None:
-            column = table[:, 0]
-            return pd.Series(column, self.new.index, name=self.which) if self.labelled else column
-        return pd.DataFrame(table, self.new.index, self.grid) if self.labelled else table
-
-    def shaped(self, values: Array) -> Any:
-        """Turn ``evaluate``'s values into what ``predict`` returns."""
-        return self.labelled_as(self.reported(values))
+def warn_of_origin() -> None:
+    """Say that a baseline cannot be held in floating point."""
+    warn(
+        "x = 0 is out of range: it is so far from the fitted covariates that the baseline there "
+        "overflows or underflows, or is undefined. Centre the covariates, as in `center(x)`, or "
+        "call `predict` with which='cumhaz' at values that occur.",
+        DataWarning,
+    )
 
 
-def _read_rows(
-    model: SurvivalModel,
-    exog: Any,
-    transform: bool,
-    which: str,
-    conditional: bool,
-    given: Mapping[str, Any],
-) -> NewData:
-    sample = model._sample
-    has = {
-        "offset": sample.rows.offset is not None,
-        "strata": sample.rows.strata is not None,
-        "groups": conditional,
-        "member": sample.by_member,
-    }
-    for part, values in given.items():
-        if values is not None and (exog is None or not has[part]):
-            raise ValueError(f"`{part}` has no use in this prediction.")
-    if exog is None:
-        new = NewData.of_sample(model._require_data())
-        return new if conditional else replace(new, groups=None)
-    has["strata"] &= which != "linear" or sample.has_stratum_intercepts
-    return read_new(sample, exog, transform, [part for part in has if has[part]], given)
+@np.errstate(all="ignore")
+def cumhaz_at_origin(curves: Any, rows: Array, times: Array) -> Array:
+    """Evaluate curves at x = 0, with a warning if that is out of range."""
+    cumhaz, later = curves.cumhaz(rows, times), times > 0
+    lost = curves.far_rows[rows].any()
+    if isinstance(curves, Curves) and later.any():
+        lost |= not np.isfinite(cumhaz[later]).all() or not cumhaz[later].any()
+    # The cumulative hazard at time zero is right in any case.
+    if lost and later.any():
+        warn_of_origin()
+    return cumhaz
 
 
 class Prediction:
@@ -199,10 +88,11 @@ class Prediction:
         with np.errstate(invalid="ignore"):
             self._se = np.abs(self._shifted(_STEP) - self._shifted(-_STEP)) / (2 * _STEP)
         self.predicted = request.shaped(values)
-        self.se = request.labelled_as(self._se)
+        self.se = request.labelled_as(self._se.copy())
 
     def _shifted(self, errors: float) -> Array:
-        moved = self._request.from_line(self._line + errors * self._spread)
+        with np.errstate(all="ignore"):
+            moved = self._request.from_line(self._line + errors * self._spread)
         return self._request.reported(np.where(self._spread == 0, self._values, moved))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -210,8 +100,9 @@ class Prediction:
         check_alpha(alpha)
         critical = self._critical(alpha)
         if self._limits is not None:
-            ends = [self._request.reported(end).ravel() for end in self._limits(critical).T]
-            return np.column_stack(ends)
+            with np.errstate(all="ignore"):
+                limits = self._limits(critical)
+            return np.column_stack([self._request.reported(end).ravel() for end in limits.T])
         ends = [self._shifted(sign * critical).ravel() for sign in (-1, 1)]
         return np.column_stack(ends[::-1] if self._request.which == "survival" else ends)
 
@@ -223,7 +114,8 @@ class Prediction:
             levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
             points = pd.Index(np.tile(grid, len(index)), name=grid.name)
             index = pd.MultiIndex.from_arrays([*levels, points])
-        table = np.column_stack([np.ravel(self.predicted), self._se.ravel(), self.conf_int(alpha)])
+        predicted = self._request.reported(self._values).ravel()
+        table = np.column_stack([predicted, self._se.ravel(), self.conf_int(alpha)])
         return pd.DataFrame(table, index, columns=["predicted", "se", "ci_lower", "ci_upper"])
 
 
@@ -255,6 +147,7 @@ class Predictions(Fitted):
         which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst"}
             "linear" includes the intercept and any offset. "rmst" is the mean time restricted
             to ``times``. Curves start at time zero, with the row's covariates held constant.
+            A term computed from the response's time, such as ``x:np.log(time)``, moves along them.
         times : array_like, optional
             Where to evaluate a curve. The fitted rows default to their own times.
         q : float or array_like
@@ -281,7 +174,8 @@ class Predictions(Fitted):
         """
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
         request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
-        return request.shaped(self._predict(request, conditional))
+        with np.errstate(all="ignore"):
+            return request.shaped(self._predict(request, conditional))
 
     def get_prediction(
         self,
@@ -320,7 +214,8 @@ class Predictions(Fitted):
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
         request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
         with np.errstate(all="ignore"):
-            return self._prediction(request, self._predict(request, conditional), conditional)
+            values = self._predict(request, conditional)
+            return self._prediction(replace(request, warns=False), values, conditional)
 
     def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
         spread = np.sqrt(self._line_variance(request, conditional))
@@ -403,7 +298,8 @@ class Predictions(Fitted):
             exog[intercepts] = 1 / sample.rows.constant[intercepts]
         codes = None if labels is None else np.arange(count)
         new = NewData(pd.RangeIndex(count), np.ones(count, dtype=bool), exog, strata=codes)
-        cumhaz = curves(new).cumhaz(strata, points)
+        with np.errstate(all="ignore"):
+            cumhaz = cumhaz_at_origin(curves(new), strata, points)
         return self._by_stratum(
             strata, {"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
         )

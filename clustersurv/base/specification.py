@@ -19,6 +19,7 @@ from ..core.links import LOG, Link
 from ..core.partial import PartialLikelihood
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
+from ..core.varying_curves import VaryingCurves
 from ..exceptions import DataWarning, warn
 from ..formula.expressions import caller_namespace
 from ..formula.mask import Extra
@@ -26,8 +27,9 @@ from ..formula.new_data import NewData
 from ..formula.rank import check_with_constant
 from ..formula.reading import read_arrays, read_formula
 from ..formula.sample import Sample
+from ..formula.time_terms import check_time_terms
 from . import persistence
-from .compat import model_data
+from .compat import UnavailableError, model_data
 from .estimate import (
     Covariance,
     Doubt,
@@ -41,11 +43,6 @@ from .requirements import (
     check_sample,
 )
 from .results import SurvivalResults
-
-
-class NoLikelihoodError(NotImplementedError, ValueError):
-    """A likelihood was asked of a model that solves estimating equations."""
-
 
 Model = TypeVar("Model", bound="Specification")
 
@@ -134,6 +131,10 @@ class Specification(LikelihoodModel):
             check_sample(sample, self._accepts, name)
             check_events(sample)
             sample = replace(self._prepare(sample), prepared=True)
+            how = "" if self._accepts.entry else " in CoxPH, MatchedCox or FrailtyCox"
+            if options.get("truncation", "riskset") != "riskset":
+                how = " and `truncation='riskset'`"
+            sample = check_time_terms(sample, self._accepts.bar == "matched", how)
         self._sample = sample
         self.formula = sample.formula
         super().__init__(None)
@@ -150,6 +151,12 @@ class Specification(LikelihoodModel):
             name: Extra(arguments.pop(name, None), is_label)
             for name, is_label in cls._per_row.items()
         }
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        raise UnavailableError(
+            "statsmodels' Mediation, and any tool that rebuilds a model from `endog` and `exog`, "
+            f"cannot use {type(self).__name__}: it would lose the censoring and the clusters."
+        )
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> Any:
         names = list(self._sample.names)
@@ -290,17 +297,15 @@ class Specification(LikelihoodModel):
 
     def _posterior(self, params: Array) -> Effects:
         """Return the law of each cluster's effect given its data."""
-        if self._accepts.bar != "random":
-            raise ValueError(
-                f"{type(self).__name__} has no cluster effect to condition on. FrailtyPH and "
-                "FrailtyAFT have."
-            )
+        self._require_effects()
         return self._likelihood.posterior(self._likelihood.space.working(params))
 
     def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
         """Return the survival curves of new rows."""
-        eta, ancillary = new.linear(params[: len(new.exog)]), self._family_params(params)
-        return Curves(self._family(), eta, ancillary, new.strata, effects, new.groups)
+        cells = new if new.path is None else new.path.with_offset(new.offset)
+        eta, ancillary = cells.linear(params[: len(new.exog)]), self._family_params(params)
+        parts = self._family(), eta, ancillary, cells.strata, effects, new.groups
+        return Curves(*parts) if new.path is None else VaryingCurves(*parts, new.path.ends)
 
     def _family_params(self, params: Array) -> Array:
         """Pick out the parameters of ``_family``."""
@@ -366,12 +371,19 @@ class Specification(LikelihoodModel):
 
     def _require_data(self) -> Sample:
         if len(self._sample) == 0:
-            raise ValueError("This needs the fitted rows, which `remove_data` has removed.")
+            raise UnavailableError("This needs the fitted rows, which `remove_data` has removed.")
         return self._sample
+
+    def _require_effects(self) -> None:
+        if self._accepts.bar != "random":
+            raise ValueError(
+                f"{type(self).__name__} has no cluster effect to condition on. FrailtyCox, "
+                "FrailtyPH and FrailtyAFT have."
+            )
 
     def _require_likelihood(self) -> None:
         if not self._has_likelihood:
-            raise NoLikelihoodError(
+            raise UnavailableError(
                 f"This {type(self).__name__} solves estimating equations, and has no likelihood: "
                 "so no llf, AIC, profile, constrained fit, or likelihood-ratio or score test. Use "
                 "wald_test and conf_int()."

@@ -14,6 +14,8 @@ _CELLS_AT_ONCE = 1 << 14
 # A curve is smooth between the times at which it passes these cumulative hazards.
 _PANEL_LEVELS = np.array([1e-10, 1e-7, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.7, 1.5, 3, 6, 12, 24, 48])
 _LOG_TIME_LIMIT = 700.0
+#: Beyond this log relative risk, the square of a risk, and so a variance, is about to overflow.
+FAR = 300.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,15 @@ class Curves:
     effects: Effects | None = None
     clusters: Array | None = None  # which of the effects each row has; the first if None
 
+    @property
+    def far_rows(self) -> Array:
+        """Mask of the rows whose predictor is undefined, or too large for floating point."""
+        return ~(np.abs(self.eta) < FAR * (self.family.unit or 1.0))
+
+    @property
+    def _knots(self) -> Array:
+        return self.family.knots
+
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
         return self._evaluate(rows, times)[0]
@@ -45,11 +56,13 @@ class Curves:
             out[:, cells] = self._evaluate_block(rows[cells], times[cells])
         return out
 
+    def _conditional(self, rows: Array, times: Array, shift: Array) -> tuple[Array, Array]:
+        strata = None if self.strata is None else self.strata[rows]
+        return self.family.curve(times, self.eta[rows] + shift, self.ancillary, strata)
+
     def _evaluate_block(self, rows: Array, times: Array) -> tuple[Array, Array]:
         def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
-            own = rows[cells]
-            strata = None if self.strata is None else self.strata[own]
-            return self.family.curve(times[cells], self.eta[own] + shift, self.ancillary, strata)
+            return self._conditional(rows[cells], times[cells], shift)
 
         if self.effects is None:
             return conditional(np.arange(len(rows)), np.zeros(1))
@@ -93,8 +106,8 @@ class Curves:
         """Integrate the survival curve from zero, by Gauss-Legendre panels in log time."""
         out = np.zeros(len(rows))
         positive = np.flatnonzero(times > 0)
-        for start in range(0, len(positive), 1024):
-            cells = positive[start : start + 1024]
+        for some in few_at_a_time(len(positive), 16 + len(self._knots)):
+            cells = positive[some]
             out[cells] = self._rmst_block(rows[cells], times[cells])
         return out
 
@@ -106,7 +119,7 @@ class Curves:
         edges = np.hstack(
             [
                 passes.reshape(-1, count)[position],
-                np.broadcast_to(self.family.knots, (len(rows), len(self.family.knots))),
+                np.broadcast_to(self._knots, (len(rows), len(self._knots))),
                 end * np.exp([0, -3, -9, -20]),
             ]
         )
@@ -114,6 +127,6 @@ class Curves:
         nodes, weights = legendre_rule(16)
         widths = np.diff(edges, axis=1)[:, :, None]
         grid = np.exp(edges[:, :-1, None] + widths * nodes)
-        cumhaz = self.cumhaz(np.repeat(rows, grid[0].size), grid.ravel()).reshape(grid.shape)
+        cumhaz = self._evaluate(np.repeat(rows, grid[0].size), grid.ravel())[0].reshape(grid.shape)
         first = np.exp(edges[:, 0] - cumhaz[:, 0, 0])
         return first + np.sum(np.exp(-cumhaz) * grid * widths * weights, axis=(1, 2))

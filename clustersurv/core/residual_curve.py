@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import TIE_TOLERANCE, Array
+from .curves import FAR
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class ResidualCurves:
     eta: Array
     member: Array
     logged: bool
+
+    @property
+    def far_rows(self) -> Array:
+        """Mask of the rows whose times are too large or small for floating point."""
+        return (np.abs(self.eta) > FAR) & self.logged
 
     def _by_member(self, compute: Callable[..., Array], rows: Array, points: Array) -> Array:
         out = np.empty(len(rows))

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, few_at_a_time
 from .cox_baseline import StepBaseline
+from .curves import FAR
 from .risk_sets import widened
 from .segments import Segments, sum_by
 from .steps import Steps
+from .varying_curves import RowBaselines
 
 
 def quantile_level(probabilities: Array) -> Array:
@@ -32,6 +34,14 @@ class StepCurves:
     @cached_property
     def _risk(self) -> Array:
         return np.exp(self.log_risk - self.baseline.log_centres[self.strata])
+
+    @property
+    def far_rows(self) -> Array:
+        """Mask of the rows whose relative risk is undefined, or too large for floating point."""
+        base = self.baseline
+        if isinstance(base, RowBaselines):
+            return np.isin(self.strata, base.strata[~(np.abs(np.log(base.risk)) < FAR)])
+        return ~(np.abs(self.log_risk - base.log_centres[self.strata]) < FAR)
 
     @cached_property
     def _by_stratum(self) -> tuple[Array, Array]:
@@ -55,12 +65,16 @@ class StepCurves:
         return self._by_stratum[0][strata] + count - 1, factor
 
     def _at_events(self, rows: Array, index: Array) -> Array:
+        logs = getattr(self.baseline, "log_cumhaz", None)
+        if logs is not None:
+            relative = self.log_risk[rows] - self.baseline.log_centres[self.strata[rows]]
+            return np.exp(np.minimum(relative + logs[index], 700.0))
         return self._risk[rows] * self.baseline.cumhaz[index]
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
         index, factor = self.locate(rows, times)
-        return factor * self._at_events(rows, index)
+        return np.where(factor == 0, 0.0, factor * self._at_events(rows, index))
 
     def hazard(self, rows: Array, times: Array) -> Array:
         """Refuse: a step curve has jumps and no hazard."""
@@ -68,6 +82,13 @@ class StepCurves:
             "A Cox model estimates the cumulative hazard only. Use which='cumhaz', or "
             "a parametric model for the hazard itself."
         )
+
+    def log_cumhaz_gradient(self, rows: Array, index: Array) -> Array:
+        """Differentiate by the coefficients at event times, were the fitted baseline known."""
+        base = self.baseline
+        if isinstance(base, RowBaselines):
+            return base.drift[:, index] / base.cumhaz[index]
+        return self.gradient[:, rows] - base.centres[:, self.strata[rows]]
 
     def _sensitivity(self, rows: Array, index: Array) -> Array:
         base = self.baseline
@@ -149,8 +170,28 @@ class StepCurves:
                 variance[cells] = segments.sum(later**2 * jumps[index])
                 variance[cells] += np.sum(q * (covariance @ q), axis=0)
             else:
+                if isinstance(base, RowBaselines):
+                    index, later = base.source[index], later * base.risk[index]
                 variance[cells] = influence.variance(segments, index, later, q)
         return variance * self._risk[rows] ** 2
+
+
+@dataclass(frozen=True)
+class RobustRowCurves(StepCurves):
+    """Curves on ``RowBaselines``, whose sandwich does not follow from the fitted baseline's."""
+
+    baseline: RowBaselines
+    influence: RobustJumps
+
+    def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
+        base, variance = self.baseline, np.empty(len(rows))
+        index = np.maximum(index, 0)
+        for some in few_at_a_time(len(rows), self.influence.steps.sets.count, 1 << 20):
+            weights = base.weights(index[some], self.influence.steps.sets.count)
+            segments = Segments(np.full(len(weights), weights.shape[1]))
+            q = -base.slope[:, index[some]]
+            variance[some] = self.influence.variance(segments, segments.rank, weights.ravel(), q)
+        return variance / base.cumhaz[index] ** 2
 
 
 @dataclass(frozen=True)

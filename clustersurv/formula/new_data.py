@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,18 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.segments import indicators
-from ..exceptions import DataError, DataWarning, warn
+from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .design import Design, per_row
-from .expressions import Expression
+from .expressions import Expression, find_column
 from .mask import complete_rows
 from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
 from .table import Table, some_rows
+from .time_terms import TimeGrid
 from .values import as_numbers, look_up
+
+#: Curves that follow terms in time hold the design at each row and time: this bounds their product.
+MAX_PATH_CELLS = 5_000_000
 
 _WHAT = {
     "strata": "The stratum",
@@ -40,6 +44,7 @@ class NewData:
     groups: Array | None = None
     time: Array | None = None  # each row's own time, for the fitted rows
     member: Array | None = None
+    path: Path | None = None  # if the covariates change with time
 
     @classmethod
     def of_sample(cls, sample: Sample) -> NewData:
@@ -63,6 +68,80 @@ class NewData:
         return eta if self.offset is None else eta + self.offset
 
 
+@dataclass(frozen=True)
+class Path:
+    """Each row's design on the intervals that end at ``ends``, the interval running fastest."""
+
+    ends: Array  # the last is infinite if the design stays as it is after follow-up
+    cells: NewData
+
+    def with_offset(self, offset: Array | None) -> NewData:
+        """Return the cells, with a further offset for each row."""
+        if offset is None:
+            return self.cells
+        own = 0.0 if self.cells.offset is None else self.cells.offset
+        return replace(self.cells, offset=own + np.repeat(offset, len(self.ends)))
+
+
+def read_path(
+    sample: Sample, grid: TimeGrid, data: Any, needed: list[str], given: Mapping[str, Any]
+) -> NewData:
+    """Do as ``read_new`` at every time of a grid, whatever times the data hold."""
+    table, design = Table(data), sample.design
+    n, count = len(table), len(grid.times)
+    if n * count > MAX_PATH_CELLS:
+        raise DataError(
+            f"The curves follow the covariates through {count:,} times, and {n:,} rows of those "
+            f"exceed the limit of {MAX_PATH_CELLS:,}. Predict for fewer rows at a time: one for "
+            "each subject is enough."
+        )
+    assert design is not None
+    expressions = [factor.expression for factor in design.factors.values()] + design.offsets
+    expressions += design.strata * ("strata" in needed) + design.cluster * ("groups" in needed)
+    names = {name for e in expressions for name in e.columns} - set(grid.columns)
+    found = {name: find_column(name, table) for name in sorted(names)}
+    fixed = {name: table.column(column) for name, column in found.items() if column is not None}
+
+    def at(times: Mapping[str, pd.Series], pieces: Array) -> NewData:
+        rows = np.repeat(np.arange(n), len(pieces))
+        columns = {name: column.array.take(rows) for name, column in fixed.items()}
+        columns |= {name: column.array.take(np.tile(pieces, n)) for name, column in times.items()}
+        repeated = {
+            part: _per_row(table, values, part).array.take(rows)
+            for part, values in given.items()
+            if values is not None
+        }
+        return read_new(sample, pd.DataFrame(columns, table.index[rows]), True, needed, repeated)
+
+    def select(new: NewData, cells: Array) -> dict[str, Any]:
+        parts = {name: getattr(new, name) for name in ("exog", "offset", "strata", "groups")}
+        return {name: None if v is None else v[..., cells] for name, v in parts.items()}
+
+    whole = at(grid.columns, np.arange(count))
+    complete = whole.complete.reshape(n, count).all(axis=1)
+    cells = (np.cumsum(whole.complete) - 1).reshape(n, count)[complete]
+    changes = np.zeros(count - 1, dtype=bool)
+    for values in select(whole, cells).values():
+        if values is not None:
+            changes |= (np.diff(values) != 0).any(axis=tuple(range(values.ndim - 1)))
+    last, ends = select(whole, cells[:, -1]), np.append(grid.times[:-1][changes], grid.times[-1])
+    try:
+        final = {name: 10 * column.iloc[-1:] for name, column in grid.columns.items()}
+        later = at(final, np.zeros(1, np.intp))
+        if all(np.array_equal(values, getattr(later, name)) for name, values in last.items()):
+            ends[-1] = np.inf
+    except (DataError, FormulaError, TypeError, OverflowError):
+        pass  # as for a spline, which has no value beyond its range
+    path = Path(ends, replace(whole, **select(whole, cells[:, np.append(changes, True)].ravel())))
+    return NewData(table.index, complete, path=path, **last | {"offset": None})
+
+
+def _per_row(table: Table, values: Any, part: str) -> pd.Series:
+    if np.ndim(values) == 0 and not (isinstance(values, str) and values in table.names):
+        values = [values] * len(table)
+    return table.per_row(values, f"`{part}`")
+
+
 def read_new(
     sample: Sample, data: Any, transform: bool, needed: list[str], given: Mapping[str, Any]
 ) -> NewData:
@@ -75,10 +154,7 @@ def read_new(
     parts: dict[str, list[Any]] = {}
     for part in needed:
         if given.get(part) is not None:
-            values = given[part]
-            if np.ndim(values) == 0 and not (isinstance(values, str) and values in table.names):
-                values = [values] * len(table)
-            parts[part] = [table.per_row(values, f"`{part}`")]
+            parts[part] = [_per_row(table, given[part], part)]
         elif part == "member" and sample.extra_columns.get(part) in table.names:
             parts[part] = [table.column(sample.extra_columns[part])]
         elif design is None or part == "member":

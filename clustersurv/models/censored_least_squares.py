@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base.estimate import Doubt, Estimate, Solution
 from ..base.model import SurvivalModel
-from ..base.prediction import Prediction, Request, read_times
+from ..base.prediction import Prediction, Request, cumhaz_at_origin, read_times
 from ..base.results import SurvivalResults
 from ..base.specification import Ratio
 from ..core.arrays import Array
@@ -117,11 +117,11 @@ class BuckleyJamesResults(SurvivalResults):
         grids = []
         for level, (values, survival) in zip(levels, steps, strict=True):
             drops = level + values[np.diff(survival, prepend=1.0) < 0]
-            own = np.exp(drops) if model._logged else drops
+            own = np.exp(np.clip(drops, -700, 700)) if model._logged else drops
             grids.append(own if times is None else read_times(times))
         codes = np.arange(len(steps))
         rows, points = np.repeat(codes, [len(grid) for grid in grids]), np.concatenate(grids)
-        cumhaz = ResidualCurves(steps, levels, codes, model._logged).cumhaz(rows, points)
+        cumhaz = cumhaz_at_origin(ResidualCurves(steps, levels, codes, model._logged), rows, points)
         first = {"member": model._sample.labels["member"][rows]} if len(steps) > 1 else {}
         return pd.DataFrame(first | {"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)})
 

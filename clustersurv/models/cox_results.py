@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..base.covariance import grouped_influence
-from ..base.prediction import Prediction, Request, read_breaks
+from ..base.prediction import Prediction, Request, read_breaks, warn_of_origin
 from ..base.requirements import check_choice
 from ..base.results import SurvivalResults
 from ..core import cox_baseline
 from ..core.arrays import Array
 from ..core.cox_baseline import StepBaseline
-from ..core.step_curves import RobustJumps, StepCurves
+from ..core.curves import FAR
+from ..core.step_curves import RobustJumps, RobustRowCurves, StepCurves
 from ..core.step_rates import between_breaks
+from ..core.varying_curves import RowBaselines
 from ..formula.new_data import NewData
 
 
@@ -27,9 +29,15 @@ def cox_curves(
     if baseline is None:
         working = model._partial.space.working(params)
         baseline = cox_baseline.step_baseline(model._partial, working, None, None)
-    strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
-    log_risk, gradient = model._link.apply(params, new.exog, new.offset)
-    return StepCurves(baseline, log_risk, gradient, strata)
+    cells = new if new.path is None else new.path.with_offset(new.offset)
+    strata = np.zeros(cells.exog.shape[1], np.intp) if cells.strata is None else cells.strata
+    log_risk, gradient = model._link.apply(params, cells.exog, cells.offset)
+    if new.path is None or len(strata) == 0:
+        return StepCurves(baseline, log_risk, gradient, strata)
+    n, ends = new.exog.shape[1], new.path.ends
+    parts = (a.reshape(*a.shape[:-1], n, len(ends)) for a in (log_risk, gradient, strata))
+    own = RowBaselines.of(baseline, ends, *parts)
+    return StepCurves(own, np.zeros(n), own.centres, np.arange(n))
 
 
 class CoxResults(SurvivalResults):
@@ -68,7 +76,10 @@ class CoxResults(SurvivalResults):
         if request.which == "linear":
             return super()._prediction(request, values, conditional)
         curves, covariance = self._step_curves(request.new), self.cov_params_default
-        cells = request.rows, request.points
+        cells, base = (request.rows, request.points), curves.baseline
+        if isinstance(base, RowBaselines) and (influence := self._robust_jumps()):
+            parts = curves.log_risk, curves.gradient, curves.strata
+            curves = RobustRowCurves(base, *parts, influence)
         if request.which == "quantile":
 
             def limits(critical: float) -> Array:
@@ -127,7 +138,8 @@ class CoxResults(SurvivalResults):
         if (method == "step") != (breaks is not None) or (method == "step" and times is not None):
             raise ValueError("method='step' takes `breaks`, and the other methods take `times`.")
         if method == "step":
-            return self._step_hazard(breaks)
+            with np.errstate(all="ignore"):
+                return self._step_hazard(breaks)
         baseline = self._step_baseline()
         if method == "product":
             steps = cox_baseline.baseline_steps(self.model._partial, self._working)
@@ -142,11 +154,16 @@ class CoxResults(SurvivalResults):
         sample, edges = self.model._require_data(), read_breaks(breaks)
         rows = sample.rows
         log_risk = self.model._link.log_risk(self.params @ rows.exog, rows.offset)
-        risks = replace(rows, weights=rows.case_weights * np.exp(log_risk - log_risk.max()))
+        level = np.median(log_risk)
+        relative = np.exp(np.clip(log_risk - level, -600, 600))
+        risks = replace(rows, weights=rows.case_weights * relative)
         steps = between_breaks(rows, None, edges, sample.n_strata)
         exposure = between_breaks(risks, None, edges, sample.n_strata).exposure
-        exposure *= np.exp(log_risk.max())
-        hazard = steps.n_events / np.where(exposure > 0, exposure, np.inf)
+        if abs(level) > FAR:
+            warn_of_origin()
+        hazard = np.where(steps.n_events > 0, steps.n_events / exposure / np.exp(level), 0)
+        hazard[exposure <= 0] = 0.0
+        exposure *= np.exp(level)
         cumhaz = replace(steps, rise=hazard * (steps.stop - steps.start)).cumhaz()
         columns = {"start": steps.start, "time": steps.stop, "n_events": steps.n_events}
         columns |= {"exposure": exposure, "hazard": hazard, "cumhaz": cumhaz}
