@@ -25,12 +25,12 @@ from .labels import (
 )
 from .mask import Extra, Parts, RowMask, columns_used, is_missing
 from .matrix import read_matrix
-from .operands import compared_names, sought_labels
+from .operands import compared_names
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
 from .status import Usage, blank_doubts, code_doubts, gap_tested_names
-from .table import Table, is_mask, listing, some_rows
+from .table import Table, listing, some_rows
 from .text_numbers import dummy_doubts, refuse_stray_groups
 from .values import as_codes
 
@@ -97,9 +97,7 @@ def read_formula(
     """
     parsed, table = parse(formula), Table(data)
     columns: dict[Any, Any] = {}
-    if isinstance(subset, str):
-        subset = _evaluate_subset(subset, table, namespace)
-    mask = RowMask(table, subset, missing)
+    mask = RowMask(table, subset, missing, namespace)
     reader = _FormulaReader(parsed, table, namespace, columns, terms_as_groups)
     arguments = _arguments(weights, extras)
     for name, extra in arguments.items():
@@ -125,23 +123,6 @@ def read_formula(
     exog = design.matrix(values, len(parts.index), names)
     sample = _assemble(mask, parts, response, exog, names, doubts)
     return _announced(replace(sample, formula=formula, design=design))
-
-
-def _evaluate_subset(code: str, table: Table, namespace: Mapping[str, Any]) -> Any:
-    if code in table.names:
-        mask = table.column(code)
-    else:
-        columns: dict[str, Any] = {}
-        expression = Expression.resolve(code, table, namespace, columns)
-        mask = expression.evaluate(columns, learn=True)
-        # An array has no labels. A Series stays as it is, since its gaps would make it float.
-        mask = mask if isinstance(mask, pd.Series) else per_row(mask, table.index, code)
-    if not is_mask(mask):
-        raise DataError(
-            f"`subset` must be true or false in each row, and `{code}` is not. Compare it with a "
-            f'value, as in `subset="{code} == 1"`.'
-        )
-    return mask
 
 
 class _FormulaReader:
@@ -302,14 +283,8 @@ class _FormulaReader:
         for expression in self._expressions():
             for name in sorted(compared_names(expression.code)):
                 messages += doubtful_labels(mask.labels_inside(name), name)
-            for name, text in sought_labels(expression.code):
-                labels = mask.labels_inside(name)
-                if len(labels) and text not in labels:
-                    messages.append(
-                        f"`{expression.code}` looks for {text!r}, but in the rows used `{name}` "
-                        f"holds only {listing(labels, 6)}."
-                    )
-        return messages + self._outcome_as_covariate()
+            messages += expression.doubts
+        return mask.doubts() + messages + self._outcome_as_covariate()
 
     def _outcome_as_covariate(self) -> list[str]:
         # On start-stop rows, a function of the time is how an effect is made to change with it.

@@ -216,6 +216,10 @@ def _advice(code: str, levels: pd.Index, what: str) -> str:
     name = quoted[2] if quoted else code if code.isidentifier() else None
     remedy = number_remedy(levels.tolist(), name)
     general = "Convert it with pandas.to_numeric, once every value is a number or missing."
+    if all(parse_number(level) is not None for level in levels):
+        # Any text that is no number is then in a row that is not used.
+        column = _column(name)
+        general = f"Write `{column} = pd.to_numeric({column}, errors='coerce')`. {UNITS_ROW}"
     return f"{remedy or general} Write `C({code})` if {what}."
 
 

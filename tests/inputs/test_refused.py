@@ -18,10 +18,10 @@ def cells(**values):
 
 
 RESPONSE_FAULTS = {
-    "one_and_two": (lambda d: d.assign(status=d.status + 1), r"1, 2 .*time \+ \(status == 2\)"),
+    "one_and_two": (lambda d: d.assign(status=d.status + 1), "1, 2 .*if it is 1, or .*if it is 2"),
     "words": (
         lambda d: d.assign(status=np.where(d.status, "dead", "alive")),
-        r"'alive', 'dead' .*\(status == 'dead'\)",
+        "if it is 'alive', or .*if it is 'dead'",
     ),
     "dates": (
         lambda d: d.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.day, unit="D")),

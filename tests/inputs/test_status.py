@@ -1,0 +1,157 @@
+"""A status in words, codes or marks: the event is never guessed, and each remedy can be pasted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import clustersurv as cs
+from inputs.grid import assert_same, each, over
+from inputs.remedies import COX, array_fit, refusal, run, snippets, warning
+from inputs.subjects import ROW, pairs
+
+GAPS = [4, 5]
+
+
+def coded(censored, event, gap=None, dtype=None):
+    data = pairs()
+    cells = [event if status else censored for status in data.status]
+    cells = [gap if gap is not None and row in GAPS else cell for row, cell in enumerate(cells)]
+    return data.assign(status=pd.Series(cells, dtype=dtype))
+
+
+def without_gaps(subject):
+    return subject(pairs().assign(status=lambda d: d.status.mask(d.index.isin(GAPS))))
+
+
+def choice(message, event):
+    (code,) = [c for c in snippets(message, "") if f"`{c}` if it is {event!r}" in message]
+    return code
+
+
+@over()
+def test_each_word_is_offered_as_the_event(subject):
+    data = coded("Survived", "Died")
+    message = refusal(subject, data)
+    assert snippets(message, "time +") == [
+        f"time + (status == {w!r})" for w in ("Died", "Survived")
+    ]
+    assert_same(subject(data, choice(message, "Died")), subject.clean())
+
+
+CODINGS = {
+    "living": ("Living", "Deceased"),
+    "labels": ("Survived", "Died", None, "category"),
+    "bytes": (b"Living", b"Deceased"),
+    "two_is_censored": (2, 1),
+    "minus_one_is_true": (0, -1),
+    "nine": (0, 9),
+    "dot_is_censored": (".", "1"),
+    "dash_is_censored": ("-", "x"),
+    "one_two_and_a_code": (1, 2, -99),
+    "words_and_a_code": ("Alive", "Dead", -99, "category"),
+    "words_and_unknown": ("Alive", "Dead", "Unknown"),
+    "words_and_an_error": ("Alive", "Dead", "#VALUE!"),
+}
+
+
+@each(**CODINGS)
+def test_the_choice_gives_the_clean_fit(case):
+    data = coded(*case)
+    expected = COX.clean() if case[2:3] in [(), (None,)] else without_gaps(COX)
+    assert_same(COX(data, choice(refusal(COX, data), case[1])), expected)
+
+
+@pytest.mark.parametrize("form", [lambda column: column, np.asarray])
+def test_the_choice_in_the_array_form_keeps_gaps(form):
+    data = coded("Survived", "Died", np.nan).set_axis(ROW[::-1])
+    code = choice(refusal(array_fit, data, status=form(data.status)), "Died")
+    numbers, said = array_fit(data, **run(code, status=form(data.status)))
+    assert_allclose(numbers, array_fit(pairs().drop(GAPS))[0])
+    assert not said
+
+
+def test_the_choice_keeps_the_entry_and_joins_spellings():
+    data = coded("Survived", "Died").assign(start=lambda d: d.time / 3)
+    data.loc[data.status.eq("Died").idxmax(), "status"] = "died "
+    code = choice(refusal(COX, data, "Surv(start, time, status)"), "Died")
+    assert_same(
+        COX(data, code), COX(data.assign(status=pairs().status), "Surv(start, time, status)")
+    )
+
+
+def test_the_choice_for_split_times():
+    data = coded("Survived", "Died")
+    code = choice(refusal(cs.split_times, data, "time", "status", at=[5]), "Died")
+    assert_allclose(run(code, data=data)["data"].status.astype(float), pairs().status)
+
+
+@over()
+@each(
+    minus_99=(0, 1, -99), nine=(0, 1, 9), minus_one=(0.0, 1.0, -1.0), word=("no", "yes", "unknown")
+)
+def test_a_code_for_missing_is_not_offered_as_the_event(subject, case):
+    data = coded(*case)
+    (code,) = snippets(refusal(subject, data), "time +")
+    assert_same(subject(data, code), without_gaps(subject))
+
+
+@over()
+def test_a_comparison_that_counts_a_missing_code_as_censored(subject):
+    data = coded(1, 2, -99)
+    message = warning(subject(data, "time + (status == 2)"))
+    assert "-99 in `status` as censored (rows 4, 5)" in message
+    assert_same(subject(data, *snippets(message, "time +")), without_gaps(subject))
+
+
+@each(
+    third_cause=((0, 1, 2), "time + (status == 1)"),
+    named=((0, 1, 9), "time + (status.isin([1, 9]))"),
+    other=(("alive", "dead", "transplant"), "time + (status == 'dead')"),
+)
+def test_ordinary_comparisons_are_silent(case):
+    assert not COX(coded(*case[0]), case[1]).warned
+
+
+@over()
+@each(
+    nan=(np.nan, "x"),
+    empty=("", "x"),
+    space=(" ", "x", None, "category"),
+    na=(None, "x", None, "string"),
+)
+def test_a_mark_or_a_blank(subject, case):
+    data = coded(*case)
+    marked, _ = snippets(refusal(subject, data), "time +")
+    assert_same(subject(data, marked), subject.clean())
+
+
+def test_the_mark_may_mean_censored():
+    data = coded("x", np.nan)
+    assert_same(COX(data, snippets(refusal(COX, data), "time +")[1]), COX.clean())
+
+
+@each(
+    compared=("x", "time + (status == 'x')"), one=(1, "time + status"), yes=("yes", "time + status")
+)
+def test_blanks_that_would_drop_every_censored_row(case):
+    data = coded(np.nan, case[0])
+    message = warning(COX(data, case[1]))
+    assert f"blank rows ({(pairs().status == 0).sum()})" in message
+    assert_same(COX(data, snippets(message, "time +")[0]), COX.clean())
+
+
+def test_a_one_or_a_blank_in_the_array_form():
+    data = coded(np.nan, 1)
+    (message,) = array_fit(data)[1]
+    mended = run(snippets(message, "status=")[0], status=data.status)
+    assert_allclose(array_fit(data, **mended)[0], array_fit(pairs())[0])
+
+
+def test_empty_rows_beside_all_events_are_silent():
+    assert not COX(pairs().assign(status=1).reindex(range(83))).warned
+
+
+def test_a_response_may_deal_with_gaps_itself():
+    data = pairs().assign(died=lambda d: d.time.where(d.status == 1), seen=lambda d: d.time)
+    assert_same(COX(data, "died.fillna(seen) + died.notna()"), COX.clean())
