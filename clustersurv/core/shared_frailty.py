@@ -97,7 +97,7 @@ class SharedFrailty(Likelihood):
             gradient[p:-1] += hazard.gradient @ block.event_weights
             gradient[:-1] += d_total @ pull
             gradient[-1] += weights @ law.d_theta
-            weighted *= row_pull
+            weighted = weighted * row_pull  # not in place: for single rows it is also `d_total`
             hessian[:-1, :-1] += weighted @ slopes.T + (d_total * (weights * law.d_hh)) @ d_total.T
             hessian[p:-1, p:-1] += hazard.curvature(block.event_weights)
             hessian[p:-1, p:-1] += exposure.curvature(cumhaz * row_pull)
