@@ -22,6 +22,8 @@ MAX_CELLS = 20_000_000  # rows at risk, summed over the tied times
 MAX_RECURSION = 100_000_000  # rows at risk times tied events, summed over the tied times
 MAX_TIED = 1000  # beyond this the recursion's terms leave the range of a float
 _CELLS_AT_ONCE = 1 << 22
+# A log risk that leads by this much fails first for certain, to the precision of a float.
+_CERTAIN = 50.0
 
 
 class TiedTerms(NamedTuple):
@@ -89,14 +91,24 @@ class DiscreteTies(TiedSets):
             )
 
     def terms(self, eta: Array, exog: Array, factor: Array) -> TiedTerms:
+        value, order = 0.0, None
+        if np.ptp(eta) > _CERTAIN:
+            # A row far above the d-th highest is in every subset that counts, so its excess
+            # factors out. Taking the highest first keeps the partial sums in range.
+            order = np.lexsort((-eta, self.cells.owner))
+            pivot = self.cells.repeat(order[self.cells.starts + self.events - 1])
+            eta = eta - eta[pivot]
+            excess = np.maximum(eta - _CERTAIN, 0.0)
+            value -= float(excess @ ~self.is_event)
+            eta, exog = np.minimum(eta, _CERTAIN), np.where(excess > 0, exog[:, pivot], exog)
         eta = eta - self.cells.repeat(self.cells.max(eta))
-        value, chance = float(eta @ self.is_event), np.zeros(len(eta))
+        value, chance = value + float(eta @ self.is_event), np.zeros(len(eta))
         information = np.zeros((len(exog), len(exog)))
         for padded, real in self.cells.padded():
             sets = self.cells.owner[padded[:, 0]]
             depth = max(self.events[sets].max(), len(exog))
             for some in few_at_a_time(len(sets), padded.shape[1] * depth, _CELLS_AT_ONCE):
-                cells, own = padded[some], sets[some]
+                cells, own = padded[some] if order is None else order[padded[some]], sets[some]
                 risk = np.exp(eta[cells]) * real[some]
                 log_sum, share, part = _subsets(risk, exog[:, cells], self.events[own], factor[own])
                 value -= log_sum
@@ -159,13 +171,17 @@ class MarginalTies(TiedSets):
         mean = surviving.sum(exog[:, ~is_event] * share)
         relative = eta[is_event] - failing.repeat(log_total)
         contrasts = exog[:, is_event] - failing.repeat(mean)
-        found = differentiate(self._integral, relative, contrasts, np.zeros(0), 1.0, factor)
+        # Far above the survivors an event's factor is one, and far below them it is its risk.
+        bounded = np.clip(relative, -2 * _CERTAIN, _CERTAIN)
+        contrasts[:, bounded != relative] = 0.0
+        found = differentiate(self._integral, bounded, contrasts, np.zeros(0), 1.0, factor)
+        value = float(found.values.sum() + np.minimum(relative - bounded, 0.0).sum())
         slope = np.empty(len(eta))
         slope[is_event] = found.d_eta
         slope[~is_event] = -share * surviving.repeat(failing.sum(found.d_eta))
         spread = exog[:, ~is_event] - surviving.repeat(mean)
         bend = weighted_gram(spread, -slope[~is_event] * surviving.repeat(factor))
-        return TiedTerms(float(found.values.sum()), slope, bend - found.hessian[:-1, :-1])
+        return TiedTerms(value, slope, bend - found.hessian[:-1, :-1])
 
 
 EXACT_TIES: dict[str, type[TiedSets]] = {"exact": DiscreteTies, "marginal": MarginalTies}

@@ -25,8 +25,11 @@ class FirthLikelihood(PartialLikelihood):
             root = np.linalg.cholesky(-plain.hessian)
         except np.linalg.LinAlgError:
             return Evaluation.impossible(len(params))
-        whitened = np.linalg.inv(root) @ self.exog
-        gradient, hessian = _log_det_derivatives(_StepLaws(self.at(params).steps), whitened)
+        whiten, third, fourth = np.linalg.inv(root), np.zeros(3 * params.shape), 0 * root
+        for steps, times in self.at(params).steps.by_band():
+            part = _cumulants(_StepLaws(steps, times), whiten @ steps.exog)
+            third, fourth = third + part[0], fourth + part[1]
+        gradient, hessian = np.trace(third, axis1=1, axis2=2), fourth - (third @ third).sum(axis=0)
         penalty = np.log(np.diag(root) / np.diag(self.space.matrix)).sum()
         return Evaluation(
             plain.value + float(penalty),
@@ -42,13 +45,13 @@ class FirthLikelihood(PartialLikelihood):
 class _StepLaws:
     """Each step's law of who fails, as sums that need no array of steps by rows."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: Steps, times: Array) -> None:
         self.sets, self.risk, layout = steps.sets, steps.risk, steps.layout
         counts = np.ones(self.sets.count, dtype=np.intp)
         counts[layout.tied] = layout.tied_steps.sizes
         self.of_time = Segments(counts)
         self.fraction = self.of_time.rank / self.of_time.repeat(counts)
-        self.mass = self.of_time.repeat(layout.mass / counts)
+        self.mass = self.of_time.repeat(layout.mass * times / counts)
         self.denominator = self._by_step(steps.total, steps.failing)
 
     def _by_step(self, at_risk: Array, failing: Array) -> Array:
@@ -66,15 +69,15 @@ class _StepLaws:
         rate = self.mass * per_step / self.denominator
         total = self.sets.accumulate(self.of_time.sum(rate))
         spared = self.of_time.sum(rate * self.fraction)
-        total[: self.sets.n_events] -= self.sets.ties.repeat(spared)
+        total[: self.sets.n_events] -= self.sets.at_own_time(spared)
         return total * self.risk
 
 
-def _log_det_derivatives(laws: _StepLaws, z: Array) -> tuple[Array, Array]:
-    """Differentiate log det I twice, for covariates z that make I the identity.
+def _cumulants(laws: _StepLaws, z: Array) -> tuple[Array, Array]:
+    """Sum the steps' third cumulants, and their fourth ones traced over two indices.
 
-    I sums the steps' covariances C, so its derivatives sum their third and fourth cumulants.
-    Those are built one covariate at a time, which keeps every array the size of the design.
+    If the covariates z make the information I the identity, these give the derivatives of
+    log det I. They are built one covariate at a time, which keeps arrays the size of the design.
     """
     p, mass = len(z), laws.mass
     mean, expected = laws.means(z), laws.shared(1.0)
@@ -83,15 +86,14 @@ def _log_det_derivatives(laws: _StepLaws, z: Array) -> tuple[Array, Array]:
     # With g the centred squared distance from a step's mean: its mean times z, and its row sums.
     skew = laws.means(z, square) - mean * mean_square
     spread = square * expected + laws.shared(2 * np.einsum("as,as->s", mean, mean) - mean_square)
-    gradient, hessian = np.empty(p), np.zeros((p, p))
+    third, fourth = np.empty((p, p, p)), np.zeros((p, p))
     for a in range(p):
         covariance = laws.means(z, z[a]) - mean * mean[a]
         pull = laws.shared(mean[a])
         cross = (covariance * mass) @ mean.T
-        third = weighted_gram(z, z[a] * expected - pull) - cross - cross.T
-        gradient[a] = np.trace(third)
-        hessian -= third @ third + 2 * weighted_gram(covariance, mass)
+        third[a] = weighted_gram(z, z[a] * expected - pull) - cross - cross.T
+        fourth -= 2 * weighted_gram(covariance, mass)
         skew -= 2 * covariance * mean[a]
         spread -= 2 * z[a] * pull
     cross = (skew * mass) @ mean.T
-    return gradient, hessian + weighted_gram(z, spread) - cross - cross.T
+    return third, fourth + weighted_gram(z, spread) - cross - cross.T

@@ -7,19 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array, few_at_a_time
-from .cox_baseline import StepBaseline, located_baseline
+from .cox_baseline import StepBaseline, located_baseline, typical_log_risks, with_exact_logs
 from .effects import Effects
 from .frailty_partial import Jumps, Profiled
+from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets
 from .step_curves import StepCurves, quantile_level
 
 
 def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
     """Return the cumulative hazard at a frailty of one. Its errors are found per prediction."""
     model = jumps.model
-    cumhaz = model.sets.by_stratum.cumsum(model.steps.sum(jumps.sizes))
-    return located_baseline(
-        model.partial, coefficients, 0.0, cumhaz, np.zeros(0), np.zeros((0, 0)), None
+    log_jumps, shift = model.steps.softmax(jumps.unscaled_logs)[0], None
+    if isinstance(model.sets, ScaledRiskSets):
+        shift = typical_log_risks(model.partial, coefficients)
+        log_jumps += model.sets.by_stratum.repeat(shift)
+    cumhaz = model.sets.by_stratum.cumsum(np.exp(np.clip(log_jumps, -MAX_LOG_RISK, MAX_LOG_RISK)))
+    baseline = located_baseline(
+        model.partial, coefficients, cumhaz, np.zeros(0), np.zeros((0, 0)), None
     )
+    return baseline if shift is None else with_exact_logs(baseline, shift, log_jumps)
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,9 @@ def log_hazard_sensitivity(
     known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
     for some in few_at_a_time(len(index), len(jumps.risk), 1 << 19):
         last = index[some, None]
-        by_jump = jumps.sizes * (
-            (time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]])
-        )
+        summed = (time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]])
+        logs = np.where(summed, jumps.unscaled_logs, -np.inf)
+        by_jump = np.exp(logs - logs.max(axis=1, keepdims=True))
         by_jump /= by_jump.sum(axis=1, keepdims=True)
         if clusters is not None:
             chosen = (clusters[some, None] == model.present) / jumps.law.d_h

@@ -7,8 +7,8 @@ by it takes two passes over the rows, and conjugate gradients need nothing else.
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .newton import maximise
 from .partial import PartialLikelihood
 from .risk_sets import RiskSets
 from .rows import Rows
+from .scaled_risks import ScaledRiskSets, scaled_risks
 from .segments import Segments, sum_by
 
 _MAX_JUMP_STEP = 3.0
@@ -53,7 +54,7 @@ class FrailtyPartial(Likelihood):
         total = self.sets.accumulate(self.steps.sum(jumps))
         if self.fraction is not None:
             spared = self.steps.sum(jumps * self.fraction)
-            total[..., : self.sets.n_events] -= self.sets.ties.repeat(spared)
+            total[..., : self.sets.n_events] -= self.sets.at_own_time(spared)
         return total
 
     def at_risk(self, values: Array) -> Array:
@@ -75,9 +76,10 @@ class FrailtyPartial(Likelihood):
     def at(self, params: Array) -> Jumps | None:
         """Find the best jumps by Newton's method, from those without frailty. None if it fails."""
         eta = self.partial.link.log_risk(params[:-1] @ self.partial.exog, self.partial.offset)
-        risk, theta = np.exp(eta), float(params[-1])
-        first = np.log(self.mass / self.at_risk(risk * self.weights[self.cluster]))
-        here = Jumps(self, eta, risk, theta, first)
+        model, theta = copy(self), float(params[-1])
+        model.sets, risk, eta = scaled_risks(self.sets, eta)
+        first = np.log(self.mass / model.at_risk(risk * self.weights[self.cluster]))
+        here = Jumps(model, eta, risk, theta, first)
         for _ in range(200):
             if not np.isfinite(here.value):
                 return None
@@ -88,7 +90,7 @@ class FrailtyPartial(Likelihood):
                 return here
             step *= min(1.0, _MAX_JUMP_STEP / np.abs(step).max())
             for _ in range(30):
-                there = Jumps(self, eta, risk, theta, here.logs + step)
+                there = Jumps(model, eta, risk, theta, here.logs + step)
                 if there.value >= here.value - 1e-12 * (1 + abs(here.value)):
                     break
                 step /= 2
@@ -107,7 +109,8 @@ class FrailtyPartial(Likelihood):
         jumps = self.at(params)
         if jumps is None:
             return Evaluation.impossible(len(params))
-        profiled = Profiled(jumps, tolerance=1e-5)
+        # The solver's error is relative to the largest covariate, which may dwarf the rest.
+        profiled = Profiled(jumps, tolerance=1e-5 if np.abs(params).max() < 20 else 1e-10)
         return Evaluation(jumps.value, profiled.gradient, -profiled.information)
 
     def scores(self, params: Array) -> Array:
@@ -121,18 +124,29 @@ class FrailtyPartial(Likelihood):
 
 
 class Jumps:
-    """The likelihood at given log jumps. Rows are in the risk sets' order."""
+    """The likelihood at given log jumps. Rows are in the risk sets' order.
+
+    The events' log risks, the risks and the jumps are on the scales of the model's risk sets.
+    """
 
     def __init__(
-        self, model: FrailtyPartial, eta: Array, risk: Array, theta: float, logs: Array
+        self, model: FrailtyPartial, event_eta: Array, risk: Array, theta: float, logs: Array
     ) -> None:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
         self.sizes = np.exp(logs)
         self.total = model.by_cluster(self.cumhaz)
         self.law: LawTerms = model.law.terms(model.events, self.total, theta)
-        events = model.partial.layout.event_weights @ eta[: model.sets.n_events]
+        events = model.partial.layout.event_weights @ event_eta
         jumps = model.mass @ (logs + 1 - np.log(model.mass))
         self.value = float(events + jumps + model.weights @ self.law.value)
+
+    @property
+    def unscaled_logs(self) -> Array:
+        """The log jumps for a log risk of zero."""
+        sets = self.model.sets
+        if isinstance(sets, ScaledRiskSets):
+            return self.logs - self.model.steps.repeat(sets.levels)
+        return self.logs
 
     @property
     def cumhaz(self) -> Array:
@@ -198,21 +212,33 @@ class Profiled:
 
     With ``trend``, a function of time at each step, they are also by the coefficients of the
     covariates times that function, at zero. Those come before theta.
+
+    With ``recentre``, covariates are taken from a centre for each scale of the risks, which keeps
+    the digits that an outlier would take. That changes ``slopes`` and ``response`` only.
     """
 
-    def __init__(self, jumps: Jumps, trend: Array | None = None, tolerance: float = 1e-9) -> None:
+    def __init__(
+        self,
+        jumps: Jumps,
+        trend: Array | None = None,
+        tolerance: float = 1e-9,
+        recentre: bool = True,
+    ) -> None:
         self.jumps, self.model = jumps, jumps.model
         model, law, exog = jumps.model, jumps.law, jumps.model.partial.exog
         self.factors = [np.ones(len(jumps.sizes))] + ([] if trend is None else [trend])
-        cumhaz = (jumps.risk * model.exposure(jumps.sizes * factor) for factor in self.factors)
+        #: Masks of the event times, each with the covariates as they are centred there.
+        self.bands = [(np.ones(model.sets.count, dtype=bool), exog)]
+        if recentre and isinstance(model.sets, ScaledRiskSets) and len(model.sets.bands) <= 16:
+            self.bands = [(b.times, exog - exog[:, b.reference]) for b in model.sets.bands]
+        k = len(exog) * len(self.factors)
         #: The derivatives of each cluster's total hazard.
-        self.slopes = np.array([model.by_cluster(x * h) for h in cumhaz for x in exog])
-        self.slopes = self.slopes.reshape(-1, len(model.present))
+        self.slopes = np.zeros((k, len(model.present)))
+        cross, own = np.zeros((k + 1, len(jumps.sizes))), np.zeros((k, k))
+        for times, centred in self.bands:
+            self._add_band(jumps.sizes * model.steps.repeat(times), centred, cross, own)
         variance, mixed = model.weights * law.d_hh, model.weights * law.d_h_theta
-
-        cross = np.empty((len(self.slopes) + 1, len(jumps.sizes)))
-        for j, (factor, x) in enumerate(product(self.factors, exog)):
-            cross[j] = jumps.sizes * factor * model.at_risk(x * jumps.mean_risk)
+        for j in range(k):
             cross[j] -= jumps.spread(self.slopes[j] * variance)
         # The stable law's derivative by theta can be infinite at zero.
         is_finite = np.isfinite(mixed).all()
@@ -220,15 +246,6 @@ class Profiled:
         #: How far each log jump falls as each parameter rises: K^-1 times the cross information.
         self.response = jumps.solve(cross, tolerance)
 
-        own = np.block(
-            [
-                [
-                    weighted_gram(exog, jumps.mean_risk * model.exposure(jumps.sizes * a * b))
-                    for a in self.factors
-                ]
-                for b in self.factors
-            ]
-        )
         side = -(self.slopes @ mixed)[:, None]
         corner = -np.atleast_2d(model.weights @ law.d_theta2)
         plain = np.block([[own - weighted_gram(self.slopes, variance), side], [side.T, corner]])
@@ -238,10 +255,25 @@ class Profiled:
             explained[some] -= jumps.times_information(self.response[some]) @ self.response.T
         self.information = plain - (explained + explained.T) / 2
 
+    def _add_band(self, sizes: Array, exog: Array, cross: Array, own: Array) -> None:
+        """Add these jumps' terms to the slopes, and to the information at fixed frailties."""
+        model, jumps, p = self.model, self.jumps, len(exog)
+        for a, factor in enumerate(self.factors):
+            cumhaz = jumps.risk * model.exposure(sizes * factor)
+            for j, x in enumerate(exog, a * p):
+                self.slopes[j] += model.by_cluster(x * cumhaz)
+                cross[j] += sizes * factor * model.at_risk(x * jumps.mean_risk)
+            for b, other in enumerate(self.factors):
+                expected = jumps.mean_risk * model.exposure(sizes * factor * other)
+                own[a * p : a * p + p, b * p : b * p + p] += weighted_gram(exog, expected)
+
     def _event_terms(self) -> Array:
         """Return the events' weighted covariates, times each factor: (k - 1, events)."""
         model, sets = self.model, self.model.sets
-        weighted = model.partial.exog[:, : sets.n_events] * model.partial.layout.event_weights
+        weights = model.partial.layout.event_weights
+        weighted = sum(
+            x[:, : sets.n_events] * (weights * sets.ties.repeat(t)) for t, x in self.bands
+        )
         return np.vstack([weighted * sets.ties.repeat(f[model.steps.starts]) for f in self.factors])
 
     @property

@@ -18,6 +18,7 @@ DEFAULT_MAXITER = 100
 _MAX_LOG_STEP = 1.5  # a variance that overshoots towards zero finds no gradient to return on
 _FIRST_RADIUS = 20.0  # in units of the linear predictor
 _FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
+_HUGE = 1e3  # beyond this a coordinate's steps are judged relative to it
 _VARIANCE_FLOOR = 1e-4
 _RIDGE = 1e-5  # a least eigenvalue so small that the maximum may not be unique
 
@@ -193,7 +194,10 @@ def newton(
         step, least, held = _feasible_step(objective, position, local)
         decrement = float(local.gradient @ step)
         size = float(np.max(np.abs(step), initial=0.0))
-        settled = size < 1e3 * tol or (decrement < 1e-6 * tol and size < 1e-3)
+        # An outlier makes a working coefficient huge, and its rounding errors with it.
+        change = np.abs(step) / np.maximum(np.abs(position) / _HUGE, 1.0)
+        largest = float(np.max(change, initial=0.0))
+        settled = largest < 1e3 * tol or (decrement < 1e-6 * tol and largest < 1e-3)
         if least > 1e-13 and decrement < tol and settled:
             position, outcome = objective.moved(position, step), "converged"
             if least < _RIDGE:
@@ -203,7 +207,7 @@ def newton(
                     outcome = "stalled"
             break
         # A variance on its way down is heading for zero or a small value, not for infinity.
-        drift = float(np.max(np.abs(step), where=~is_variance | (step > 0), initial=0.0))
+        drift = float(np.max(change, where=~is_variance | (step > 0), initial=0.0))
         drifting = drifting + 1 if decrement < _FLAT and drift > max(1e-3, 0.7 * last_drift) else 0
         if drifting >= 4:
             outcome = "diverged"

@@ -50,6 +50,11 @@ class PartialLikelihood(Likelihood):
             columns -= centres.take(own, axis=1)
         return centres
 
+    @property
+    def has_outlier(self) -> bool:
+        """Whether some covariate's sum of squares owes over a tenth to one row."""
+        return bool((np.einsum("pn,pn->p", self.exog, self.exog) < 10).any())
+
     def start(self) -> Array:
         return np.zeros(self.space.size)
 
@@ -59,7 +64,7 @@ class PartialLikelihood(Likelihood):
 
     def evaluate(self, params: Array) -> Evaluation:
         terms = self.at(params)
-        if not np.isfinite(terms.steps.total.sum()):
+        if not np.isfinite(terms.value):
             return Evaluation.impossible(len(params))
         information = terms.information()
         if self.link.power:
@@ -103,7 +108,7 @@ class PartialTerms:
     def _expected(self) -> Array:
         return self.steps.expected()
 
-    @property
+    @cached_property
     def value(self) -> float:
         """The partial log-likelihood."""
         return self.steps.value + (0.0 if self.tied is None else self._exact.value)

@@ -129,6 +129,10 @@ class RiskSets:
             return self._spans.collect(values)
         return self.by_stratum.cumsum(values).take(self.last, axis=-1)
 
+    def at_own_time(self, values: Array) -> Array:
+        """For each event, return the term of ``accumulate`` that its own time gives."""
+        return self.ties.repeat(values)
+
     def members(self, chosen: Array) -> tuple[Array, Segments]:
         """List the rows at risk at each event time of a mask, that time's events first."""
         before = np.append(0, np.cumsum(chosen))

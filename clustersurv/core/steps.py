@@ -8,12 +8,15 @@ a column per covariate.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from .arrays import Array, weighted_gram
 from .risk_sets import RiskSets
+from .scaled_risks import ScaledRiskSets, scaled_risks
 
 
 class StepLayout:
@@ -36,15 +39,13 @@ class StepLayout:
 class Steps:
     """Risk-set sums for log risks ``eta`` and covariates ``exog``, in the risk sets' row order.
 
-    Where a method takes ``factor``, each event time's term is multiplied by it.
+    Where a method takes ``factor``, each event time's term is multiplied by it. If the log
+    risks are out of range, ``sets`` is scaled, and so are ``risk``, ``total`` and the hazards.
     """
 
     def __init__(self, layout: StepLayout, eta: Array, exog: Array) -> None:
-        self.layout, self.sets, self.exog = layout, layout.sets, exog
-        #: Subtracted from every log risk. It is zero unless the risks would overflow.
-        self.shift = max(float(eta.max()) - 600.0, 0.0)
-        self.eta = eta - self.shift if self.shift else eta
-        self.risk = np.exp(self.eta)
+        self.layout, self.exog = layout, exog
+        self.sets, self.risk, self.event_eta = scaled_risks(layout.sets, eta)
         if layout.weights is not None:
             self.risk *= layout.weights
         self.total, self.failing = self.sets.sums(self.risk)
@@ -71,7 +72,7 @@ class Steps:
     @property
     def value(self) -> float:
         """The partial log-likelihood."""
-        events = self.layout.event_weights @ self.eta[: self.sets.n_events]
+        events = self.layout.event_weights @ self.event_eta
         return float(events - self.layout.mass @ np.log(self.total) - self._log_shrinkage)
 
     @property
@@ -113,7 +114,7 @@ class Steps:
         if len(self.layout.tied):
             own = np.zeros(per_time.shape)
             own[..., self.layout.tied] = spared
-            total[..., : self.sets.n_events] -= self.sets.ties.repeat(own)
+            total[..., : self.sets.n_events] -= self.sets.at_own_time(own)
         total *= self.risk
         return total
 
@@ -124,9 +125,31 @@ class Steps:
 
     def information(self, expected: Array, factor: Array | None = None) -> Array:
         """Sum the steps' covariances of the covariates, given ``expected(factor)``."""
+        factor = np.ones(self.sets.count) if factor is None else factor
+        if not isinstance(self.sets, ScaledRiskSets):
+            return self._covariances(expected, factor)
+        return sum(
+            part._covariances(part.expected(factor * times), factor * times)
+            for part, times in self.by_band()
+        )
+
+    def by_band(self) -> Iterator[tuple[Steps, Array]]:
+        """Yield the steps of each scale, with a mask of their times, for sums of central moments.
+
+        Each has its own centre: about a common one, an outlier's rounding would swamp the rest.
+        """
+        if not isinstance(self.sets, ScaledRiskSets):
+            yield self, np.ones(self.sets.count, dtype=bool)
+            return
+        for band in self.sets.bands:
+            part = copy(self)
+            vars(part).pop("_means", None)
+            part.sets, part.exog = self.sets.only(band), self.exog - self.exog[:, band.reference]
+            yield part, band.times
+
+    def _covariances(self, expected: Array, factor: Array) -> Array:
         at_risk, failing = self._means
         tied = self.layout.tied
-        factor = np.ones(self.sets.count) if factor is None else factor
         matrix = weighted_gram(self.exog, expected) - weighted_gram(at_risk, self._b0 * factor)
         if len(tied):
             cross = (at_risk[:, tied] * (self._b1 * factor[tied])) @ failing.T
@@ -139,7 +162,7 @@ class Steps:
         spared = np.zeros(self.sets.count)
         spared[layout.tied] = self._b1 / self.total[layout.tied] / self.total[layout.tied]
         own = layout.event_weights * ties.repeat(self.hazard / layout.mass)
-        return own + self.risk[: ties.length] * ties.repeat(spared)
+        return own + self.risk[: ties.length] * self.sets.at_own_time(spared)
 
     def score_residuals(self, factor: Array | None = None) -> Array:
         """Return each row's share of the score, times its weight: (p, rows)."""

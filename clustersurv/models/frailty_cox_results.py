@@ -70,7 +70,7 @@ class FrailtyCoxResults(FrailtyResults):
             )
         clusters, times = np.divmod(cells, likelihood.sets.count)
         known, gradient = log_hazard_sensitivity(
-            Profiled(self._jumps()), times, clusters if conditional else None
+            Profiled(self._jumps(), recentre=False), times, clusters if conditional else None
         )
         known, gradient = known[position], likelihood.space.inverse.T @ gradient[:, position]
         gradient[:-1] += curves.gradient[:, rows] - curves.baseline.centres[:, curves.strata[rows]]
