@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.constraints import Subspace
 from ..core.likelihood import Evaluation
 from ..core.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
+from ..core.peaks import highest_peak, may_have_other_peaks
 from ..core.pilot import pilot_start
 from ..core.rows import Rows
 from ..exceptions import DataError
@@ -24,6 +25,7 @@ from .estimate import (
     read_optimum,
     read_solution,
 )
+from .missing_codes import missing_code_doubts
 from .requirements import (
     check_choice,
     has_fractional_weights,
@@ -58,7 +60,7 @@ class SurvivalModel(Specification):
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at ``params``, given as they are reported."""
         value = self._evaluate(params).value
-        return -np.inf if np.isnan(value) else float(value)
+        return float(value) if np.isfinite(value) else -np.inf
 
     def score(self, params: Any) -> Array:
         """Return the gradient of the log-likelihood."""
@@ -243,7 +245,17 @@ class SurvivalModel(Specification):
 
     def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:
         """Refit quietly, for a test or an interval."""
-        return maximise(self._likelihood, self._start(start_params), self._subspace(constraints))
+        subspace = self._subspace(constraints)
+        found = maximise(self._likelihood, self._start(start_params), subspace)
+        return self._highest_peak(found, subspace, DEFAULT_MAXITER, DEFAULT_TOL)
+
+    def _highest_peak(
+        self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
+    ) -> Optimum:
+        """Return a higher maximum than ``found`` if the model knows where to look for one."""
+        if not may_have_other_peaks(self._sample.rows, found):
+            return found
+        return highest_peak(self._likelihood, found, subspace, maxiter, tol)
 
     def _default_cov_type(self) -> str:
         return "robust" if self._likelihood_ignores_design() else "nonrobust"
@@ -279,7 +291,8 @@ class SurvivalModel(Specification):
             estimate = read_solution(
                 solution, {"optimizer": method, "maxiter": maxiter, "tol": tol}
             )
-        estimate = replace(estimate, doubts=self._doubts() + estimate.doubts)
+        doubts = missing_code_doubts(self._sample) + self._doubts() + estimate.doubts
+        estimate = replace(estimate, doubts=doubts)
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
         for doubt in estimate.doubts + errors.doubts:
             doubt.issue()
@@ -309,6 +322,10 @@ class SurvivalModel(Specification):
             # A wild start can strand the search on a plateau, which looks like separation.
             fresh = maximise(likelihood, None, subspace, maxiter, tol)
             optimum = fresh if fresh.outcome in ("converged", "diverged") else optimum
+        first = optimum
+        if maxiter > 0:
+            optimum = self._highest_peak(first, subspace, maxiter, tol)
+        has_peaks = optimum is not first
         optimum = replace(optimum, iterations=optimum.iterations + searched)
         settings = {"optimizer": method, "maxiter": maxiter, "tol": tol}
         estimate = read_optimum(
@@ -319,6 +336,8 @@ class SurvivalModel(Specification):
             settings,
             self._separation_remedy,
         )
+        if has_peaks:
+            estimate = replace(estimate, details={"lower_peak": float(first.value)})
         if self._link.power and not estimate.converged:
             edge = edge_of_link(self._link, self._sample.rows, estimate)
             return replace(estimate, doubts=estimate.doubts + edge)
@@ -341,6 +360,8 @@ class SurvivalModel(Specification):
             matrix @ space.matrix, values, space.positive
         )
         optimum = maximise(likelihood, space.working(estimate.params), subspace)
+        if "lower_peak" in estimate.details:
+            optimum = highest_peak(likelihood, optimum, subspace)
         params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)
         # A column that the resample made constant has only rounding noise left to fit.
         wild = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)

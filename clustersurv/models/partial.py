@@ -11,9 +11,11 @@ from ..base.estimate import Doubt, Estimate
 from ..base.model import SurvivalModel
 from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
+from ..core.constraints import Subspace
 from ..core.exact_ties import EXACT_TIES
 from ..core.firth import FirthLikelihood
 from ..core.links import LOG
+from ..core.newton import Optimum, maximise
 from ..core.partial import TIES, PartialLikelihood
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
@@ -70,6 +72,18 @@ class PartialModel(SurvivalModel):
         if not isinstance(kernel, FirthLikelihood):
             return 0.0
         return self.loglike(params) - kernel.unpenalised(kernel.space.working(params)).value
+
+    def _highest_peak(
+        self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
+    ) -> Optimum:
+        if not self._is_penalised or not self._likelihood.has_outlier:
+            return found
+        # The penalty has a peak of its own, where one outlier gives most of the information.
+        plain = maximise(self._partial_likelihood(self._sample.rows), None, subspace, maxiter, tol)
+        if plain.outcome != "converged":
+            return found
+        other = maximise(self._likelihood, plain.params, subspace, maxiter, tol)
+        return other if other.value > found.value + 1e-6 else found
 
     def _maximum(self, constraints: tuple[Array, Array], *args: Any, **kwargs: Any) -> Estimate:
         estimate, kernel = super()._maximum(constraints, *args, **kwargs), self._likelihood
