@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
 from . import covariance, nesting, persistence
 from .checking import Checks
+from .compat import Wrapper
 from .prediction import Predictions
 from .summary import Summaries
 from .wald import WaldTests
@@ -139,6 +139,8 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         """Write the result to a path or an open binary file, for ``clustersurv.load``."""
         self._save(fname, remove_data, wrapped=False)
 
+    load = staticmethod(persistence.load)
+
     def _save(self, file: Any, remove_data: bool, wrapped: bool) -> None:
         saved = type(self)(self.model, self._estimate, self._errors, self.use_t, self._stored)
         if remove_data:
@@ -159,11 +161,11 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         return SurvivalResultsWrapper(self)
 
 
-class SurvivalResultsWrapper(LikelihoodResultsWrapper):
+class SurvivalResultsWrapper(Wrapper):
     """Gives arrays the parameters' names when the data had names."""
 
     _wrap_attrs = {  # noqa: RUF012
-        name: how for name, how in LikelihoodResultsWrapper._wrap_attrs.items() if how != "rows"
+        name: how for name, how in Wrapper._wrap_attrs.items() if how != "rows"
     }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -182,6 +184,8 @@ class SurvivalResultsWrapper(LikelihoodResultsWrapper):
         statsmodels. A failure leaves both this result and an existing file as they were.
         """
         self._results._save(fname, remove_data, wrapped=True)
+
+    load = staticmethod(persistence.load)
 
 
 populate_wrapper(SurvivalResultsWrapper, SurvivalResults)
