@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.cox_baseline import StepBaseline
 from ..core.curves import Curves
 from ..core.risk_sets import widened
 from ..exceptions import DataWarning, warn
@@ -173,7 +174,7 @@ class Predictions(Fitted):
                [0.777, 0.571]])
         """
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
-        request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
+        request = self._request(exog, transform, which, times, q, conditional, given)
         with np.errstate(all="ignore"):
             return request.shaped(self._predict(request, conditional))
 
@@ -212,10 +213,15 @@ class Predictions(Fitted):
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
-        request = Request.read(self.model, exog, transform, which, times, q, conditional, given)
+        request = self._request(exog, transform, which, times, q, conditional, given)
         with np.errstate(all="ignore"):
             values = self._predict(request, conditional)
             return self._prediction(replace(request, warns=False), values, conditional)
+
+    def _request(self, *arguments: Any) -> Request:
+        steps = [v for v in self._stored.values() if isinstance(v, StepBaseline)]
+        times = np.unique(steps[0].times) if steps and self.model.nobs == 0 else None
+        return Request.read(self.model, *arguments, event_times=times)  # type: ignore[misc]
 
     def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
         spread = np.sqrt(self._line_variance(request, conditional))

@@ -60,6 +60,7 @@ class Request:
         q: Any,
         conditional: bool,
         given: Mapping[str, Any],
+        event_times: Array | None = None,
     ) -> Request:
         """Check the arguments of ``predict`` and build the rows."""
         check_choice("which", which, KINDS)
@@ -67,7 +68,7 @@ class Request:
             raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")
         if conditional:
             model._require_effects()
-        new = _read_rows(model, exog, transform, which, conditional, given)
+        new = _read_rows(model, exog, transform, which, conditional, given, event_times)
         n = new.exog.shape[1]
         grid = None
         if which == "quantile":
@@ -160,6 +161,7 @@ def _read_rows(
     which: str,
     conditional: bool,
     given: Mapping[str, Any],
+    event_times: Array | None,
 ) -> NewData:
     sample = model._sample
     has = {
@@ -173,7 +175,8 @@ def _read_rows(
             raise ValueError(f"`{part}` has no use in this prediction.")
     has["strata"] &= which != "linear" or sample.has_stratum_intercepts
     needed = [part for part in has if has[part]]
-    grid = None if which == "linear" or model._accepts.bar == "matched" else TimeGrid.of(sample)
+    is_curve = which != "linear" and model._accepts.bar != "matched"
+    grid = TimeGrid.of(sample, event_times) if is_curve else None
     if grid is None and exog is not None:
         return read_new(sample, exog, transform, needed, given)
     if grid is None:

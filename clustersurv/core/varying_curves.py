@@ -32,24 +32,21 @@ class VaryingCurves(Curves):
 
     def _conditional(self, rows: Array, times: Array, shift: Array) -> tuple[Array, Array]:
         count, starts = len(self.ends), np.append(0.0, self.ends[:-1])
-
-        def gained(rows: Array, piece: Array, times: Array, shift: Array) -> tuple[Array, Array]:
-            cells = rows * count + piece
-            cumhaz, hazard = Curves._conditional(self, cells, times, shift)
-            before = Curves._conditional(self, cells, starts[piece], shift)[0]
-            return cumhaz - np.where((piece > 0) & (cumhaz < np.inf), before, 0.0), hazard
-
-        shift = np.broadcast_to(shift, rows.shape)
-        keys, position = np.unique(paired_keys(rows, shift), return_inverse=True)
-        passed = np.zeros((len(keys), count))
+        keys, position = np.unique(paired_keys(rows, shift + 0.0 * rows), return_inverse=True)
+        # On each interval, the curve is that of its own covariates plus a constant.
+        constants = np.zeros((len(keys), count))
         for some in few_at_a_time(len(keys) * (count > 1), count):
             own = np.repeat(keys[some], count - 1)
-            piece = np.arange(len(own)) % (count - 1)
-            whole = gained(own.real.astype(np.intp), piece, self.ends[piece], own.imag)[0]
-            passed[some, 1:] = whole.reshape(-1, count - 1).cumsum(axis=1)
+            piece = 1 + np.arange(len(own)) % (count - 1)
+            cells = own.real.astype(np.intp) * count + piece
+            before, after = (
+                Curves._conditional(self, c, starts[piece], own.imag)[0] for c in (cells - 1, cells)
+            )
+            gaps = np.where(np.isinf(before) | np.isinf(after), np.inf, before - after)
+            constants[some, 1:] = gaps.reshape(-1, count - 1).cumsum(axis=1)
         piece = np.searchsorted(widened(self.ends[:-1]), times)
-        cumhaz, hazard = gained(rows, piece, times, shift)
-        return passed[position, piece] + cumhaz, hazard
+        cumhaz, hazard = super()._conditional(rows * count + piece, times, shift)
+        return constants[position, piece] + cumhaz, hazard
 
     def _until_end(self, values: Array, times: Array) -> Array:
         return np.where(times > widened(self.ends[-1]), np.nan, values)

@@ -99,8 +99,7 @@ def read_path(
     expressions = [factor.expression for factor in design.factors.values()] + design.offsets
     expressions += design.strata * ("strata" in needed) + design.cluster * ("groups" in needed)
     names = {name for e in expressions for name in e.columns} - set(grid.columns)
-    found = {name: find_column(name, table) for name in sorted(names)}
-    fixed = {name: table.column(column) for name, column in found.items() if column is not None}
+    fixed = {name: _column(name, table) for name in sorted(names)}
 
     def at(times: Mapping[str, pd.Series], pieces: Array) -> NewData:
         rows = np.repeat(np.arange(n), len(pieces))
@@ -134,6 +133,13 @@ def read_path(
         pass  # as for a spline, which has no value beyond its range
     path = Path(ends, replace(whole, **select(whole, cells[:, np.append(changes, True)].ravel())))
     return NewData(table.index, complete, path=path, **last | {"offset": None})
+
+
+def _column(name: str, table: Table) -> pd.Series:
+    found = find_column(name, table)
+    if found is None:
+        raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
+    return table.column(found)
 
 
 def _per_row(table: Table, values: Any, part: str) -> pd.Series:
@@ -182,7 +188,9 @@ def read_new(
         return item[complete]
 
     if not complete.any():
-        nothing = {part: np.zeros(0, float if part == "offset" else np.intp) for part in parts}
+        nothing: dict[str, Any] = {
+            part: np.zeros(0, float if part == "offset" else np.intp) for part in parts
+        }
         return NewData(table.index, complete, np.zeros((len(sample.names), 0)), **nothing)
     if design is None:
         exog = read_matrix(table.frame(), table)[0].T

@@ -44,12 +44,12 @@ def _expressions(sample: Sample) -> list[Expression]:
     return [f.expression for f in design.factors.values()] + design.offsets + design.strata
 
 
-def _columns_of(sample: Sample, role: str) -> set[str]:
+def _columns_of(sample: Sample, role: str, with_entry: bool = False) -> set[str]:
     """Name the columns behind a part of the response. Those of the entry are not the outcome."""
     if sample.design is None or role not in sample.response:
         return set()
     names = set(_names(sample.response[role]))
-    if role != "entry" and "entry" in sample.response:
+    if role != "entry" and not with_entry and "entry" in sample.response:
         names -= _names(sample.response["entry"])
     if len(names) > 1 and sample.source is not None:
         names = {name for name in names if find_column(name, sample.source) is not None}
@@ -173,12 +173,19 @@ class TimeGrid:
     columns: dict[str, pd.Series]
 
     @classmethod
-    def of(cls, sample: Sample) -> TimeGrid | None:
-        """Return the grid of a fit whose terms change with time, and None for any other."""
+    def of(cls, sample: Sample, event_times: Array | None = None) -> TimeGrid | None:
+        """Return the grid of a fit whose terms change with time, and None for any other.
+
+        ``event_times`` serve for a fit that release 0.1 saved without its rows.
+        """
         if "grid" in sample.settled:
             return cls(**sample.settled["grid"])
         grid = _grid_of_rows(sample)
         if grid is None and sample.rows.entry is not None and _using(sample, "time"):
+            name = sample.response["time"]
+            is_plain = name.isidentifier() and not sample.in_days and not _using(sample, "entry")
+            if event_times is not None and is_plain:
+                return cls(event_times, {name: pd.Series(event_times)})
             raise ValueError(
                 f"`{_using(sample, 'time')[0].code}` changes with time, and this fit cannot work "
                 "out its value at other times, so it has no curves. Fit the model again, with "
@@ -199,7 +206,8 @@ def _grid_of_rows(sample: Sample) -> TimeGrid | None:
     # Otherwise it is a fact about the subject, such as the age at entry.
     if _using(sample, "entry") and len(entries) > 1 and (rows.time <= widened(following)).all():
         roles.append("entry")
-    if not roles or len(_columns_of(sample, "time")) != 1:
+    # A time such as `age + follow_up` does not fix the values of its columns.
+    if not roles or len(_columns_of(sample, "time", with_entry=True)) != 1:
         return None
     order, ranks, times = rank_times(rows.time)
     wanted = np.isin(times, rows.entry) | (np.bincount(ranks, rows.status[order]) > 0)

@@ -246,3 +246,21 @@ def test_codings_of_a_changing_effect_fit_alike(terms):
 def test_a_function_of_time_alone_is_refused(terms):
     with pytest.raises(cs.DataError, match="no information"):
         cox(terms, PIECES)
+
+
+def test_a_time_made_of_several_columns_cannot_be_followed():
+    with pytest.warns(cs.DataWarning, match="the outcome itself"):
+        res = cox("karno:np.log(age + time)", HALVES, "Surv(age + start, age + time, status)")
+    with pytest.raises(ValueError, match="changes with time"):
+        res.predict({"karno": [60], "age": 50, "time": 9}, which="survival", times=90)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_cox_fit_saved_without_its_grid_follows_the_effect(remove_data):
+    res, file = cox(SMOOTH, PIECES), io.BytesIO()
+    del res.model._sample.settled["grid"]  # as in the files of release 0.1
+    res.save(file, remove_data=remove_data)
+    curve = cs.load(io.BytesIO(file.getvalue())).predict(
+        {"karno": [60]}, which="survival", times=200
+    )
+    assert_allclose(curve, 0.195558, atol=1e-6)
