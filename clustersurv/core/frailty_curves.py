@@ -12,6 +12,7 @@ from .effects import Effects
 from .frailty_partial import Jumps, Profiled
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets
 from .step_curves import StepCurves, quantile_level
+from .varying_curves import RowBaselines
 
 
 def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
@@ -61,7 +62,7 @@ class FrailtyStepCurves(StepCurves):
 
 
 def log_hazard_sensitivity(
-    profiled: Profiled, index: Array, clusters: Array | None
+    profiled: Profiled, index: Array, clusters: Array | None, baseline: StepBaseline
 ) -> tuple[Array, Array]:
     """Take the log baseline at event times, plus the log mean frailty of any given clusters.
 
@@ -71,9 +72,13 @@ def log_hazard_sensitivity(
     by_stratum, time = model.sets.by_stratum, model.steps.owner
     known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
     for some in few_at_a_time(len(index), len(jumps.risk), 1 << 19):
-        last = index[some, None]
-        summed = (time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]])
-        logs = np.where(summed, jumps.unscaled_logs, -np.inf)
+        if isinstance(baseline, RowBaselines):
+            weights = baseline.weights(index[some], model.sets.count)[:, time]
+        else:
+            last = index[some, None]
+            weights = 1.0 * ((time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]]))
+        with np.errstate(divide="ignore"):
+            logs = jumps.unscaled_logs + np.log(weights)
         by_jump = np.exp(logs - logs.max(axis=1, keepdims=True))
         by_jump /= by_jump.sum(axis=1, keepdims=True)
         if clusters is not None:

@@ -62,18 +62,22 @@ class FrailtyCoxResults(FrailtyResults):
         own = np.zeros(len(rows), np.intp)
         if conditional and new.groups is not None:
             own = new.groups[rows]
-        cells, position = np.unique(own * likelihood.sets.count + index, return_inverse=True)
+        count = len(curves.baseline.times)
+        cells, position = np.unique(own * count + index, return_inverse=True)
         if len(cells) * self.nobs > MAX_LIMIT_WORK:
             raise DataError(
                 f"Limits at {len(cells):,} distinct times would take too long on {self.nobs:,} "
                 f"rows: their product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer `times`."
             )
-        clusters, times = np.divmod(cells, likelihood.sets.count)
+        clusters, times = np.divmod(cells, count)
         known, gradient = log_hazard_sensitivity(
-            Profiled(self._jumps(), recentre=False), times, clusters if conditional else None
+            Profiled(self._jumps(), recentre=False),
+            times,
+            clusters if conditional else None,
+            curves.baseline,
         )
         known, gradient = known[position], likelihood.space.inverse.T @ gradient[:, position]
-        gradient[:-1] += curves.gradient[:, rows] - curves.baseline.centres[:, curves.strata[rows]]
+        gradient[:-1] += curves.log_cumhaz_gradient(rows, index)
         gradient *= slope
         if conditional:
             known = known + self._own_effects().shift_moments()[1][own]
