@@ -255,7 +255,7 @@ class SurvivalModel(Specification):
         """Return a higher maximum than ``found`` if the model knows where to look for one."""
         if not may_have_other_peaks(self._sample.rows, found):
             return found
-        return highest_peak(self._likelihood, found, subspace, maxiter, tol)
+        return highest_peak(self._likelihood, found, subspace, self._sample.rows, maxiter, tol)
 
     def _default_cov_type(self) -> str:
         return "robust" if self._likelihood_ignores_design() else "nonrobust"
@@ -361,7 +361,7 @@ class SurvivalModel(Specification):
         )
         optimum = maximise(likelihood, space.working(estimate.params), subspace)
         if "lower_peak" in estimate.details:
-            optimum = highest_peak(likelihood, optimum, subspace)
+            optimum = highest_peak(likelihood, optimum, subspace, rows)
         params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)
         # A column that the resample made constant has only rounding noise left to fit.
         wild = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)

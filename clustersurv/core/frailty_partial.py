@@ -110,7 +110,7 @@ class FrailtyPartial(Likelihood):
         if jumps is None:
             return Evaluation.impossible(len(params))
         # The solver's error is relative to the largest covariate, which may dwarf the rest.
-        profiled = Profiled(jumps, tolerance=1e-5 if np.abs(params).max() < 20 else 1e-10)
+        profiled = Profiled(jumps, tolerance=1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10)
         return Evaluation(jumps.value, profiled.gradient, -profiled.information)
 
     def scores(self, params: Array) -> Array:

@@ -17,6 +17,8 @@ from .rows import Rows
 _VARIANCES = np.array([0.5, 2, 6, 18, 54, 162])
 _DEVIATIONS = np.array([0.4, 0.8, 1.2, 1.7, 2.4, 4])
 _ROUGH_TOL, _ROUGH_MAXITER = 0.02, 12
+# No valley between two peaks is taken to be deeper than this, in log-likelihood.
+_DEPTH, _DEPTH_PER_EVENT = 4.0, 0.1
 # The search costs about as much as the fit. In simulations, only data with few rows needed it.
 _MOST_ROWS, _FEW_ROWS, _FEW_CLUSTERS, _FEW_EVENTS = 2000, 120, 30, 30
 
@@ -45,8 +47,11 @@ def _grid(likelihood: Likelihood, start: float) -> Array:
     return start * (_VARIANCES if space.variance == space.size - 1 else _DEVIATIONS)
 
 
-def _profile(likelihood: Likelihood, subspace: Subspace, index: int) -> list[_Point]:
-    """Maximise roughly over the other parameters at each value of a grid, as far as that works."""
+def _profile(likelihood: Likelihood, subspace: Subspace, index: int, floor: float) -> list[_Point]:
+    """Maximise roughly over the other parameters at each value of a grid, from the lowest.
+
+    Stop where that fails, or where the profile is under ``floor`` and still falling.
+    """
     params, points = likelihood.start(), []
     for value in _grid(likelihood, params[index]):
         held = subspace.fixing(index, value, likelihood.space.positive)
@@ -59,6 +64,8 @@ def _profile(likelihood: Likelihood, subspace: Subspace, index: int) -> list[_Po
             height += gradient @ found.step / 2
             gradient = gradient + hessian @ found.step
         points.append(_Point(params, height, gradient[index]))
+        if found.outcome == "converged" and height < floor and gradient[index] < 0:
+            break
     return points
 
 
@@ -67,6 +74,7 @@ def highest_peak(
     likelihood: Likelihood,
     found: Optimum,
     subspace: Subspace,
+    rows: Rows,
     maxiter: int = DEFAULT_MAXITER,
     tol: float = DEFAULT_TOL,
 ) -> Optimum:
@@ -74,7 +82,8 @@ def highest_peak(
     index = likelihood.space.variance
     if index is None or index not in subspace.free or found.outcome != "converged":
         return found
-    best, points = found, _profile(likelihood, subspace, index)
+    floor = found.value - _DEPTH - _DEPTH_PER_EVENT * (rows.case_weights @ rows.status)
+    best, points = found, _profile(likelihood, subspace, index, floor)
     for left, right in zip([None, *points], [*points, None], strict=True):
         ends = [end for end in (left, right) if end is not None]
         if not ends:
