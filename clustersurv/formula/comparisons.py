@@ -32,11 +32,12 @@ OPERATORS = {
 }
 _ORDERINGS = {"lt", "le", "gt", "ge", "between", "less", "less_equal", "greater", "greater_equal"}
 _MEMBERSHIPS = {"isin", "in1d"}
-_MAPPINGS = {"map", "apply"}
+_CONVERSIONS = {"map", "apply", "astype", "where"}
 #: The methods of a Series and functions of numpy that go through ``Comparisons.method``.
-METHODS = {"eq", "ne", "equal", "not_equal"} | _ORDERINGS | _MEMBERSHIPS | _MAPPINGS
+METHODS = {"eq", "ne", "equal", "not_equal"} | _ORDERINGS | _MEMBERSHIPS | _CONVERSIONS
 
 _COLUMNS = (pd.Series, np.ndarray, pd.api.extensions.ExtensionArray)
+_CELLS = (str, int, float, np.number)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 # A column with more labels than this identifies rows, and new rows are expected to have others.
 _MOST_KNOWN = 100
@@ -71,6 +72,14 @@ def _all_text(values: list[Any] | None) -> bool:
     return bool(values) and all(isinstance(value, str) for value in values or ())
 
 
+def _misordered(labels: list[Any]) -> bool:
+    """Say whether text holds numbers whose alphabetical order is not that of their size."""
+    if any(parse_number(label) is None for label in labels):
+        return False
+    numbers = [float(label) for label in sorted(labels, key=str)]
+    return numbers != sorted(numbers)
+
+
 class Comparisons:
     """Makes the comparisons of one evaluation, and collects the doubts about them.
 
@@ -80,11 +89,25 @@ class Comparisons:
     def __init__(self, code: str, known: dict[str, list[Any]], learn: bool) -> None:
         self.code, self.known, self.learn = code, known, learn
         self.doubts: list[str] = []
+        self._cells: dict[tuple[str, str], tuple[set[Any], set[Any]]] = {}
 
     def compare(self, test: str, names: tuple[str, str], left: Any, right: Any) -> Any:
         """Apply an operator, such as "eq" for ==, to two sides that are written as ``names``."""
-        left, right = self._sides(test, names, left, right)
+        if not (isinstance(left, _CELLS) and isinstance(right, _CELLS)):
+            left, right = self._sides(test, names, left, right)
+        elif self.learn:
+            lefts, rights = self._cells.get(names) or self._cells.setdefault(names, (set(), set()))
+            lefts.add(left)
+            rights.add(right)
         return getattr(operator, test)(left, right)
+
+    def check_cells(self) -> None:
+        """Check what a lambda or a comprehension has compared with one value, cell by cell."""
+        for names, sides in self._cells.items():
+            for name, cells, values in zip(names, sides, sides[::-1], strict=True):
+                if len(cells) > 1 and len(values) == 1 and _stated(values):
+                    column = pd.Series(sorted(cells, key=str))
+                    self._checked(False, name, column, _stated(values))
 
     def method(self, test: str, names: tuple[str, ...], owner: Any) -> Callable[..., Any]:
         """Return ``owner.test``. ``names`` is how the owner and the arguments are written."""
@@ -92,11 +115,11 @@ class Comparisons:
             return getattr(owner, test)
 
         def call(*args: Any, **kwargs: Any) -> Any:
+            if test in _CONVERSIONS:
+                return self._converted(test, names, owner, args, kwargs)
             if owner is np:
                 sides = self._sides(test, names[1:], *args[:2]) if len(args) > 1 else args
                 return getattr(np, test)(*sides, *args[2:], **kwargs)
-            if test in _MAPPINGS:
-                return without_categories(getattr(owner, test)(*args, **kwargs))
             column, given = owner, {**dict(enumerate(args)), **kwargs}
             for key in (0, "other", "values", "left", "right", *[1] * (test == "between")):
                 if key in given:
@@ -105,6 +128,32 @@ class Comparisons:
             return getattr(column, test)(*positional, **{key: given[key] for key in kwargs})
 
         return call
+
+    def _converted(
+        self, test: str, names: tuple[str, ...], owner: Any, args: Any, kwargs: Any
+    ) -> Any:
+        """Check the comparisons that are implied: with zero, or with the keys of a dict."""
+        result = getattr(owner, test)(*args, **kwargs)
+        first = args[0] if args else None
+        if owner is np and args:
+            self._refuse_as_truth(names[1], first)
+        elif test == "astype" and result.dtype.kind == "b":
+            self._refuse_as_truth(names[0], owner)
+        elif test == "map" and isinstance(first, dict) and self.learn:
+            labels, keys = _labels(pd.Series(owner)), _stated(first)
+            # Spare keys are usual. Beside a label without a key, one of them is likely misspelt.
+            if labels and keys and not set(labels) <= set(keys):
+                self._absent(names[0], [key for key in keys if key not in labels], labels)
+        # Scores are numbers, whether they were looked up for text or for categories.
+        return without_categories(result) if test in ("map", "apply") else result
+
+    def _refuse_as_truth(self, name: str, column: Any) -> None:
+        labels = _labels(column) if self.learn and isinstance(column, pd.Series) else None
+        if labels and _has_text(labels) and all(column.dropna().unique()):
+            raise DataError(
+                f"`{self.code}` takes `{name}` as true or false, but all its labels count as "
+                f"true: {listing(labels, 6)}. Compare it with one of them."
+            )
 
     def _sides(self, test: str, names: tuple[str, ...], left: Any, right: Any) -> tuple[Any, Any]:
         is_column = [isinstance(side, _COLUMNS) and side.ndim == 1 for side in (left, right)]
@@ -158,9 +207,13 @@ class Comparisons:
             if not self.learn and name in self.known:
                 self._unseen(name, _stated(column.unique().tolist()), values)
             return column
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if categorical and column.cat.categories.dtype == np.float32:
+            return self._checked(ordering, name, without_categories(column), values)
+        if categorical and isinstance(column.cat.categories, pd.IntervalIndex) and self.learn:
+            self._absent(name, values, column.cat.categories)
         if not labels:
             return column
-        categorical = isinstance(column.dtype, pd.CategoricalDtype)
         ordered = categorical and column.cat.ordered
         present = set(labels)
         absent = [value for value in values if value not in present]
@@ -183,6 +236,11 @@ class Comparisons:
             )
         if ordering and all(_ISO_DATE.fullmatch(str(item)) for item in labels + values):
             return column
+        if ordering and not categorical and self.learn and _misordered(labels + values):
+            self.doubts.append(
+                f"`{self.code}` orders `{name}` as text, in which '10' comes before '9'. Write "
+                "the number without quotation marks."
+            )
         if not self.learn:
             self._unseen(name, labels, values)
         else:

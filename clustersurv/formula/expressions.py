@@ -254,7 +254,7 @@ class Expression:
             matrix = len(shape) > 1
             columns[name] = np.asarray(value) if matrix else table.per_row(value, f"`{name}`")
         elif value is not _PROVIDED.get(name):
-            mutable = isinstance(value, list | tuple | dict | set) or bool(shape)
+            mutable = isinstance(value, list | dict | set) or bool(shape)
             self.variables[name] = copy.deepcopy(value) if mutable else value
 
     def _unknown(self, name: str, table: Table) -> FormulaError:
@@ -307,6 +307,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 result = eval(_compile(self.code)[0], hooks)
+            comparisons.check_cells()
         except DataError:
             raise
         except Exception as error:
@@ -324,7 +325,8 @@ class Expression:
             ) from error
         doubts = list(dict.fromkeys(comparisons.doubts))
         if learn:
-            self.doubts = doubts
+            # The rows that raised a doubt may since have been dropped because of it.
+            self.doubts = doubts or self.doubts
         else:
             for message in doubts:
                 warn(message, DataWarning)

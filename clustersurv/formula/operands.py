@@ -19,6 +19,7 @@ from .values import as_numbers, is_dates, look_up, parse_number, plain
 _ARITHMETIC = (ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow)
 _NUMERIC_TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "abs")
 _LOOKING_UP = ("isin", "in1d", "interp", "digitize", "cut", "Categorical")
+_SOUGHT = ("x", "element", "values")  # the keywords of their first arguments
 
 
 def _names(nodes: list[ast.expr]) -> frozenset[str]:
@@ -107,7 +108,7 @@ def look_up_names(code: str) -> frozenset[str]:
                 if name in ("searchsorted", "take"):
                     tables += arguments[:1]
                 elif name in _LOOKING_UP:
-                    tables += [*arguments[1:], *(keyword.value for keyword in keywords)]
+                    tables += [*arguments[1:], *(k.value for k in keywords if k.arg not in _SOUGHT)]
             case ast.Call(ast.Attribute(_, "map" | "replace" | "isin"), arguments, keywords):
                 tables += [*arguments, *(keyword.value for keyword in keywords)]
             case ast.Call(ast.Attribute(table, "reindex" | "get" | "take" | "searchsorted")):
