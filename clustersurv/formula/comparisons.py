@@ -120,7 +120,8 @@ class Comparisons:
             if owner is np:
                 sides = self._sides(test, names[1:], *args[:2]) if len(args) > 1 else args
                 return getattr(np, test)(*sides, *args[2:], **kwargs)
-            column, given = owner, {**dict(enumerate(args)), **kwargs}
+            column = owner
+            given: dict[Any, Any] = dict([*enumerate(args), *kwargs.items()])
             for key in (0, "other", "values", "left", "right", *[1] * (test == "between")):
                 if key in given:
                     column, given[key] = self._sides(test, (names[0], ""), column, given[key])

@@ -109,8 +109,8 @@ class _Rewriter(ast.NodeTransformer):
         if test and len(sides) == 2:
             return self._hook("__compare", ast.Constant(test), names, *sides)
         # Hidden in a call, a literal draws no SyntaxWarning from the compiler, as `x is 1` does.
-        node.left, *node.comparators = (self._hook("__itself", side) for side in sides)
-        return node
+        hidden: list[ast.expr] = [self._hook("__itself", side) for side in sides]
+        return ast.Compare(hidden[0], node.ops, hidden[1:])
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         self.generic_visit(node)

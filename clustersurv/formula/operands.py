@@ -60,17 +60,6 @@ def compared_names(code: str) -> frozenset[str]:
 
 
 @lru_cache(maxsize=1024)
-def sought_labels(code: str) -> list[tuple[str, str]]:
-    """Pair each name with the text that it is compared with."""
-    found = []
-    for sides in _comparisons(code):
-        items = [item for side in sides for item in getattr(side, "elts", [side])]
-        texts = [i.value for i in items if isinstance(i, ast.Constant) and isinstance(i.value, str)]
-        found += [(name, text) for name in sorted(_names(sides)) for text in texts]
-    return found
-
-
-@lru_cache(maxsize=1024)
 def names_beside_numbers(code: str) -> frozenset[str]:
     """Find the names that are compared with a number."""
     return _names([s for sides in _comparisons(code) if any(map(_is_number, sides)) for s in sides])
