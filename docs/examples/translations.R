@@ -44,3 +44,4 @@ cox.zph(fit)$table
 unlist(concordance(fit)[c("concordance", "var")])
 anova(coxph(Surv(time, status) ~ trt, eyes), fit)
 nrow(survSplit(Surv(time, status) ~ ., eyes, cut = c(12, 24)))
+unlist(concordance(coxph(Surv(time, status) ~ trt + risk, eyes[1:200, ]), newdata = eyes[201:394, ])[c("concordance", "var")])
