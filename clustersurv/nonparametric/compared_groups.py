@@ -22,7 +22,7 @@ from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
 from ..formula.table import listing
-from .follow_up import follow_up
+from .follow_up import seems_recurrent
 
 _MOST_GROUPS = 1000
 _MOST_CELLS = 50_000_000
@@ -51,7 +51,7 @@ class ComparedGroups:
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
-        if follow_up(self.rows, self.rows.stratum_codes).is_recurrent:
+        if seems_recurrent(self.rows):
             self.notes.append(
                 "Rows go on after an event, so subjects seem to have several events: the test "
                 "compares rates of events, and `n` counts rows."

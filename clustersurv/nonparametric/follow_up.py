@@ -14,6 +14,7 @@ from ..core.segments import stable_order, sum_by, unsort
 
 # The share of rows that may break the pattern, through mistakes in the data.
 _EXCEPTIONS = 0.05
+_ENOUGH_ROWS = 20_000
 
 
 class FollowUp(NamedTuple):
@@ -47,9 +48,20 @@ def follow_up(rows: Rows, codes: Array) -> FollowUp:
     return _by_matching_times(rows, rows.entry, codes)
 
 
+def seems_recurrent(rows: Rows) -> bool:
+    """Say whether subjects have several events in a stratum. Some of many clusters will tell."""
+    if rows.entry is not None and rows.groups is not None and len(rows) > _ENOUGH_ROWS:
+        rows = rows.take(np.flatnonzero(rows.groups % (len(rows) // _ENOUGH_ROWS) == 0))
+    return follow_up(rows, rows.stratum_codes).is_recurrent
+
+
 def _by_matching_times(rows: Rows, entry: Array, codes: Array) -> FollowUp:
     """Without subjects, see whether the late rows start just as others end."""
     late = np.flatnonzero(entry > 0)
+    # A look at a few entries spares most data with delayed entry the sorting.
+    some = entry[late[:: len(late) // 6 + 1]]
+    if not any(((rows.time <= widened(t)) & (rows.time >= 2 * t - widened(t))).any() for t in some):
+        return FollowUp()
     order, ranks, _ = rank_times(np.append(rows.time, entry[late]))
     cells = unsort(ranks, order)
     if codes.any():

@@ -57,3 +57,9 @@ def test_split_rows_count_their_subjects_and_keep_the_median():
     pieces = cs.split_times(data, "t", "s", at=[10])
     text = words(cs.kaplan_meier("Surv(start, t, s) ~ 1 | id", pieces, weights="w"))
     assert "rows subjects events median" in text and "all 64 42 42 11.0" in text
+
+
+def test_several_events_are_noted_in_large_data():
+    rows = CGD.loc[np.tile(CGD.index, 250), ["start", "stop", "status", "treat", "id"]]
+    rows["id"] += 1000 * (np.arange(len(rows)) // len(CGD))
+    assert "several events" in words(cs.exponential_test(f"{RATES} | id", rows))
