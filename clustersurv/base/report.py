@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import csv
 import html
 import io
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -51,32 +54,58 @@ def wrap(text: str, first: str = "", rest: str = "") -> list[str]:
     ) or [first.rstrip()]
 
 
+def _escaped(table: SimpleTable, escape: Callable[[str], str]) -> SimpleTable:
+    """Copy a table for statsmodels to lay out, which escapes no HTML and only some LaTeX."""
+    table = copy.deepcopy(table)
+    table.title = escape(table.title or "")
+    table._colwidths = {}
+    table.output_formats["latex"]["replacements"] = {}
+    for row in table:
+        for cell in row:
+            cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
+    return table
+
+
 class Grid(SimpleTable):
-    """A table whose first column holds labels. Without a header, it is a list of facts."""
+    """Statsmodels' table, with its text escaped and folded to the width of a report.
+
+    The first column holds labels; two columns without a header are a list of facts. The rows can
+    be edited as in statsmodels, and any of its format options asks for its own layout.
+    """
 
     def __init__(
         self, rows: Sequence[Sequence[str]], header: Sequence[str] | None = None, left: int = 1
     ) -> None:
-        self._body = [list(row) for row in rows]
         self._header = None if header is None else list(header)
         self._left = left
-        super().__init__(self._lines)
+        super().__init__(rows if header is None else [header, *rows])
 
     @property
     def _lines(self) -> list[list[str]]:
-        return self._body if self._header is None else [self._header, *self._body]
+        count = max(map(len, self), default=0)
+        return [[*map(str, row), *[""] * (count - len(row))] for row in self] or [[""]]
 
-    def as_text(self, **_: Any) -> str:
+    @property
+    def _lists_facts(self) -> bool:
+        return self._header is None and max(map(len, self), default=0) == 2
+
+    def as_text(self, **options: Any) -> str:
+        if options:
+            return SimpleTable.as_text(_escaped(self, str), **options)
+        title = [line.center(WIDTH).rstrip() for line in wrap(self.title)] if self.title else []
+        return "\n".join(title + self._text_lines())
+
+    def _text_lines(self) -> list[str]:
         widths = [max(map(len, column)) for column in zip(*self._lines, strict=True)]
-        if self._header is None:
+        if self._lists_facts:
             indent = widths[0] + 3
-            return "\n".join(
+            return [
                 line
-                for label, value in self._body
-                for line in wrap(value, f"{label}:".ljust(indent), " " * indent)
-            )
+                for label, value in self._lines
+                for line in wrap(value, f"{label.removesuffix(':')}:".ljust(indent), " " * indent)
+            ]
         others = sum(widths[1:])
-        gap = min(max((WIDTH - widths[0] - others) // (len(widths) - 1), 1), 4)
+        gap = min(max((WIDTH - widths[0] - others) // max(len(widths) - 1, 1), 1), 4)
         room = max(WIDTH - others - gap * (len(widths) - 1), 0)
         lines = []
         for label, *cells in self._lines:
@@ -89,33 +118,43 @@ class Grid(SimpleTable):
                 for j, (cell, width) in enumerate(zip(cells, widths[1:], strict=True), start=1)
             ]
             lines.append((" " * gap).join([label.ljust(room), *padded]).rstrip())
-        return "\n".join(lines)
+        return lines
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **options: Any) -> str:
+        if options:
+            return SimpleTable.as_html(_escaped(self, html.escape), **options)
         lines = ['<table class="simpletable">']
-        for row in self._lines:
+        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        left = 2 if self._lists_facts else self._left
+        for i, row in enumerate(self._lines):
             cells = []
             for j, cell in enumerate(row):
-                tag = "th" if j == 0 or row is self._header else "td"
-                side = "left" if j < self._left or self._header is None else "right"
+                tag = "th" if j == 0 or (i == 0 and self._header is not None) else "td"
+                side = "left" if j < left else "right"
                 cells.append(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        if options:
+            return SimpleTable.as_latex_tabular(_escaped(self, latex_text), center, **options)
         count = len(self._lines[0])
-        columns = "l" * self._left + "r" * (count - self._left)
+        columns = ("l" * self._left).ljust(count, "r")[:count]
         lines = [" & ".join(map(latex_text, row)) + r" \\" for row in self._lines]
-        if self._header is None:
+        if self._lists_facts:
             columns = r"lp{0.7\linewidth}"
-        else:
+        if self._header is not None:
             lines.insert(1, r"\hline")
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
+        lines = [latex_text(self.title), "", *lines] if self.title else lines
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **options: Any) -> str:
+        if options:
+            return SimpleTable.as_csv(self, **options)
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(self._lines)
+        title = [[self.title]] if self.title else []
+        csv.writer(text, lineterminator="\n").writerows(title + self._lines)
         return text.getvalue()
 
 
@@ -132,6 +171,10 @@ class Report(Summary):
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
 
+    def _safe_tables(self, escape: Callable[[str], str]) -> list[SimpleTable]:
+        """Return the tables, with the text escaped in any of statsmodels' that were added."""
+        return [t if isinstance(t, Grid) else _escaped(t, escape) for t in self.tables]
+
     def as_text(self) -> str:
         body = f"\n{'-' * WIDTH}\n".join(table.as_text() for table in self.tables)
         title = [line.center(WIDTH).rstrip() for line in wrap(self.title)]
@@ -141,13 +184,13 @@ class Report(Summary):
     def as_html(self) -> str:
         title = f"<p><strong>{html.escape(self.title)}</strong></p>"
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
-        parts = [title, *(table.as_html() for table in self.tables), *notes]
+        parts = [title, *(table.as_html() for table in self._safe_tables(html.escape)), *notes]
         # These classes stop a notebook from reading dollar signs in names as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
         title = rf"\begin{{center}}\textbf{{{latex_text(self.title)}}}\end{{center}}"
-        tables = [table.as_latex_tabular() for table in self.tables]
+        tables = [table.as_latex_tabular() for table in self._safe_tables(latex_text)]
         return "\n\n".join([title, *tables, *map(latex_text, self._notes)])
 
     def as_csv(self) -> str:
@@ -179,19 +222,47 @@ class FrameSummary(summary2.Summary):
     title: str | None
     extra_txt: list[str]
 
+    #: Summaries pickled by release 0.1.0 hold formats that were never used.
+    _uses_formats = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._uses_formats = True
+
+    def _cell(self, value: Any, float_format: str | None) -> str:
+        if not isinstance(value, float | np.floating):
+            return str(value)
+        if float_format and self._uses_formats and not np.isnan(value):
+            return (float_format % value).strip()
+        return number(float(value))
+
+    def _settings(self) -> list[dict[str, Any]]:
+        """Give each table its settings, though ``tables`` was edited and ``settings`` was not."""
+        if len(self.tables) == len(self.settings):
+            return self.settings
+        plain = {"index": True, "header": True, "float_format": None, "align": "r"}
+        own = {id(s.get("table")): s for s in self.settings}
+        return [own.get(id(table), plain) for table in self.tables]
+
+    def add_df(self, df: pd.DataFrame, *arguments: Any, **options: Any) -> None:
+        """Add a table, with the arguments of statsmodels' method."""
+        super().add_df(df, *arguments, **options)
+        self.settings[-1]["table"] = df
+
     def _report(self) -> Report:
         grids = []
-        for frame, settings in zip(self.tables, self.settings, strict=True):
-            if settings["index"]:
-                frame = frame.rename_axis("").reset_index()
+        for table, settings in zip(self.tables, self._settings(), strict=True):
+            frame = pd.DataFrame(table)
+            header = [str(name) for name in frame.columns]
             rows = [
-                [number(cell) if isinstance(cell, float) else str(cell) for cell in row]
+                [self._cell(value, settings["float_format"]) for value in row]
                 for row in frame.to_numpy(dtype=object)
             ]
-            if settings["header"]:
-                grids.append(Grid(rows, [str(name) for name in frame.columns]))
-            else:
-                grids.append(Grid([[row[0], " ".join(row[1:])] for row in rows]))
+            if settings["index"]:
+                header = ["", *header]
+                rows = [[str(label), *row] for label, row in zip(frame.index, rows, strict=True)]
+            left = len(header) if settings["align"] == "l" else 1
+            grids.append(Grid(rows, header if settings["header"] else None, left))
         return Report(self.title or "", grids, self.extra_txt)
 
     def as_text(self) -> str:
@@ -199,6 +270,9 @@ class FrameSummary(summary2.Summary):
 
     def as_html(self) -> str:
         return self._report().as_html()
+
+    def _repr_latex_(self) -> None:
+        """Leave notebooks to the HTML, since they cannot typeset a tabular."""
 
     def as_latex(self, label: str = "") -> str:
         return self._report().as_latex() + (f"\n\\label{{{label}}}" if label else "")
