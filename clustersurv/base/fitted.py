@@ -173,6 +173,11 @@ class Fitted(LikelihoodModelResults):
         return data + self._estimate.doubts + self._errors.doubts
 
     @property
+    def _failed(self) -> bool:
+        """Whether the search ended at no maximum, finite or infinite."""
+        return any(doubt.kind == "convergence" for doubt in self._doubts)
+
+    @property
     def llf(self) -> float:
         """The maximised log-likelihood."""
         self.model._require_likelihood()
@@ -204,7 +209,8 @@ class Fitted(LikelihoodModelResults):
     @property
     def tvalues(self) -> Array:
         """Each estimate over its standard error."""
-        return self.params / np.where(self._estimate.fixed, np.nan, self.bse)
+        se = self.bse
+        return self.params / np.where(self._estimate.fixed | (se == 0), np.nan, se)
 
     @property
     def pvalues(self) -> Array:

@@ -10,10 +10,14 @@ from scipy import special, stats
 
 from ..core.arrays import Array
 from ..core.likelihood import Bounds
-from ..core.profile import Profile
+from ..core.profile import MAX_EVALUATIONS, Profile
 from .estimate import Doubt
 from .fitted import Fitted
 from .requirements import check_alpha, check_choice, check_share
+
+# Evaluations of the likelihood for a profile limit that stands in for a Wald one, and for each
+# further one after a failure. An infinite coefficient's limit takes up to 200 on ordinary data.
+_BUDGET, _BUDGET_AFTER_FAILURE = 400, 60
 
 
 def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
@@ -24,6 +28,10 @@ def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Arra
     share = (centre - bounds.lower) / width
     line = special.logit(share) + margin / (width * share * (1 - share))
     return bounds.lower + width * special.expit(line)
+
+
+def _key(index: int, alpha: float) -> str:
+    return f"profile {index} {float(alpha)!r}"
 
 
 class Intervals(Fitted):
@@ -39,7 +47,8 @@ class Intervals(Fitted):
         method : {"wald", "profile", "percentile"}
             Wald limits of positive parameters are symmetric on the log scale, and no limit leaves
             a parameter's range. A parameter at an end of its range, or without a finite estimate,
-            has no Wald limits and gets profile ones.
+            has no Wald limits and gets profile ones: NaN if the fit did not converge, or if a short
+            search does not find them. "profile" searches for longer.
             "percentile" takes quantiles of the estimates of a bootstrap fit.
 
         Returns
@@ -62,7 +71,7 @@ class Intervals(Fitted):
         if method == "profile":
             self.model._require_data()
             self._warn_if_working("A profile interval")
-            limits = [self._profile_limits(j, alpha) for j in range(len(self.params))]
+            limits = [self._profile_limits(j, alpha, True) for j in range(len(self.params))]
             return np.array(limits).reshape(-1, 2)
         margin = np.outer(self.bse, [-1, 1]) * self._critical_value(alpha)
         centre = self.params[:, None]
@@ -92,24 +101,46 @@ class Intervals(Fitted):
         )
 
     def _limits(self, index: int, fall: float, refit: bool = True) -> tuple[float, float]:
+        limits, reliable = self._search_limits(index, fall, refit, MAX_EVALUATIONS)
+        self._warn_of_profile(index, reliable)
+        return limits
+
+    def _search_limits(
+        self, index: int, fall: float, refit: bool, budget: int
+    ) -> tuple[tuple[float, float], bool]:
+        """Return the limits, and whether the refits along the way converged."""
         if self._estimate.fixed[index]:
-            return float(self.params[index]), float(self.params[index])
+            return (float(self.params[index]), float(self.params[index])), True
         profile, heading = self._profile(index, refit), self._estimate.diverging[index]
         lower, upper = (
-            side * np.inf if side == heading else profile.limit(fall, side, bool(heading))
+            side * np.inf if side == heading else profile.limit(fall, side, bool(heading), budget)
             for side in (-1, 1)
         )
-        self._warn_if_unreliable(profile)
-        return lower, upper
+        return (lower, upper), profile.reliable
 
     def _warn_if_unreliable(self, profile: Profile) -> None:
-        if not profile.reliable or any(doubt.kind == "convergence" for doubt in self._doubts):
-            name = self._names[profile.index]
-            Doubt("convergence", f"A fit along the profile of `{name}` did not converge.").issue()
+        self._warn_of_profile(profile.index, profile.reliable)
 
-    def _profile_limits(self, index: int, alpha: float) -> tuple[float, float]:
-        key = f"profile {index} {float(alpha)!r}"
-        if key not in self._stored and not (len(self.model._sample) and self.model._has_likelihood):
+    def _warn_of_profile(self, index: int, reliable: bool) -> None:
+        if not reliable or (self._failed and not self._estimate.fixed[index]):
+            self._profile_doubt(index).issue()
+
+    def _profile_doubt(self, index: int) -> Doubt:
+        name = self._names[index]
+        return Doubt("convergence", f"A fit along the profile of `{name}` did not converge.")
+
+    def _profile_doubts(self, indices: list[int], alpha: float) -> list[Doubt]:
+        """Repeat the warnings that came with the stored limits of these parameters."""
+        doubtful = [j for j in indices if self._stored.get(f"doubtful {_key(j, alpha)}")]
+        return [self._profile_doubt(j) for j in doubtful]
+
+    def _profile_limits(self, index: int, alpha: float, asked: bool = False) -> tuple[float, float]:
+        """Find and keep profile limits. Unless the user ``asked`` for them, the search is short."""
+        key = _key(index, alpha)
+        if key in self._stored and not (asked and self._stored.get(f"doubtful {key}")):
+            return self._stored[key]
+        can_refit = len(self.model._sample) and self.model._has_likelihood
+        if not can_refit or (self._failed and not asked):
             # Only the side that needs no refit is known.
             value, bounds = float(self.params[index]), self._estimate.bounds
             if self._estimate.boundary[index]:
@@ -117,7 +148,16 @@ class Intervals(Fitted):
                 return (np.nan, value) if on_top else (value, np.nan)
             heading = self._estimate.diverging[index]
             return -np.inf if heading < 0 else np.nan, np.inf if heading > 0 else np.nan
-        return self._keep(key, lambda: self._limits(index, stats.chi2.isf(alpha, 1) / 2))
+        budget = _BUDGET_AFTER_FAILURE if self._stored.get("a profile failed") else _BUDGET
+        fall = stats.chi2.isf(alpha, 1) / 2
+        limits, reliable = self._search_limits(
+            index, fall, True, MAX_EVALUATIONS if asked else budget
+        )
+        self._warn_of_profile(index, reliable)
+        self._stored |= {key: limits, f"doubtful {key}": not reliable}
+        if np.isnan(limits).any():
+            self._stored["a profile failed"] = True
+        return limits
 
     def relative_likelihood(self, name: str, values: Any, profile: bool = True) -> pd.Series:
         """Return the likelihood at values of one parameter, as a share of its maximum.
@@ -255,7 +295,7 @@ class Intervals(Fitted):
         with np.errstate(all="ignore"):
             se = np.sqrt(variance)
             limits = logs[:, None] + np.outer(se, [-1, 1]) * self._critical_value(alpha)
-            z = logs / np.where(self._estimate.fixed[slopes], np.nan, se)
+            z = logs / np.where(self._estimate.fixed[slopes] | (se == 0), np.nan, se)
             for row in np.flatnonzero(self._shown_by_profile[slopes]):
                 limits[row] = np.sort(
                     factors[row] * np.array(self._profile_limits(slopes[row], alpha))

@@ -68,7 +68,7 @@ class Summaries(Intervals, LikelihoodTests):
             tables.append(self._others_grid(others, names, limits, alpha))
         if self._tests():
             tables.append(Grid(self._tests()))
-        return Report(title or self.model._title(), tables, self._notes(profiled))
+        return Report(title or self.model._title(), tables, self._notes(limits, profiled, alpha))
 
     def summary2(
         self,
@@ -76,8 +76,13 @@ class Summaries(Intervals, LikelihoodTests):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        float_format: str | None = None,
     ) -> FrameSummary:
-        """Summarise as ``summary`` does, but with data frames in ``tables``."""
+        """Summarise as ``summary`` does, but with data frames in ``tables``.
+
+        ``float_format``, such as ``"%.2f"``, sets how the table of estimates is written. By
+        default each number keeps three significant digits at least.
+        """
         limits, profiled = self._shown_limits(alpha)
         z, positive = "t" if self.use_t else "z", self._estimate.positive
         columns = {
@@ -91,8 +96,10 @@ class Summaries(Intervals, LikelihoodTests):
         summary = FrameSummary()
         summary.add_title(title or self.model._title())
         summary.add_df(pd.DataFrame(self._facts(yname) + self._tests()), index=False, header=False)
-        summary.add_df(pd.DataFrame(columns, index=self._shown_names(xname)))
-        for note in self._notes(profiled):
+        summary.add_df(
+            pd.DataFrame(columns, index=self._shown_names(xname)), float_format=float_format
+        )
+        for note in self._notes(limits, profiled, alpha):
             summary.add_text(note)
         return summary
 
@@ -224,8 +231,7 @@ class Summaries(Intervals, LikelihoodTests):
 
     def _tests(self) -> list[tuple[str, str]]:
         """List the tests under the tables."""
-        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
-        if failed or self.df_model == 0 or len(self._estimate.constraints[1]):
+        if self._failed or self.df_model == 0 or len(self._estimate.constraints[1]):
             return []
         if self.cov_type == "nonrobust" and not self._likelihood_is_working:
             return [("No covariate effect", f"likelihood ratio {self._overall_lr().line()}")]
@@ -235,7 +241,7 @@ class Summaries(Intervals, LikelihoodTests):
         wald = quadratic_form(rows @ self.params, rows @ self.cov_params_default @ rows.T)
         return [("No covariate effect", f"Wald {HypothesisTest.chi2(*wald, 'Wald').line()}")]
 
-    def _notes(self, profiled: list[int]) -> list[str]:
+    def _notes(self, limits: Array, profiled: list[int], alpha: float) -> list[str]:
         notes = []
         if self._slopes and self.model._ratios() and self.model._contrast_level in _COMPARED:
             notes.append(f"Ratios compare {_COMPARED[self.model._contrast_level]}.")
@@ -246,9 +252,11 @@ class Summaries(Intervals, LikelihoodTests):
         if bounds is not None and wald[bounds.index]:
             how = "are cut to" if bounds.upper_attained else "use the logit scale, to stay in"
             notes.append(f"Limits of {self._names[bounds.index]} {how} {bounds}.")
-        if profiled:
+        if profiled and not self._failed:
             names = ", ".join(self._names[j] for j in profiled)
             notes.append(f"Limits of {names} come from the profile likelihood.")
+        if np.isnan(limits[profiled]).any():
+            notes.append("A blank limit could not be found.")
         if self._shown_by_profile.any():
             notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
         units = self._errors.units or _FEW_UNITS
@@ -256,4 +264,5 @@ class Summaries(Intervals, LikelihoodTests):
             other = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
             notes.append(f"With {units} units robust errors run small: try cov_type={other!r}.")
         notes = [" ".join(notes)] if notes else []
-        return notes + [f"Warning: {doubt.message}" for doubt in self._doubts]
+        doubts = self._doubts + self._profile_doubts(profiled, alpha)
+        return notes + [f"Warning: {doubt.message}" for doubt in doubts]

@@ -7,12 +7,42 @@ from scipy import optimize
 
 from .arrays import Array
 from .constraints import Subspace
-from .likelihood import Likelihood
+from .likelihood import Evaluation, Likelihood
 from .newton import maximise
 
 _MAX_DOUBLINGS = 12
 # For the root of the fall: the most that is noise, and the growth that counts as none.
 _NOISE, _LEVEL = 1e-3, 1e-5
+_MISS = 0.01  # the most by which it may be missed at a limit
+#: The evaluations of the likelihood that the search for one limit may take.
+MAX_EVALUATIONS = 3000
+_REFIT = 100  # and those that one refit may take, however small the budget
+
+
+class ExhaustedError(Exception):
+    """A search has used up its evaluations."""
+
+
+class Counted(Likelihood):
+    """A likelihood that can be evaluated only so many times."""
+
+    def __init__(self, likelihood: Likelihood, left: float = np.inf) -> None:
+        self.inner, self.space, self.left = likelihood, likelihood.space, left
+
+    def evaluate(self, params: Array) -> Evaluation:
+        if self.left <= 0:
+            raise ExhaustedError
+        self.left -= 1
+        return self.inner.evaluate(params)
+
+    def start(self) -> Array:
+        return self.inner.start()
+
+    def scores(self, params: Array) -> Array:
+        return self.inner.scores(params)
+
+    def rises_from_zero(self, at_zero: Evaluation) -> bool:
+        return self.inner.rises_from_zero(at_zero)
 
 
 class Profile:
@@ -28,7 +58,7 @@ class Profile:
         refit: bool = True,
     ) -> None:
         """Take the estimate and its model-based covariance as reported."""
-        self.likelihood = likelihood
+        self.likelihood = Counted(likelihood)
         self.subspace = subspace
         self.estimate = estimate
         self.index = index
@@ -36,7 +66,8 @@ class Profile:
         self.reliable = True
         space = likelihood.space
         self._solved = {float(estimate[index]): space.working(estimate)}
-        self.top = likelihood.evaluate(space.working(estimate)).value
+        with np.errstate(all="ignore"):
+            self.top = likelihood.evaluate(space.working(estimate)).value
         variance = covariance[index, index]
         own = space.bounds is not None and space.bounds.index == index
         self._bounds = space.bounds if own else None
@@ -82,12 +113,26 @@ class Profile:
             self.reliable = False
         return best.value
 
-    def limit(self, fall: float, side: int, infinite: bool = False) -> float:
+    def limit(
+        self, fall: float, side: int, infinite: bool = False, budget: int = MAX_EVALUATIONS
+    ) -> float:
         """Find where the fall is reached, below (-1) or above (+1) the estimate.
 
-        ``infinite`` says that the estimate is only where a diverging search stopped.
+        ``infinite`` says that the estimate is only where a diverging search stopped. The answer
+        is NaN if it is not found in ``budget`` evaluations of the likelihood.
         """
+        try:
+            limit = self._search(fall, side, infinite, budget)
+        except ExhaustedError:
+            limit = np.nan
+        self.likelihood.left = np.inf
+        self.reliable &= not np.isnan(limit)
+        return limit
+
+    def _search(self, fall: float, side: int, infinite: bool, budget: int) -> float:
         centre = float(self.estimate[self.index])
+        if not np.isfinite(self.top):
+            return np.nan
         end, attained = self._end(side)
         if attained and (centre == end or self.fall(end) <= fall):
             return end
@@ -97,9 +142,18 @@ class Profile:
         elif self._spread > 10 * self._unit:
             stride = 10 * self._unit
 
+        # A refit that stalls may end elsewhere if it is repeated, and so spoil the bracket.
+        falls, left = {centre: 0.0}, budget
+
         def excess(value: float) -> float:
+            nonlocal left
+            if value not in falls:
+                # One refit that needs a good part of the budget has no maximum to find.
+                self.likelihood.left = allowed = min(left, max(budget // 4, _REFIT))
+                falls[value] = self.fall(value)
+                left -= allowed - int(self.likelihood.left)
             # The root of the fall is nearly linear in the parameter, so few refits are needed.
-            return float(np.sqrt(np.clip(self.fall(value), 0, 1e6)) - np.sqrt(fall))
+            return float(np.sqrt(np.clip(falls[value], 0, 1e6)) - np.sqrt(fall))
 
         inside, before = centre, -np.inf
         for _ in range(_MAX_DOUBLINGS):
@@ -108,7 +162,11 @@ class Profile:
                 outside = end if attained else end + (inside - end) / 8
             reached = excess(outside)
             if reached > 0:
-                return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * stride))
+                found = optimize.brentq(excess, inside, outside, xtol=1e-9 * stride, disp=False)
+                # A jump across the fall is a failed refit, unless the likelihood ends there.
+                beyond = min((v for v in falls if excess(v) > 0), key=lambda v: abs(v - found))
+                is_root = abs(excess(found)) < _MISS or np.isinf(falls[beyond])
+                return float(found) if is_root else np.nan
             root = reached + np.sqrt(fall)
             if root > _NOISE and abs(reached - before) < _LEVEL * root:
                 # The profile has levelled off short of the fall. Further out the refits would

@@ -20,6 +20,11 @@ _POINTS, _RAYS, _RINGS = 81, 72, 8
 def _window(fit: Any, index: int, fall: float, profile: bool) -> Array:
     """Return the range over which the likelihood falls this far, or levels off."""
     ends = np.array(fit._limits(index, fall, profile))
+    if np.isnan(ends).any():
+        raise ValueError(
+            f"The refits along `{fit._names[index]}` do not converge, so there is no range to "
+            "draw. Simplify the model, or use `relative_likelihood` at values of your own."
+        )
     if np.isinf(ends).all():
         raise ValueError(
             f"The likelihood is nearly flat in `{fit._names[index]}`, so there is no range to "
