@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .model import SurvivalModel
 
 _KEYWORDS = {"cluster": ("groups",), "bootstrap": tuple(DEFAULTS)}
+# An error is rounding at this share of what is estimated, or of the model-based error.
+_ROUNDING, _VANISHED = 1e-9, 1e-6
 
 
 def check_request(model: SurvivalModel, cov_type: str, keywords: Mapping[str, Any]) -> None:
@@ -41,7 +43,39 @@ def compute(
 ) -> Covariance:
     """Compute the requested covariance at an estimate, with what is doubtful about it."""
     errors = _of_type(model, estimate, cov_type, keywords)
-    return replace(errors, doubts=errors.doubts + model._covariance_doubts(estimate, cov_type))
+    doubts = model._covariance_doubts(estimate, cov_type) + _zero_errors(model, estimate, errors)
+    return replace(errors, doubts=errors.doubts + doubts)
+
+
+@np.errstate(all="ignore")
+def _zero_errors(model: SurvivalModel, estimate: Estimate, errors: Covariance) -> list[Doubt]:
+    """Warn of standard errors that are zero, or no more than rounding."""
+    if any(doubt.kind == "convergence" for doubt in estimate.doubts):
+        return []
+    rows, params = model._sample.rows, estimate.params
+    se = np.sqrt(abs(np.diag(errors.matrix)))
+    zero = se <= _ROUNDING * abs(params)
+    if errors.kind != "nonrobust" and len(rows):
+        # Small weights inflate the model's variance, and leave the sandwich as it is.
+        weight = 1.0 if rows.weights is None else min(rows.weights.mean(), 1.0)
+        zero |= se <= _VANISHED * np.sqrt(weight * np.diag(estimate.model_covariance))
+    if rows.constant is not None and len(rows):
+        # An estimate of zero is rounding itself, so its error is set against the whole predictor.
+        # Most columns pass on a few rows.
+        some = rows.exog[:, :: len(rows) // 1000 + 1]
+        level = _ROUNDING * np.median(abs(params[: len(some)] @ some))
+        for j in np.flatnonzero(se[: len(some)] * abs(some).max(axis=1) <= level):
+            zero[j] |= se[j] * abs(rows.exog[j]).max() <= level
+    zero &= ~(estimate.fixed | estimate.boundary) & (estimate.diverging == 0)
+    if not zero.any():
+        return []
+    names = ", ".join(f"`{model.exog_names[j]}`" for j in np.flatnonzero(zero))
+    message = (
+        f"The standard error of {names} is zero, or mere rounding, so its p-value and limits mean "
+        "nothing. The data leave no variation to measure it by: look for times that are all "
+        "equal, clusters that are all alike, or a level that only one cluster has."
+    )
+    return [Doubt("bias", message)]
 
 
 def _of_type(

@@ -20,6 +20,9 @@ from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
 from .requirements import check_alpha
 
+# A variance that is this share of its terms' size is what rounding left of them.
+_CANCELLED = 1e-14
+
 
 class WaldTests(Fitted):
     """Tests of linear hypotheses, from the estimates and their covariance."""
@@ -41,8 +44,16 @@ class WaldTests(Fitted):
         Returns
         -------
         ContrastResults
+            A hypothesis without a standard error, as of a fixed parameter, gets NaN and a
+            warning. If there is no other, it is refused.
         """
-        result = super().t_test(self._hypothesis(r_matrix), cov_p=cov_p, use_t=use_t)
+        rows, values = self._hypothesis(r_matrix)
+        untestable = np.isnan(self._errors_of(rows, cov_p))
+        with np.errstate(invalid="ignore"):
+            result = super().t_test((rows, values), cov_p=self._covariance(cov_p), use_t=use_t)
+        if untestable.any():
+            for name in ("statistic", "tvalue", "pvalue", "sd"):
+                setattr(result, name, np.where(untestable, np.nan, getattr(result, name)))
         result.df = 1
         return result
 
@@ -81,16 +92,11 @@ class WaldTests(Fitted):
         rows, values = self._hypothesis(r_matrix)
         if invcov is None:
             # The inherited pseudo-inverse drops a hypothesis whose variance is tiny in its units.
-            matrix = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-            variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
-            if (variance == 0).all():
-                raise ValueError(
-                    "This hypothesis concerns only parameters that are fixed or on their "
-                    "boundary. For the cluster effect, use test_dependence()."
-                )
-            scale = np.sqrt(np.where(variance > 0, variance, 1.0))
-            rows, values = rows / scale[:, None], values / scale
-        result = super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, scalar)
+            errors = self._errors_of(rows, cov_p)
+            kept = ~np.isnan(errors)
+            rows, values = rows[kept] / errors[kept, None], values[kept] / errors[kept]
+        matrix = self._covariance(cov_p)
+        result = super().wald_test((rows, values), matrix, invcov, use_f, df_constraints, scalar)
         result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
         return result
 
@@ -105,6 +111,29 @@ class WaldTests(Fitted):
             )
             Doubt("separation", message).issue()
         return rows, values
+
+    def _lacks_error(self, rows: Array, cov_p: Any = None) -> Array:
+        """Mask the combinations of parameters whose variance is zero, but for rounding."""
+        matrix = self._covariance(cov_p)
+        variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
+        lacks = abs(variance) <= _CANCELLED * (abs(rows) @ np.sqrt(abs(np.diag(matrix)))) ** 2
+        known = (self._estimate.fixed | self._estimate.boundary) & (cov_p is None)
+        return lacks | ~rows[:, ~known].any(axis=1)
+
+    def _errors_of(self, rows: Array, cov_p: Any) -> Array:
+        """Return each hypothesis' standard error: NaN if it has none, and 1 if that is unknown."""
+        lacks = self._lacks_error(rows, cov_p)
+        cause = "only parameters that are fixed or on their boundary, or has an error of zero"
+        if lacks.all():
+            remedy = " For the cluster effect, use test_dependence()."
+            raise ValueError(
+                f"This hypothesis concerns {cause}.{remedy * hasattr(self, 'test_dependence')}"
+            )
+        if lacks.any():
+            which = ", ".join(str(i + 1) for i in np.flatnonzero(lacks))
+            Doubt("boundary", f"Hypothesis {which} is not tested: it concerns {cause}.").issue()
+        variance = np.einsum("ij,jk,ik->i", rows, self._covariance(cov_p), rows)
+        return np.where(lacks, np.nan, np.sqrt(np.where(variance > 0, variance, 1.0)))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Test linear hypotheses jointly against the F distribution. See ``wald_test``."""
@@ -192,7 +221,13 @@ class WaldTests(Fitted):
         pairs = list(itertools.combinations(range(len(levels)), 2))
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
-        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
+        # Levels that a constraint ties together are no test, and must not count in the correction.
+        tested = np.flatnonzero(~np.isnan(self._errors_of(contrasts, None)))
+        frame = t_test_multi(self, contrasts[tested], method=method, alpha=alpha)
+        frame = frame.set_axis(tested).reindex(range(len(pairs))).set_axis(labels)
+        frame["coef"] = contrasts @ self.params
+        for name in frame.filter(like="reject"):
+            frame[name] = frame[name].eq(True)
         return MultiCompResult(
             result_frame=frame,
             contrasts=contrasts,
