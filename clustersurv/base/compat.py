@@ -66,8 +66,9 @@ class _FormulaData(PandasData):
 
 def model_data(sample: Sample, param_names: list[str]) -> ModelData:
     """Wrap the rows without copying them. The constant was found already, by the rank check."""
-    endog: Any = sample.rows.time
+    endog: Any = sample.rows.time.view()
     exog: Any = sample.rows.exog.T
+    endog.flags.writeable = exog.flags.writeable = False  # `model.exog` must not alter the model
     if not sample.labelled:
         data = ModelData(endog, exog, hasconst=False)
     else:

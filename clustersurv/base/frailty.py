@@ -103,7 +103,7 @@ class FrailtyResults(SurvivalResults):
             "lower": limits[0],
             "upper": limits[1],
         }
-        return pd.DataFrame(columns, index=self.model._sample.labels["groups"])
+        return pd.DataFrame(columns, index=self.model._sample.labels["groups"].copy())
 
     def _strength(self) -> str:
         return f"Kendall's tau {self.kendall_tau:.4f}"

@@ -131,8 +131,8 @@ def plot_survival(
         Where a model's curves end; by default, with the follow-up. A Cox curve never goes
         beyond its stratum's follow-up.
     **options
-        For a model: ``conditional``, ``offset``, ``strata``, ``groups`` and ``transform``, as in
-        ``predict``.
+        For a model: ``conditional``, ``offset``, ``strata``, ``groups``, ``member`` and
+        ``transform``, as in ``predict``.
 
     Returns
     -------

@@ -16,6 +16,7 @@ from . import canvas
 
 _POINTS = 201
 _MOST_NAMING_COLUMNS = 4
+_OPTIONS = ("conditional", "offset", "strata", "groups", "member", "transform")
 
 
 def _grid(fit: Any, until: float | None) -> Array:
@@ -50,6 +51,23 @@ def _labels(exog: Any, index: pd.Index) -> pd.Index | None:
     return index.to_flat_index().rename("row")
 
 
+def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
+    options = dict(options)
+    which = options.pop("which", "survival")
+    if which != "survival":
+        raise TypeError(
+            f"plot_survival draws only the survival curve, not which={which!r}. Plot the result "
+            "of `predict` yourself, or use plot_log_cumhaz for the baseline cumulative hazard."
+        )
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(
+                f"plot_survival does not take `{name}`. `until` sets where a model's curves end, "
+                f"and it passes these on to predict: {', '.join(_OPTIONS)}."
+            )
+    return options
+
+
 def predicted_outlines(
     fit: Any, exog: Any, until: float | None, options: Mapping[str, Any]
 ) -> tuple[list[dict[str, Array]], pd.Index | None]:
@@ -59,6 +77,7 @@ def predicted_outlines(
             "A model's curves need the rows to predict for, as in "
             "`plot_survival(res, {'treat': [0, 1]})`."
         )
+    options = _checked(options)
     # One time is enough to learn what the rows are, before the costly whole curves.
     first = fit.get_prediction(exog, which="survival", times=0.0, **options)._request.new
     index = first.index
