@@ -202,7 +202,9 @@ def _plot_estimated(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk:
         ticks = ticks[ticks <= curve._known_until[number]]
         heights = curve._survival(ticks, np.full(len(ticks), number))
         ax.plot(ticks, heights, "|", color=color, markersize=6, markeredgewidth=0.8)
-    ax.set(xlabel=canvas.time_label(sample), ylabel="Survival probability", ylim=(0, 1.02))
+    recurrent = sample.follow_up.is_recurrent
+    ylabel = "Survival, counting every event" if recurrent else "Survival probability"
+    ax.set(xlabel=canvas.time_label(sample), ylabel=ylabel, ylim=(0, 1.02))
     _fit_time_axis(ax, sample.origins.min())
     if has_table:
         if times is None:

@@ -137,3 +137,8 @@ def test_an_overlay_keeps_the_earlier_legend():
     res = cs.CoxPH.from_formula("time + status ~ treat", data).fit()
     cs.graphics.plot_survival(res, {"treat": [0, 1]}, ax=ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [*before, "0", "1"]
+
+
+def test_a_curve_of_recurrent_events_is_not_called_a_probability():
+    km = cs.kaplan_meier("Surv(start, stop, status) ~ treat | id", cs.datasets.load("cgd"))
+    assert "every event" in km.plot().axes[0].get_ylabel()
