@@ -18,6 +18,7 @@ from .requirements import check_alpha, check_choice, check_share
 # Evaluations of the likelihood for a profile limit that stands in for a Wald one, and for each
 # further one after a failure. An infinite coefficient's limit takes up to 200 on ordinary data.
 _BUDGET, _BUDGET_AFTER_FAILURE = 400, 60
+_LARGEST_LOG = 700.0  # beyond it, exp overflows
 
 
 def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
@@ -249,7 +250,7 @@ class Intervals(Fitted):
             estimate  lower  upper  pvalue
         rx     2.478  1.318  4.661   0.005
         """
-        return self._ratio_table("hazard", alpha)
+        return self._checked_ratios("hazard", alpha)
 
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the factor by which a unit of each covariate multiplies the time to the event.
@@ -267,7 +268,7 @@ class Intervals(Fitted):
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
         """
-        return self._ratio_table("time", alpha)
+        return self._checked_ratios("time", alpha)
 
     def _ratio_factors(self, kind: str) -> tuple[Array, Array]:
         """Return what turns each slope into a log ratio, and the gradients of those logs."""
@@ -287,7 +288,35 @@ class Intervals(Fitted):
             gradient[:, index] = -factor * self.params[slopes] / self.params[index]
         return np.full(len(slopes), factor), gradient
 
+    def _checked_ratios(self, kind: str, alpha: float) -> pd.DataFrame:
+        for doubt in self._ratio_doubts(kind, alpha):
+            doubt.issue()
+        return self._ratio_table(kind, alpha)
+
+    def _ratio_doubts(self, kind: str, alpha: float) -> list[Doubt]:
+        """Name the finite coefficients whose ratios or limits overflow."""
+        sizes = abs(self._log_ratios(kind, alpha)[0])
+        sizes = np.max(sizes, axis=1, where=np.isfinite(sizes), initial=0.0)
+        lost = (sizes > _LARGEST_LOG) & (self._estimate.diverging[self._slopes] == 0)
+        if self._failed or not lost.any():
+            return []
+        names = ", ".join(f"`{self._names[self._slopes[row]]}`" for row in np.flatnonzero(lost))
+        message = (
+            f"The ratio for one unit of {names}, or a limit of it, is out of range and shows as 0 "
+            f"or inf. Multiply the covariate by {10 ** np.ceil(np.log10(sizes[lost].max())):g}, or "
+            "read the coefficient."
+        )
+        return [Doubt("data", message)]
+
     def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
+        logs, z = self._log_ratios(kind, alpha)
+        with np.errstate(all="ignore"):
+            table = np.column_stack([np.exp(logs), self._pvalue(z)])
+        names = [self._names[j] for j in self._slopes]
+        return pd.DataFrame(table, index=names, columns=["estimate", "lower", "upper", "pvalue"])
+
+    def _log_ratios(self, kind: str, alpha: float) -> tuple[Array, Array]:
+        """Return each slope's log ratio with its two limits, and its Wald statistic."""
         check_alpha(alpha)
         slopes, (factors, gradient) = self._slopes, self._ratio_factors(kind)
         logs = factors * self.params[slopes]
@@ -304,6 +333,4 @@ class Intervals(Fitted):
                 factor = factors[row]
                 limits[row] = np.sort(factor * np.array(self._profile_limits(slopes[row], alpha)))
                 logs[row], z[row] = factor * self._estimate.diverging[slopes[row]] * np.inf, np.nan
-            table = np.column_stack([np.exp(logs), np.exp(limits), self._pvalue(z)])
-        names = [self._names[j] for j in slopes]
-        return pd.DataFrame(table, index=names, columns=["estimate", "lower", "upper", "pvalue"])
+        return np.column_stack([logs, limits]), z

@@ -265,4 +265,6 @@ class Summaries(Intervals, LikelihoodTests):
             notes.append(f"With {units} units robust errors run small: try cov_type={other!r}.")
         notes = [" ".join(notes)] if notes else []
         doubts = self._doubts + self._profile_doubts(profiled, alpha)
+        for kind in list(self.model._ratios())[:1]:
+            doubts += self._ratio_doubts(kind, alpha)
         return notes + [f"Warning: {doubt.message}" for doubt in doubts]

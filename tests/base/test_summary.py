@@ -147,7 +147,19 @@ def test_a_penalised_fit_of_nearly_equal_columns_has_a_summary(model, monkeypatc
         res = model.from_formula(formula, data, firth=True).fit()
         calls = count_evaluations(res, monkeypatch)
         text = words(res.summary())
+        limits = res.hazard_ratios()[["lower", "upper"]]
     assert len(calls) < 1000
-    assert ("could not be found" in text) == res.hazard_ratios()[["lower", "upper"]].isna().any(
-        axis=None
-    )
+    assert ("could not be found" in text) == limits.isna().any(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"), [(cs.CoxPH, "hazard_ratios"), (cs.ParametricAFT, "time_ratios")]
+)
+def test_a_ratio_out_of_range_is_reported(model, method):
+    res = model.from_formula("time + status ~ I(rx / 1e5)", female_rats()).fit()
+    with pytest.warns(cs.DataWarning, match="out of range") as caught:
+        getattr(res, method)()
+    assert str(caught[0].message) in words(res.summary())
+    factor = str(caught[0].message).split(" by ")[1].split(",")[0]
+    res = model.from_formula(f"time + status ~ I(rx / 1e5 * {factor})", female_rats()).fit()
+    assert np.isfinite(np.log(getattr(res, method)())).all(axis=None)
