@@ -38,6 +38,7 @@ def test_value_labels_are_not_their_codes(stata):
     assert_allclose([by_code.llf, by_label.llf], men.llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
 def test_every_analysis_checks_its_comparisons(subject):
     data = pairs().assign(fate=lambda d: pd.Categorical.from_codes(d.status, ["alive", "dead"]))
