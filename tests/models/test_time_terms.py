@@ -19,8 +19,8 @@ SURV = "Surv(start, time, status)"
 SMOOTH = "karno + karno:np.log(time)"
 MODELS = [s for s in SUBJECTS if isinstance(s.function, type)]
 WITH_ENTRY = [s for s in MODELS if s.function._accepts.entry]
-WITH_CURVES = [cs.CoxPH, cs.FrailtyCox, cs.ParametricPH, cs.FrailtyPH, cs.ParametricAFT]
-WITH_CURVES += [pytest.param(cs.FrailtyAFT, marks=pytest.mark.slow)]
+WITH_CURVES = [cs.CoxPH, cs.FrailtyCox, cs.ParametricPH, cs.ParametricAFT]
+WITH_CURVES += [pytest.param(m, marks=pytest.mark.slow) for m in (cs.FrailtyPH, cs.FrailtyAFT)]
 RISKSET = {"truncation": "riskset"}
 LIMITS = ["predicted", "se", "ci_lower", "ci_upper"]
 
@@ -133,6 +133,7 @@ def test_the_error_of_the_curve_is_that_of_breslow_s_sums():
     assert_allclose(limits(res, {"karno": [60]}, which="cumhaz", times=200)[0, 1] ** 2, variance)
 
 
+@pytest.mark.slow
 def test_the_robust_error_of_the_curve_is_the_infinitesimal_jackknife_s():
     data = cs.split_times(pairs()[:24], "time", "status")
     formula, new = f"{SURV} ~ z + z:np.log(time) | g", {"z": [1.0]}
@@ -163,7 +164,7 @@ def test_a_change_that_comes_later_leaves_the_curve_as_it_is_until_then(model, c
     cases += [{**cases[0], "conditional": True}] * model.__name__.startswith("Frailty")
     for options in cases:
         assert_allclose(moving.predict(new, **options), held.predict(new, **options), rtol=1e-6)
-        if model is not cs.FrailtyCox:
+        if model is not cs.FrailtyCox or options["which"] == "survival":
             expected = limits(held, new, **options)
             assert_allclose(limits(moving, new, **options), expected, rtol=1e-4, atol=1e-12)
 
@@ -200,6 +201,18 @@ def test_ways_to_write_a_step_give_one_curve(terms):
     options = {"new": {"karno": [40, 80]}, "which": "cumhaz", "times": [30, 200]}
     expected = limits(cox("karno + karno:I(time > 90)", HALVES), **options)
     assert_allclose(limits(cox(terms, HALVES), **options), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_frailty_limits_do_not_depend_on_the_origin_of_the_covariate(conditional):
+    # From an origin of one, the new row's covariates do not change at all.
+    data = cs.split_times(pairs(), "time", "status", at=[6]).eval("late = (z - 1) * (time > 6)")
+    options = {"which": "survival", "times": [4, 12], "conditional": conditional}
+    moving, held = (
+        limits(build(cs.FrailtyCox, terms, data).fit(), {"z": [1], "late": 0, "g": 3}, **options)
+        for terms in ("z + z:I(time > 6)", "z + late")
+    )
+    assert_allclose(moving, held, rtol=1e-5)
 
 
 def test_time_in_other_units():
