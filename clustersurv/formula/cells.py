@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -69,11 +69,11 @@ def fold(cells: Iterable[Any]) -> list[str]:
     return text.replace(" \0", "\0").replace("\0 ", "\0").split("\0") if texts else []
 
 
-def gap_marks(folded: Iterable[str]) -> set[str]:
+def gap_marks(folded: Collection[str], distinct: set[str] | None = None) -> set[str]:
     """Pick out the folded cells of a column that look like a way of writing a missing value."""
-    distinct = set(folded)
+    distinct = distinct or set(folded)
     marks = set(_GAP_MARKS & distinct)
-    text = "".join(distinct)
+    text = "".join(folded)
     if "#" in text or "err:" in text:
         marks.update(filter(_FAILED_FORMULA.fullmatch, distinct))
     # Beside a plus, a minus is a test result.

@@ -14,7 +14,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError
 from .cells import UNKNOWN_WORDS, fold, gap_marks, gap_remedy, is_blank, missing_codes
-from .mask import Extra, is_missing
+from .mask import Extra, RowMask, is_missing
 from .table import listing
 from .values import as_codes
 
@@ -22,6 +22,8 @@ _NO_CLUSTER = UNKNOWN_WORDS | {"none", "error", '"', "''", "ditto", "\u3003"}
 _EXPONENT = re.compile(r"\d(?:[.,]\d+)?e\+\d\d")
 # A whole number as another program may have written it: 007, 7.0 or '7.
 _RETYPED = re.compile(r"(?m)^'?0*(\d+)(?:\.0)?$")
+#: The share of rows that must be empty before merged cells are looked for.
+_FEWEST_GAPS = 0.05
 _AS_TEXT = "Read the column as text, with dtype={{{!r}: str}}, from a file that has every digit."
 
 
@@ -41,10 +43,10 @@ def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> li
     cells = labels.tolist()
     folded = fold(cells)
     text, messages = "\n" + "\n".join(folded) + "\n", []
-    if "\n0" in text or "\n'" in text or ".0\n" in text:
+    if any(part in text for part in ("\n0", "\n'", ".0\n")) and len(set(map(len, folded))) > 1:
         folded = _RETYPED.sub(r"\1", text[1:-1]).split("\n")
     distinct = set(folded)
-    marks = gap_marks(distinct) | (_NO_CLUSTER & distinct if is_cluster else set())
+    marks = gap_marks(folded, distinct) | (_NO_CLUSTER & distinct if is_cluster else set())
     if marks and not insisted:
         found = [cell for cell, key in zip(cells, folded, strict=True) if key in marks]
         messages.append(
@@ -124,16 +126,18 @@ class Source:
         return f"{target} = {source}{masked}.ffill()" + ".to_numpy()" * (self.form == "array")
 
 
-def merged_cells(sources: list[Source], timed: Array, in_subset: Array) -> list[str]:
+def merged_cells(sources: list[Source], timed: Array, in_subset: Array, mask: RowMask) -> list[str]:
     """Query columns that are filled only in the first row of each block, as merged cells are.
 
     Only the rows that have a time count, so that empty rows between the blocks do not matter.
     """
+    if len(mask.positions) > (1 - _FEWEST_GAPS) * in_subset.sum():
+        return []
     found: dict[str, Source] = {}
     refuse, starts = False, np.zeros(timed.sum(), dtype=bool)
     for source in sorted(sources, key=lambda source: source.part != "groups"):
         column, is_cluster = source.column[timed], source.part == "groups"
-        if not is_cluster and column.dtype.kind in "biuf" and column.isna().mean() < 0.05:
+        if not is_cluster and column.dtype.kind in "biuf" and column.isna().mean() < _FEWEST_GAPS:
             continue
         codes, values = as_codes(column) if source.part != "covariate" else (None, ())
         filled = ~is_missing(column, blanks=True) if codes is None else codes >= 0
@@ -144,7 +148,7 @@ def merged_cells(sources: list[Source], timed: Array, in_subset: Array) -> list[
         blocks, share = int((filled[:-1] & ~filled[1:]).sum()), 1 - filled.mean()
         once = len(values) == filled.sum()
         if (
-            (once and (share >= 0.5 or (blocks >= 3 and share >= 0.05)))
+            (once and (share >= 0.5 or (blocks >= 3 and share >= _FEWEST_GAPS)))
             or blocks == filled.sum() >= 5
             or (blocks >= 3 and not is_cluster and np.array_equal(filled, starts))
         ):

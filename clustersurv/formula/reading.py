@@ -112,7 +112,7 @@ def read_formula(
     in_subset[mask.positions] = True
     parts, (response, values) = mask.settle(columns, complete, evaluate)
     sources = reader.sources(columns, table) + label_sources(columns, arguments)
-    doubts = reader.gap_doubts(columns, sources, in_subset) if mask.dropped else []
+    doubts = reader.gap_doubts(columns, sources, in_subset, mask) if mask.dropped else []
     doubts += label_doubts(parts.labels, sources) + reader.doubts(mask)
     doubts += reader.value_doubts(columns, mask, response, values)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
@@ -239,12 +239,12 @@ class _FormulaReader:
         return name, Usage.in_formula(self.parsed.response, quoted)
 
     def gap_doubts(
-        self, columns: Mapping[Any, Any], sources: list[Source], in_subset: Array
+        self, columns: Mapping[Any, Any], sources: list[Source], in_subset: Array, mask: RowMask
     ) -> list[str]:
         """Query blanks that may not mean missing: merged cells, and the unmarked of a status."""
         times = [e for role, e in self.response.items() if role not in ("status", "entry")]
         timed = timed_rows([columns[name] for expression in times for name in expression.columns])
-        messages = merged_cells(sources, timed, in_subset)
+        messages = merged_cells(sources, timed, in_subset, mask)
         if found := self._status_column():
             messages += blank_doubts(found[0], columns[found[0]], timed & in_subset, found[1])
         return messages
@@ -284,19 +284,7 @@ class _FormulaReader:
             for name in sorted(compared_names(expression.code)):
                 messages += doubtful_labels(mask.labels_inside(name), name)
             messages += expression.doubts
-        return mask.doubts() + messages + self._outcome_as_covariate()
-
-    def _outcome_as_covariate(self) -> list[str]:
-        # On start-stop rows, a function of the time is how an effect is made to change with it.
-        time = None if "entry" in self.response else self.response.get("time")
-        if time is None or not time.is_column:
-            return []
-        return [
-            f"`{variable.code}` uses `{time.code}`, the outcome itself, so the estimates mean "
-            "nothing. For an effect that changes with time, cut the rows with `split_times` first."
-            for variable in self.variables
-            if time.columns[0] in variable.columns
-        ]
+        return mask.doubts() + messages
 
 
 def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts) -> None:
@@ -359,7 +347,10 @@ def read_arrays(
     sources, doubts = label_sources(columns, arguments), []
     if mask.dropped:
         timed = timed_rows([columns[role] for role in (first, "upper") if role in roles])
-        doubts = merged_cells(sources, timed, np.ones(len(table), dtype=bool))
+        for name in exog.columns if isinstance(exog, pd.DataFrame) else []:
+            column = pd.Series(columns["exog"][:, exog.columns.get_loc(name)])
+            sources.append(Source(f"exog[{name!r}]", column, "covariate", "series"))
+        doubts = merged_cells(sources, timed, np.ones(len(table), dtype=bool), mask)
         if "status" in roles:
             doubts += blank_doubts(names["status"], columns["status"], timed, usage)
     doubts += label_doubts(parts.labels, sources)
@@ -368,8 +359,11 @@ def read_arrays(
     return _announced(replace(sample, labelled=labelled))
 
 
-def read_labels(values: Any, sample: Sample, what: str) -> Array:
-    """Code labels given after the model was built, for the whole input or for the rows used."""
+def read_labels(values: Any, sample: Sample, what: str, doubts: list[str] | None = None) -> Array:
+    """Code labels given after the model was built, for the whole input or for the rows used.
+
+    Doubts about them are added to ``doubts``, or else given as warnings.
+    """
     source, positions = sample.source, sample.positions
     used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
     if isinstance(values, str) or (np.ndim(values) and len(values) != len(sample)):
@@ -384,5 +378,8 @@ def read_labels(values: Any, sample: Sample, what: str) -> Array:
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
     name = str(column.name or what.strip("`"))
     for message in rounded_labels(labels, name, column.dtype) + doubtful_labels(labels, name, True):
-        warn(message, DataWarning)
+        if doubts is None:
+            warn(message, DataWarning)
+        else:
+            doubts.append(message)
     return codes

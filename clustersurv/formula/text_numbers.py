@@ -38,13 +38,13 @@ _DATE = re.compile(
 _IN_DIGITS = [
     mark.join(f"%{part}" for part in order) for order in ("Ymd", "dmY", "mdY") for mark in "-/."
 ]
-_IN_WORDS = ["%d%b%Y", "%d-%b-%Y", "%d/%b/%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%Y-%b-%d"]
+_IN_WORDS = ["%d%b%Y", "%d-%b-%Y", "%d/%b/%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y"]
 _DATE_FORMATS = dict.fromkeys(
     form.replace("b", month).replace("Y", year)
     for form in [*_IN_DIGITS, *_IN_WORDS, "%A, %b %d, %Y", "%A, %d %b %Y"]
     for month, year in product("bB", "Yy")
-)
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", "T%H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+) | {"%Y-%b-%d": None}
+_CLOCKS = (" %H:%M", " %H:%M:%S", "T%H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _LABELLED = "If these are value labels, read the file with convert_categoricals=False."
 UNITS_ROW = "If the row under the header holds units or notes, read the file with skiprows=[1]."
 
@@ -63,7 +63,8 @@ def _reads_all(form: str, dates: list[str]) -> bool:
 def _date_remedy(dates: list[str], name: Any) -> str:
     """Give each format that reads every date: 01/02/2020 does not say which part is the day."""
     stripped = [date.strip() for date in dates]
-    forms = [d + c for d, c in product(_DATE_FORMATS, _CLOCKS) if _reads_all(d + c, stripped)]
+    clocks = _CLOCKS if ":" in dates[0] else [""]
+    forms = [d + c for d, c in product(_DATE_FORMATS, clocks) if _reads_all(d + c, stripped)]
     # "May" is both the short and the long name.
     forms = list({form.replace("B", "b"): form for form in forms}.values())
     column = _column(name)

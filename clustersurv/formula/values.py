@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.segments import unsort
 from ..exceptions import DataError
-from .cells import as_text, fold, gap_marks, is_blank, parse_number
+from .cells import as_text, is_blank, parse_number
 from .table import listing, some_rows
 from .text_numbers import column_remedy
 
@@ -127,7 +127,9 @@ def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
         codes, labels = np.append(unsort(np.arange(len(order)), order), -1)[codes], labels[order]
     used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
     if labels.dtype.kind == "O":
-        used &= np.array([not is_blank(label) for label in labels.tolist()], bool)
+        used &= np.array(
+            [bool(x.strip()) if type(x) is str else not is_blank(x) for x in labels.tolist()], bool
+        )
     if not used.all():
         codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes]
         labels = labels[used]
@@ -168,22 +170,6 @@ def look_up(columns: list[pd.Series], known: pd.Index, what: str) -> Array:
             f"It knows {listing(known, 10)}."
         )
     return found[codes]
-
-
-def numbers_as_text(codes: Array, labels: pd.Index) -> Array | None:
-    """Mask the labels that are not numbers, if nearly all rows hold numbers written as text."""
-    if labels.dtype.kind != "O" or len(labels) == 0:
-        return None
-    cells = [str(label) for label in labels.tolist()]
-    numeric = np.array([parse_number(cell.replace(",", ".")) is not None for cell in cells])
-    if not numeric.any():
-        return None
-    # However many rows are marked as missing, they say nothing of what the column holds.
-    marks = np.array([bool(gap_marks(fold([cell]))) for cell in cells])
-    counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:] * ~marks
-    if counts[numeric].sum() < max(0.8 * counts.sum(), 1):
-        return None
-    return marks | [parse_number(cell) is None for cell in cells]
 
 
 def label_text(label: Any) -> str:

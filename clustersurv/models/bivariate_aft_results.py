@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.prediction import Request, read_times
+from ..base.prediction import Request, cumhaz_at_origin, read_times
 from ..base.results import SurvivalResults
 from ..core.arrays import Array, row_blocks
 from ..formula.matrix import table_of_matrix
 from ..formula.new_data import NewData, copies_by_member
-from ..formula.table import Table
 from ..formula.status import as_status
+from ..formula.table import Table
 from ..formula.values import as_numbers
 
 # Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
@@ -138,7 +138,7 @@ class BivariateAFTResults(SurvivalResults):
         level[intercepts] = 1 / sample.rows.constant[intercepts]
         exog = copies_by_member(level.reshape(2, -1).T, both)
         new = NewData(pd.RangeIndex(2), np.ones(2, dtype=bool), exog, member=both)
-        cumhaz = self.model._curves(self.params, new, None).cumhaz(member, points)
+        cumhaz = cumhaz_at_origin(self.model._curves(self.params, new, None), member, points)
         columns = {"member": sample.labels["member"][member], "time": points, "cumhaz": cumhaz}
         return pd.DataFrame(columns | {"survival": np.exp(-cumhaz)})
 

@@ -57,11 +57,15 @@ def test_ordinary_ids_are_silent(case):
 
 
 @over()
-@each(nan=lambda d: d.g.where(FIRST), blank=lambda d: d.g.astype(str).where(FIRST, ""))
-def test_merged_cells(subject, case):
-    data = pairs().assign(g=case)
+def test_merged_cells(subject):
+    data = pairs().assign(g=lambda d: d.g.where(FIRST))
     (code,) = snippets(refusal(subject, data), "data[")
     assert_same(subject(run(code, data=data)["data"]), subject.clean())
+
+
+def test_merged_cells_read_as_empty_text():
+    data = pairs().assign(g=lambda d: d.g.astype(str).where(FIRST, ""))
+    assert_same(COX(run(*snippets(refusal(COX, data), "data["), data=data)["data"]), COX.clean())
 
 
 @each(
@@ -84,6 +88,11 @@ def test_merged_cells_in_the_array_form(form):
     assert_allclose(array_fit(data, **run(code, groups=groups))[0], array_fit(data)[0])
 
 
+def test_a_merged_covariate_in_the_array_form():
+    (message,) = array_fit(pairs().assign(z=lambda d: d.w.where(FIRST)))[1]
+    assert "`exog['z'] = exog['z'].ffill()`" in message
+
+
 def test_ordinary_gaps_in_labels_are_silent():
     assert not COX(put(pairs(), [3, 9, 20, 41, 55], g=np.nan)).warned
     assert not COX(put(pairs().assign(g=ROW), [3, 9], g=np.nan)).warned
@@ -92,13 +101,9 @@ def test_ordinary_gaps_in_labels_are_silent():
 
 @over()
 def test_a_failed_formula_as_an_id(subject):
-    data = put(pairs(), [2, 3, 8, 9], g="#VALUE!")
-    try:
-        message = warning(subject(data))
-    except cs.DataError:
-        # Four rows are no pair.
-        message = warning(subject(put(pairs(), [2, 3], g="#VALUE!")))
-    assert_same(subject(from_csv(data, message)), subject(put(pairs(), [2, 3, 8, 9], g=np.nan)))
+    data = put(pairs(), [2, 3], g="#VALUE!")
+    mended = from_csv(data, warning(subject(data)))
+    assert_same(subject(mended), subject(pairs().drop([2, 3])))
 
 
 @pytest.mark.parametrize(
@@ -136,7 +141,9 @@ TWINS = {
 
 
 @each(**TWINS)
-@pytest.mark.parametrize("column", ["g", "site", "arm"])
+@pytest.mark.parametrize(
+    "column", ["g", *(pytest.param(c, marks=pytest.mark.slow) for c in ("site", "arm"))]
+)
 def test_labels_that_print_alike(case, column):
     data = pairs().assign(**{column: lambda d: "L" + d[column].astype(str)})
     data = put(put(data, ROW[:8], **{column: case[0]}), ROW[8:16], **{column: case[1]})

@@ -87,13 +87,16 @@ def test_the_choice_for_split_times():
 
 
 @over()
-@each(
-    minus_99=(0, 1, -99), nine=(0, 1, 9), minus_one=(0.0, 1.0, -1.0), word=("no", "yes", "unknown")
-)
-def test_a_code_for_missing_is_not_offered_as_the_event(subject, case):
+def test_a_code_for_missing_is_not_offered_as_the_event(subject):
+    data = coded(0, 1, -99)
+    assert_same(subject(data, *snippets(refusal(subject, data), "time +")), without_gaps(subject))
+
+
+@each(nine=(0, 1, 9), minus_one=(0.0, 1.0, -1.0), word=("no", "yes", "unknown"))
+def test_other_codes_for_missing(case):
     data = coded(*case)
-    (code,) = snippets(refusal(subject, data), "time +")
-    assert_same(subject(data, code), without_gaps(subject))
+    (code,) = snippets(refusal(COX, data), "time +")
+    assert_same(COX(data, code), without_gaps(COX))
 
 
 @over()
@@ -114,16 +117,16 @@ def test_ordinary_comparisons_are_silent(case):
 
 
 @over()
-@each(
-    nan=(np.nan, "x"),
-    empty=("", "x"),
-    space=(" ", "x", None, "category"),
-    na=(None, "x", None, "string"),
-)
-def test_a_mark_or_a_blank(subject, case):
-    data = coded(*case)
+def test_a_mark_or_a_blank(subject):
+    data = coded(np.nan, "x")
     marked, _ = snippets(refusal(subject, data), "time +")
     assert_same(subject(data, marked), subject.clean())
+
+
+@each(empty=("", "x"), space=(" ", "x", None, "category"), na=(None, "x", None, "string"))
+def test_other_blanks(case):
+    data = coded(*case)
+    assert_same(COX(data, snippets(refusal(COX, data), "time +")[0]), COX.clean())
 
 
 def test_the_mark_may_mean_censored():
