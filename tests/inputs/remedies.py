@@ -22,7 +22,10 @@ def refusal(call, *args, **kwargs):
 
 def warning(outcome):
     """The one warning about the data, which the printed result must repeat."""
-    (message,) = outcome.messages(cs.DataWarning)
+    # permutation_test says this of the clean data too.
+    (message,) = (
+        m for m in outcome.messages(cs.DataWarning) if not m.startswith("The group varies")
+    )
     assert "".join(message.split()) in "".join(outcome.text.split())
     return message
 
