@@ -9,7 +9,7 @@ import pandas as pd
 
 import clustersurv as cs
 from cases import CASES, Case
-from support import female_rats
+from support import clustered, female_rats
 
 RATS = "time + status ~ rx | litter"
 NEW = "{'x': [0, 1], 'z': [0.3, -1], 'o': [0, 0.1], 'arm': ['a', 'c'], 'site': ['north', 'south'], "
@@ -81,6 +81,8 @@ def objects():
     eyes, leukemia = load("retinopathy"), load("leukemia")
     yield "kaplan_meier", cs.kaplan_meier("time + status ~ treat", leukemia), product_limit
     yield "kaplan_meier-clustered", cs.kaplan_meier("time + status ~ trt | id", eyes), product_limit
+    late = cs.kaplan_meier("Surv(entry, time, status) ~ x | g", clustered([3] * 40), weights="w")
+    yield "kaplan_meier-entry", late, [*curve, "x.restricted_mean(10)"]
     yield "step_hazard", cs.step_hazard("time + status ~ treat", leukemia, breaks=[10]), curve
     yield "turnbull", cs.turnbull("Interval(lower, upper) ~ chemo", load("breast_cosmesis")), curve
     joint = cs.joint_survival("time + status ~ 1 | id", load("kidney"), member="episode")
@@ -105,6 +107,8 @@ def objects():
 
     plan = cs.planning.power("paired", 0.6, 120, tau=0.3, censored=0.4)
     yield "plan", plan, ["[x.power, x.n_events, x.n_subjects, x.estimand, x.se]", PRINTS]
+    sized = cs.planning.sample_size("cluster", 0.7, 0.9, size=20, tau=0.05, control_risk=0.4)
+    yield "plan-sized", sized, ["[x.n_clusters, x.power]", "bool(cs.graphics.plot_power(x).axes)"]
     params = {"Intercept": -3.5, "treat": 0.5, "shape": 1.4}
     precision = cs.planning.visit_precision(params, [3, 6, 12], {"treat": [0, 1]}, 250)
     yield "visit_precision", precision, ["x.bse"]
