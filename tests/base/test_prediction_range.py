@@ -15,7 +15,7 @@ def by_name(subjects):
     return pytest.mark.parametrize("subject", subjects, ids=lambda s: s.name)
 
 
-@by_name([s for s in WITH_CURVES if s.name != "BivariateAFT"])
+@by_name(WITH_CURVES)
 @pytest.mark.parametrize("terms", ["I(2000 + z / 20)", "I(2000 - z / 20)"])
 def test_a_baseline_out_of_range_says_so(subject, terms):
     res = subject(terms=terms).result
