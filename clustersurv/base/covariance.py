@@ -84,14 +84,14 @@ def _of_type(
     if cov_type == "nonrobust":
         return Covariance(estimate.model_covariance, cov_type, "model-based (observed information)")
     sample = model._require_data()
-    groups = None
+    groups, messages = None, list[str]()
     units = "rows" if sample.rows.groups is None else f"clusters of {sample.cluster_name}"
     if cov_type == "bootstrap":
         return _bootstrap(model, estimate, units, keywords)
     if cov_type not in ("robust", "cluster"):
         return model._own_covariance(estimate, cov_type)
     if cov_type == "cluster":
-        groups = _coarser_groups(model, keywords["groups"])
+        groups = _coarser_groups(model, keywords["groups"], messages)
         name = keywords["groups"] if isinstance(keywords["groups"], str) else None
         units = f"groups of {name}" if name else "groups"
     influence = grouped_influence(model, estimate, groups)
@@ -105,7 +105,7 @@ def _of_type(
     # Scores vanish along an infinite coefficient, which would pass for precision.
     infinite = np.flatnonzero(estimate.diverging)
     matrix[np.ix_(infinite, infinite)] += estimate.model_covariance[np.ix_(infinite, infinite)]
-    doubts = few_units(count, units, estimate)
+    doubts = [Doubt("data", message) for message in messages] + few_units(count, units, estimate)
     return Covariance(matrix, cov_type, f"sandwich over {count} {units}", count, groups, doubts)
 
 
@@ -149,9 +149,9 @@ def _bootstrap(
     )
 
 
-def _coarser_groups(model: SurvivalModel, labels: Any) -> Array:
+def _coarser_groups(model: SurvivalModel, labels: Any, messages: list[str]) -> Array:
     sample = model._require_data()
-    codes = read_labels(labels, sample, "`groups`")
+    codes = read_labels(labels, sample, "`groups`", messages)
     clusters = sample.rows.clusters
     of_cluster = np.empty(clusters.max() + 1, dtype=np.intp)
     of_cluster[clusters] = codes

@@ -149,7 +149,11 @@ class Intervals(Fitted):
                 return (np.nan, value) if on_top else (value, np.nan)
             heading = self._estimate.diverging[index]
             return -np.inf if heading < 0 else np.nan, np.inf if heading > 0 else np.nan
-        budget = _BUDGET_AFTER_FAILURE if self._stored.get("a profile failed") else _BUDGET
+        # With fewer events than parameters, the refits run off to infinity one after another.
+        hopeless = not self.converged and self.n_events < self._estimate.n_free
+        budget = (
+            _BUDGET_AFTER_FAILURE if hopeless or "a profile failed" in self._stored else _BUDGET
+        )
         fall = stats.chi2.isf(alpha, 1) / 2
         limits, reliable = self._search_limits(
             index, fall, True, MAX_EVALUATIONS if asked else budget

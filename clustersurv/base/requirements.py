@@ -33,7 +33,9 @@ class Accepts:
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option's value that is not among its choices."""
-    if not any(value is choice or (type(value) is str and value == choice) for choice in choices):
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
         synonym = _SYNONYMS.get(str(value))
         match = synonym if synonym and synonym in choices else nearest(str(value), choices)
         hint = f" Did you mean {match!r}?" if match else ""

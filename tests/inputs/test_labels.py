@@ -156,3 +156,11 @@ def test_groups_given_to_fit_are_checked_too():
     model = cs.CoxPH.from_formula("time + status ~ z", pairs())
     with pytest.warns(cs.DataWarning, match="#REF!"):
         model.fit(cov_type="cluster", cov_kwds={"groups": put(pairs(), [2, 8], g="#REF!").g})
+
+
+def test_a_doubt_about_those_groups_is_in_the_summary():
+    data = pairs().assign(ward=lambda d: np.where(d.g < 2, "#REF!", (d.g // 2).astype(str)))
+    model = cs.CoxPH.from_formula("time + status ~ x | g", data)
+    with pytest.warns(cs.ClusterSurvWarning):
+        res = model.fit(cov_type="cluster", cov_kwds={"groups": "ward"})
+    assert "#REF!" in res.summary().as_text()

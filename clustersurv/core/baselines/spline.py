@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ...exceptions import DataError
 from ..arrays import Array, legendre_rule
 from .baseline import KnottedBaseline, LogTerm, Moments, TermFunction
 from .gompertz import log_mean_growth
@@ -78,7 +79,7 @@ class Spline(KnottedBaseline):
 
     def check_curves(self, params: Array) -> None:
         if (self.cubics[0, 1] @ params <= -1).any():
-            raise ValueError(
+            raise DataError(
                 "Before its first knot this spline hazard rises like 1 / t or faster towards time "
                 "zero, where no row was at risk, so it has no survival curve. Use fewer knots, "
                 "baseline='piecewise', or a time origin nearer the first entry."
