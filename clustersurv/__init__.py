@@ -1,6 +1,7 @@
 """Survival analysis for pairs, litters, twins, centres and repeated spells."""
 
 from . import datasets, graphics, planning, simulate
+from ._legacy import register_old_paths as _register_old_paths
 from .base.persistence import _restore as _restore
 from .base.persistence import load
 from .exceptions import (
@@ -36,6 +37,8 @@ from .nonparametric.permutation import permutation_test
 from .nonparametric.rank import rank_test
 from .nonparametric.step_hazard import step_hazard
 from .nonparametric.turnbull import turnbull
+
+_register_old_paths()
 
 __version__ = "0.1.0"
 

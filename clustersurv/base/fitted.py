@@ -14,6 +14,7 @@ from ..core.arrays import Array
 from ..core.effects import Effects
 from ..exceptions import BiasWarning, warn
 from .estimate import Covariance, Doubt, Estimate
+from .saved_names import CacheKey
 
 if TYPE_CHECKING:
     from .model import SurvivalModel
@@ -48,7 +49,7 @@ class Fitted(LikelihoodModelResults):
         self.mle_settings = dict(estimate.settings)
         sample = model._sample
         self.nobs, self.n_events = self._keep(
-            "counts", lambda: (len(sample), int(sample.rows.status.sum()))
+            CacheKey.COUNTS, lambda: (len(sample), int(sample.rows.status.sum()))
         )
         clusters = sample.labels.get("groups")
         self.n_clusters = self.nobs if clusters is None else len(clusters)
@@ -157,12 +158,12 @@ class Fitted(LikelihoodModelResults):
         return self._errors.replicates
 
     def _own_effects(self) -> Effects:
-        return self._keep("posterior", lambda: self.model._posterior(self.params))
+        return self._keep(CacheKey.POSTERIOR, lambda: self.model._posterior(self.params))
 
     @property
     def _clusters_used(self) -> int | None:
         return (
-            self._keep("clusters_used", self.model._clusters_used)
+            self._keep(CacheKey.CLUSTERS_USED, self.model._clusters_used)
             if self.model._accepts.bar == "matched"
             else None
         )
@@ -233,7 +234,7 @@ class Fitted(LikelihoodModelResults):
     @property
     def _likelihood_is_working(self) -> bool:
         """Whether the likelihood leaves out dependence or weighting that the errors allow for."""
-        ignores = self._keep("ignores_design", self.model._likelihood_ignores_design)
+        ignores = self._keep(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
         return ignores or self.cov_type == "cluster"
 
     def _warn_if_working(self, what: str) -> None:

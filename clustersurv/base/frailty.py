@@ -8,6 +8,7 @@ import pandas as pd
 from .hypothesis_test import HypothesisTest
 from .requirements import check_alpha
 from .results import SurvivalResults
+from .saved_names import CacheKey
 
 
 class FrailtyResults(SurvivalResults):
@@ -52,7 +53,7 @@ class FrailtyResults(SurvivalResults):
             self._warn_if_unfinished(optimum.outcome, "the model without a cluster effect")
             return float(optimum.value)
 
-        statistic = max(2 * (self.llf - self._keep("llf_independent", refit)), 0.0)
+        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
         return HypothesisTest.boundary(statistic, 1, "Likelihood-ratio test of no cluster effect")
 
     @property

@@ -14,6 +14,7 @@ from ..core.profile import MAX_EVALUATIONS, Profile
 from .estimate import Doubt
 from .fitted import Fitted
 from .requirements import check_alpha, check_choice, check_share
+from .saved_names import CacheKey
 
 # Evaluations of the likelihood for a profile limit that stands in for a Wald one, and for each
 # further one after a failure. An infinite coefficient's limit takes up to 200 on ordinary data.
@@ -29,10 +30,6 @@ def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Arra
     share = (centre - bounds.lower) / width
     line = special.logit(share) + margin / (width * share * (1 - share))
     return bounds.lower + width * special.expit(line)
-
-
-def _key(index: int, alpha: float) -> str:
-    return f"profile {index} {float(alpha)!r}"
 
 
 class Intervals(Fitted):
@@ -132,13 +129,14 @@ class Intervals(Fitted):
 
     def _profile_doubts(self, indices: list[int], alpha: float) -> list[Doubt]:
         """Repeat the warnings that came with the stored limits of these parameters."""
-        doubtful = [j for j in indices if self._stored.get(f"doubtful {_key(j, alpha)}")]
-        return [self._profile_doubt(j) for j in doubtful]
+        keys = {j: CacheKey.PROFILE_UNRELIABLE.format(index=j, alpha=float(alpha)) for j in indices}
+        return [self._profile_doubt(j) for j in indices if self._stored.get(keys[j])]
 
     def _profile_limits(self, index: int, alpha: float, asked: bool = False) -> tuple[float, float]:
         """Find and keep profile limits. Unless the user ``asked`` for them, the search is short."""
-        key = _key(index, alpha)
-        if key in self._stored and not (asked and self._stored.get(f"doubtful {key}")):
+        key = CacheKey.PROFILE_LIMITS.format(index=index, alpha=float(alpha))
+        unreliable = CacheKey.PROFILE_UNRELIABLE.format(index=index, alpha=float(alpha))
+        if key in self._stored and not (asked and self._stored.get(unreliable)):
             return self._stored[key]
         can_refit = len(self.model._sample) and self.model._has_likelihood
         if not can_refit or (self._failed and not asked):
@@ -152,16 +150,18 @@ class Intervals(Fitted):
         # With fewer events than parameters, the refits run off to infinity one after another.
         hopeless = not self.converged and self.n_events < self._estimate.n_free
         budget = (
-            _BUDGET_AFTER_FAILURE if hopeless or "a profile failed" in self._stored else _BUDGET
+            _BUDGET_AFTER_FAILURE
+            if hopeless or CacheKey.PROFILE_FAILED in self._stored
+            else _BUDGET
         )
         fall = stats.chi2.isf(alpha, 1) / 2
         limits, reliable = self._search_limits(
             index, fall, True, MAX_EVALUATIONS if asked else budget
         )
         self._warn_of_profile(index, reliable)
-        self._stored |= {key: limits, f"doubtful {key}": not reliable}
+        self._stored |= {key: limits, unreliable: not reliable}
         if np.isnan(limits).any():
-            self._stored["a profile failed"] = True
+            self._stored[CacheKey.PROFILE_FAILED] = True
         return limits
 
     def relative_likelihood(self, name: str, values: Any, profile: bool = True) -> pd.Series:

@@ -13,6 +13,7 @@ from . import nesting
 from .estimate import Doubt
 from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
+from .saved_names import CacheKey
 
 
 def unwrapped(results: Any) -> Fitted:
@@ -57,7 +58,7 @@ class LikelihoodTests(Fitted):
             self._warn_if_unfinished(optimum.outcome, "the model without covariates")
             return float(optimum.value)
 
-        return self._keep("llnull", refit)
+        return self._keep(CacheKey.LLF_NULL, refit)
 
     def _overall_lr(self) -> HypothesisTest:
         statistic = max(2 * (self.llf - self.llnull), 0.0)

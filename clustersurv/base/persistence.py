@@ -3,7 +3,7 @@
 A pickle names one function of ours, ``clustersurv._restore``, and no class, so private code can
 move freely. To change what is saved, raise ``FORMAT_VERSION``, add a step to ``_MIGRATIONS``,
 and store a file of the new version beside the old ones in the tests. A new field with a default
-needs neither.
+needs neither, nor does a rename: see ``saved_names``.
 """
 
 from __future__ import annotations
@@ -21,15 +21,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.cox_baseline import StepBaseline
-from ..core.effects import EFFECTS
-from ..core.likelihood import Bounds
-from ..core.rows import Rows
-from ..formula.design import Design, Factor, Subterm, Term
-from ..formula.expressions import Expression
-from ..formula.sample import Sample
-from .estimate import Covariance, Doubt, Estimate
 from .plain import Codec
+from .saved_names import RECORDS
 
 FORMAT_VERSION = 1
 
@@ -39,23 +32,7 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 #: Model classes by their public name. They add themselves when they are defined.
 MODELS: dict[str, Any] = {}
 
-_CODEC = Codec(
-    {
-        "rows": Rows,
-        "sample": Sample,
-        "design": Design,
-        "factor": Factor,
-        "term": Term,
-        "subterm": Subterm,
-        "expression": Expression,
-        "estimate": Estimate,
-        "covariance": Covariance,
-        "doubt": Doubt,
-        "bounds": Bounds,
-        "step baseline": StepBaseline,
-        **{f"{key} effects": kind for key, kind in EFFECTS.items()},
-    }
-)
+_CODEC = Codec(RECORDS)
 
 
 def _model_state(model: Any) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """Turning objects into built-in Python values and back.
 
 Pickles of numpy and pandas objects name those libraries' private modules, which move between
-versions. Here every value becomes a list that starts with a tag. Tags, and the field names of the
-records, are the saved format: changing one needs a migration in ``persistence``.
+versions. Here every value becomes a list that starts with a tag. The tags are part of the saved
+format: changing one needs a migration in ``persistence``.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import importlib
 import re
@@ -104,12 +103,34 @@ def _is_native(index: pd.Index) -> bool:
     return isinstance(index.dtype, np.dtype) and index.dtype != object
 
 
+class Record:
+    """A dataclass and its saved fields. Those in ``tables`` are saved as their class's key."""
+
+    def __init__(
+        self, kind: type, fields: str, tables: Mapping[str, Mapping[str, type]] | None = None
+    ) -> None:
+        self.kind, self.tables = kind, tables or {}
+        self.attributes = {f.split("=")[0]: f.split("=")[-1] for f in fields.split()}
+
+    def split(self, value: Any) -> dict[str, Any]:
+        """Return the fields under their saved names."""
+        fields = {saved: getattr(value, name) for saved, name in self.attributes.items()}
+        for saved, table in self.tables.items():
+            fields[saved] = next(key for key in table if table[key] is type(fields[saved]))
+        return fields
+
+    def join(self, fields: dict[str, Any]) -> Any:
+        """Undo ``split``."""
+        fields |= {saved: table[fields[saved]]() for saved, table in self.tables.items()}
+        return self.kind(**{self.attributes[saved]: value for saved, value in fields.items()})
+
+
 class Codec:
     """Encodes the given dataclasses, arrays, labels and containers."""
 
-    def __init__(self, records: Mapping[str, type]) -> None:
+    def __init__(self, records: Mapping[str, Record]) -> None:
         self._records = records
-        self._tags = {record: tag for tag, record in records.items()}
+        self._tags = {record.kind: tag for tag, record in records.items()}
 
     def encode(self, value: Any) -> Any:
         """Return ``value`` as built-in values, but for objects of the user's own."""
@@ -117,10 +138,8 @@ class Codec:
         if kind in _SCALARS:
             return value
         if kind in self._tags:
-            fields = {
-                f.name: self.encode(getattr(value, f.name)) for f in dataclasses.fields(value)
-            }
-            return ["record", self._tags[kind], fields]
+            fields = self._records[self._tags[kind]].split(value)
+            return ["record", self._tags[kind], {k: self.encode(v) for k, v in fields.items()}]
         if kind in _COLLECTIONS.values():
             return [kind.__name__, [self.encode(item) for item in value]]
         if kind in (dict, OrderedDict):
@@ -150,7 +169,10 @@ class Codec:
         for library in (np, pd):
             if isinstance(name, str) and vars(library).get(name) is value:
                 return [library.__name__, name]
-        if type(value).__module__.split(".")[0] in ("polars", "pyarrow"):
+        package = type(value).__module__.split(".")[0]
+        if package == "clustersurv" and type(value).__reduce__ is object.__reduce__:
+            raise TypeError(f"{type(value).__name__} has no entry in the saved format")
+        if package in ("polars", "pyarrow"):
             for method in ("to_list", "to_pylist"):
                 if hasattr(value, method):
                     return self.encode(getattr(value, method)())
@@ -160,7 +182,7 @@ class Codec:
         """Undo ``encode``."""
         match value:
             case ["record", tag, fields]:
-                return self._records[tag](**{k: self.decode(v) for k, v in fields.items()})
+                return self._records[tag].join({k: self.decode(v) for k, v in fields.items()})
             case [tag, items] if tag in _COLLECTIONS:
                 return _COLLECTIONS[tag](self.decode(item) for item in items)
             case ["dict", pairs]:

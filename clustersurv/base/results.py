@@ -11,6 +11,7 @@ from . import covariance, nesting, persistence
 from .checking import Checks
 from .compat import Wrapper
 from .prediction import Predictions
+from .saved_names import CacheKey
 from .summary import Summaries
 from .wald import WaldTests
 
@@ -59,7 +60,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         for doubt in errors.doubts:
             doubt.issue()
         use_t = self.use_t if use_t is None else use_t
-        stored = {key: value for key, value in self._stored.items() if "with errors" not in key}
+        stored = {k: v for k, v in self._stored.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
         results = type(self)(self.model, self._estimate, errors, use_t, stored)
         return SurvivalResultsWrapper(results)
 

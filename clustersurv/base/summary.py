@@ -10,6 +10,7 @@ from .hypothesis_test import HypothesisTest, format_pvalue
 from .intervals import Intervals
 from .likelihood_tests import LikelihoodTests
 from .report import FrameSummary, Grid, Report, number
+from .saved_names import CacheKey
 
 _BAR_MEANINGS = {
     "matched": "each is a matched set whose own effect cancels",
@@ -132,7 +133,7 @@ class Summaries(Intervals, LikelihoodTests):
         if yname is not None or sample.formula is None:
             facts.append(("Response", yname or sample.time_name))
         facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
-        facts.append(("Events", self._keep("events_text", self._describe_events)))
+        facts.append(("Events", self._keep(CacheKey.EVENTS_TEXT, self._describe_events)))
         if sample.rows.entry is not None:
             facts.append(("Entry", f"each row is at risk only after {sample.response['entry']}"))
         if "groups" in sample.labels:
@@ -145,9 +146,9 @@ class Summaries(Intervals, LikelihoodTests):
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
-        facts += self._keep("facts", model._facts) + self._findings()
+        facts += self._keep(CacheKey.FACTS, model._facts) + self._findings()
         if sample.rows.weights is not None:
-            total = self._keep("total_weight", lambda: float(sample.rows.case_weights.sum()))
+            total = self._keep(CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum()))
             facts.append(("Weights", f"case weights, {total:g} in all"))
         if sample.in_days:
             facts.append(("Time unit", "days"))

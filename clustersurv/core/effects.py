@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 from scipy import special
@@ -15,18 +14,12 @@ from .arrays import Array
 from .segments import Segments
 from .special import log1p_ratio
 
-if TYPE_CHECKING:
-    from .frailties.transform import TransformLaw
-
 #: Maps cell numbers and shifts of the linear predictor to the cumulative hazard and the hazard.
 ConditionalCurve = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Effects(ABC):
     """For each cluster, a distribution of the shift w that it adds to the linear predictor."""
-
-    #: Saved results name the subclass by this key, so it must never change.
-    key: ClassVar[str]
 
     @abstractmethod
     def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
@@ -49,7 +42,6 @@ class Effects(ABC):
 class GammaEffects(Effects):
     """exp(w) is gamma in a proportional-hazards model, where the average has a closed form."""
 
-    key = "gamma"
     mean: Array
     dispersion: Array  # squared coefficient of variation; zero for a known effect
 
@@ -82,7 +74,6 @@ class GammaEffects(Effects):
 class GridEffects(Effects):
     """Each cluster has masses on evenly spaced nodes, from a trapezoid rule."""
 
-    key = "grid"
     lowest: Array
     highest: Array
     sizes: Array
@@ -133,47 +124,3 @@ class GridEffects(Effects):
             density = np.maximum(segments.sum(masses * np.sinc(distance)), 1e-300)
             position += np.clip((probability - reached) / density, -0.5, 0.5)
         return self.lowest + (self.highest - self.lowest) * position / (self.sizes - 1)
-
-
-@dataclass(frozen=True)
-class TransformEffects(Effects):
-    """exp(w) has a named frailty law, weighted by the likelihood of a cluster's events.
-
-    Its Laplace transform at s is exp(f(d, H + s) - f(d, H)), which gives curves exactly.
-    """
-
-    key = "transform"
-    law: str
-    events: Array
-    total: Array
-    theta: float
-
-    @property
-    def _law(self) -> TransformLaw:
-        from .frailties import FRAILTIES  # the laws import this module
-
-        return cast("TransformLaw", FRAILTIES[self.law]())
-
-    def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
-        cumhaz, hazard = curve(np.arange(len(clusters)), np.zeros(len(clusters)))
-        events, total = self.events[clusters], self.total[clusters]
-        averaged, mean = self._law.outlive(events, total, self.theta, cumhaz)
-        return averaged, hazard * mean
-
-    @cached_property
-    def _shift_moments(self) -> tuple[Array, Array]:
-        return self._law.shift_moments(self.events, self.total, self.theta)
-
-    def shift_moments(self) -> tuple[Array, Array]:
-        return self._shift_moments
-
-    def frailty_moments(self) -> tuple[Array, Array]:
-        return self._law.frailty_moments(self.events, self.total, self.theta)
-
-    def shift_quantile(self, probability: float) -> Array:
-        return self._law.shift_quantile(self.events, self.total, self.theta, probability)
-
-
-EFFECTS: dict[str, type[Effects]] = {
-    kind.key: kind for kind in (GammaEffects, GridEffects, TransformEffects)
-}

@@ -10,6 +10,7 @@ import pandas as pd
 from ..base.hypothesis_test import HypothesisTest
 from ..base.prediction import Request, cumhaz_at_origin, read_times
 from ..base.results import SurvivalResults
+from ..base.saved_names import CacheKey
 from ..core.arrays import Array, row_blocks
 from ..formula.matrix import table_of_matrix
 from ..formula.new_data import NewData, copies_by_member
@@ -74,7 +75,7 @@ class BivariateAFTResults(SurvivalResults):
             self._warn_if_unfinished(optimum.outcome, "independent members")
             return float(optimum.value)
 
-        statistic = max(2 * (self.llf - self._keep("llf_independent", refit)), 0.0)
+        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
         test = HypothesisTest.boundary if self.model._copula.lower == 0 else HypothesisTest.chi2
         return test(statistic, 1, "Likelihood-ratio test of independence")
 

@@ -13,6 +13,7 @@ from ..base.estimate import Doubt, Estimate, Solution
 from ..base.model import SurvivalModel
 from ..base.prediction import Prediction, Request, cumhaz_at_origin, read_times
 from ..base.results import SurvivalResults
+from ..base.saved_names import CacheKey
 from ..base.specification import Ratio
 from ..core.arrays import Array
 from ..core.buckley_james import CensoredRegression, ResidualTable
@@ -72,7 +73,7 @@ class BuckleyJamesResults(SurvivalResults):
         return findings
 
     def _steps(self) -> list[tuple[Array, Array]]:
-        return self._keep("residual steps", lambda: self.model._steps(self.params))
+        return self._keep(CacheKey.RESIDUAL_CURVES, lambda: self.model._steps(self.params))
 
     def _predict(self, request: Request, conditional: bool) -> Array:
         if request.which == "linear" or conditional:

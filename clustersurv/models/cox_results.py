@@ -12,6 +12,7 @@ from ..base.covariance import grouped_influence
 from ..base.prediction import Prediction, Request, read_breaks, warn_of_origin
 from ..base.requirements import check_choice
 from ..base.results import SurvivalResults
+from ..base.saved_names import CacheKey
 from ..core import cox_baseline
 from ..core.arrays import Array
 from ..core.cox_baseline import StepBaseline
@@ -62,7 +63,7 @@ class CoxResults(SurvivalResults):
             likelihood = self.model._partial
             return cox_baseline.step_baseline(likelihood, self._working, *self._robust_parts())
 
-        return self._keep("baseline with errors", build)
+        return self._keep(CacheKey.COX_BASELINE, build)
 
     def _step_curves(self, new: NewData) -> StepCurves:
         return cox_curves(self.model, self.params, new, self._step_baseline())

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..base.frailty import FrailtyResults
 from ..base.prediction import Request
+from ..base.saved_names import CacheKey
 from ..core.arrays import Array
 from ..core.effects import Effects
 from ..core.frailty_curves import log_hazard_sensitivity
@@ -33,7 +34,7 @@ class FrailtyCoxResults(FrailtyResults):
         return likelihood.solved(likelihood.space.working(self.params))
 
     def _fitted_curves(self, new: NewData, effects: Effects | None) -> Any:
-        baseline = self._keep("baseline", lambda: self.model._baseline(self.params))
+        baseline = self._keep(CacheKey.FRAILTY_BASELINE, lambda: self.model._baseline(self.params))
         return self.model._curves(self.params, new, effects, baseline)
 
     def _effects(self, conditional: bool) -> Effects:

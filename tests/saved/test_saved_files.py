@@ -1,18 +1,23 @@
 """Results saved by earlier releases open whole."""
 
+import dataclasses
 import gzip
 import json
 import pickle
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from cases import CASES
+from cases import CASES, parametrize
 from clustersurv.base.persistence import FORMAT_VERSION
+from clustersurv.base.plain import Codec
+from clustersurv.base.saved_names import RECORDS
+from clustersurv.core.segments import Segments
 from saved.examples import evaluate
 
 HERE = Path(__file__).parent
@@ -66,3 +71,30 @@ def test_every_model_has_a_file_in_the_current_format():
     assert saved == {case.model.__name__ for case in CASES}
     stripped = (HERE / f"format_{FORMAT_VERSION}" / "fits").glob("*-without-rows.json")
     assert saved <= {path.stem.removesuffix("-without-rows") for path in stripped}
+
+
+@pytest.mark.parametrize("tag", RECORDS)
+def test_every_field_has_a_saved_name(tag):
+    record = RECORDS[tag]
+    assert set(record.attributes.values()) == {f.name for f in dataclasses.fields(record.kind)}
+
+
+def test_a_class_of_ours_without_a_saved_name_is_refused():
+    with pytest.raises(TypeError, match="Segments has no entry"):
+        Codec(RECORDS).encode([Segments(np.ones(2, dtype=int))])
+
+
+def keys_of(res):
+    inner = res._results
+    sample = inner.model._sample
+    tables = [inner._stored, inner._estimate.details, inner.model._options, sample.settled]
+    return [set(table) for table in [*tables, sample.labels, sample.rows.extras]]
+
+
+@parametrize(lambda case: case.name == case.model.__name__)
+def test_no_key_of_a_saved_table_was_renamed(case):
+    res = case.fit()
+    res.remove_data()
+    for path in HERE.glob(f"*/fits/{case.name}-without-rows.pickle.gz"):
+        with gzip.open(path) as file:
+            assert all(map(set.issubset, keys_of(cs.load(file)), keys_of(res)))

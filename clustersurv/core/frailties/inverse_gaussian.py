@@ -52,7 +52,6 @@ def _log_bessel_polynomial(events: Array, x: Array) -> Array:
 class InverseGaussian(TransformLaw):
     """u is inverse Gaussian with mean one and variance theta."""
 
-    name = "invgauss"
     title = "inverse Gaussian"
     meaning = "frailty variance"
     density = LogInverseGaussianDensity()

@@ -70,7 +70,6 @@ def _cumulants(first: Array, second: Array, third: Array, fourth: Array) -> tupl
 class Lognormal(TransformLaw):
     """log u is normal with mean zero and variance theta."""
 
-    name = "lognormal"
     title = "lognormal"
     meaning = "variance of log frailty"
     density = NormalDensity()

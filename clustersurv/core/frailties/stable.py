@@ -72,7 +72,6 @@ def _log_sum(events: Array, log_total: Array, theta: float) -> Array:
 class PositiveStable(TransformLaw):
     """u has the Laplace transform exp(-s**(1 - theta)), and no finite mean."""
 
-    name = "stable"
     title = "positive stable"
     meaning = "1 - stable index"
     start = 0.2

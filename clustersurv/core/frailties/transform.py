@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, few_at_a_time
-from ..effects import Effects, GridEffects, TransformEffects
+from ..effects import ConditionalCurve, Effects, GridEffects
 from ..quadrature import FOR_POSTERIOR, find_grids
 from ..segments import Segments
 from .law import FrailtyLaw
@@ -19,11 +21,8 @@ _GRIDS_AT_ONCE = 1 << 11
 class TransformLaw(FrailtyLaw):
     """Curves and the moments of u come from ``terms``; the law of log u comes from a grid."""
 
-    #: The key in ``FRAILTIES``. Saved results hold it, so it must never change.
-    name: str
-
     def posterior(self, events: Array, total: Array, theta: float) -> Effects:
-        return TransformEffects(self.name, events, total, float(theta))
+        return TransformEffects(self, events, total, float(theta))
 
     def frailty_moments(self, events: Array, total: Array, theta: float) -> tuple[Array, Array]:
         """Return the posterior mean and variance of u."""
@@ -87,3 +86,35 @@ class TransformLaw(FrailtyLaw):
         z = nodes.repeat(low) + nodes.rank * nodes.repeat((high - low) / (nodes.sizes - 1))
         masses = nodes.softmax(integrand(z, nodes.owner)[0])[1]
         return GridEffects(scale * low, scale * high, nodes.sizes, masses)
+
+
+@dataclass(frozen=True)
+class TransformEffects(Effects):
+    """exp(w) has a frailty distribution, weighted by the likelihood of a cluster's events.
+
+    Its Laplace transform at s is exp(f(d, H + s) - f(d, H)), which gives curves exactly.
+    """
+
+    law: TransformLaw
+    events: Array
+    total: Array
+    theta: float
+
+    def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
+        cumhaz, hazard = curve(np.arange(len(clusters)), np.zeros(len(clusters)))
+        events, total = self.events[clusters], self.total[clusters]
+        averaged, mean = self.law.outlive(events, total, self.theta, cumhaz)
+        return averaged, hazard * mean
+
+    @cached_property
+    def _shift_moments(self) -> tuple[Array, Array]:
+        return self.law.shift_moments(self.events, self.total, self.theta)
+
+    def shift_moments(self) -> tuple[Array, Array]:
+        return self._shift_moments
+
+    def frailty_moments(self) -> tuple[Array, Array]:
+        return self.law.frailty_moments(self.events, self.total, self.theta)
+
+    def shift_quantile(self, probability: float) -> Array:
+        return self.law.shift_quantile(self.events, self.total, self.theta, probability)

@@ -1,0 +1,80 @@
+"""The names that saved files use, mapped to those in the code.
+
+The text on the file's side must never change. To rename a field or a cache key in the code, edit
+the code's side here: the format then stays as it is. A new field needs a default, and an entry.
+"""
+
+from __future__ import annotations
+
+from ..core.cox_baseline import StepBaseline
+from ..core.effects import GammaEffects, GridEffects
+from ..core.frailties import FRAILTIES
+from ..core.frailties.transform import TransformEffects
+from ..core.likelihood import Bounds
+from ..core.rows import Rows
+from ..formula.design import Design, Factor, Subterm, Term
+from ..formula.expressions import Expression
+from ..formula.sample import Sample
+from .estimate import Covariance, Doubt, Estimate
+from .plain import Record
+
+#: By tag. A field is written ``saved=attribute`` where the two names differ.
+RECORDS = {
+    "rows": Record(
+        Rows, "time status exog upper entry offset weights groups strata extras constant"
+    ),
+    "sample": Record(
+        Sample,
+        "rows names index response labels input_names formula design labelled in_days dropped "
+        "absorbed doubts has_stratum_intercepts by_member extra_columns settled source positions "
+        "prepared",
+    ),
+    "design": Record(Design, "factors terms offsets strata cluster"),
+    "factor": Record(Factor, "expression levels width"),
+    "term": Record(Term, "factors subterms columns"),
+    "subterm": Record(Subterm, "factors contrasts"),
+    "expression": Record(
+        Expression, "code columns variables memory pools_rows is_quantity types compared"
+    ),
+    "estimate": Record(
+        Estimate,
+        "params model_covariance llf converged iterations positive boundary diverging constraints "
+        "fixed n_free doubts settings details bounds",
+    ),
+    "covariance": Record(
+        Covariance, "matrix kind description units groups doubts replicates n_failed"
+    ),
+    "doubt": Record(Doubt, "kind message"),
+    "bounds": Record(Bounds, "index lower upper upper_attained"),
+    "step baseline": Record(
+        StepBaseline,
+        "times strata cumhaz variance slope cross log_centres centres follow_up log_cumhaz",
+    ),
+    "gamma effects": Record(GammaEffects, "mean dispersion"),
+    "grid effects": Record(GridEffects, "lowest highest sizes masses"),
+    "transform effects": Record(TransformEffects, "law events total theta", {"law": FRAILTIES}),
+}
+
+
+class CacheKey:
+    """What a result computes from the rows and keeps, so that it outlives ``remove_data``."""
+
+    COUNTS = "counts"
+    CLUSTERS_USED = "clusters_used"
+    EVENTS_TEXT = "events_text"
+    FACTS = "facts"
+    TOTAL_WEIGHT = "total_weight"
+    FINGERPRINT = "fingerprint"
+    IGNORES_DESIGN = "ignores_design"
+    LLF_NULL = "llnull"
+    LLF_INDEPENDENT = "llf_independent"
+    POSTERIOR = "posterior"
+    PROFILE_LIMITS = "profile {index} {alpha!r}"
+    PROFILE_UNRELIABLE = "doubtful profile {index} {alpha!r}"
+    PROFILE_FAILED = "a profile failed"
+    COX_BASELINE = "baseline with errors"
+    FRAILTY_BASELINE = "baseline"
+    RESIDUAL_CURVES = "residual steps"
+
+    #: Those that another ``cov_type`` makes stale.
+    DEPEND_ON_COVARIANCE = (COX_BASELINE,)
