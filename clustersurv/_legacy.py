@@ -14,10 +14,10 @@ from .base.checking import Concordance
 from .base.persistence import MODELS, load
 from .base.prediction import Prediction
 from .base.prediction_request import Request
-from .core.interval_masses import Masses
-from .core.joint_survival import JointEstimator
-from .core.product_limit import ProductLimit
-from .core.step_rates import StepRates
+from .core.nonparametric.joint_survival import JointEstimator
+from .core.nonparametric.product_limit import ProductLimit
+from .core.nonparametric.step_rates import StepRates
+from .core.nonparametric.turnbull import Masses
 
 _OLD_PATHS = {
     "base.checking.Concordance": Concordance,

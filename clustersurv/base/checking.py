@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import proportionality
 from ..core.arrays import Array
-from ..core.concordance import PairCounts, concordance
-from ..core.newton import maximise
+from ..core.cox import ph_test as proportionality
+from ..core.cox.concordance import PairCounts, concordance
+from ..core.optimise.newton import maximise
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
 from ..core.segments import sum_by

@@ -9,9 +9,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Array
-from ..core.likelihood import Bounds, ParameterSpace
-from ..core.links import Link
-from ..core.newton import Optimum
+from ..core.optimise.likelihood import Bounds, ParameterSpace
+from ..core.optimise.newton import Optimum
+from ..core.parametric.links import Link
 from ..core.rows import Rows
 from ..exceptions import BiasWarning, BoundaryWarning, DataWarning, SeparationWarning, warn
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special, stats
 
 from ..core.arrays import Array
-from ..core.likelihood import Bounds
-from ..core.profile import MAX_EVALUATIONS, Profile
+from ..core.optimise.likelihood import Bounds
+from ..core.optimise.profile import MAX_EVALUATIONS, Profile
 from .estimate import Doubt
 from .fitted import Fitted
 from .requirements import check_alpha, check_choice, check_share

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.constraints import Subspace
-from ..core.likelihood import Evaluation
-from ..core.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
-from ..core.peaks import highest_peak, may_have_other_peaks
-from ..core.pilot import pilot_start
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.likelihood import Evaluation
+from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
+from ..core.optimise.peaks import highest_peak, may_have_other_peaks
+from ..core.optimise.warm_start import pilot_start
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.parse import linear_constraints

@@ -8,9 +8,9 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from ..core.arrays import Array
-from ..core.constraints import Subspace
-from ..core.likelihood import Evaluation, Likelihood
-from ..core.newton import Objective
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.likelihood import Evaluation, Likelihood
+from ..core.optimise.newton import Objective
 
 METHODS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 # Scipy's line search swaps the warning filters, and two at once can leave them swapped.

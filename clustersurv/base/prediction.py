@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.cox_baseline import StepBaseline
-from ..core.curves import Curves
+from ..core.cox.baseline import StepBaseline
+from ..core.parametric.curves import Curves
 from ..core.risk_sets import widened
 from ..exceptions import DataWarning, warn
 from ..formula.new_data import NewData

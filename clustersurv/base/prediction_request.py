@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Array
-from ..core.curves import Curves
 from ..core.effects import Effects
+from ..core.parametric.curves import Curves
 from ..exceptions import DataWarning, warn
 from ..formula.new_data import NewData, read_new, read_path
 from ..formula.table import some_rows

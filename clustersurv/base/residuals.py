@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, inverse
+from ..core.cox.partial import PartialLikelihood
 from ..core.effects import Effects
-from ..core.partial import PartialLikelihood
+from ..core.frailty.truncation import Past, Pasts
 from ..core.rows import Rows
 from ..core.special import log_failure
-from ..core.truncation import Past, Pasts
 from ..exceptions import DataError, DataWarning, warn
 from ..formula.new_data import NewData
 from .fitted import Fitted

@@ -6,11 +6,11 @@ the code's side here: the format then stays as it is. A new field needs a defaul
 
 from __future__ import annotations
 
-from ..core.cox_baseline import StepBaseline
+from ..core.cox.baseline import StepBaseline
 from ..core.effects import GammaEffects, GridEffects
-from ..core.frailties import FRAILTIES
-from ..core.frailties.transform import TransformEffects
-from ..core.likelihood import Bounds
+from ..core.frailty.distributions import FRAILTIES
+from ..core.frailty.distributions.transform import TransformEffects
+from ..core.optimise.likelihood import Bounds
 from ..core.rows import Rows
 from ..formula.design import Design, Factor, Subterm, Term
 from ..formula.expressions import Expression

@@ -11,15 +11,15 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from ..core.arrays import Array
-from ..core.curves import Curves
+from ..core.cox.partial import PartialLikelihood
+from ..core.cox.varying_curves import VaryingCurves
 from ..core.effects import Effects
-from ..core.family import Family
-from ..core.likelihood import Likelihood
-from ..core.links import LOG, Link
-from ..core.partial import PartialLikelihood
+from ..core.optimise.likelihood import Likelihood
+from ..core.parametric.curves import Curves
+from ..core.parametric.family import Family
+from ..core.parametric.links import LOG, Link
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
-from ..core.varying_curves import VaryingCurves
 from ..exceptions import DataWarning, warn
 from ..formula.expressions import caller_namespace
 from ..formula.mask import Extra

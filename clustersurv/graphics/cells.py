@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.interval_masses import Masses
+from ..core.nonparametric.turnbull import Masses
 
 
 def shade_cells(ax: Any, cells: Masses, heights: Array, color: str) -> None:

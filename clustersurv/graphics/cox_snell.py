@@ -11,8 +11,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.likelihood_tests import unwrapped
 from ..core.arrays import Array
-from ..core.interval_masses import maximise_masses
-from ..core.product_limit import ProductLimit
+from ..core.nonparametric.product_limit import ProductLimit
+from ..core.nonparametric.turnbull import maximise_masses
 from ..core.risk_sets import widened
 from ..core.rows import Rows
 from ..exceptions import DataError, warn

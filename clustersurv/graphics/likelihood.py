@@ -10,7 +10,7 @@ import numpy as np
 from ..base.likelihood_tests import unwrapped
 from ..base.requirements import check_share
 from ..core.arrays import Array
-from ..core.profile import Profile
+from ..core.optimise.profile import Profile
 from . import canvas
 
 _CUTOFFS = {1: (0.1465, 0.05), 2: (0.75, 0.25, 0.01)}

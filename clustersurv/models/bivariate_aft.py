@@ -12,12 +12,12 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.copula_pairs import CopulaPairs
 from ..core.copulas import COPULAS, Copula
-from ..core.curves import Curves
+from ..core.copulas.copula_pairs import CopulaPairs
 from ..core.effects import Effects
-from ..core.errors import ExtremeValue
-from ..core.location_scale import LocationScale
+from ..core.parametric.curves import Curves
+from ..core.parametric.error_distributions import ExtremeValue
+from ..core.parametric.location_scale import LocationScale
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.new_data import NewData

@@ -11,10 +11,10 @@ from scipy import linalg
 from ..base.estimate import Covariance, Doubt, Estimate, Solution
 from ..base.requirements import Accepts
 from ..core.arrays import Array
-from ..core.bennett_covariance import bennett_covariance, is_indefinite
-from ..core.buckley_james import CensoredRegression
 from ..core.cycles import Limit
-from ..core.joint_imputation import (
+from ..core.least_squares.bennett_covariance import bennett_covariance, is_indefinite
+from ..core.least_squares.buckley_james import CensoredRegression
+from ..core.least_squares.joint_imputation import (
     MAX_PAIRS,
     Completed,
     JointRule,

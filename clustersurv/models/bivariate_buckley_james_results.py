@@ -13,8 +13,8 @@ from ..base.bootstrap import bootstrap, failure_doubts
 from ..base.estimate import Estimate
 from ..base.hypothesis_test import HypothesisTest
 from ..core.arrays import Array
+from ..core.least_squares.wilks import wilks_lambda
 from ..core.rows import Rows
-from ..core.wilks import wilks_lambda
 from .censored_least_squares import BuckleyJamesResults
 from .pairs import shared_design
 

@@ -16,10 +16,10 @@ from ..base.results import SurvivalResults
 from ..base.saved_names import CacheKey
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.buckley_james import CensoredRegression, ResidualTable
 from ..core.cycles import Limit
 from ..core.effects import Effects
-from ..core.residual_curve import ResidualCurves
+from ..core.least_squares.buckley_james import CensoredRegression, ResidualTable
+from ..core.least_squares.residual_curve import ResidualCurves
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.new_data import NewData

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 from ..base.requirements import Accepts
 from ..core.arrays import Array
+from ..core.cox.partial import PartialLikelihood
+from ..core.cox.step_curves import StepCurves
 from ..core.effects import Effects
-from ..core.links import LOG, Link
-from ..core.partial import PartialLikelihood
-from ..core.step_curves import StepCurves
+from ..core.parametric.links import LOG, Link
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
 from .cox_results import CoxResults, cox_curves

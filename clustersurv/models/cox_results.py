@@ -13,13 +13,13 @@ from ..base.prediction import Prediction, Request, read_breaks, warn_of_origin
 from ..base.requirements import check_choice
 from ..base.results import SurvivalResults
 from ..base.saved_names import CacheKey
-from ..core import cox_baseline
 from ..core.arrays import Array
-from ..core.cox_baseline import StepBaseline
-from ..core.curves import FAR
-from ..core.step_curves import RobustJumps, RobustRowCurves, StepCurves
-from ..core.step_rates import between_breaks
-from ..core.varying_curves import RowBaselines
+from ..core.cox import baseline as cox_baseline
+from ..core.cox.baseline import StepBaseline
+from ..core.cox.step_curves import RobustJumps, RobustRowCurves, StepCurves
+from ..core.cox.varying_curves import RowBaselines
+from ..core.nonparametric.step_rates import between_breaks
+from ..core.parametric.curves import FAR
 from ..formula.new_data import NewData
 
 

@@ -11,20 +11,20 @@ from ..base.frailty import FrailtyResults
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.constraints import Subspace
-from ..core.densities import NormalDensity
+from ..core.cox.ph_test import Extended, parametric_trends
 from ..core.effects import Effects
-from ..core.em import expectation_maximisation
-from ..core.errors import ERROR_LAWS
-from ..core.frailties import Lognormal
-from ..core.likelihood import Likelihood
-from ..core.location_scale import LocationScale
-from ..core.logistic_entry import LogisticEntryIntegral
-from ..core.proportionality import Extended, parametric_trends
-from ..core.quadrature import ClusterIntegral
-from ..core.random_effect import RandomEffect, grid_effects, prior_effects
+from ..core.frailty.densities import NormalDensity
+from ..core.frailty.distributions import Lognormal
+from ..core.frailty.em import expectation_maximisation
+from ..core.frailty.logistic_entry import LogisticEntryIntegral
+from ..core.frailty.quadrature import ClusterIntegral
+from ..core.frailty.random_effect import RandomEffect, grid_effects, prior_effects
+from ..core.frailty.truncation import Past
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.likelihood import Likelihood
+from ..core.parametric.error_distributions import ERROR_LAWS
+from ..core.parametric.location_scale import LocationScale
 from ..core.rows import Rows
-from ..core.truncation import Past
 from ..exceptions import DataError
 from ..formula.sample import Sample
 from .frailty_ph import FrailtyPH

@@ -11,13 +11,13 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.cox_baseline import StepBaseline
+from ..core.cox.baseline import StepBaseline
+from ..core.cox.frailty import FrailtyPartial
+from ..core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline
+from ..core.cox.step_curves import StepCurves
 from ..core.effects import Effects
-from ..core.frailties import FRAILTIES
-from ..core.frailty_curves import FrailtyStepCurves, frailty_baseline
-from ..core.frailty_partial import FrailtyPartial
+from ..core.frailty.distributions import FRAILTIES
 from ..core.rows import Rows
-from ..core.step_curves import StepCurves
 from ..exceptions import DataError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample

@@ -13,10 +13,10 @@ from ..base.frailty import FrailtyResults
 from ..base.prediction import Request
 from ..base.saved_names import CacheKey
 from ..core.arrays import Array
+from ..core.cox.frailty import Jumps, Profiled
+from ..core.cox.frailty_curves import log_hazard_sensitivity
+from ..core.cox.ph_test import Extended, standardised
 from ..core.effects import Effects
-from ..core.frailty_curves import log_hazard_sensitivity
-from ..core.frailty_partial import Jumps, Profiled
-from ..core.proportionality import Extended, standardised
 from ..exceptions import DataError
 from ..formula.new_data import NewData
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.model import SurvivalModel
 from ..core.arrays import Array
 from ..core.effects import Effects
-from ..core.frailties import FRAILTIES, FrailtyLaw
+from ..core.frailty.distributions import FRAILTIES, FrailtyLaw
 
 
 class FrailtyLawModel(SurvivalModel):

@@ -10,14 +10,14 @@ from ..base.frailty import FrailtyResults
 from ..base.requirements import Accepts
 from ..core.arrays import Array
 from ..core.effects import Effects
-from ..core.frailties import FRAILTIES
-from ..core.hazards import ProportionalHazards
-from ..core.likelihood import Likelihood
-from ..core.quadrature import ClusterIntegral
-from ..core.random_effect import RandomEffect, grid_effects
+from ..core.frailty.distributions import FRAILTIES
+from ..core.frailty.quadrature import ClusterIntegral
+from ..core.frailty.random_effect import RandomEffect, grid_effects
+from ..core.frailty.shared_frailty import SharedFrailty
+from ..core.frailty.truncation import Past
+from ..core.optimise.likelihood import Likelihood
+from ..core.parametric.hazards import ProportionalHazards
 from ..core.rows import Rows
-from ..core.shared_frailty import SharedFrailty
-from ..core.truncation import Past
 from ..exceptions import DataError, FormulaError
 from ..formula.sample import Sample
 from .frailty_law import FrailtyLawModel

@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..base.estimate import Covariance, Doubt, Estimate, Solution
 from ..core.arrays import Array
-from ..core.bennett_covariance import bennett_covariance, is_indefinite
-from ..core.constraints import Subspace
-from ..core.copula_pairs import CopulaPairs, theta_bounds
 from ..core.copulas import GumbelCopula
-from ..core.gumbel_squares import DEFAULT_MAXITER, DEFAULT_TOL, GumbelSquares
-from ..core.newton import Optimum, maximise
+from ..core.copulas.copula_pairs import CopulaPairs, theta_bounds
+from ..core.copulas.gumbel_squares import DEFAULT_MAXITER, DEFAULT_TOL, GumbelSquares
+from ..core.least_squares.bennett_covariance import bennett_covariance, is_indefinite
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.newton import Optimum, maximise
 from ..core.rows import Rows
 
 if TYPE_CHECKING:

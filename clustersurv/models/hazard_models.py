@@ -12,8 +12,8 @@ from ..base.estimate import Doubt, Estimate
 from ..base.model import SurvivalModel
 from ..base.specification import Ratio, Specification
 from ..core.arrays import Array
-from ..core.baselines import BASELINES, KNOTTED, Baseline
-from ..core.hazards import ProportionalHazards
+from ..core.parametric.baselines import BASELINES, KNOTTED, Baseline
+from ..core.parametric.hazards import ProportionalHazards
 from ..formula.sample import Sample
 from .knots import check_pieces, check_visits, default_knots, read_knots
 from .strata import by_stratum, check_strata

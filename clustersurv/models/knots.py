@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.baselines import KNOTTED, Piecewise
+from ..core.parametric.baselines import KNOTTED, Piecewise
 from ..core.risk_sets import rank_times, widened
 from ..core.rows import Rows
 from ..exceptions import DataError

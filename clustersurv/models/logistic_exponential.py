@@ -13,8 +13,8 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.results import SurvivalResults
 from ..base.specification import Ratio
-from ..core.independent import IndependentRows
-from ..core.periods import LogisticPeriods, periods_at_risk
+from ..core.parametric.discrete_time import LogisticPeriods, periods_at_risk
+from ..core.parametric.independent import IndependentRows
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.sample import Sample

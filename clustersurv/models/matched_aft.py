@@ -9,7 +9,7 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.differences import PairDifferences, pair_ratios
+from ..core.parametric.matched_aft import PairDifferences, pair_ratios
 from ..core.rows import Rows
 from ..formula.pairs import whole_pairs
 from ..formula.sample import Sample

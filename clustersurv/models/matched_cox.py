@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.requirements import Accepts
-from ..core.order_known import ambiguous_rows
+from ..core.cox.order_known import ambiguous_rows
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.sample import Sample

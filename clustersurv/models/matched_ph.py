@@ -11,9 +11,9 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array
-from ..core.baselines import BASELINES
-from ..core.hazards import ProportionalHazards
-from ..core.ratio import RatioLikelihood
+from ..core.parametric.baselines import BASELINES
+from ..core.parametric.hazards import ProportionalHazards
+from ..core.parametric.matched_ph import RatioLikelihood
 from ..core.rows import Rows
 from ..formula.sample import Sample
 from .hazard_models import hazard_model_ratios

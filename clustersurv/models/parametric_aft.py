@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from ..base.specification import Ratio
-from ..core.errors import ErrorLaw, ExtremeValue, Logistic, Normal
-from ..core.independent import IndependentRows
-from ..core.location_scale import LocationScale
+from ..core.parametric.error_distributions import ErrorLaw, ExtremeValue, Logistic, Normal
+from ..core.parametric.independent import IndependentRows
+from ..core.parametric.location_scale import LocationScale
 from ..core.rows import Rows
 from ..exceptions import FormulaError
 from ..formula.sample import Sample

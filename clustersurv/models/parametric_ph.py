@@ -11,13 +11,13 @@ import pandas as pd
 from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
 from ..core.effects import Effects
-from ..core.hazards import ProportionalHazards
-from ..core.independent import IndependentRows
-from ..core.likelihood import Likelihood
-from ..core.links import LOG, Link
-from ..core.ratio import RatioLikelihood
+from ..core.optimise.likelihood import Likelihood
+from ..core.optimise.scaling import standardise
+from ..core.parametric.hazards import ProportionalHazards
+from ..core.parametric.independent import IndependentRows
+from ..core.parametric.links import LOG, Link
+from ..core.parametric.matched_ph import RatioLikelihood
 from ..core.rows import Rows
-from ..core.scaling import standardise
 from ..exceptions import FormulaError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample

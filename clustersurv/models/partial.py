@@ -11,12 +11,12 @@ from ..base.estimate import Doubt, Estimate
 from ..base.model import SurvivalModel
 from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
-from ..core.constraints import Subspace
-from ..core.exact_ties import EXACT_TIES
-from ..core.firth import FirthLikelihood
-from ..core.links import LOG
-from ..core.newton import Optimum, maximise
-from ..core.partial import TIES, PartialLikelihood
+from ..core.cox.exact_ties import EXACT_TIES
+from ..core.cox.firth import FirthLikelihood
+from ..core.cox.partial import TIES, PartialLikelihood
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.newton import Optimum, maximise
+from ..core.parametric.links import LOG
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
 from ..exceptions import DataError

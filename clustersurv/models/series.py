@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..base.estimate import Doubt
-from ..core.processes import PROCESSES
+from ..core.gee.exponential_processes import PROCESSES
+from ..core.gee.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
 from ..core.risk_sets import widened
 from ..core.rows import Rows
-from ..core.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from ..formula.cells import parse_number
 from ..formula.sample import Sample

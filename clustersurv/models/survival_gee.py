@@ -13,15 +13,15 @@ from ..base.model import SurvivalModel
 from ..base.requirements import Accepts
 from ..base.specification import Ratio
 from ..core.arrays import Array, inverse
-from ..core.baselines import BASELINES
+from ..core.cox.partial import PartialLikelihood
 from ..core.effects import Effects
-from ..core.gee import CoxEquations, Equations, Linearised, ParametricEquations, Weighting
-from ..core.hazards import ProportionalHazards
-from ..core.newton import maximise
-from ..core.partial import PartialLikelihood
+from ..core.gee.equations import CoxEquations, Equations, Linearised, ParametricEquations, Weighting
+from ..core.gee.working_correlation import STRUCTURES
+from ..core.optimise.newton import maximise
+from ..core.parametric.baselines import BASELINES
+from ..core.parametric.hazards import ProportionalHazards
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
-from ..core.working_correlation import STRUCTURES
 from ..exceptions import DataError, FormulaError
 from ..formula.new_data import NewData
 from ..formula.sample import Sample

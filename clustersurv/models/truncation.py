@@ -10,10 +10,10 @@ from ..base.estimate import Doubt
 from ..base.model import SurvivalModel
 from ..core.arrays import Array
 from ..core.effects import Effects
-from ..core.likelihood import Likelihood
+from ..core.frailty.truncation import ClusterKernel, GivenEntry, Past
+from ..core.optimise.likelihood import Likelihood
 from ..core.risk_sets import widened
 from ..core.rows import Rows
-from ..core.truncation import ClusterKernel, GivenEntry, Past
 from ..exceptions import FormulaError
 from ..formula.sample import Sample
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, quadratic_form
-from ..core.rank_tables import sum_terms
+from ..core.nonparametric.rank_tables import sum_terms
 from ..exceptions import DataError, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.table import listing

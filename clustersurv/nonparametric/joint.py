@@ -14,7 +14,7 @@ from ..base.prediction import read_times
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import Accepts, check_alpha, check_choice, check_sample
 from ..core.arrays import Array
-from ..core.joint_survival import JointEstimator, pairs_at_risk
+from ..core.nonparametric.joint_survival import JointEstimator, pairs_at_risk
 from ..core.risk_sets import rank_times
 from ..core.segments import unsort
 from ..exceptions import BiasWarning, DataError, FormulaError, warn

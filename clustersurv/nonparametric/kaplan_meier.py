@@ -11,7 +11,7 @@ from ..base.prediction import read_times
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
-from ..core.product_limit import ProductLimit, survival_limits
+from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import widened
 from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace

@@ -10,9 +10,9 @@ from scipy import stats
 from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_choice, has_fractional_weights
 from ..core.arrays import Array
-from ..core.enumeration import exact_pvalue
-from ..core.permutation import Permutations
-from ..core.rank_tables import subject_scores
+from ..core.nonparametric.exact_test import exact_pvalue
+from ..core.nonparametric.permutation import Permutations
+from ..core.nonparametric.rank_tables import subject_scores
 from ..core.rows import Rows
 from ..core.segments import sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError

@@ -11,7 +11,7 @@ import pandas as pd
 from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_choice
 from ..core.arrays import Array, quadratic_form
-from ..core.rank_tables import RankTables
+from ..core.nonparametric.rank_tables import RankTables
 from ..core.risk_sets import widened
 from ..core.rows import Rows
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError

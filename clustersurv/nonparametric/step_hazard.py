@@ -10,7 +10,7 @@ from ..base.prediction import read_breaks
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha
 from ..core.arrays import Array
-from ..core.step_rates import at_event_times, between_breaks
+from ..core.nonparametric.step_rates import at_event_times, between_breaks
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.report import Grid, number
 from ..core.arrays import Array
-from ..core.interval_masses import MAXITER, maximise_masses
+from ..core.nonparametric.turnbull import MAXITER, maximise_masses
 from ..core.segments import group_rows
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace

@@ -10,10 +10,10 @@ from scipy import special
 
 from ..base.requirements import check_choice
 from ..core.arrays import Array, quadratic_form, weighted_gram
-from ..core.efficiency import approximate_variances, exact_variances
 from ..core.segments import group_rows
 from ..exceptions import DataError
 from .covariates import read_covariates
+from .efficiency import approximate_variances, exact_variances
 
 _WIDEST_PREDICTOR = 100
 

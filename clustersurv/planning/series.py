@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from ..core.arrays import Array
-from ..core.working_correlation import LEAST_EIGENVALUE
+from ..core.gee.working_correlation import LEAST_EIGENVALUE
 from ..simulate.processes import ExponentialProcess
 
 

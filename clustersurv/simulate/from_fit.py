@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..base.requirements import has_fractional_weights
 from ..core.arrays import Array
-from ..core.censoring_draws import censoring_times, visits_around
-from ..core.sampling import (
+from ..core.sampling.censoring import censoring_times, visits_around
+from ..core.sampling.times import (
     EffectSampler,
     LogFrailty,
     Population,

@@ -10,13 +10,19 @@ import pandas as pd
 
 from ..base.requirements import check_choice
 from ..core.arrays import Array
-from ..core.baselines import BASELINES, KNOTTED, Baseline
 from ..core.copulas import COPULAS
-from ..core.errors import ERROR_LAWS, ExtremeValue
-from ..core.frailties import FRAILTIES
-from ..core.hazards import ProportionalHazards
-from ..core.location_scale import LocationScale
-from ..core.sampling import EffectSampler, LogFrailty, Population, family_quantile, risk_by_stratum
+from ..core.frailty.distributions import FRAILTIES
+from ..core.parametric.baselines import BASELINES, KNOTTED, Baseline
+from ..core.parametric.error_distributions import ERROR_LAWS, ExtremeValue
+from ..core.parametric.hazards import ProportionalHazards
+from ..core.parametric.location_scale import LocationScale
+from ..core.sampling.times import (
+    EffectSampler,
+    LogFrailty,
+    Population,
+    family_quantile,
+    risk_by_stratum,
+)
 from ..models.knots import read_knots
 from .follow_up import observe
 from .layout import Layout, read_params

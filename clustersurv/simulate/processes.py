@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.requirements import check_choice
-from ..core import processes
 from ..core.arrays import Array
+from ..core.gee import exponential_processes as processes
 from .layout import read_count
 
 _COLUMNS = ("id", "occasion", "time", "status", "censor_time")

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from clustersurv.base.intervals import _within
-from clustersurv.core.constraints import Subspace
-from clustersurv.core.likelihood import Bounds, Evaluation, Likelihood, ParameterSpace
-from clustersurv.core.newton import maximise
-from clustersurv.core.profile import Profile
+from clustersurv.core.optimise.constraints import Subspace
+from clustersurv.core.optimise.likelihood import Bounds, Evaluation, Likelihood, ParameterSpace
+from clustersurv.core.optimise.newton import maximise
+from clustersurv.core.optimise.profile import Profile
 
 INFORMATION = np.array([[50.0, 45.0], [45.0, 50.0]])
 SPREAD = np.sqrt(np.linalg.inv(INFORMATION)[1, 1])

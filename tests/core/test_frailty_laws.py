@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, special, stats
 
-from clustersurv.core.frailties import FRAILTIES
+from clustersurv.core.frailty.distributions import FRAILTIES
 from support import numerical_gradient
 
 NEW = ["lognormal", "invgauss", "stable"]

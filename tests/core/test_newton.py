@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from clustersurv.core.constraints import Subspace
-from clustersurv.core.likelihood import Evaluation, Likelihood, ParameterSpace
-from clustersurv.core.newton import maximise
+from clustersurv.core.optimise.constraints import Subspace
+from clustersurv.core.optimise.likelihood import Evaluation, Likelihood, ParameterSpace
+from clustersurv.core.optimise.newton import maximise
 
 
 class Toy(Likelihood):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import clustersurv as cs
 from cases import parametrize
-from clustersurv.core import pilot
+from clustersurv.core.optimise import warm_start as pilot
 from support import clustered, ignoring
 
 

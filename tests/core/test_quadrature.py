@@ -9,15 +9,15 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import clustersurv as cs
-from clustersurv.core import quadrature, random_effect
-from clustersurv.core.baselines import Exponential, Weibull
-from clustersurv.core.densities import NormalDensity
-from clustersurv.core.errors import ExtremeValue, Logistic, Normal
-from clustersurv.core.frailties import Gamma
-from clustersurv.core.hazards import ProportionalHazards
-from clustersurv.core.location_scale import LocationScale
-from clustersurv.core.newton import maximise
-from clustersurv.core.random_effect import RandomEffect
+from clustersurv.core.frailty import quadrature, random_effect
+from clustersurv.core.frailty.densities import NormalDensity
+from clustersurv.core.frailty.distributions import Gamma
+from clustersurv.core.frailty.random_effect import RandomEffect
+from clustersurv.core.optimise.newton import maximise
+from clustersurv.core.parametric.baselines import Exponential, Weibull
+from clustersurv.core.parametric.error_distributions import ExtremeValue, Logistic, Normal
+from clustersurv.core.parametric.hazards import ProportionalHazards
+from clustersurv.core.parametric.location_scale import LocationScale
 from clustersurv.core.rows import Rows
 from support import clustered, numerical_gradient
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from clustersurv.core import spans
-from clustersurv.core.partial import TIES, PartialLikelihood
+from clustersurv.core.cox.partial import TIES, PartialLikelihood
 from clustersurv.core.risk_sets import RiskSets
 from clustersurv.core.rows import Rows
 from clustersurv.exceptions import DataError

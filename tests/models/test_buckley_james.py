@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from clustersurv.core import joint_imputation
+from clustersurv.core.least_squares import joint_imputation
 from support import clustered, ignoring, reference
 
 STORED = reference("bivariate")

@@ -7,8 +7,8 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from clustersurv.core.em import expectation_maximisation
-from clustersurv.core.newton import maximise
+from clustersurv.core.frailty.em import expectation_maximisation
+from clustersurv.core.optimise.newton import maximise
 from support import female_rats, ignoring
 
 FORMULA = "time + status ~ x + z | g"

@@ -11,7 +11,7 @@ from scipy import integrate
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from clustersurv.core.baselines import KNOTTED
+from clustersurv.core.parametric.baselines import KNOTTED
 from support import clustered, numerical_gradient
 
 KIDNEY = "time + status ~ age + female"

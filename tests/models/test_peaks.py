@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from clustersurv.core.newton import maximise
+from clustersurv.core.optimise.newton import maximise
 from support import clustered, numerical_gradient
 
 LAWS = ["gamma", "lognormal", "invgauss"]

@@ -6,8 +6,8 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
+from clustersurv.core.gee.working_correlation import STRUCTURES, Series
 from clustersurv.core.segments import Segments
-from clustersurv.core.working_correlation import STRUCTURES, Series
 from support import clustered, ignoring, numerical_gradient, reference
 
 CASES = reference("gee")

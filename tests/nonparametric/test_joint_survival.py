@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import clustersurv as cs
 from clustersurv.base.replicates import run_replicates
-from clustersurv.core import pair_counts
-from clustersurv.core.burke import burke_masses
+from clustersurv.core.nonparametric import pair_counts
+from clustersurv.core.nonparametric.burke import burke_masses
 from support import ignoring, reference
 
 CASES = {name: case for name, case in reference("bivariate").items() if "survival_" in name}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...base.requirements import check_choice
 from ...core.arrays import Array, legendre_rule, quadratic_form, weighted_gram
-from ...core.baselines import BASELINES, Baseline, LogTerm
+from ...core.parametric.baselines import BASELINES, Baseline, LogTerm
 from ...exceptions import DataError
 from ..covariates import read_covariates
 from .information import Information

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, inverse
-from ...core.hazards import ProportionalHazards
-from ...core.independent import IndependentRows
-from ...core.newton import maximise
+from ...core.optimise.newton import maximise
+from ...core.parametric.hazards import ProportionalHazards
+from ...core.parametric.independent import IndependentRows
 from ...core.rows import Rows
 from ...core.special import log_failure_of_log
 from ...models.independent import POINTS

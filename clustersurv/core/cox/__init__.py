@@ -1,0 +1,1 @@
+"""Partial likelihoods, their baselines and their checks."""

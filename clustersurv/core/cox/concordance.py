@@ -1,0 +1,90 @@
+"""Concordance between a risk score and the order of events, in O(n log n)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..risk_sets import RiskSets
+from ..segments import stable_order, sum_by, unsort
+
+
+class PairCounts(NamedTuple):
+    """Weighted pairs of an event and a row known to outlive it, and the error of their ratio."""
+
+    concordant: float
+    discordant: float
+    tied: float
+    estimate: float
+    se: float
+
+
+_NO_PAIRS = PairCounts(0.0, 0.0, 0.0, np.nan, np.nan)
+
+
+def _lower_and_equal(x: Array, y: Array, weights: Array, at_x: Array, at_y: Array) -> Array:
+    """For each query, weigh the points with ``x < at_x``: those with y below, at, and any.
+
+    The points are partitioned by each bit of y in turn, from the top, while every query follows
+    the range of points that share its own leading bits (a wavelet matrix).
+    """
+    order = stable_order(x)
+    y, weights = y[order], weights[order]
+    stop = np.searchsorted(x[order], at_x)
+    start, lower = np.zeros(len(stop), np.intp), np.zeros(len(stop))
+    everything = np.append(0, np.cumsum(weights))[stop]
+    for bit in reversed(range(int(max(y.max(), at_y.max())).bit_length())):
+        is_zero, goes_up = (y >> bit) & 1 == 0, (at_y >> bit) & 1 == 1
+        zeros, mass = np.append(0, np.cumsum(is_zero)), np.append(0, np.cumsum(weights * is_zero))
+        lower += goes_up * (mass[stop] - mass[start])
+        start, stop = (np.where(goes_up, zeros[-1] + i - zeros[i], zeros[i]) for i in (start, stop))
+        y, weights = (np.concatenate([a[is_zero], a[~is_zero]]) for a in (y, weights))
+    mass = np.append(0, np.cumsum(weights))
+    return np.array([lower, mass[stop] - mass[start], everything])
+
+
+def concordance(sets: RiskSets, risk: Array, weights: Array, clusters: Array) -> PairCounts:
+    """Compare each event with those at risk who do not fail then; ties in risk count a half.
+
+    Arrays are in the input's order. The error is the infinitesimal jackknife over clusters, and
+    is NaN if the pairs all lie in one.
+    """
+    if sets.n_events == 0:
+        return _NO_PAIRS
+    risk, weights, clusters = risk[sets.order], weights[sets.order], clusters[sets.order]
+    order = np.argsort(risk)
+    rises = np.diff(risk[order], prepend=-np.inf) > 1e-12 * np.abs(risk).max()
+    rank = unsort(np.cumsum(rises) - 1, order)
+    events = slice(sets.n_events)
+    when = sets.last[events]
+    # A row outlives the event times from `first` up to, but not including, `until`.
+    until = sets.last + (np.arange(len(risk)) >= sets.n_events)
+    edges, ranks = np.append(sets.first, until), np.tile(rank, 2)
+
+    lower, equal, total = _lower_and_equal(
+        edges, ranks, np.append(weights, -weights), when + 1, rank[events]
+    )
+    as_event = np.array([lower, total - lower - equal, equal])
+    ends = _lower_and_equal(when, rank[events], weights[events], edges, ranks)
+    lower, equal, total = ends[:, len(risk) :] - ends[:, : len(risk)]
+    involved = np.array([total - lower - equal, lower, equal])
+    involved[:, events] += as_event
+
+    concordant, discordant, tied = as_event @ weights[events]
+    pairs = concordant + discordant + tied
+    # With fractional weights, sums that cancel leave rounding error where there is no pair.
+    if pairs <= 1e-14 * weights[events].sum() * weights.max(initial=0.0):
+        return _NO_PAIRS
+    estimate = (concordant + tied / 2) / pairs
+    influence = weights * (involved[0] + involved[2] / 2 - estimate * involved.sum(axis=0)) / pairs
+    # In a stratum that lies within one cluster, both members of a pair would count it.
+    strata = sets.strata[sets.last]
+    some_cluster = np.zeros(strata.max() + 1, clusters.dtype)
+    some_cluster[strata] = clusters
+    is_shared = sum_by(strata, clusters != some_cluster[strata]) > 0
+    influence[~is_shared[strata]] /= 2
+    compared = clusters[involved.sum(axis=0) * weights > 1e-12 * pairs]
+    se = np.linalg.norm(sum_by(clusters, influence)) if np.ptp(compared) else np.nan
+    return PairCounts(*map(float, (concordant, discordant, tied, estimate, se)))

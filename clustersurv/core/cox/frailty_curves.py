@@ -1,0 +1,91 @@
+"""Step curves under a shared frailty, and their errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, few_at_a_time
+from ..effects import Effects
+from .baseline import StepBaseline, located_baseline, typical_log_risks, with_exact_logs
+from .frailty import Jumps, Profiled
+from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets
+from .step_curves import StepCurves, quantile_level
+from .varying_curves import RowBaselines
+
+
+def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
+    """Return the cumulative hazard at a frailty of one. Its errors are found per prediction."""
+    model = jumps.model
+    log_jumps, shift = model.steps.softmax(jumps.unscaled_logs)[0], None
+    if isinstance(model.sets, ScaledRiskSets):
+        shift = typical_log_risks(model.partial, coefficients)
+        log_jumps += model.sets.by_stratum.repeat(shift)
+    cumhaz = model.sets.by_stratum.cumsum(np.exp(np.clip(log_jumps, -MAX_LOG_RISK, MAX_LOG_RISK)))
+    baseline = located_baseline(
+        model.partial, coefficients, cumhaz, np.zeros(0), np.zeros((0, 0)), None
+    )
+    return baseline if shift is None else with_exact_logs(baseline, shift, log_jumps)
+
+
+@dataclass(frozen=True)
+class FrailtyStepCurves(StepCurves):
+    """Step curves averaged over a cluster effect: the first one, if there are no ``clusters``."""
+
+    effects: Effects
+    clusters: Array | None
+
+    def averaged(self, rows: Array, index: Array) -> tuple[Array, Array]:
+        """Return the cumulative hazard at event times, and its derivative by the log risk."""
+        plain = super()._at_events(rows, index)
+        own = np.zeros(len(rows), np.intp) if self.clusters is None else self.clusters[rows]
+
+        def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
+            cumhaz = plain[cells] * np.exp(shift)
+            return cumhaz, cumhaz
+
+        with np.errstate(all="ignore"):
+            return self.effects.average(own, conditional)
+
+    def _at_events(self, rows: Array, index: Array) -> Array:
+        return self.averaged(rows, index)[0]
+
+    def quantile(self, rows: Array, probabilities: Array) -> Array:
+        counts = np.zeros(len(rows), np.intp)
+        for cells, segments, index in self._whole_curves(rows):
+            level = segments.repeat(quantile_level(probabilities[cells]))
+            counts[cells] = segments.sum(
+                1.0 * (self._at_events(segments.repeat(rows[cells]), index) < level)
+            )
+        return self._at_index(rows, counts)
+
+
+def log_hazard_sensitivity(
+    profiled: Profiled, index: Array, clusters: Array | None, baseline: StepBaseline
+) -> tuple[Array, Array]:
+    """Take the log baseline at event times, plus the log mean frailty of any given clusters.
+
+    Return its variance were the parameters known, and its gradient by the working parameters.
+    """
+    jumps, model = profiled.jumps, profiled.model
+    by_stratum, time = model.sets.by_stratum, model.steps.owner
+    known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
+    for some in few_at_a_time(len(index), len(jumps.risk), 1 << 19):
+        if isinstance(baseline, RowBaselines):
+            weights = baseline.weights(index[some], model.sets.count)[:, time]
+        else:
+            last = index[some, None]
+            weights = 1.0 * ((time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]]))
+        with np.errstate(divide="ignore"):
+            logs = jumps.unscaled_logs + np.log(weights)
+        by_jump = np.exp(logs - logs.max(axis=1, keepdims=True))
+        by_jump /= by_jump.sum(axis=1, keepdims=True)
+        if clusters is not None:
+            chosen = (clusters[some, None] == model.present) / jumps.law.d_h
+            by_jump += jumps.spread(chosen * jumps.law.d_hh)
+            gradient[:-1, some] = profiled.slopes @ (chosen * jumps.law.d_hh).T
+            gradient[-1, some] = chosen @ np.nan_to_num(jumps.law.d_h_theta)
+        known[some] = np.einsum("ks,ks->k", by_jump, jumps.solve(by_jump, 1e-6))
+        gradient[:, some] -= profiled.response @ by_jump.T
+    return known, gradient

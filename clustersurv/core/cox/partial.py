@@ -1,0 +1,153 @@
+"""Cox's partial likelihood, under any rule for ties."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, weighted_gram
+from ..optimise.likelihood import Evaluation, Likelihood
+from ..optimise.scaling import standardise
+from ..parametric.links import LOG, Link
+from ..risk_sets import RiskSets
+from ..rows import Rows
+from ..segments import sum_by
+from .exact_ties import EXACT_TIES, TiedTerms
+from .risk_set_sums import StepLayout, Steps
+
+TIES = ("efron", "breslow", "exact", "marginal")
+
+
+class PartialLikelihood(Likelihood):
+    """The product over event times of the chance that those who failed were the ones to fail."""
+
+    def __init__(self, rows: Rows, sets: RiskSets, ties: str, link: Link = LOG) -> None:
+        self.rows, self.sets, self.ties, self.link = rows, sets, ties, link
+        exog = rows.exog.take(sets.order, axis=1)
+        self.offset = None if rows.offset is None else rows.offset[sets.order]
+        # Each stratum's own centre cancels, and taking it out keeps the information's digits.
+        self.centres = np.zeros((len(exog), sets.by_stratum.count))
+        self.offset_centres = np.zeros(sets.by_stratum.count)
+        if link == LOG:
+            self.centres = self._centre(exog)
+        if self.offset is not None:
+            self.offset_centres = self._centre(self.offset[None])[0]
+        self.exog, self.space = standardise(exog, None)
+        self.weights = None if rows.weights is None else rows.weights[sets.order]
+        self.tied = EXACT_TIES[ties](sets) if ties in EXACT_TIES else None
+        skipped = None if self.tied is None else self.tied.skipped
+        self.layout = StepLayout(sets, self.weights, ties == "efron", skipped)
+
+    def _centre(self, columns: Array) -> Array:
+        strata = self.sets.by_stratum
+        if strata.count == 1:
+            centres = columns.mean(axis=1, keepdims=True)
+            columns -= centres
+        else:
+            own = strata.owner[self.sets.last]
+            centres = sum_by(own, columns, strata.count) / np.bincount(own)
+            columns -= centres.take(own, axis=1)
+        return centres
+
+    @property
+    def has_outlier(self) -> bool:
+        """Whether some covariate's sum of squares owes over a tenth to one row."""
+        return bool((np.einsum("pn,pn->p", self.exog, self.exog) < 10).any())
+
+    def start(self) -> Array:
+        return np.zeros(self.space.size)
+
+    def at(self, params: Array) -> PartialTerms:
+        """Return the likelihood's pieces at these coefficients."""
+        return PartialTerms(self, params)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        terms = self.at(params)
+        if not np.isfinite(terms.value):
+            return Evaluation.impossible(len(params))
+        information = terms.information()
+        if self.link.power:
+            information += self.link.power * weighted_gram(terms.exog, terms.martingale)
+        return Evaluation(terms.value, terms.exog @ terms.martingale, -information)
+
+    def expected_events(self, params: Array) -> Array:
+        slope = self.sets.scatter(self.at(params).martingale, len(self.rows))
+        return np.maximum(self.rows.status - slope / self.rows.case_weights, 0.0)
+
+    def row_scores(self, params: Array) -> Array:
+        return self.sets.scatter(self.at(params).score_residuals(), len(self.rows))
+
+    def scores(self, params: Array) -> Array:
+        if self.rows.groups is None:
+            return self.row_scores(params)
+        groups = self.rows.groups
+        return sum_by(groups[self.sets.order], self.at(params).score_residuals(), groups.max() + 1)
+
+
+class PartialTerms:
+    """The steps and the exactly treated ties together. Rows are in the risk sets' order."""
+
+    def __init__(self, likelihood: PartialLikelihood, params: Array) -> None:
+        self.sets, self.tied = likelihood.sets, likelihood.tied
+        if self.tied is not None and len(self.tied.times) == 0:
+            self.tied = None
+        self.eta, self.exog = likelihood.link.apply(params, likelihood.exog, likelihood.offset)
+        self.steps = Steps(likelihood.layout, self.eta, self.exog)
+
+    def _tied_terms(self, factor: Array) -> TiedTerms:
+        assert self.tied is not None
+        rows = self.tied.rows
+        return self.tied.terms(self.eta[rows], self.exog[:, rows], factor[self.tied.times])
+
+    @cached_property
+    def _exact(self) -> TiedTerms:
+        return self._tied_terms(np.ones(self.sets.count))
+
+    @cached_property
+    def _expected(self) -> Array:
+        return self.steps.expected()
+
+    @cached_property
+    def value(self) -> float:
+        """The partial log-likelihood."""
+        return self.steps.value + (0.0 if self.tied is None else self._exact.value)
+
+    @cached_property
+    def martingale(self) -> Array:
+        """The derivative by each row's log risk: its weight times observed minus expected."""
+        slope = -self._expected
+        slope[: self.sets.n_events] += self.steps.layout.event_weights
+        if self.tied is not None:
+            slope += sum_by(self.tied.rows, self._exact.slope, len(slope))
+        return slope
+
+    def information(self, factor: Array | None = None) -> Array:
+        """Return the information, with each event time's share multiplied by ``factor``."""
+        expected = self._expected if factor is None else self.steps.expected(factor)
+        matrix = self.steps.information(expected, factor)
+        if self.tied is not None:
+            matrix += (self._exact if factor is None else self._tied_terms(factor)).information
+        return matrix
+
+    def score_residuals(self, factor: Array | None = None) -> Array:
+        """Return each row's share of the score, times its weight: (p, rows)."""
+        scores = self.steps.score_residuals(factor)
+        if self.tied is not None:
+            slope = self._exact.slope
+            cells = self.tied.centred(self.exog[:, self.tied.rows], slope) * slope
+            if factor is not None:
+                cells *= self.tied.cells.repeat(factor[self.tied.times])
+            scores += sum_by(self.tied.rows, cells, scores.shape[1])
+        return scores
+
+    def schoenfeld(self) -> Array:
+        """Return each event's covariates minus what its risk set expected: (p, events)."""
+        ties, mass = self.sets.ties, self.steps.layout.mass
+        events = self.exog[:, : self.sets.n_events]
+        mean = ties.sum(events) / ties.sizes
+        mean[:, mass > 0] = self.steps.expected_exog[:, mass > 0] / mass[mass > 0]
+        if self.tied is not None:
+            score = self.tied.cells.sum(self.exog[:, self.tied.rows] * self._exact.slope)
+            mean[:, self.tied.times] -= score / self.tied.events
+        return events - ties.repeat(mean)

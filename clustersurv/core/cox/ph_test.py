@@ -1,0 +1,209 @@
+"""Scores for adding x * g(t) to a proportional-hazards model, at a coefficient of zero."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...exceptions import DataError
+from ..arrays import Array, inverse
+from ..optimise.likelihood import Likelihood, ParameterSpace
+from ..parametric.family import StratumParameters
+from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
+from ..risk_sets import RiskSets, widened
+from ..rows import Rows
+from ..segments import Segments, sum_by
+from .partial import PartialLikelihood
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+Transform = Callable[[Array], Array]
+
+
+class Extended(NamedTuple):
+    """Derivatives of a model with p more parameters, one for each covariate's trend."""
+
+    gradient: Array
+    information: Array
+    scores: Callable[[], Array]  # by cluster
+    trends: Array  # the positions of the added parameters
+
+
+def _share_failed(sets: RiskSets, weights: Array) -> Array:
+    """Return one minus the Kaplan-Meier curve, which starts afresh wherever it reaches zero.
+
+    With late entry it can do so before the last event, and would then stay level. Each stretch
+    takes a part of the range in proportion to its events.
+    """
+    at_risk, events = sets.sums(weights)
+    all_fail = sets.sums(np.ones(len(weights)))[0] == sets.ties.sizes
+    stretches = Segments.of_runs(np.cumsum(all_fail) - all_fail)
+    with np.errstate(divide="ignore"):
+        steps = np.log1p(-np.where(all_fail, 1.0, np.minimum(events / at_risk, 1.0)))
+    shares = stretches.sum(events) / events.sum()
+    survival = np.exp(stretches.cumsum(steps))
+    return stretches.repeat(np.cumsum(shares)) - stretches.repeat(shares) * survival
+
+
+def time_transform(rows: Rows, kind: str) -> Transform:
+    """Return g: time, its log, its mid-rank, or the pooled share that has failed before it."""
+    if kind == "km":
+        sets = RiskSets(rows.time, rows.status, rows.entry)
+        failed = np.append(0, _share_failed(sets, rows.case_weights[sets.order]))
+        return lambda times: failed[np.searchsorted(widened(sets.times), times)]
+    if kind == "rank":
+        order = np.argsort(rows.time)
+        ordered, counted = rows.time[order], np.append(0, np.cumsum(rows.case_weights[order]))
+
+        def mid_rank(times: Array) -> Array:
+            before = counted[np.searchsorted(widened(ordered), times)]
+            return (before + counted[np.searchsorted(ordered, widened(times), "right")] + 1) / 2
+
+        return mid_rank
+    return np.log if kind == "log" else np.asarray
+
+
+def is_estimable(information: Array, count: int) -> bool:
+    """Say whether the last ``count`` parameters have more than rounding error for information."""
+    own, cross = information[:-count, :-count], information[:-count, -count:]
+    left = information[-count:, -count:] - cross.T @ inverse(own) @ cross
+    if not np.isfinite(left).all():
+        return False
+    return bool(np.abs(np.linalg.eigvalsh(left)).min() > 1e-12 * np.abs(information).max())
+
+
+def standardised(transform: Transform, rows: Rows) -> Transform:
+    """Centre and scale g over the event times."""
+    times = rows.time[rows.status]
+    if times.max() <= widened(times.min()):
+        raise DataError("The events all fall at one time, so no effect can be seen to change.")
+    with np.errstate(all="ignore"):
+        at_events = np.asarray(transform(times), dtype=float)
+    if not np.isfinite(at_events).all() or np.ptp(at_events) == 0:
+        raise DataError(
+            "The transform must be finite at the event times, and vary over them. Use "
+            "transform='rank'."
+        )
+    return lambda times: (transform(times) - at_events.mean()) / at_events.std()
+
+
+def partial_trends(likelihood: PartialLikelihood, params: Array, transform: Transform) -> Extended:
+    """Extend a partial likelihood, in which g matters at the event times only."""
+    sets, rows = likelihood.sets, likelihood.rows
+    g, terms = standardised(transform, rows)(sets.times), likelihood.at(params)
+    weighted = terms.schoenfeld() * rows.case_weights[sets.order[: sets.n_events]]
+    cross = terms.information(g)
+
+    def scores() -> Array:
+        by_row = np.vstack([terms.score_residuals(), terms.score_residuals(g)])
+        return sum_by(rows.clusters[sets.order], by_row)
+
+    return Extended(
+        np.append(weighted.sum(axis=1), weighted @ sets.ties.repeat(g)),
+        np.block([[terms.information(), cross], [cross, terms.information(g * g)]]),
+        scores,
+        len(params) + np.arange(len(params)),
+    )
+
+
+class _TrendingHazards(ProportionalHazards):
+    """A family with log hazard ratios x'c g(t), for c = 0 and the given ancillaries only.
+
+    g is constant between the times and entries of a stratum's rows, so the baseline's integrals
+    over those gaps give every derivative exactly. The trending covariates are in ``rows.extras``.
+    """
+
+    def __init__(
+        self, family: ProportionalHazards, ancillary: Array, rows: Rows, g: Transform, count: int
+    ) -> None:
+        super().__init__(family.baseline, family.n_strata)
+        self.plain, self.ancillary = family, ancillary
+        self.positive = np.append(family.positive, np.zeros(count, dtype=bool))
+        ends = [rows.time, np.zeros(len(rows)), *([] if rows.entry is None else [rows.entry])]
+        self._times = np.unique(ends)
+        self._cells = np.unique([self._cell(rows, times) for times in ends])
+        strata, ranks = np.divmod(self._cells, len(self._times))
+        # Each stratum's first cell is time zero, and every other one ends a gap.
+        grid, gap = self._times[ranks], np.flatnonzero(ranks)
+        own = StratumParameters(strata[gap], self.n_strata).of_rows(ancillary)
+        hazard = self.baseline.log_cumhaz(grid[gap - 1], grid[gap])(own)
+        self.g, moments = np.zeros(len(grid)), np.zeros((3 + len(own), len(grid)))
+        self.g[gap] = trend = g(grid[gap])
+        powers = np.vstack([np.ones(len(gap)), trend, trend**2, trend * hazard.gradient])
+        moments[:, gap] = powers * np.exp(hazard.value)
+        self._sums = Segments.of_runs(strata).cumsum(moments)
+
+    def _cell(self, rows: Rows, times: Array) -> Array:
+        strata = 0 if rows.strata is None else rows.strata.astype(np.int64)
+        return strata * len(self._times) + np.searchsorted(self._times, times)
+
+    def _position(self, rows: Rows, times: Array) -> Array:
+        return np.searchsorted(self._cells, self._cell(rows, times))
+
+    def rescaled(self, rows: Rows) -> ProportionalHazards:
+        return self
+
+    def space(self, coefficients: ParameterSpace, rows: Rows) -> ParameterSpace:
+        return coefficients.extended(self.positive)
+
+    def _extend(
+        self, term: HazardTerm, x: Array, mean: Array, cross: Array, variance: Array
+    ) -> HazardTerm:
+        def curvature(weights: Array) -> Array:
+            mixed = (cross * weights) @ x.T
+            own = (x * (weights * variance)) @ x.T
+            return np.block([[term.curvature(weights), mixed], [mixed.T, own]])
+
+        return HazardTerm(term.value, np.vstack([term.gradient, x * mean]), curvature)
+
+    def log_hazard(self, rows: Rows) -> HazardFunction:
+        plain, x = self.plain.log_hazard(rows), rows.extras["trending"]
+        g, none = self.g[self._position(rows, rows.time)], np.zeros(len(rows))
+
+        def term(_: Array) -> HazardTerm:
+            whole = plain(self.ancillary)
+            return self._extend(whole, x, g, np.zeros_like(whole.gradient), none)
+
+        return term
+
+    def log_exposure(self, rows: Rows) -> HazardFunction:
+        plain, x = self.plain.log_exposure(rows), rows.extras["trending"]
+        own = StratumParameters(rows.strata, self.n_strata)
+
+        def term(_: Array) -> HazardTerm:
+            whole, sums = plain(self.ancillary), self._sums[:, self._position(rows, rows.time)]
+            if rows.entry is not None:
+                sums -= self._sums[:, self._position(rows, rows.entry)]
+            means = sums[1:] / np.where(sums[0] > 0, sums[0], 1.0)
+            mean, cross = means[0], own.spread(means[2:])
+            return self._extend(whole, x, mean, cross - mean * whole.gradient, means[1] - mean**2)
+
+        return term
+
+
+def parametric_trends(
+    build: Callable[[Rows, ProportionalHazards], Likelihood],
+    rows: Rows,
+    family: ProportionalHazards,
+    params: Array,
+    columns: list[int],
+    transform: Transform,
+) -> Extended:
+    """Extend a full likelihood of right-censored rows. ``params`` are its working parameters."""
+    exog = rows.exog[columns]
+    trending = (exog - exog.mean(axis=1, keepdims=True)) / exog.std(axis=1, keepdims=True)
+    first = len(rows.exog) + len(family.positive)
+    ancillary, g = params[len(rows.exog) : first], standardised(transform, rows)
+    extended = _TrendingHazards(family.rescaled(rows), ancillary, rows, g, len(columns))
+    likelihood = build(replace(rows, extras={"trending": trending}), extended)
+    point = np.insert(params, first, np.zeros(len(columns)))
+    _, gradient, hessian = likelihood.evaluate(point)
+    used = np.flatnonzero(~likelihood.space.positive | (point > 0))
+    return Extended(
+        gradient[used],
+        -hessian[np.ix_(used, used)],
+        lambda: likelihood.scores(point)[used],
+        first + np.arange(len(columns)),
+    )

@@ -1,0 +1,1 @@
+"""Likelihoods with a random effect shared within clusters."""

@@ -1,0 +1,65 @@
+"""The integral over a normal cluster effect for log-logistic rows that are at risk from an entry.
+
+Such a row's log-likelihood is concave in the effect if the error's hazard is convex, as the normal
+and extreme-value ones are. The logistic hazard levels off, and the integrand can have two modes.
+The grid is therefore placed by bounds that hold everywhere, and not by a search from one mode.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .quadrature import STEP_AT_MODE, ClusterIntegral, Integrand, Unresolved
+
+# The largest first and second derivatives of the logistic hazard.
+_SLOPE, _BEND = 0.25, 1 / np.sqrt(108)
+_CELLS = 12
+_MOST_SCANS = 30
+
+
+class LogisticEntryIntegral(ClusterIntegral):
+    """For the logistic ``LocationScale`` with one sigma, and a normal density."""
+
+    def _grids(self, eta: Array, ancillary: Array, scale: float, fall: float) -> Array:
+        rows, sigma = self.rows, ancillary[0]
+        assert rows.entry is not None
+        span = np.where(rows.entry > 0, np.log(rows.time / rows.entry) / sigma, np.inf)
+        bends = _SLOPE * rows.status + np.minimum(_SLOPE, _BEND * span)
+        # No probability exceeds one, and no hazard 1 / (sigma t).
+        ceilings = np.where(rows.exact, -np.log(sigma * rows.time), 0.0)
+        return np.hstack(
+            [
+                _scan(
+                    self._log_integrand(function, segments, eta[some], ancillary, scale),
+                    segments.sum(ceilings[some]),
+                    1 + (scale / sigma) ** 2 * segments.sum(bends[some]),
+                    fall,
+                )
+                for some, segments, function in self._blocks
+            ]
+        )
+
+
+def _scan(integrand: Integrand, ceiling: Array, curvature: Array, fall: float) -> Array:
+    """Return each cluster's lowest node, highest node and widest step.
+
+    The log integrand is under ``ceiling - z**2 / 2``, and its second derivative is above
+    ``-curvature``. Each scan drops the outer cells in which it cannot come near its top.
+    """
+    top = integrand(np.zeros(len(ceiling)))[0]
+    high = np.sqrt(2 * (ceiling - top + fall))
+    if not np.isfinite(high + curvature).all():
+        raise Unresolved
+    low = -high
+    for _ in range(_MOST_SCANS):
+        width = (high - low) / _CELLS
+        values = np.array([integrand(low + k * width)[0] for k in range(_CELLS + 1)])
+        top = np.maximum(top, values.max(axis=0))
+        most = np.maximum(values[:-1], values[1:]) + curvature * width**2 / 8
+        matters = ~(most < top - fall)
+        below, above = matters.argmax(axis=0), matters[::-1].argmax(axis=0)
+        low, high = low + below * width, high - above * width
+        if (below + above < _CELLS // 3).all():
+            break
+    return np.array([low, high, STEP_AT_MODE / np.sqrt(curvature)])

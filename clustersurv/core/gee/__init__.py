@@ -1,0 +1,1 @@
+"""Generalised estimating equations for series of times."""

@@ -1,0 +1,1 @@
+"""Estimates and tests without a regression model."""

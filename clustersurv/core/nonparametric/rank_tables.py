@@ -1,0 +1,118 @@
+"""The tables of a rank test: events and numbers at risk, by group and event time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, weighted_gram
+from ..risk_sets import RiskSets
+from ..rows import Rows
+from ..segments import sum_by
+
+
+def sum_terms(codes: Array, gain: Array, loss: Array, count: int) -> Array:
+    """Sum ``gain - loss`` by code, giving exactly zero where the two cancel.
+
+    A chi-square is a ratio, so it would blow rounding error up to a plausible value.
+    """
+    gains, losses = sum_by(codes, gain, count), sum_by(codes, loss, count)
+    return np.where(np.abs(gains - losses) > 1e-12 * (gains + losses), gains - losses, 0.0)
+
+
+class RankTables:
+    """One table per event time of each stratum.
+
+    Attributes
+    ----------
+    at_risk, failing : totals, one per table
+    shares, observed : (groups, tables), each group's share of those at risk, and its events
+    spread : the factor d (n - d) / (n - 1) of the hypergeometric covariance
+    """
+
+    def __init__(self, rows: Rows, group: Array, count: int) -> None:
+        self._sets = sets = RiskSets.of(rows)
+        self._group, self._weights = group[sets.order], rows.case_weights[sets.order]
+        self.shares, self.observed = np.empty((2, count, sets.count))
+        for j in range(count):
+            self.shares[j], self.observed[j] = sets.sums(self._weights * (self._group == j))
+        self.at_risk, self.failing = self.shares.sum(axis=0), self.observed.sum(axis=0)
+        self.shares /= self.at_risk
+        self._hazard = np.minimum(self.failing / self.at_risk, 1.0)
+        survivors = self.at_risk - self.failing
+        self.spread = self.failing * survivors / np.maximum(self.at_risk - 1, 1)
+
+    @property
+    def informative(self) -> Array:
+        """Mask of the tables with a survivor and more than one group."""
+        return (self._hazard < 1) & (self.shares.max(axis=0) < 1)
+
+    def time_weights(self, test: str) -> Array:
+        """Return the weight that a test gives each table."""
+        if test == "gehan":
+            return self.at_risk
+        if test == "tarone_ware":
+            return np.sqrt(self.at_risk)
+        if test == "peto":
+            with np.errstate(divide="ignore"):
+                previous = np.roll(np.log1p(-self._hazard), 1)
+            previous[self._sets.by_stratum.starts] = 0.0
+            return np.exp(self._sets.by_stratum.cumsum(previous))
+        return np.ones(self._sets.count)
+
+    def score(self, weights: Array) -> Array:
+        """Return each group's weighted sum of observed less expected events."""
+        return (self.observed - self.shares * self.failing) @ weights
+
+    def covariance(self, weights: Array) -> Array:
+        """Return the hypergeometric covariance of the score."""
+        matrix = -weighted_gram(self.shares, weights**2 * self.spread)
+        # Rows sum to zero. That gives the diagonal without subtracting p**2 from p.
+        np.fill_diagonal(matrix, 0.0)
+        return matrix - np.diag(matrix.sum(axis=1))
+
+    def cluster_scores(self, weights: Array, clusters: Array) -> Array:
+        """Split the score among clusters, as (groups, clusters): sums of score residuals."""
+        sets, count = self._sets, int(clusters.max()) + 1
+        codes, is_event = clusters[sets.order], np.arange(len(sets.order)) < sets.n_events
+        scores = np.empty((len(self.shares), count))
+        for j, share in enumerate(self.shares):
+            member = self._group == j
+            contrast = weights * np.array([1 - share, share])
+            jump, drift = (
+                contrast[:, sets.last] * is_event,
+                sets.accumulate(contrast * self._hazard),
+            )
+            gain, loss = np.where(member, [jump[0], drift[0]], [drift[1], jump[1]]) * self._weights
+            scores[j] = sum_terms(codes, gain, loss, count)
+        return scores
+
+    def zelen(self) -> tuple[float, int, float]:
+        """Add up the tables' own chi-squares and degrees of freedom.
+
+        The third value is the share of their cells in which less than one subject is expected.
+        """
+        used = self.informative
+        shares, failing = self.shares[:, used], self.failing[used]
+        present = shares > 0
+        squares = (self.observed[:, used] - shares * failing) ** 2 / self.spread[used]
+        margins = failing, self.at_risk[used] - failing
+        sparse = np.mean([(shares * margin)[present] < 1 for margin in margins])
+        statistic = np.sum(squares[present] / shares[present])
+        return float(statistic), int(present.sum() - used.sum()), float(sparse)
+
+
+def subject_scores(rows: Rows, test: str) -> Array:
+    """Score each unweighted row against its stratum: high for an early event.
+
+    The modified log-rank score is minus infinity where the product-limit curve reaches zero.
+    """
+    sets = RiskSets.of(rows)
+    at_risk, failing = sets.sums(np.ones(len(sets.order)))
+    is_event = np.arange(len(sets.order)) < sets.n_events
+    if test == "gehan":
+        return sets.scatter(is_event * at_risk[sets.last] - sets.accumulate(failing), len(rows))
+    hazard = failing / at_risk
+    if test == "modified_logrank":
+        with np.errstate(divide="ignore"):
+            hazard = -np.log1p(-hazard)
+    return sets.scatter(is_event - sets.accumulate(hazard), len(rows))

@@ -1,0 +1,114 @@
+"""Hazards that are constant on intervals: events over exposure, for several curves at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..cluster_sweep import sum_of_squares
+from ..risk_sets import RiskSets, widened
+from ..rows import Rows
+from ..segments import Segments, sum_by
+from ..spans import Spans
+
+
+@dataclass(frozen=True)
+class StepRates:
+    """The steps of every curve, end to end."""
+
+    curves: Array
+    start: Array
+    stop: Array
+    n_events: Array
+    exposure: Array
+    rise: Array  # of the cumulative hazard over the step
+    count_variance: Array  # of the events less those expected
+
+    def cumhaz(self) -> Array:
+        """Return the cumulative hazard at the end of each step."""
+        return Segments.of_runs(self.curves).cumsum(self.rise)
+
+    def cumhaz_at(self, times: Array, curves: Array) -> Array:
+        """Interpolate the cumulative hazard, which is level outside a curve's steps."""
+        grid = np.unique(self.start)
+        stride = len(grid) + 1
+        keys = self.curves.astype(np.int64) * stride + np.searchsorted(grid, self.start)
+        wanted = curves.astype(np.int64) * stride + np.searchsorted(grid, times, side="right")
+        step = np.searchsorted(keys, wanted) - 1
+        width = (self.stop - self.start)[step]
+        ahead = np.clip(self.stop[step] - times, 0.0, width) / np.where(width > 0, width, 1.0)
+        started = (step >= 0) & (self.curves[step] == curves)
+        return np.where(started, self.cumhaz()[step] - ahead * self.rise[step], 0.0)
+
+
+def at_event_times(rows: Rows, units: Array | None, origins: Array) -> StepRates:
+    """Breslow's steps, each ending at an event time. A curve's first starts at its origin."""
+    sets = RiskSets.of(rows)
+    weights = rows.case_weights[sets.order]
+    n_risk, n_events = sets.sums(weights)
+    start = np.where(sets.by_stratum.rank > 0, np.roll(sets.times, 1), origins[sets.strata])
+    rise, variance = n_events / n_risk, n_events
+    if units is not None:
+        failed, nothing = weights * rows.status[sets.order], np.zeros(len(weights))
+        changes = [
+            (sets.first, nothing, weights),
+            (sets.last, failed, nothing),
+            (sets.last + 1, -failed, -weights),
+        ]
+        variance = sum_of_squares(units[sets.order], changes, rise, sets.strata)
+    exposure = n_risk * (sets.times - start)
+    return StepRates(sets.strata, start, sets.times, n_events, exposure, rise, variance)
+
+
+def _snapped(times: Array, edges: Array) -> Array:
+    """Move the times that tie with an edge onto it."""
+    edge = edges[np.searchsorted(edges, widened(times), side="right") - 1]
+    return np.where(times <= widened(edge), edge, times)
+
+
+def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -> StepRates:
+    """Steps on [0, b1), [b1, b2), ..., cut to the follow-up of each of ``count`` curves."""
+    edges = np.concatenate([[0.0], breaks, [np.inf]])
+    curves = rows.stratum_codes
+    time = _snapped(rows.time, edges)
+    entry = np.zeros(len(rows)) if rows.entry is None else _snapped(rows.entry, edges)
+    first = np.searchsorted(edges, entry, side="right") - 1
+    last = np.searchsorted(edges, time, side="right") - 1
+    # A row censored on a break adds nothing to the later step.
+    last = np.maximum(last - (~rows.status & (time == edges[last])), first)
+
+    order = np.argsort(curves)
+    by_curve = Segments(np.bincount(curves, minlength=count))
+    lowest = by_curve.min(first[order])
+    steps = Segments(by_curve.max(last[order]) - lowest + 1)
+    interval = steps.repeat(lowest) + steps.rank
+    start = np.maximum(edges[interval], steps.repeat(by_curve.min(entry[order])))
+    stop = np.minimum(edges[interval + 1], steps.repeat(by_curve.max(time[order])))
+    shift = (steps.starts - lowest)[curves]
+    first, last = first + shift, last + shift
+
+    # A row lives through part of its first step, part of its last, and all of those between.
+    weights, goes_on = rows.case_weights, last > first
+    head = weights * (np.minimum(time, stop[first]) - entry)
+    tail = weights * goes_on * (time - start[last])
+    inner = last > first + 1
+    through = Spans(first[inner] + 1, last[inner] - 1, steps.length).cover(weights[inner])
+    exposure = sum_by(first, head, steps.length) + sum_by(last, tail, steps.length)
+    exposure += through * (stop - start)
+    failed = weights * rows.status
+    n_events = sum_by(last, failed, steps.length)
+    hazard = n_events / np.where(exposure > 0, exposure, np.inf)
+    rise = hazard * (stop - start)
+    rates = StepRates(steps.owner, start, stop, n_events, exposure, rise, n_events)
+    if units is None:
+        return rates
+    early, late = -hazard[first] * head, failed - hazard[last] * tail
+    changes = [
+        (first, early, np.zeros(len(rows))),
+        (first + 1, -early, weights * inner),
+        (last, late, -weights * inner),
+        (last + 1, -late, np.zeros(len(rows))),
+    ]
+    return replace(rates, count_variance=sum_of_squares(units, changes, rise, steps.owner))

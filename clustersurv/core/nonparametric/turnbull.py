@@ -1,0 +1,152 @@
+"""The nonparametric maximum likelihood distribution of interval-censored times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..isotonic import isotonic
+from ..risk_sets import rank_times, widened
+from ..segments import sum_by, unsort
+
+MAXITER = 2000
+# How far the greatest derivative towards a cell may exceed its value at the maximum.
+_TOLERANCE = 1e-10
+_HALVINGS = 30
+# As a share of the lightest row's weight, which is the least probability that a row can have.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Masses:
+    """The cells (left, right] that have mass, in order. A cell with equal ends is a point."""
+
+    left: Array
+    right: Array
+    mass: Array
+    llf: float
+    excess: float  # max d_j / N - 1, which is zero at the maximum
+
+    @property
+    def converged(self) -> bool:
+        """Whether the condition for a maximum is met."""
+        return self.excess < _TOLERANCE
+
+    @property
+    def levels(self) -> Array:
+        """Survival before each cell, and then zero."""
+        remaining = np.cumsum(self.mass[::-1])[::-1]
+        return np.append(remaining / remaining[0], 0.0)
+
+    def survival(self, times: Array) -> Array:
+        """Return P(T > t), or NaN strictly inside a cell."""
+        passed = np.searchsorted(self.right, widened(times), side="right")
+        inside = times > widened(np.append(self.left, np.inf)[passed])
+        return np.where(inside, np.nan, self.levels[passed])
+
+    def outline(self) -> tuple[Array, Array]:
+        """Return times and survival to join by lines, broken by NaN inside each cell."""
+        before, after = self.levels[:-1], self.levels[1:]
+        inside = np.where(self.left < self.right, np.nan, before)
+        time = np.append(0.0, np.column_stack([self.left, self.right, self.right]))
+        survival = np.append(1.0, np.column_stack([before, inside, after]))
+        return time[np.isfinite(time)], survival[np.isfinite(time)]
+
+
+def innermost_cells(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the ends of the cells that can have mass, and each row's run ``start:stop``."""
+    order, ranks, times = rank_times(np.concatenate([lower, upper]))
+    low, high = unsort(ranks, order).reshape(2, -1)
+    # At a tie, exact rows open first, then rows close, and then the other rows open.
+    opens, closes = 3 * low + np.where(low == high, 0, 2), 3 * high + 1
+    marks = np.unique(np.concatenate([opens, closes]))
+    closing = marks % 3 == 1
+    cells = np.flatnonzero(~closing[:-1] & closing[1:])
+    left, right = marks[cells], marks[cells + 1]
+    start, stop = np.searchsorted(left, opens), np.searchsorted(right, closes, side="right")
+    return times[left // 3], times[right // 3], start, stop
+
+
+class _Runs:
+    """The distinct runs of cells that rows cover, each with its share of the total weight."""
+
+    def __init__(self, start: Array, stop: Array, weights: Array, count: int) -> None:
+        self.edges = count + 1
+        keys, codes = np.unique(start.astype(np.int64) * self.edges + stop, return_inverse=True)
+        self.start, self.stop = np.divmod(keys, self.edges)
+        self.shares = sum_by(codes, weights) / weights.sum()
+
+    def _across(self, at_edges: Array) -> Array:
+        return at_edges[self.stop] - at_edges[self.start]
+
+    def _by_edge(self, values: Array) -> tuple[Array, Array]:
+        return sum_by(self.start, values, self.edges), sum_by(self.stop, values, self.edges)
+
+    def chances(self, mass: Array) -> Array:
+        """Sum the mass over each run."""
+        total = np.append(0.0, np.cumsum(mass))
+        # What the running sum rounds off is summed apart, or small masses would lose their digits.
+        lost = np.append(0.0, np.cumsum(mass - np.diff(total)))
+        return self._across(total) + self._across(lost)
+
+    def derivatives(self, mass: Array) -> Array:
+        """Return d_j / N, the derivative of the mean log-likelihood in each cell's mass."""
+        opening, closing = self._by_edge(self.shares / self.chances(mass))
+        return np.cumsum(opening - closing)[:-1]
+
+    def em_step(self, mass: Array) -> Array:
+        """Share each bounded row among its cells, and take the product-limit curve of that.
+
+        Sharing out the right-censored rows too has the same fixed point, but with many exact
+        times it takes about sqrt(n) steps to get there.
+        """
+        censored = self.stop == len(mass)
+        opening, closing = self._by_edge(np.where(censored, 0.0, self.shares / self.chances(mass)))
+        events = (mass * np.maximum(np.cumsum(opening - closing)[:-1], 0.0))[:-1]
+        leaving = sum_by(self.start, censored * self.shares, len(mass))[1:]
+        outliving = np.cumsum((leaving + np.append(events[1:], 0.0))[::-1])[::-1]
+        at_risk = events + outliving
+        reaching = np.append(1.0, np.cumprod(outliving / at_risk))
+        return reaching * np.append(events / at_risk, 1.0)
+
+    def minorant_step(self, mass: Array) -> Array:
+        """Take a diagonal Newton step in the distribution function, keeping it monotone."""
+        chances = self.chances(mass)
+        opening, closing = self._by_edge(self.shares / chances)
+        curvature = np.add(*self._by_edge(self.shares / chances**2))[1:-1]
+        current = np.concatenate([[0.0], np.cumsum(mass[:-1]), [1.0]])
+        target = current.copy()
+        free = current[1:-1] + (closing - opening)[1:-1] / curvature
+        target[1:-1] = np.clip(isotonic(free, curvature), 0.0, 1.0)
+        change = self._across(target - current) / chances
+        for size in 0.5 ** np.arange(_HALVINGS):
+            if size * change.min() > -1 and self.shares @ np.log1p(size * change) >= 0:
+                moved = (1 - size) * mass + size * np.diff(target)
+                if self.chances(moved).min() > 0:
+                    return moved
+        return mass
+
+
+def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int = MAXITER) -> Masses:
+    """Alternate EM and iterative convex minorant steps (Wellner and Zhan, 1997).
+
+    A row says ``lower < T <= upper``, or gives T if the two tie. Weights are positive.
+    """
+    left, right, start, stop = innermost_cells(lower, upper)
+    runs = _Runs(start, stop, weights, len(left))
+    mass = np.full(len(left), 1 / len(left))
+    for _ in range(maxiter):
+        if len(mass) > 1:
+            # EM comes second, because it restores the relative accuracy of small masses.
+            mass = runs.em_step(runs.minorant_step(mass))
+        excess = float(runs.derivatives(mass).max() - 1)
+        if excess < _TOLERANCE:
+            break
+    # A mass on its way to zero would mark the curve as undetermined where it is not.
+    mass[mass < _NEGLIGIBLE * runs.shares.min()] = 0.0
+    mass /= mass.sum()
+    llf = float(weights.sum() * (runs.shares @ np.log(runs.chances(mass))))
+    kept = mass > 0
+    return Masses(left[kept], right[kept], mass[kept], llf, excess)

@@ -1,0 +1,143 @@
+"""What every likelihood kernel provides to the optimiser and to the models."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..effects import Effects
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood with its first two derivatives."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+    @classmethod
+    def impossible(cls, size: int) -> Evaluation:
+        """Return the evaluation at a point outside the parameter space."""
+        return cls(-np.inf, np.full(size, np.nan), np.full((size, size), np.nan))
+
+    @property
+    def finite(self) -> bool:
+        """Whether a Newton step can be taken from here."""
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The finite range of one parameter, whose working and reported values are the same.
+
+    An estimate may rest on either end, unless the likelihood does not exist at the upper one.
+    A range that starts at zero belongs to the space's ``variance``.
+    """
+
+    index: int
+    lower: float
+    upper: float
+    upper_attained: bool = True
+
+    def allows(self, value: float) -> bool:
+        """Say whether the parameter can take this value."""
+        return bool(self.lower <= value < self.upper) or self.is_end(value)
+
+    def is_end(self, value: float) -> bool:
+        """Say whether this is an end on which an estimate can rest."""
+        return bool(value == self.lower or (self.upper_attained and value == self.upper))
+
+    def __str__(self) -> str:
+        return f"[{self.lower:g}, {self.upper:g}{']' if self.upper_attained else ')'}"
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """How a kernel's working parameters relate to the reported ones.
+
+    Kernels work on centred and scaled covariates and times. That changes the parameters
+    linearly, ``reported = matrix @ working``, so derivatives and constraints carry over exactly.
+    A unit step in a working coefficient moves no row's predictor by more than one.
+    """
+
+    matrix: Array
+    positive: Array  # mask of parameters that are optimised on the log scale
+    n_coefficients: int
+    variance: int | None = None  # a positive parameter whose estimate may be exactly zero
+    bounds: Bounds | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.matrix)
+
+    def allows(self, params: Array) -> bool:
+        """Say whether no parameter is outside its range."""
+        inside = self.bounds is None or self.bounds.allows(params[self.bounds.index])
+        return inside and not (params[self.positive] < 0).any()
+
+    def report(self, working: Array) -> Array:
+        """Convert working parameters to reported ones."""
+        return self.matrix @ working
+
+    def working(self, reported: Array) -> Array:
+        """Convert reported parameters to working ones."""
+        return self.inverse @ reported
+
+    @property
+    def inverse(self) -> Array:
+        """The derivative of the working parameters by the reported ones."""
+        # Rows differ in units, and pivoting on them would spoil the zeros of the ancillaries.
+        units = np.diag(self.matrix)
+        return np.linalg.inv(self.matrix / units[:, None]) / units
+
+    def extended(self, positive: Array, scale: Array | float = 1.0) -> ParameterSpace:
+        """Append parameters, each reported as ``scale`` times its working value."""
+        matrix = np.diag(np.append(np.ones(self.size), np.ones(len(positive)) * scale))
+        matrix[: self.size, : self.size] = self.matrix
+        positive = np.append(self.positive, positive).astype(bool)
+        return replace(self, matrix=matrix, positive=positive)
+
+    def with_variance(self, upper: float) -> ParameterSpace:
+        """Append a parameter that may be zero, and must be below ``upper``."""
+        bounds = Bounds(self.size, 0.0, upper, upper_attained=False) if upper < np.inf else None
+        return replace(self.extended(np.array([True])), variance=self.size, bounds=bounds)
+
+
+class Likelihood(ABC):
+    """A log-likelihood of working parameters, bound to its data."""
+
+    space: ParameterSpace
+
+    @abstractmethod
+    def start(self) -> Array:
+        """Return a point from which Newton's method can start."""
+
+    @abstractmethod
+    def evaluate(self, params: Array) -> Evaluation:
+        """Return the value, gradient and Hessian, from one pass over the data."""
+
+    @abstractmethod
+    def scores(self, params: Array) -> Array:
+        """Return the gradient by cluster (by row if there are none), of shape (k, units)."""
+
+    def row_scores(self, params: Array) -> Array:
+        """Return the gradient by row, of shape (k, n), if it is a sum over rows."""
+        raise NotImplementedError
+
+    def expected_events(self, params: Array) -> Array | None:
+        """Share out the events among the rows, in a likelihood that is free of the baseline."""
+        return None
+
+    def posterior(self, params: Array) -> Effects:
+        """Return the law of each cluster's effect given its rows, if there is such an effect."""
+        raise NotImplementedError
+
+    def rises_from_zero(self, at_zero: Evaluation) -> bool:
+        """Say whether the likelihood increases as the variance parameter leaves zero."""
+        assert self.space.variance is not None
+        return bool(at_zero.gradient[self.space.variance] > 0)

@@ -1,0 +1,72 @@
+"""A start for a large fit, from a fit to some of its clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, inverse
+from ..rows import Rows
+from .constraints import Subspace
+from .likelihood import Likelihood
+from .newton import newton
+
+_STRIDE = 13  # a prime, since treatments often follow a short cycle
+_LEAST_ROWS, _LEAST_CLUSTERS = 15_000, 2_500
+# A column that is constant in the pilot leaves it rounding noise to fit, with a huge coefficient.
+_WILD = 1e3
+_MOST_BEND = 0.25  # as a share of the step
+
+
+@np.errstate(all="ignore")
+def pilot_start(
+    rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood
+) -> Array | None:
+    """Return working parameters of ``whole``, or None if the data are few or the pilot fails.
+
+    It saves two to four of Newton's passes over all the rows.
+    """
+    space = whole.space
+    if len(rows) < _LEAST_ROWS or rows.clusters.max() < _LEAST_CLUSTERS:
+        return None
+    if rows.groups is None:
+        some = rows.take(np.arange(0, len(rows), _STRIDE))
+    else:
+        codes = rows.groups // _STRIDE
+        some = replace(rows, groups=codes).take(np.flatnonzero(codes * _STRIDE == rows.groups))
+    if some.status.sum() < 10 * space.size:
+        return None
+    pilot = kernel(some)
+    start = pilot_start(some, kernel, pilot)
+    start = pilot.start() if start is None else start
+    found = newton(pilot, start, Subspace.whole(space.size), 15, 3e-4, space.variance)
+    if found.outcome != "converged" or found.on_bound:
+        return None
+    params = space.working(pilot.space.report(found.params))
+    if not np.abs(params).max(initial=0.0) < _WILD:
+        return None
+    return _bent_step(whole, pilot, params)
+
+
+def _bent_step(whole: Likelihood, pilot: Likelihood, params: Array) -> Array:
+    """Take a Newton step on all the rows, less the error that the same step has in the pilot.
+
+    That error comes from the third derivatives, which the two nearly share. If it is not small
+    beside the step, stay put and leave the way to the safeguarded search.
+    """
+    here = whole.evaluate(params)
+    step = inverse(-here.hessian) @ here.gradient
+    to_pilot = pilot.space.inverse @ whole.space.matrix
+    if not (here.gradient @ step > 0 and _is_inside(whole, params + step)):
+        return params
+    before, after = (pilot.evaluate(to_pilot @ point) for point in (params, params + step))
+    travelled = inverse(before.hessian) @ (after.gradient - before.gradient)
+    error = whole.space.working(pilot.space.report(travelled)) - step
+    bent, is_small = params + step - error, np.abs(error).max() < _MOST_BEND * np.abs(step).max()
+    return bent if is_small and _is_inside(whole, bent) else params
+
+
+def _is_inside(likelihood: Likelihood, params: Array) -> bool:
+    return bool(np.abs(params).max() < _WILD) and likelihood.space.allows(params)

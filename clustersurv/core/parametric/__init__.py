@@ -1,0 +1,1 @@
+"""Likelihoods and curves of times with a parametric distribution."""

@@ -1,0 +1,1 @@
+"""Random draws of survival and censoring times."""
