@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.frailty import FrailtyResults
 from ..base.likelihood_tests import unwrapped
+from ..models.frailty.results import FrailtyResults
 from . import canvas
 
 _MOST_NAMED = 50

@@ -16,17 +16,17 @@ from ..base.requirements import check_alpha
 from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
-from ..models.buckley_james import BuckleyJames
-from ..models.cox_ph import CoxPH
-from ..models.frailty_aft import FrailtyAFT
-from ..models.frailty_cox import FrailtyCox
-from ..models.frailty_ph import FrailtyPH
-from ..models.matched_aft import MatchedAFT
-from ..models.matched_cox import MatchedCox
-from ..models.matched_ph import MatchedPH
-from ..models.parametric_aft import ParametricAFT
-from ..models.parametric_ph import ParametricPH
-from ..models.survival_gee import SurvivalGEE
+from ..models.cox.cox_ph import CoxPH
+from ..models.cox.matched_cox import MatchedCox
+from ..models.frailty.frailty_aft import FrailtyAFT
+from ..models.frailty.frailty_cox import FrailtyCox
+from ..models.frailty.frailty_ph import FrailtyPH
+from ..models.gee.survival_gee import SurvivalGEE
+from ..models.least_squares.buckley_james import BuckleyJames
+from ..models.parametric.matched_aft import MatchedAFT
+from ..models.parametric.matched_ph import MatchedPH
+from ..models.parametric.parametric_aft import ParametricAFT
+from ..models.parametric.parametric_ph import ParametricPH
 
 _CANDIDATES: tuple[Any, ...] = (
     MatchedCox,

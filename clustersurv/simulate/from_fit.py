@@ -21,13 +21,13 @@ from ..core.sampling.times import (
 )
 from ..exceptions import DataWarning, warn
 from ..formula.new_data import NewData
-from ..models.bivariate_aft import BivariateAFT
-from ..models.cox_ph import CoxPH
-from ..models.frailty_aft import FrailtyAFT
-from ..models.frailty_cox import FrailtyCox
-from ..models.frailty_ph import FrailtyPH
-from ..models.independent import ParametricModel
-from ..models.logistic_exponential import LogisticExponential
+from ..models.copula.bivariate_aft import BivariateAFT
+from ..models.cox.cox_ph import CoxPH
+from ..models.frailty.frailty_aft import FrailtyAFT
+from ..models.frailty.frailty_cox import FrailtyCox
+from ..models.frailty.frailty_ph import FrailtyPH
+from ..models.parametric.base import ParametricModel
+from ..models.parametric.logistic_exponential import LogisticExponential
 from .follow_up import follow, seen
 from .refill import with_response
 

@@ -23,7 +23,7 @@ from ..core.sampling.times import (
     family_quantile,
     risk_by_stratum,
 )
-from ..models.knots import read_knots
+from ..models.common.knots import read_knots
 from .follow_up import observe
 from .layout import Layout, read_params
 

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from clustersurv.models.gumbel_estimators import _equations
+from clustersurv.models.copula.gumbel_estimators import _equations
 from support import ignoring, numerical_gradient, reference
 
 EYES = cs.datasets.load("retinopathy")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...models.cox_ph import CoxPH
-from ...models.frailty_ph import FrailtyPH
-from ...models.matched_cox import MatchedCox
+from ...models.cox.cox_ph import CoxPH
+from ...models.cox.matched_cox import MatchedCox
+from ...models.frailty.frailty_ph import FrailtyPH
 from ...simulate import frailty_ph, study
 from .censoring import PATTERNS
 from .trial import Trial

@@ -13,7 +13,7 @@ from ...core.parametric.hazards import ProportionalHazards
 from ...core.parametric.independent import IndependentRows
 from ...core.rows import Rows
 from ...core.special import log_failure_of_log
-from ...models.independent import POINTS
+from ...models.parametric.base import POINTS
 from .arms import Arms
 from .information import UNINFORMED
 

@@ -1,0 +1,1 @@
+"""Checks and parameters that several families of models share."""

@@ -1,0 +1,218 @@
+"""Accelerated failure times for pairs with two roles, joined by a copula."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...base.estimate import Covariance, Doubt, Estimate, Solution
+from ...base.model import SurvivalModel
+from ...base.requirements import Accepts
+from ...base.specification import Ratio
+from ...core.arrays import Array
+from ...core.copulas import COPULAS, Copula
+from ...core.copulas.copula_pairs import CopulaPairs
+from ...core.effects import Effects
+from ...core.parametric.curves import Curves
+from ...core.parametric.error_distributions import ExtremeValue
+from ...core.parametric.location_scale import LocationScale
+from ...core.rows import Rows
+from ...exceptions import DataError
+from ...formula.new_data import NewData
+from ...formula.sample import Sample
+from ..common.pairs import shared_design, unshared_columns, with_member_coefficients
+from . import gumbel_estimators
+from .bivariate_aft_results import BivariateAFTResults
+
+_ESTIMATORS = {
+    "mle": "maximum likelihood",
+    "bj": "Buckley-James least squares, centred",
+    "bennett": "Bennett's least squares, uncentred",
+}
+
+
+class BivariateAFT(SurvivalModel):
+    r"""Weibull regression for pairs with two roles, with a copula for their dependence.
+
+    In ``time + status ~ x | pair`` each pair has one row of each member. Coefficients are named
+    ``<member>:<term>``, members in sorted order, and describe that member in the population of
+    pairs. If a row is dropped, its partner is dropped too.
+
+    Parameters
+    ----------
+    endog, exog, status, groups : array_like
+        The times, the design with a column of ones, 1 for an event and 0 for censoring, and the
+        pairs' labels. Most users call ``from_formula`` instead.
+    family : {"clayton", "gumbel1", "gumbel2"}
+        Kendall's tau can lie in [0, 1), [-0.36, 0] and [-0.22, 0.22] respectively.
+    margins : {"weibull", "exponential"}
+        Each member has its own shape, which is 1 for the exponential.
+    estimator : {"mle", "bj", "bennett"}
+        Maximum likelihood, or for a Gumbel family least squares on completed log times. "bj" is
+        consistent, but less precise than "mle". "bennett" takes the errors' mean as zero, so it
+        is biased, and warns. These two need covariates that the members share, and no weights.
+    shape : float, pair of floats or dict by member, optional
+        For least squares, the known shapes. By default, their maximum likelihood estimates.
+    theta : float, optional
+        The same for the copula's parameter. For "mle", use ``fit_constrained``.
+    **data
+        ``member`` (required: what tells a pair's rows apart), ``offset``, ``weights`` (constant
+        within pairs) and ``missing``.
+
+    Notes
+    -----
+    Member j has :math:`\log T_j = \text{Intercept}_j + x_j'\beta_j + W_j / \text{shape}_j`, with
+    W minimum extreme value. Its cumulative hazard is :math:`a = e^{W_1}` or :math:`b = e^{W_2}`,
+    and the chance that both members survive is
+
+    .. math::
+
+        \text{clayton:} \quad & (e^{\theta a} + e^{\theta b} - 1)^{-1/\theta}, & \theta \ge 0 \\
+        \text{gumbel1:} \quad & e^{-a - b - \theta ab}, & 0 \le \theta \le 1 \\
+        \text{gumbel2:} \quad & e^{-a - b} [1 + \theta (1 - e^{-a})(1 - e^{-b})], & |\theta| \le 1
+
+    The members are independent at ``theta = 0``. The Gumbel families, and least squares for them,
+    are those of Bennett. "gumbel2" is also called the Farlie-Gumbel-Morgenstern copula; neither
+    is the Gumbel-Hougaard one.
+
+    ``cov_type`` is "robust" by default for "mle". For least squares it is "bootstrap", which
+    estimates the shapes and theta afresh unless they are given, or "bennett", her formula, which
+    warns.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> eyes = cs.datasets.load("retinopathy")
+    >>> model = cs.BivariateAFT.from_formula("time + status ~ adult | id", eyes, member="member")
+    >>> res = model.fit()
+    >>> res.params[["control:adult", "treated:adult", "theta"]].round(2).tolist()
+    [-0.45, 0.59, 1.0]
+    >>> round(res.kendall_tau, 2)
+    0.33
+    """
+
+    _accepts = Accepts(bar="pair", weights="cluster")
+    _choices: ClassVar = {
+        "family": COPULAS,
+        "margins": ("weibull", "exponential"),
+        "estimator": _ESTIMATORS,
+    }
+    _per_row: ClassVar = {"member": True}
+    _results_class = BivariateAFTResults
+    _risk_sign = -1
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        groups: Any = None,
+        *,
+        family: str = "clayton",
+        margins: str = "weibull",
+        estimator: str = "mle",
+        shape: Any = None,
+        theta: float | None = None,
+        **data: Any,
+    ) -> None:
+        options: dict[str, Any] = {"family": family, "margins": margins, "estimator": estimator}
+        options |= {"shape": shape, "theta": theta}
+        super().__init__(endog, exog, status, groups, options, data)
+        self._options |= gumbel_estimators.read_known(self)
+
+    @property
+    def _copula(self) -> Copula:
+        return COPULAS[self._options["family"]]()
+
+    @property
+    def _free_shapes(self) -> bool:
+        return self._options["margins"] == "weibull"
+
+    @property
+    def _members(self) -> list[Any]:
+        return self._sample.labels["member"].tolist()
+
+    @property
+    def _has_likelihood(self) -> bool:  # type: ignore[override]
+        return self._options["estimator"] == "mle"
+
+    @property
+    def _cov_types(self) -> tuple[str, ...]:  # type: ignore[override]
+        return SurvivalModel._cov_types if self._has_likelihood else ("bootstrap", "bennett")
+
+    def _default_cov_type(self) -> str:
+        return "robust" if self._has_likelihood else "bootstrap"
+
+    def _title(self) -> str:
+        margins = self._options["margins"].capitalize()
+        return f"{margins} accelerated failure times for pairs, with a {self._copula.name} copula"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Estimator", _ESTIMATORS[self._options["estimator"]])]
+
+    def _nested_values(self) -> dict[str, float]:
+        return {f"{member}:shape": 1.0 for member in self._members}
+
+    def _ancillary(self) -> dict[str, str]:
+        shapes = dict.fromkeys(self._nested_values() if self._free_shapes else (), "")
+        return shapes | {"theta": "of the copula"}
+
+    def _ratios(self) -> dict[str, Ratio]:
+        return {"time": Ratio(1)}
+
+    def _prepare(self, sample: Sample) -> Sample:
+        sample = with_member_coefficients(sample, "BivariateAFT")
+        if not self._has_likelihood:
+            who = f"estimator={self._options['estimator']!r}"
+            shared_design(sample, who, "estimator='mle'")
+            if sample.rows.weights is not None:
+                raise DataError(f"{who} cannot use weights. Use estimator='mle'.")
+        unshared, (one, other) = unshared_columns(sample), sample.rows.members()
+        if np.any(one.offset != other.offset):
+            unshared.append("the offset")
+        return replace(sample, settled=sample.settled | {"unshared": unshared})
+
+    def _doubts(self) -> list[Doubt]:
+        if self._options["estimator"] != "bennett":
+            return []
+        message = (
+            "Bennett's iteration takes the errors' mean as zero, but it is -0.577 / shape. "
+            "Intercepts and predicted times are too low, censoring biases the slopes too, and "
+            "more pairs do not cure it. Use estimator='mle' or 'bj'."
+        )
+        return [Doubt("bias", message)]
+
+    def _kernel(self, rows: Rows) -> CopulaPairs:
+        return CopulaPairs(rows, self._copula, self._free_shapes)
+
+    def _maximum(self, *arguments: Any) -> Estimate:  # type: ignore[override]
+        estimate = super()._maximum(*arguments)
+        others = [doubt for doubt in estimate.doubts if doubt.kind != "boundary"]
+        at_end = [self._at_an_end(estimate.params[-1])] if estimate.boundary[-1] else []
+        return replace(estimate, doubts=at_end + others)
+
+    def _at_an_end(self, theta: float) -> Doubt:
+        """Say what it means, in this family, that theta is at an end of its range."""
+        meaning = self._copula.at_ends[int(theta > self._copula.lower)]
+        message = (
+            f"`{self.exog_names[-1]}` is estimated at {theta:g}, an end of its range, and has no "
+            f"standard error: {meaning}."
+        )
+        return Doubt("boundary", message)
+
+    def _solve(
+        self, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
+    ) -> Solution:
+        return gumbel_estimators.solve(self, rows, start, maxiter, tol)
+
+    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
+        return gumbel_estimators.covariance(self, estimate)
+
+    def _shapes(self, params: Array) -> Array:
+        return params[-3:-1] if self._free_shapes else np.ones(2)
+
+    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Curves:
+        eta = new.linear(params[: len(new.exog)])
+        return Curves(LocationScale(ExtremeValue(), 2), eta, 1 / self._shapes(params), new.member)

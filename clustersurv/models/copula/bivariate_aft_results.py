@@ -1,0 +1,333 @@
+"""The results of a copula model for pairs: their dependence, and predictions for both members."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ...base.hypothesis_test import HypothesisTest
+from ...base.prediction import Request, cumhaz_at_origin, read_times
+from ...base.results import SurvivalResults
+from ...base.saved_names import CacheKey
+from ...core.arrays import Array, row_blocks
+from ...formula.matrix import table_of_matrix
+from ...formula.new_data import NewData, copies_by_member
+from ...formula.status import as_status
+from ...formula.table import Table
+from ...formula.values import as_numbers
+
+# Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
+_LOG_HAZARD_RANGE = -300.0, 300.0
+
+
+class BivariateAFTResults(SurvivalResults):
+    """The results of ``BivariateAFT``. ``predict`` describes one member, whatever its partner."""
+
+    model: Any
+
+    @property
+    def kendall_tau(self) -> float:
+        """Kendall's tau between the two members' times, given their covariates.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> round(model.fit().kendall_tau, 2)
+        0.33
+        """
+        return float(self.model._copula.kendall_tau(self.params[-1]))
+
+    def test_dependence(self) -> HypothesisTest:
+        """Test that the members are independent (``theta = 0``), by the likelihood ratio.
+
+        For Clayton and Gumbel I, zero is the edge of the range: the p-value is half the usual
+        one, and 1 at an estimate of 0. It then looks only for that family's sign of dependence.
+        For Gumbel II the test is the usual two-sided one.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().test_dependence()
+        Likelihood-ratio test of independence: chibar2(1) = 15.757, p < 0.0001
+        """
+        self.model._require_likelihood()
+        if self._estimate.fixed[-1]:
+            raise ValueError(f"`{self._names[-1]}` is fixed in this fit.")
+        self._warn_if_working("The likelihood-ratio test")
+        return self._dependence()
+
+    def _dependence(self) -> HypothesisTest:
+        def refit() -> float:
+            if self.params[-1] == 0:
+                return self.llf
+            row = np.eye(len(self.params))[-1:]
+            optimum = self.model._maximise(self._with_constraints(row, np.zeros(1)))
+            self._warn_if_unfinished(optimum.outcome, "independent members")
+            return float(optimum.value)
+
+        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
+        test = HypothesisTest.boundary if self.model._copula.lower == 0 else HypothesisTest.chi2
+        return test(statistic, 1, "Likelihood-ratio test of independence")
+
+    def _tests(self) -> list[tuple[str, str]]:
+        tests = super()._tests()
+        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
+        if self.model._has_likelihood and not (
+            failed or self._estimate.fixed[-1] or self._likelihood_is_working
+        ):
+            tests.append(("Independence", f"likelihood ratio {self._dependence().line()}"))
+        return [*tests, ("Dependence", f"Kendall's tau {self.kendall_tau:.4f}")]
+
+    def _ratio_factors(self, kind: str) -> tuple[Array, Array]:
+        if kind != "hazard":
+            return super()._ratio_factors(kind)
+        slopes = np.array(self._slopes, dtype=np.intp)
+        member = 2 * slopes // self._n_coefficients
+        factors = -self.model._shapes(self.params)[member]
+        gradient = factors[:, None] * np.eye(len(self.params))[slopes]
+        if self.model._free_shapes:
+            gradient[np.arange(len(slopes)), self._n_coefficients + member] = -self.params[slopes]
+        return factors, gradient
+
+    def _partial_view(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"{what} is not available for BivariateAFT. Fit CoxPH with the member in `strata()` "
+            "and the pair after the bar."
+        )
+
+    def baseline(self, times: Any = None) -> pd.DataFrame:
+        """Return each member's cumulative hazard and survival at x = 0, without offset.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, each member's event times.
+
+        Returns
+        -------
+        DataFrame
+            ``member``, ``time``, ``cumhaz`` and ``survival``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().baseline([12]).round(2)
+            member  time  cumhaz  survival
+        0  control  12.0    0.20      0.82
+        1  treated  12.0    0.13      0.87
+        """
+        sample, both = self.model._sample, np.arange(2)
+        if times is None:
+            members = self.model._require_data().rows.members()
+            grids = [np.unique(own.time[own.status]) for own in members]
+        else:
+            grids = [read_times(times)] * 2
+        member, points = np.repeat(both, list(map(len, grids))), np.concatenate(grids)
+        level, intercepts = np.zeros(self._n_coefficients), self.model._intercepts
+        level[intercepts] = 1 / sample.rows.constant[intercepts]
+        exog = copies_by_member(level.reshape(2, -1).T, both)
+        new = NewData(pd.RangeIndex(2), np.ones(2, dtype=bool), exog, member=both)
+        cumhaz = cumhaz_at_origin(self.model._curves(self.params, new, None), member, points)
+        columns = {"member": sample.labels["member"][member], "time": points, "cumhaz": cumhaz}
+        return pd.DataFrame(columns | {"survival": np.exp(-cumhaz)})
+
+    def predict_joint(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        s: Any,
+        t: Any,
+        partner: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Predict the chance that the first member survives ``s`` and the second survives ``t``.
+
+        Members are in sorted order, as in ``params``.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            One row for each new pair. By default, the fitted pairs.
+        transform : bool
+            As in ``predict``.
+        s, t : float or array_like
+            Times of the same length, taken in pairs; or one of them a single number.
+        partner : DataFrame, dict or array_like, optional
+            The second member's covariates, in the order of the rows of ``exog``, which then holds
+            the first's. Required if the members' covariates differed in the fit.
+        offset : pair of array_like, optional
+            The offsets of ``exog`` and of ``partner``, for a model that was built from arrays.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, and a column for each (s, t).
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().predict_joint({"adult": [0, 1]}, s=[24, 60], t=[24, 60]).round(2).values
+        array([[0.59, 0.36],
+               [0.55, 0.3 ]])
+        """
+        s, t = read_times(s), read_times(t)
+        if len(s) != len(t) and 1 not in (len(s), len(t)):
+            raise ValueError(
+                f"`s` and `t` are taken in pairs, but have {len(s)} and {len(t)} times. For a "
+                "grid, flatten the arrays of numpy.meshgrid."
+            )
+        s, t = np.broadcast_arrays(s, t)
+        index, eta = self._pair_predictors(exog, transform, partner, offset, 0)
+        b = self._cumhaz(1, eta[1], t)
+        log_chance = self._given_partner(self._cumhaz(0, eta[0], s), b, np.zeros((1, 1))) - b
+        columns = pd.MultiIndex.from_arrays([s, t], names=self.model._members)
+        return self._table(np.exp(log_chance), index, columns, exog)
+
+    def predict_given_partner(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        member: Any,
+        times: Any,
+        partner_time: Any,
+        partner_status: Any,
+        partner: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Predict one member's survival, given that its partner failed at a time or outlived it.
+
+        The curve starts at time zero. If the member is itself known to have survived to some
+        time, divide by the curve's value there.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            One row for each new pair. By default, the fitted pairs.
+        transform : bool
+            As in ``predict``.
+        member : label
+            The member whose survival is wanted.
+        times : array_like
+            Where to evaluate its curve.
+        partner_time, partner_status : float or array_like
+            The partner's time, with 1 if it failed then and 0 if it survived it: one value, or one
+            for each pair.
+        partner : DataFrame, dict or array_like, optional
+            The partner's covariates, in the order of the rows of ``exog``, which then holds the
+            member's own. Required if the members' covariates differed in the fit.
+        offset : pair of array_like, optional
+            The offsets of ``exog`` and of ``partner``, for a model that was built from arrays.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, and a column for each time.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> adults = {"adult": [1, 1]}
+        >>> model.fit().predict_given_partner(
+        ...     adults, member="treated", times=60, partner_time=12, partner_status=[0, 1]
+        ... )[60].round(2).tolist()
+        [0.79, 0.62]
+        """
+        members = self.model._members
+        if np.ndim(member) or member not in members:
+            raise ValueError(f"`member` must be {members[0]!r} or {members[1]!r}, not {member!r}.")
+        own, times = members.index(member), read_times(times)
+        index, eta = self._pair_predictors(exog, transform, partner, offset, own)
+        seen = as_numbers(_by_pair(partner_time, index, "`partner_time`"), "`partner_time`")
+        status = as_status(_by_pair(partner_status, index, "`partner_status`"), "partner_status")
+        if (np.isinf(seen) | (seen < 0) | ((seen == 0) & (status == 1))).any():
+            raise ValueError("`partner_time` must be finite: positive, or zero for a survivor.")
+        a, b = self._cumhaz(own, eta[0], times), self._cumhaz(1 - own, eta[1], seen[:, None])
+        chance = np.exp(self._given_partner(a, b, status[:, None]))
+        return self._table(chance, index, pd.Index(times, name="time"), exog)
+
+    def _pair_predictors(
+        self, exog: Any, transform: bool, partner: Any, offset: Any, own: int
+    ) -> tuple[pd.Index, list[Array]]:
+        """Return the pairs' labels, and the linear predictors of one member and of its partner."""
+        model, coefficients = self.model, self.params[: self._n_coefficients]
+        if exog is None:
+            if partner is not None or offset is not None:
+                raise ValueError("`partner` and `offset` describe new pairs, and need `exog`.")
+            sample = model._require_data()
+            eta = np.empty((2, self.n_clusters))
+            places = sample.rows.extras["member"], sample.rows.groups
+            eta[places] = NewData.of_sample(sample).linear(coefficients)
+            return sample.labels["groups"], [eta[own], eta[1 - own]]
+        unshared = model._sample.settled["unshared"]
+        if partner is None and unshared:
+            raise ValueError(
+                f"The members differed in {', '.join(unshared)} in the fit. Give one member's rows "
+                "in `exog`, and the other's in `partner`."
+            )
+        if offset is not None and not (isinstance(offset, tuple) and len(offset) == 2):
+            raise ValueError("`offset` must be a tuple of two: that of `exog`, and of `partner`.")
+        indexes, predictors = [], []
+        for rows, code, shift in zip(
+            (exog, exog if partner is None else partner),
+            (own, 1 - own),
+            offset or (None, None),
+            strict=True,
+        ):
+            # A label per row, since a lone one could be taken for the name of a column.
+            by_formula = transform and model._sample.design is not None
+            count = len(Table(rows) if by_formula else table_of_matrix(rows, model._sample))
+            given = {"offset": shift, "member": [model._members[code]] * count}
+            request = Request.read(model, rows, transform, "linear", None, 0.5, False, given)
+            indexes.append(request.new.index)
+            predictors.append(request.reported(request.new.linear(coefficients))[:, 0])
+        if len(indexes[0]) != len(indexes[1]):
+            raise ValueError(
+                f"`exog` has {len(indexes[0])} rows and `partner` {len(indexes[1])}. Each needs "
+                "one for every pair, in the same order."
+            )
+        return indexes[0], predictors
+
+    def _cumhaz(self, code: int, eta: Array, times: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            z = self.model._shapes(self.params)[code] * (np.log(times) - eta[:, None])
+        return np.exp(np.clip(z, *_LOG_HAZARD_RANGE))
+
+    @np.errstate(all="ignore")
+    def _given_partner(self, a: Array, b: Array, status: Array) -> Array:
+        """Return the log chance of surviving the hazard a. All three families are symmetric."""
+        shape = a.shape
+        a, b, status = (values.ravel() for values in np.broadcast_arrays(a, b, status))
+        log_chance = -a
+        for block in row_blocks(len(a)):
+            log_chance[block] += self.model._copula.terms(
+                a[block], b[block], 0.0, status[block], self.params[-1]
+            ).value
+        return np.minimum(log_chance, 0.0).reshape(shape)
+
+    def _table(self, values: Array, index: pd.Index, columns: pd.Index, exog: Any) -> Any:
+        labelled = self.model._sample.labelled or isinstance(exog, pd.DataFrame)
+        return pd.DataFrame(values, index, columns) if labelled else values
+
+
+def _by_pair(values: Any, index: pd.Index, what: str) -> pd.Series:
+    """Read one value, or one for each pair."""
+    values = [values] * len(index) if np.ndim(values) == 0 else values
+    return Table(pd.DataFrame(index=index)).per_row(values, what)

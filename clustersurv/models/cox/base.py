@@ -1,0 +1,150 @@
+"""What the models with Cox's partial likelihood share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...base.estimate import Doubt, Estimate
+from ...base.model import SurvivalModel
+from ...base.specification import Ratio
+from ...core.arrays import Array, inverse
+from ...core.cox.exact_ties import EXACT_TIES
+from ...core.cox.firth import FirthLikelihood
+from ...core.cox.partial import TIES, PartialLikelihood
+from ...core.optimise.constraints import Subspace
+from ...core.optimise.newton import Optimum, maximise
+from ...core.parametric.links import LOG
+from ...core.risk_sets import RiskSets
+from ...core.rows import Rows
+from ...exceptions import DataError
+from ...formula.sample import Sample
+
+# In standard errors. The penalty moves a group with two events about this far.
+_LARGE_PULL = 0.3
+
+
+class PartialModel(SurvivalModel):
+    """A model whose baseline hazard is left unspecified."""
+
+    _choices: ClassVar = {"ties": TIES, "firth": (False, True)}
+    _separation_remedy = (
+        "firth=True gives a finite estimate. Merging levels or removing the term also cures it."
+    )
+    _likelihood: PartialLikelihood
+    _sorted: tuple[object, RiskSets] | None = None
+
+    @property
+    def _is_penalised(self) -> bool:
+        return self._options["firth"]
+
+    @property
+    def _likelihood_kind(self) -> str:  # type: ignore[override]
+        return (
+            "partial likelihood, penalised (Firth)" if self._is_penalised else "partial likelihood"
+        )
+
+    def _ranked(self, rows: Rows) -> Rows:
+        """Return the rows as the risk sets see them."""
+        return rows
+
+    def _risk_sets(self, rows: Rows) -> RiskSets:
+        # The rank check and the kernel both need them, and sorting is much of a fit's time.
+        if self._sorted is None or self._sorted[0] is not rows.time:
+            self._sorted = rows.time, RiskSets.of(self._ranked(rows))
+        return self._sorted[1]
+
+    def _kernel(self, rows: Rows) -> PartialLikelihood:
+        return self._build(FirthLikelihood if self._is_penalised else PartialLikelihood, rows)
+
+    def _build(self, kind: type[PartialLikelihood], rows: Rows) -> PartialLikelihood:
+        return kind(self._ranked(rows), self._risk_sets(rows), self._options["ties"], self._link)
+
+    def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
+        if self._is_penalised:
+            return self._build(PartialLikelihood, self._sample.rows)
+        return self._likelihood
+
+    def _penalty(self, params: Array) -> float:
+        kernel = self._likelihood
+        if not isinstance(kernel, FirthLikelihood):
+            return 0.0
+        return self.loglike(params) - kernel.unpenalised(kernel.space.working(params)).value
+
+    def _highest_peak(
+        self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
+    ) -> Optimum:
+        if not self._is_penalised or not self._likelihood.has_outlier:
+            return found
+        # The penalty has a peak of its own, where one outlier gives most of the information.
+        plain = maximise(self._partial_likelihood(self._sample.rows), None, subspace, maxiter, tol)
+        if plain.outcome != "converged":
+            return found
+        other = maximise(self._likelihood, plain.params, subspace, maxiter, tol)
+        return other if other.value > found.value + 1e-6 else found
+
+    def _maximum(self, constraints: tuple[Array, Array], *args: Any, **kwargs: Any) -> Estimate:
+        estimate, kernel = super()._maximum(constraints, *args, **kwargs), self._likelihood
+        if not isinstance(kernel, FirthLikelihood):
+            return estimate
+        # The errors come from the data's own information, to which the penalty adds nothing.
+        with np.errstate(all="ignore"):
+            plain = kernel.unpenalised(kernel.space.working(estimate.params))
+        basis = self._subspace(constraints).basis
+        moves = kernel.space.matrix @ basis * ~estimate.fixed[:, None]
+        covariance = moves @ inverse(-basis.T @ plain.hessian @ basis) @ moves.T
+        return replace(
+            estimate,
+            model_covariance=(covariance + covariance.T) / 2,
+            details={"penalty": estimate.llf - plain.value},
+        )
+
+    def _covariance_doubts(self, estimate: Estimate, cov_type: str) -> list[Doubt]:
+        if cov_type == "nonrobust" or not self._is_penalised:
+            return []
+        pull = self._influence(estimate).sum(axis=1)
+        held = pull**2 > _LARGE_PULL**2 * np.diag(estimate.model_covariance)
+        if not held.any():
+            return []
+        names = ", ".join(f"`{self.exog_names[j]}`" for j in np.flatnonzero(held))
+        message = (
+            f"The estimate of {names} rests largely on Firth's penalty, so errors with "
+            f"cov_type={cov_type!r} can be far too small. Compare them with cov_type='nonrobust'."
+        )
+        return [Doubt("bias", message)]
+
+    def _check_firth(self) -> None:
+        if self._is_penalised and (self._options["ties"] in EXACT_TIES or self._link != LOG):
+            raise ValueError("firth=True needs ties='efron' or 'breslow', and the log link.")
+
+    def _ratios(self) -> dict[str, Ratio]:
+        return {"hazard": Ratio(1)} if self._link == LOG else {}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Ties", self._options["ties"])]
+
+    def _at_risk(self, sample: Sample) -> Array:
+        """Mask the rows that are in some risk set."""
+        if sample.rows.weights is not None and self._options["ties"] in EXACT_TIES:
+            raise DataError(
+                f"ties={self._options['ties']!r} cannot use weights. Use 'efron' or 'breslow'."
+            )
+        sets = self._risk_sets(sample.rows)
+        return sets.scatter(np.ones(len(sets.order)), len(sample)) > 0
+
+    def _check_information(self, sample: Sample) -> Sample:
+        """Refuse a column that varies within strata but within no risk set, as time itself does."""
+        if sample.names and (sample.rows.entry is not None or self._options["ties"] in EXACT_TIES):
+            kernel = self._kernel(sample.rows)
+            information = kernel.at(kernel.start()).information()
+            values, vectors = np.linalg.eigh(information)
+            if values[0] < 1e-13 * sample.rows.case_weights @ sample.rows.status:
+                blamed = np.flatnonzero(np.abs(vectors[:, 0]) > 0.01)
+                names = ", ".join(f"`{sample.names[j]}`" for j in blamed)
+                raise DataError(
+                    f"The risk sets hold no information on {names}. A function of time alone is "
+                    "part of the baseline hazard: keep its interactions, and drop its main effect."
+                )
+        return sample

@@ -1,0 +1,230 @@
+"""Log times with a normal random intercept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...base.requirements import Accepts
+from ...base.specification import Ratio
+from ...core.arrays import Array
+from ...core.cox.ph_test import Extended, parametric_trends
+from ...core.effects import Effects
+from ...core.frailty.densities import NormalDensity
+from ...core.frailty.distributions import Lognormal
+from ...core.frailty.em import expectation_maximisation
+from ...core.frailty.logistic_entry import LogisticEntryIntegral
+from ...core.frailty.quadrature import ClusterIntegral
+from ...core.frailty.random_effect import RandomEffect, grid_effects, prior_effects
+from ...core.frailty.truncation import Past
+from ...core.optimise.constraints import Subspace
+from ...core.optimise.likelihood import Likelihood
+from ...core.parametric.error_distributions import ERROR_LAWS
+from ...core.parametric.location_scale import LocationScale
+from ...core.rows import Rows
+from ...exceptions import DataError
+from ...formula.sample import Sample
+from .frailty_ph import FrailtyPH
+from .results import FrailtyResults
+from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
+
+
+class FrailtyAFTResults(FrailtyResults):
+    """Frailty results with the correlation of log times."""
+
+    @property
+    def intraclass_correlation(self) -> float:
+        """The correlation of two members' log times, given their covariates.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> skin = cs.datasets.load("skin_grafts")
+        >>> res = cs.FrailtyAFT.from_formula("Interval(lower, upper) ~ poor | patient", skin).fit()
+        >>> round(res.intraclass_correlation, 2)
+        0.51
+        """
+        return self.model._correlation(self.params)
+
+    def _strength(self) -> str:
+        return f"{super()._strength()}, intraclass correlation {self.intraclass_correlation:.4f}"
+
+    def _with_trends(self, transform: str | Callable[[Any], Any]) -> Extended:
+        """Test a Weibull fit as the proportional-hazards model that it also is."""
+        columns, sample = self._partial_view("test_ph")[2], self.model._sample
+        if not self.converged or len(self._estimate.constraints[1]):
+            raise ValueError("test_ph needs a converged fit without constraints.")
+        if sample.rows.offset is not None:
+            raise ValueError(
+                "test_ph cannot take an offset on the scale of log time. Use it as a covariate, "
+                "or test FrailtyPH with frailty='lognormal'."
+            )
+        truncation = self.model._options["truncation"]
+        twin = FrailtyPH(sample, None, frailty="lognormal", truncation=truncation)
+        between, within = self.params[-2:]
+        params = np.append(-self.params[:-2], [1, between**2 / within]) / within
+        working, g = twin._likelihood.space.working(params), self._time_transform(transform)
+        return parametric_trends(
+            twin._kernel_with, sample.rows, twin._family(), working, columns, g
+        )
+
+
+class FrailtyAFT(ParametricFrailty):
+    r"""Accelerated failure times with a normal effect shared within clusters.
+
+    In ``time + status ~ x | cluster`` the cluster is a random intercept on the log-time scale.
+    Clusters may have any size, and times may be exact or right-, left- or interval-censored.
+
+    Parameters
+    ----------
+    endog, exog, status, groups : array_like
+        The times, the design with a column of ones, 1 for an event and 0 for censoring, and the
+        cluster labels. Most users call ``from_formula`` instead.
+    dist : {"lognormal", "weibull", "loglogistic"}
+        The law of a time given its cluster's effect.
+    truncation : {"conditional", "riskset"}, optional
+        Required if an entry time is positive. "conditional" is for clusters that are seen only if
+        every member outlives its entry. "riskset" is for start times that select nobody, as with
+        recurrent events and split rows.
+    **data
+        ``upper`` for intervals, ``entry``, ``offset``, ``weights`` (constant within clusters) and
+        ``missing``.
+
+    Notes
+    -----
+    .. math:: \log T_{ij} = \text{Intercept} + x_{ij}'\beta + \sigma_{\text{cluster}} z_i
+              + \sigma \varepsilon_{ij},
+
+    with :math:`z` standard normal, and :math:`\varepsilon` standard normal, minimum extreme value
+    or standard logistic. A positive coefficient means longer times. The integral over :math:`z` is
+    a trapezoid rule on a grid fitted to each cluster. The Weibull fit is that of ``FrailtyPH`` with
+    a lognormal frailty, ``shape = 1 / sigma`` and ``theta = (sigma_cluster / sigma)**2``.
+
+    For lognormal times without entry, ``fit(method="em")`` runs the EM algorithm of Jagger (1984)
+    with Louis's acceleration, and reaches the same estimates as the default. Her :math:`\sigma` is
+    ``sigma_cluster`` and her :math:`\tau` is ``sigma``. Stata's equivalent is ``mestreg``.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> skin = cs.datasets.load("skin_grafts")
+    >>> res = cs.FrailtyAFT.from_formula("Interval(lower, upper) ~ poor | patient", skin).fit()
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 3.554, 'poor': -0.489, 'sigma_cluster': 0.368, 'sigma': 0.363}
+    """
+
+    _accepts = Accepts("random", "cluster", entry=True, intervals=True)
+    _choices: ClassVar = {"dist": ERROR_LAWS, "truncation": TRUNCATIONS}
+    _results_class = FrailtyAFTResults
+    _own_methods = ("em",)
+    _variance_name = "sigma_cluster"
+    _effect_is_frailty = False
+    _risk_sign = -1
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        groups: Any = None,
+        *,
+        dist: str = "lognormal",
+        truncation: str | None = None,
+        **data: Any,
+    ) -> None:
+        options = {"dist": dist, "truncation": truncation}
+        super().__init__(endog, exog, status, groups, options, data)
+
+    @property
+    def _dist(self) -> str:
+        return self._options["dist"]
+
+    def _title(self) -> str:
+        return f"{self._dist.capitalize()} accelerated failure times with a normal cluster effect"
+
+    def _ancillary(self) -> dict[str, str]:
+        within = "SD within" if self._dist == "lognormal" else "scale within"
+        return {"sigma_cluster": "SD between", "sigma": within}
+
+    def _ratios(self) -> dict[str, Ratio]:
+        hazard = {"hazard": Ratio(-1, "sigma")} if self._dist == "weibull" else {}
+        return {"time": Ratio(1)} | hazard
+
+    def _prepare(self, sample: Sample) -> Sample:
+        self._check_truncation(sample)
+        # Only normal errors and a normal effect add up to a law of the same shape.
+        if self._dist == "lognormal" and has_one_time_per_cluster(sample.rows):
+            raise DataError(
+                f"Every cluster of `{sample.cluster_name}` has one row, or pieces of one "
+                "follow-up, so sigma_cluster cannot be told from sigma. For independent times use "
+                "ParametricAFT."
+            )
+        return super()._prepare(sample)
+
+    def _family(self) -> LocationScale:
+        return LocationScale(ERROR_LAWS[self._dist]())
+
+    def _family_params(self, params: Array) -> Array:
+        return params[-1:]
+
+    def _kernel(self, rows: Rows) -> Likelihood:
+        return self._truncated(rows, self._riskset_kernel)
+
+    def _integral(self, rows: Rows) -> type[ClusterIntegral]:
+        concave = rows.entry is None or self._dist != "loglogistic"
+        return ClusterIntegral if concave else LogisticEntryIntegral
+
+    def _riskset_kernel(self, rows: Rows) -> RandomEffect:
+        return RandomEffect(
+            rows, self._family(), NormalDensity(), as_variance=False, integral=self._integral(rows)
+        )
+
+    def _search(
+        self, method: str, start: Array, subspace: Subspace, maxiter: int
+    ) -> tuple[Array, int]:
+        if method != "em":
+            return super()._search(method, start, subspace, maxiter)
+        if len(subspace.free) < len(start):
+            raise ValueError("method='em' cannot take constraints. Use the default method.")
+        if self._dist != "lognormal" or self._sample.rows.entry is not None:
+            raise ValueError(
+                "method='em' is for dist='lognormal' without entry times. Use the default method."
+            )
+        assert isinstance(self._likelihood, RandomEffect)
+        return expectation_maximisation(self._likelihood, start, maxiter)
+
+    def _prior(self, params: Array) -> Effects:
+        return prior_effects(self._family(), NormalDensity(), params[-1:], params[-2])
+
+    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+        rule = self._integral(past.rows)
+        integral = rule(past.rows, past.segments, self._family(), NormalDensity())
+        return grid_effects(integral, eta, params[-1:], params[-2])
+
+    def _correlation(self, params: Array) -> float:
+        between, within = params[-2], params[-1] * ERROR_LAWS[self._dist].sd
+        return float(between**2 / (between**2 + within**2))
+
+    def _kendall_tau(self, params: Array) -> float:
+        ratio = params[-2] / params[-1]
+        if self._dist == "weibull":
+            return Lognormal().kendall_tau(ratio**2)
+        if self._dist == "loglogistic":
+            return _logistic_tau(np.sqrt(2) * ratio)
+        return float(2 / np.pi * np.arcsin(self._correlation(params)))
+
+
+def _logistic_tau(spread: float) -> float:
+    """Return Kendall's tau if two clusters' effects differ by x, in units of sigma, with this SD.
+
+    It is the mean of (2 G(x) - 1)**2, with G the law of the difference of two logistic errors.
+    """
+    if spread == 0:
+        return 0.0
+    step = min(9, 50 / spread) / 200
+    z = step * (np.arange(200) + 0.5)
+    x = spread * z
+    lead = (np.sinh(x) - x) / (2 * np.sinh(x / 2) ** 2)
+    return max(float(1 - (1 - lead**2) @ np.exp(-z * z / 2) * step * np.sqrt(2 / np.pi)), 0.0)

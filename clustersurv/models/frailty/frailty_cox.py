@@ -1,0 +1,151 @@
+"""A shared frailty with an unspecified baseline hazard."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...base.estimate import Covariance, Estimate
+from ...base.model import SurvivalModel
+from ...base.requirements import Accepts
+from ...base.specification import Ratio
+from ...core.arrays import Array
+from ...core.cox.baseline import StepBaseline
+from ...core.cox.frailty import FrailtyPartial
+from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline
+from ...core.cox.step_curves import StepCurves
+from ...core.effects import Effects
+from ...core.frailty.distributions import FRAILTIES
+from ...core.rows import Rows
+from ...exceptions import DataError
+from ...formula.new_data import NewData
+from ...formula.sample import Sample
+from ..cox.cox_ph import CoxPH
+from ..cox.results import cox_curves
+from .base import FrailtyLawModel
+from .frailty_cox_results import FrailtyCoxResults
+
+
+class FrailtyCox(FrailtyLawModel):
+    r"""Proportional hazards with an unspecified baseline and a frailty shared within clusters.
+
+    In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
+    Start-stop rows suit recurrent events: a late entry only changes who is at risk, and says
+    nothing of the frailty.
+
+    Parameters
+    ----------
+    endog, exog, status, groups : array_like
+        The times, the design without a constant, 1 for an event and 0 for censoring, and the
+        cluster labels. Most users call ``from_formula`` instead.
+    frailty : {"gamma", "lognormal", "invgauss", "stable"}
+        The law of the frailty, with ``theta`` as in ``FrailtyPH``.
+    ties : {"efron", "breslow"}
+    **data
+        ``entry``, ``strata``, ``offset``, ``weights`` (constant within clusters) and ``missing``.
+
+    Notes
+    -----
+    .. math:: h_{ij}(t) = u_i \, h_{0,\text{stratum}}(t) \exp(x_{ij}'\beta).
+
+    The baseline has a jump at each event. The likelihood, with u integrated out, is maximised over
+    the jumps, the coefficients and ``theta``. ``llf`` is on the scale of the partial likelihood,
+    so that ``theta = 0`` gives ``CoxPH``'s; for the gamma law it is the "I-likelihood" that R's
+    ``coxph(... + frailty(id))`` prints.
+
+    The default errors allow for estimating both the baseline and ``theta``.
+    ``fit(cov_type="theta_fixed")`` gives the coefficients the errors of R (with ``sparse=FALSE``)
+    and of Stata's ``stcox, shared()``, which treat ``theta`` as known.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> kidney = cs.datasets.load("kidney")
+    >>> res = cs.FrailtyCox.from_formula("time + status ~ age + female | id", kidney).fit()
+    >>> res.params.round(4).to_dict()
+    {'age': 0.0052, 'female': -1.5832, 'theta': 0.4078}
+    """
+
+    _accepts = Accepts(
+        "random", "cluster", intercept=False, entry=True, strata=True, zero_time=True
+    )
+    _choices: ClassVar = {"frailty": FRAILTIES, "ties": ("efron", "breslow")}
+    _results_class = FrailtyCoxResults
+    _cov_types = (*SurvivalModel._cov_types, "theta_fixed")
+    _likelihood_kind = "partial likelihood"
+    _likelihood: FrailtyPartial
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        groups: Any = None,
+        *,
+        frailty: str = "gamma",
+        ties: str = "efron",
+        **data: Any,
+    ) -> None:
+        super().__init__(endog, exog, status, groups, {"frailty": frailty, "ties": ties}, data)
+
+    def _title(self) -> str:
+        return f"Cox model with a shared {self._law.title} frailty"
+
+    def _ratios(self) -> dict[str, Ratio]:
+        return {"hazard": Ratio(1)}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("Ties", self._options["ties"])]
+        if self._sample.rows.entry is not None:
+            facts.append(("Late entry", "changes the risk sets only, and not the frailty's law"))
+        return facts
+
+    def _prepare(self, sample: Sample) -> Sample:
+        sample = CoxPH(sample, None, ties=self._options["ties"])._sample
+        rows, name = sample.rows, sample.cluster_name
+        if len(sample.labels["groups"]) == 1 and sample.n_strata == 1:
+            raise DataError(
+                f"There is one cluster of `{name}`, whose frailty the baseline absorbs. Fit CoxPH "
+                "without the bar."
+            )
+        if len(np.unique(rows.sets)) == sample.n_strata:
+            raise DataError(
+                f"Each stratum holds one cluster of `{name}`, whose frailty its baseline absorbs. "
+                "Use fewer strata, or MatchedCox."
+            )
+        singletons = len(sample.labels["groups"]) == len(sample)
+        if singletons and (self._options["frailty"] == "stable" or not sample.names):
+            raise DataError(
+                f"Every cluster of `{name}` has one row, so this frailty cannot be told from the "
+                "baseline. For independent rows use CoxPH."
+            )
+        return sample
+
+    def _kernel(self, rows: Rows) -> FrailtyPartial:
+        return FrailtyPartial(rows, self._options["ties"], self._law)
+
+    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
+        matrix = estimate.model_covariance.copy()
+        if matrix[-1, -1] > 0:
+            matrix[:-1, :-1] -= np.outer(matrix[:-1, -1], matrix[:-1, -1]) / matrix[-1, -1]
+            matrix[-1, :-1] = matrix[:-1, -1] = 0.0
+        return Covariance(matrix, cov_type, "the coefficients' errors take theta as known")
+
+    def _baseline(self, params: Array) -> StepBaseline:
+        working = self._likelihood.space.working(params)
+        return frailty_baseline(self._likelihood.solved(working), working[:-1])
+
+    def _curves(
+        self,
+        params: Array,
+        new: NewData,
+        effects: Effects | None,
+        baseline: StepBaseline | None = None,
+    ) -> StepCurves:
+        plain = cox_curves(self, params[:-1], new, baseline or self._baseline(params))
+        if effects is None:
+            return plain
+        return FrailtyStepCurves(
+            plain.baseline, plain.log_risk, plain.gradient, plain.strata, effects, new.groups
+        )

@@ -1,0 +1,123 @@
+"""What the results of all random-effect models share."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...base.hypothesis_test import HypothesisTest
+from ...base.requirements import check_alpha
+from ...base.results import SurvivalResults
+from ...base.saved_names import CacheKey
+
+
+class FrailtyResults(SurvivalResults):
+    """Results with a cluster effect: its test, its strength and its value in each cluster.
+
+    The model supplies ``_variance_name``, ``_kendall_tau(params)`` and ``_effect_is_frailty``.
+    """
+
+    def test_dependence(self) -> HypothesisTest:
+        """Test that there is no cluster effect, by the likelihood ratio.
+
+        Zero is the edge of the variance's range, so the statistic is referred to an even mixture
+        of zero and chi-square(1): the p-value is half the usual one, and 1 at an estimate of 0.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.test_dependence()
+        Likelihood-ratio test of no cluster effect: chibar2(1) = 1.609, p = 0.1023
+        """
+        if self._estimate.fixed[self._variance_index]:
+            raise ValueError(f"`{self._names[self._variance_index]}` is fixed in this fit.")
+        self._warn_if_working("The likelihood-ratio test")
+        return self._dependence()
+
+    @property
+    def _variance_index(self) -> int:
+        return self._ancillary_index(self.model._variance_name)
+
+    def _dependence(self) -> HypothesisTest:
+        def refit() -> float:
+            if self._estimate.boundary[self._variance_index]:
+                return self.llf
+            row = np.eye(len(self.params))[[self._variance_index]]
+            optimum = self.model._maximise(self._with_constraints(row, np.zeros(1)))
+            self._warn_if_unfinished(optimum.outcome, "the model without a cluster effect")
+            return float(optimum.value)
+
+        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
+        return HypothesisTest.boundary(statistic, 1, "Likelihood-ratio test of no cluster effect")
+
+    @property
+    def kendall_tau(self) -> float:
+        """Kendall's tau between the times of two members of a cluster, given their covariates."""
+        return float(self.model._kendall_tau(self.params))
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each cluster's effect, with 95% limits. See ``get_random_effects``."""
+        return self.get_random_effects()
+
+    def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each cluster's effect given its data, taking the parameters as known.
+
+        The effect is the frailty u that multiplies the hazard, or in a model for log time the
+        shift of the log times.
+
+        Parameters
+        ----------
+        alpha : float
+            The posterior probability outside the limits.
+
+        Returns
+        -------
+        DataFrame
+            By cluster: the posterior mean ``estimate``, its ``sd``, and equal-tailed limits
+            ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ age + female | id", kidney).fit()
+        >>> int(res.random_effects["estimate"].idxmin())
+        21
+        """
+        check_alpha(alpha)
+        effects = self._own_effects()
+        limits = np.array([effects.shift_quantile(p) for p in (alpha / 2, 1 - alpha / 2)])
+        if self.model._effect_is_frailty:
+            (mean, variance), limits = effects.frailty_moments(), np.exp(limits)
+        else:
+            mean, variance = effects.shift_moments()
+        columns = {
+            "estimate": mean,
+            "sd": np.sqrt(variance),
+            "lower": limits[0],
+            "upper": limits[1],
+        }
+        return pd.DataFrame(columns, index=self.model._sample.labels["groups"].copy())
+
+    def _strength(self) -> str:
+        return f"Kendall's tau {self.kendall_tau:.4f}"
+
+    def _tests(self) -> list[tuple[str, str]]:
+        tests = super()._tests()
+        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
+        if not (
+            failed or self._estimate.fixed[self._variance_index] or self._likelihood_is_working
+        ):
+            tests.append(("No cluster effect", f"likelihood ratio {self._dependence().line()}"))
+        return [*tests, ("Dependence", self._strength())]
+
+    def _store_what_needs_data(self) -> None:
+        super()._store_what_needs_data()
+        self._own_effects()

@@ -1,0 +1,103 @@
+"""What the parametric frailty models share: the two meanings of a late start."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ...base.estimate import Doubt
+from ...base.model import SurvivalModel
+from ...core.arrays import Array
+from ...core.effects import Effects
+from ...core.frailty.truncation import ClusterKernel, GivenEntry, Past
+from ...core.optimise.likelihood import Likelihood
+from ...core.risk_sets import widened
+from ...core.rows import Rows
+from ...exceptions import FormulaError
+from ...formula.sample import Sample
+
+TRUNCATIONS = {
+    None: "",
+    "conditional": "a cluster is seen only if every member outlives its entry",
+    "riskset": "entry only says when a row is at risk, and selects no cluster",
+}
+
+
+class ParametricFrailty(SurvivalModel):
+    """A parametric model with a cluster effect, and the option ``truncation``."""
+
+    def _check_truncation(self, sample: Sample) -> None:
+        if sample.rows.entry is not None and self._options["truncation"] is None:
+            raise FormulaError(
+                f"With delayed entry or start-stop rows, {type(self).__name__} needs "
+                "`truncation=`, because its two values give different estimates. Use "
+                "truncation='conditional' if a cluster is in the data only because all its "
+                "members survived to their entries, as with twins recruited while both are "
+                "alive: frail clusters are then under-represented. Use truncation='riskset' if "
+                "the start times select nobody, as with recurrent events, or follow-up that is "
+                "split for a time-varying covariate."
+            )
+
+    def _conditions_on_entry(self, rows: Rows) -> bool:
+        late = rows.entry is not None and bool(rows.entry.any())
+        return late and self._options["truncation"] == "conditional"
+
+    def _truncated(self, rows: Rows, kernel: ClusterKernel) -> Likelihood:
+        """Build the likelihood from a kernel that takes each row as at risk from its entry."""
+        return GivenEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
+
+    @abstractmethod
+    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+        """Return the law of the effect after each history, whose rows have these predictors."""
+
+    def _facts(self) -> list[tuple[str, str]]:
+        if self._sample.rows.entry is None:
+            return []
+        kind = self._options["truncation"]
+        return [("Truncation", f"{kind}: {TRUNCATIONS[kind]}")]
+
+    def _doubts(self) -> list[Doubt]:
+        rows = self._sample.rows
+        count = _plain_continuations(rows) if self._conditions_on_entry(rows) else 0
+        if not count:
+            return []
+        message = (
+            f"{count} rows start just when another row of their cluster stops, so they look like "
+            "pieces of one follow-up. truncation='conditional' takes each for a separate member "
+            "who survived from time zero, which biases the estimates. Use truncation='riskset' "
+            "for recurrent events and split rows."
+        )
+        return [Doubt("bias", message)]
+
+
+def _plain_continuations(rows: Rows) -> int:
+    """Count the rows that take over from another, or return 0 if rounding could explain them."""
+    assert rows.entry is not None
+    late = rows.entry > 0
+    times, position = np.unique(np.append(rows.time, rows.entry[late]), return_inverse=True)
+    ranks = np.cumsum(np.append(1, times[1:] > widened(times[:-1])))[position]
+    clusters = np.append(rows.clusters, rows.clusters[late]).astype(np.int64)
+    cells = clusters * (len(times) + 1) + ranks
+    stops = np.sort(cells[: len(rows)])
+    starts, counts = np.unique(cells[len(rows) :], return_counts=True)
+
+    def matched(at: Array) -> int:
+        stopping = np.searchsorted(stops, at, "right") - np.searchsorted(stops, at)
+        return int(counts[counts == stopping].sum())
+
+    # Coarse times match by chance, and then as often with the time before as with their own.
+    own, chance = matched(starts), matched(starts - 1)
+    return own if own > min(late.sum() / 2, 2 * chance + 2 + late.sum() / 20) else 0
+
+
+def has_one_time_per_cluster(rows: Rows) -> bool:
+    """Say whether each cluster is one row, or one follow-up that was cut into pieces."""
+    if rows.clusters.max() + 1 == len(rows):
+        return True
+    if rows.entry is None:
+        return False
+    order = np.lexsort((rows.entry, rows.clusters))
+    before, after = order[:-1], order[1:]
+    joined = ~rows.status[before] & np.isclose(rows.time[before], rows.entry[after], 1e-9, 0)
+    return bool((joined | (rows.clusters[before] != rows.clusters[after])).all())

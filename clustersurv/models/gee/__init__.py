@@ -1,0 +1,1 @@
+"""Marginal models by estimating equations."""

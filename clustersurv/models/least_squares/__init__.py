@@ -1,0 +1,1 @@
+"""Buckley-James models."""

@@ -1,0 +1,263 @@
+"""What the Buckley-James models, and their results, share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ...base.estimate import Doubt, Estimate, Solution
+from ...base.model import SurvivalModel
+from ...base.prediction import Prediction, Request, cumhaz_at_origin, read_times
+from ...base.results import SurvivalResults
+from ...base.saved_names import CacheKey
+from ...base.specification import Ratio
+from ...core.arrays import Array
+from ...core.cycles import Limit
+from ...core.effects import Effects
+from ...core.least_squares.buckley_james import CensoredRegression, ResidualTable
+from ...core.least_squares.residual_curve import ResidualCurves
+from ...core.rows import Rows
+from ...exceptions import DataError
+from ...formula.new_data import NewData
+from ...formula.rank import check_with_constant
+from ...formula.sample import Sample
+
+LINKS = ("log", "identity")
+_MAXITER = 500
+_TOL = 1e-8
+#: The summary mentions a residual curve that ends above this height.
+_NOTABLE_TAIL = 0.05
+
+
+class BuckleyJamesResults(SurvivalResults):
+    """The results of a Buckley-James fit. Curves come from the residuals' Kaplan-Meier curve."""
+
+    model: CensoredLeastSquares
+
+    @property
+    def cycle_period(self) -> Any:
+        """The length of the cycle that was averaged: 1 at a fixed point, 0 without convergence.
+
+        Members that are imputed separately have one each, in a tuple.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stanford = cs.datasets.load("stanford")
+        >>> res = cs.BuckleyJames.from_formula("time + status ~ age", stanford).fit(cov_type="bj")
+        >>> res.cycle_period > 1
+        True
+        """
+        periods = self._estimate.details["periods"]
+        return periods[0] if len(periods) == 1 else tuple(periods)
+
+    def _findings(self) -> list[tuple[str, str]]:
+        periods, labels = self._estimate.details["periods"], self.model._member_prefixes
+        endings = [
+            prefix + {0: "not settled", 1: "a fixed point"}.get(n, f"the mean of a cycle of {n}")
+            for prefix, n in zip(labels if len(periods) > 1 else [""], periods, strict=True)
+        ]
+        findings = [("Solution", "; ".join(endings))]
+        tails = [
+            f"{prefix}{survival[-1]:.0%}"
+            for prefix, (_, survival) in zip(labels, self._steps(), strict=True)
+            if survival[-1] > _NOTABLE_TAIL
+        ]
+        if tails:
+            meaning = "of the errors lie beyond follow-up, so the intercept is a truncated mean"
+            findings.append(("Unseen tail", f"{', '.join(tails)} {meaning}"))
+        return findings
+
+    def _steps(self) -> list[tuple[Array, Array]]:
+        return self._keep(CacheKey.RESIDUAL_CURVES, lambda: self.model._steps(self.params))
+
+    def _predict(self, request: Request, conditional: bool) -> Array:
+        if request.which == "linear" or conditional:
+            return super()._predict(request, conditional)
+        return request.evaluate_curves(self.model._shifted(self._steps(), self.params, request.new))
+
+    def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
+        if request.which != "linear":
+            raise ValueError(
+                "A Buckley-James fit has limits for which='linear' only, since its covariance "
+                "leaves out the error of the residuals' curve. Use predict for the curve alone, "
+                "or ParametricAFT for a curve with limits."
+            )
+        return super()._prediction(request, values, conditional)
+
+    def baseline(self, times: Any = None) -> pd.DataFrame:
+        """Return the cumulative hazard and survival at x = 0, without any offset.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, the times at which the curve drops.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``cumhaz`` and ``survival``, after ``member`` for pairs.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stanford = cs.datasets.load("stanford")
+        >>> res = cs.BuckleyJames.from_formula("time + status ~ age", stanford).fit(cov_type="bj")
+        >>> res.baseline([100, 1000]).survival.round(2).tolist()
+        [0.91, 0.6]
+        """
+        model, steps = self.model, self._steps()
+        levels = np.zeros(len(steps))
+        if model._intercepts:
+            columns = model._intercepts
+            levels = self.params[columns] / np.asarray(model._sample.rows.constant)[columns]
+        grids = []
+        for level, (values, survival) in zip(levels, steps, strict=True):
+            drops = level + values[np.diff(survival, prepend=1.0) < 0]
+            own = np.exp(np.clip(drops, -700, 700)) if model._logged else drops
+            grids.append(own if times is None else read_times(times))
+        codes = np.arange(len(steps))
+        rows, points = np.repeat(codes, [len(grid) for grid in grids]), np.concatenate(grids)
+        cumhaz = cumhaz_at_origin(ResidualCurves(steps, levels, codes, model._logged), rows, points)
+        first = {"member": model._sample.labels["member"][rows]} if len(steps) > 1 else {}
+        return pd.DataFrame(first | {"time": points, "cumhaz": cumhaz, "survival": np.exp(-cumhaz)})
+
+    def _influence(self, kind: str, by_cluster: bool | None) -> Any:
+        raise ValueError(
+            f"A Buckley-James fit has no {kind} residuals, since its equations have no "
+            "derivative. Use kind='martingale', or ParametricAFT."
+        )
+
+
+class CensoredLeastSquares(SurvivalModel):
+    """A linear model for time or log time, whose errors have any one distribution."""
+
+    _has_likelihood = False
+    _risk_sign = -1
+    _results_class: ClassVar[type[SurvivalResults]] = BuckleyJamesResults
+    #: The tolerance of a refit, which needs only to be small beside the sampling error.
+    _resample_tol = 1e-5
+
+    @property
+    def _logged(self) -> bool:
+        return self._options["link"] == "log"
+
+    @property
+    def _whole_line(self) -> bool:  # type: ignore[override]
+        return not self._logged
+
+    @property
+    def _member_prefixes(self) -> list[str]:
+        sample = self._sample
+        return [f"{label}: " for label in sample.labels["member"]] if sample.by_member else [""]
+
+    def _default_cov_type(self) -> str:
+        return "bootstrap"
+
+    def _ratios(self) -> dict[str, Ratio]:
+        return {"time": Ratio(1)} if self._logged else {}
+
+    def _check_times(self, sample: Sample) -> None:
+        zero = sample.rows.time == 0
+        if self._logged and zero.any():
+            raise DataError(
+                f"`{sample.time_name}` is zero in {sample.some_rows(zero)}, and the log link needs "
+                "positive times. link='identity' takes zeros."
+            )
+
+    @staticmethod
+    def _check_events_suffice(sample: Sample, rows: Rows, whose: str = "") -> None:
+        """Refuse a coefficient that censored rows alone inform: any large value would solve."""
+        try:
+            check_with_constant(replace(sample, rows=rows.take(np.flatnonzero(rows.status))))
+        except DataError as error:
+            raise DataError(
+                "The events must determine every coefficient, since censored rows give only a "
+                f"lower bound. Among the {rows.status.sum()} rows with events{whose}: {error}"
+            ) from None
+
+    def _parts(self, rows: Rows) -> list[Rows]:
+        """Split the rows into those that share coefficients and an error distribution."""
+        return [rows]
+
+    def _regressions(self, rows: Rows) -> list[CensoredRegression]:
+        return [CensoredRegression(part, self._logged) for part in self._parts(rows)]
+
+    def _limits(
+        self, parts: list[CensoredRegression], start: Array | None, maxiter: int, tol: float
+    ) -> list[Limit]:
+        starts = self._split(start, len(parts))
+        return [part.solve(own, maxiter, tol) for part, own in zip(parts, starts, strict=True)]
+
+    @staticmethod
+    def _split(params: Array | None, count: int) -> list[Any]:
+        return [None] * count if params is None else list(params.reshape(count, -1))
+
+    def _solve(
+        self, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
+    ) -> Solution:
+        maxiter = _MAXITER if maxiter is None else maxiter
+        if not isinstance(maxiter, Integral) or maxiter < 0:
+            raise ValueError(f"maxiter must be a whole number from 0, not {maxiter!r}.")
+        limits = self._limits(self._regressions(rows), start, maxiter, _TOL if tol is None else tol)
+        periods = [limit.period for limit in limits]
+        params = np.concatenate([limit.point for limit in limits])
+        return Solution(
+            params,
+            all(periods),
+            max(limit.iterations for limit in limits),
+            doubts=[] if all(periods) else [self._unsettled(rows, params, maxiter)],
+            details={"periods": periods},
+        )
+
+    def _unsettled(self, rows: Rows, params: Array, maxiter: int) -> Doubt:
+        """Name the coefficients through which one more step moves the fitted values most."""
+        limits = self._limits(self._regressions(rows), params, 1, 0.0)
+        step = np.concatenate([limit.point for limit in limits]) - params
+        moves = np.abs(step) * np.linalg.norm(rows.exog, axis=1)
+        names = [f"`{self._sample.names[j]}`" for j in np.flatnonzero(moves >= 0.1 * moves.max())]
+        message = (
+            f"The fit did not converge: {maxiter} steps reached neither a fixed point nor a cycle, "
+            f"and {', '.join(names)} still moved. The estimates are the mean over the last half of "
+            "the steps. Raise `maxiter` or `tol`, or simplify the model."
+        )
+        return Doubt("convergence", message)
+
+    def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
+        # Limits need not be unique, so each resample starts from its own least squares.
+        limits = self._limits(self._regressions(rows), None, _MAXITER, self._resample_tol)
+        if not all(limit.period for limit in limits):
+            return None
+        return np.concatenate([limit.point for limit in limits])
+
+    def _tables(self, params: Array) -> list[ResidualTable]:
+        parts = self._regressions(self._require_data().rows)
+        return [p.table_at(b) for p, b in zip(parts, self._split(params, len(parts)), strict=True)]
+
+    def _steps(self, params: Array) -> list[tuple[Array, Array]]:
+        """Keep of each residual curve the points where it drops, and its end."""
+        steps = []
+        for table in self._tables(params):
+            kept = np.append(table.hazard[:-1] > 0, True)
+            steps.append((table.values[kept], table.survival[kept]))
+        return steps
+
+    def _shifted(
+        self, steps: list[tuple[Array, Array]], params: Array, new: NewData
+    ) -> ResidualCurves:
+        eta = new.linear(params)
+        member = np.zeros(len(eta), dtype=np.intp) if new.member is None else new.member
+        return ResidualCurves(steps, eta, member, self._logged)
+
+    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> ResidualCurves:
+        return self._shifted(self._steps(params), params, new)
+
+    def _expected_events(self, params: Array) -> Array:
+        # Nelson-Aalen, because minus the log of Kaplan-Meier is infinite at a last event.
+        hazards = np.array([table.hazard.cumsum()[table.rank] for table in self._tables(params)])
+        rows = self._sample.rows
+        return hazards[rows.extras["member"], rows.clusters] if len(hazards) > 1 else hazards[0]

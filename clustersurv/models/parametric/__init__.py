@@ -1,0 +1,1 @@
+"""Parametric models without a random effect."""

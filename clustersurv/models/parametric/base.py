@@ -1,0 +1,103 @@
+"""What the parametric regressions share: the shortcut of taking a point for each interval."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...base.estimate import Doubt
+from ...base.model import SurvivalModel
+from ...base.requirements import Accepts
+from ...base.results import SurvivalResults
+from ...core.rows import Rows
+from ...exceptions import BiasWarning, collect_warnings, warn
+
+POINTS = {None: None, "midpoint": 0.5, "upper": 1.0}
+
+
+class ParametricResults(SurvivalResults):
+    """Results of a regression that takes intervals."""
+
+    def compare_points(self) -> pd.DataFrame:
+        """Set the true interval-censored fit beside the fits that take a point for each interval.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``fit`` ("true", "midpoint" or "upper") and ``parameter``. ``estimate`` and
+            ``se`` come from each fit's own likelihood and observed information. ``shift`` is the
+            estimate minus the true fit's, ``shift_in_se`` is that in the true fit's standard
+            errors, and ``variance_ratio`` is Peng's (2009) ratio of the reported variances.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> breast = cs.datasets.load("breast_cosmesis")
+        >>> res = cs.ParametricPH.from_formula("Interval(lower, upper) ~ chemo", breast).fit()
+        >>> res.compare_points()["estimate"].xs("chemo", level="parameter").round(3).to_dict()
+        {'true': 0.95, 'midpoint': 0.939, 'upper': 0.852}
+        """
+        model: Any = self.model
+        sample = model._require_data()
+        if sample.rows.upper is None:
+            raise ValueError(
+                "No row is left- or interval-censored, so there is nothing to compare."
+            )
+        fits = {}
+        with collect_warnings() as collected:
+            for point in POINTS:
+                other = type(model)(sample, None, **model._options | {"point": point})
+                fits[point or "true"] = other._fit(self._estimate.constraints, cov_type="nonrobust")
+        for warning in collected:
+            if not isinstance(warning, BiasWarning):  # the bias is what the table shows
+                warn(str(warning), type(warning))
+        true = fits["true"]._results
+        unit = np.where(true.bse > 0, true.bse, np.nan)
+        tables = {}
+        for name, fit in fits.items():
+            params, bse = fit._results.params, fit._results.bse
+            shift = params - true.params
+            columns = {"estimate": params, "se": bse, "shift": shift, "shift_in_se": shift / unit}
+            tables[name] = pd.DataFrame(
+                columns | {"variance_ratio": (bse / unit) ** 2}, self._names
+            )
+        return pd.concat(tables, names=["fit", "parameter"])
+
+
+class ParametricModel(SurvivalModel):
+    """A regression for independent rows under any censoring, with the option ``point``."""
+
+    _accepts = Accepts("robust", "row", entry=True, intervals=True, strata=True)
+    _results_class = ParametricResults
+
+    @property
+    def _takes_points(self) -> bool:
+        return self._options["point"] is not None and self._sample.rows.upper is not None
+
+    @property
+    def _likelihood_kind(self) -> str:  # type: ignore[override]
+        if self._takes_points:
+            return f"pseudo-likelihood, point={self._options['point']!r}"
+        return SurvivalModel._likelihood_kind
+
+    def _at_points(self, rows: Rows) -> Rows:
+        fraction = POINTS[self._options["point"]]
+        return (
+            rows if fraction is None else replace(rows, time=rows.point_times(fraction), upper=None)
+        )
+
+    def _rows_as_modelled(self) -> Rows:
+        return self._at_points(self._sample.rows)
+
+    def _doubts(self) -> list[Doubt]:
+        if not self._takes_points:
+            return []
+        message = (
+            f"point={self._options['point']!r} treats {self._sample.rows.bounded.sum()} intervals "
+            "as exact times, which biases the estimates. Leave `point` out for the true "
+            "likelihood; compare_points() shows the difference."
+        )
+        return [Doubt("bias", message)]
