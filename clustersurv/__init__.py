@@ -2,8 +2,8 @@
 
 from . import datasets, graphics, planning, simulate
 from ._legacy import register_old_paths as _register_old_paths
-from .base.persistence import _restore as _restore
-from .base.persistence import load
+from .base.saving.persistence import _restore as _restore
+from .base.saving.persistence import load
 from .exceptions import (
     BiasWarning,
     BoundaryWarning,

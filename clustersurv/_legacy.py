@@ -10,10 +10,10 @@ from __future__ import annotations
 import sys
 from types import ModuleType
 
-from .base.checking import Concordance
-from .base.persistence import MODELS, load
-from .base.prediction import Prediction
-from .base.prediction_request import Request
+from .base.prediction.request import Request
+from .base.results.checking import Concordance
+from .base.results.predictions import Prediction
+from .base.saving.persistence import MODELS, load
 from .core.nonparametric.joint_survival import JointEstimator
 from .core.nonparametric.product_limit import ProductLimit
 from .core.nonparametric.step_rates import StepRates

@@ -18,7 +18,7 @@ from ..core.optimise.warm_start import pilot_start
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.parse import linear_constraints
-from . import covariance, optimisers, prediction
+from . import covariance, optimisers
 from .estimate import (
     Estimate,
     edge_of_link,
@@ -30,7 +30,8 @@ from .requirements import (
     check_choice,
     has_fractional_weights,
 )
-from .results import SurvivalResultsWrapper
+from .results import predictions as prediction
+from .results.results import SurvivalResultsWrapper
 from .specification import Specification
 
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..exceptions import ClusterSurvWarning, DataError, FormulaError, warn
+from ..formula.columns.table import nearest
 from ..formula.sample import Sample
-from ..formula.table import nearest
 
 #: Other packages' names for our options, where the nearest spelling would be another model.
 _SYNONYMS = {"gaussian": "lognormal", "normal": "lognormal", "ingau": "invgauss"}

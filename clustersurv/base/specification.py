@@ -28,7 +28,6 @@ from ..formula.rank import check_with_constant
 from ..formula.reading import read_arrays, read_formula
 from ..formula.sample import Sample
 from ..formula.time_terms import check_time_terms
-from . import persistence
 from .compat import UnavailableError, model_data
 from .estimate import (
     Covariance,
@@ -42,7 +41,8 @@ from .requirements import (
     check_events,
     check_sample,
 )
-from .results import SurvivalResults
+from .results.results import SurvivalResults
+from .saving import persistence
 
 Model = TypeVar("Model", bound="Specification")
 

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
+from .columns.table import listing
+from .columns.values import parse_number
 from .operands import as_datetimes, read_numbers, without_categories
-from .table import listing
-from .values import parse_number
 
 OPERATORS = {
     ast.Eq: "eq",

@@ -18,19 +18,11 @@ import patsy.builtins
 
 from ..core.arrays import Array
 from ..exceptions import DataError, FormulaError
+from .columns.table import Table, listing
+from .columns.text_numbers import refuse_numbers_as_text
+from .columns.values import as_codes, as_numbers, factorize, is_dates, kind_of, look_up, plain
 from .expressions import Expression
 from .mask import complete_rows
-from .table import Table, listing
-from .text_numbers import refuse_numbers_as_text
-from .values import (
-    as_codes,
-    as_numbers,
-    factorize,
-    is_dates,
-    kind_of,
-    look_up,
-    plain,
-)
 
 _MarkedCategorical = type(patsy.builtins.C([]))
 

@@ -17,6 +17,8 @@ import pandas as pd
 import patsy.builtins
 
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .columns.table import Table
+from .columns.values import kind_of
 from .comparisons import METHODS, OPERATORS, Comparisons
 from .operands import (
     as_datetimes,
@@ -29,8 +31,6 @@ from .operands import (
     with_categories,
 )
 from .parse import syntax_tree, too_deep
-from .table import Table
-from .values import kind_of
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _FROM_R = {

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from .cells import UNKNOWN_WORDS, fold, gap_marks, gap_remedy, is_blank, missing_codes
+from .columns.cells import UNKNOWN_WORDS, fold, gap_marks, gap_remedy, is_blank, missing_codes
+from .columns.table import listing
+from .columns.values import as_codes
 from .mask import Extra, RowMask, is_missing
-from .table import listing
-from .values import as_codes
 
 _NO_CLUSTER = UNKNOWN_WORDS | {"none", "error", '"', "''", "ditto", "\u3003"}
 _EXPONENT = re.compile(r"\d(?:[.,]\d+)?e\+\d\d")

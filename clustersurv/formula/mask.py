@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, FormulaError
+from .columns.table import Table, is_mask, listing, some_rows
+from .columns.values import as_codes, as_numbers, joint_codes, plain
 from .expressions import Expression, find_column
 from .operands import compared_names
-from .table import Table, is_mask, listing, some_rows
-from .values import as_codes, as_numbers, joint_codes, plain
 
 MISSING = "missing values"
 

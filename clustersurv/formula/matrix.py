@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
+from .columns.table import Table, is_table
+from .columns.values import as_numbers
 from .sample import Sample
-from .table import Table, is_table
-from .values import as_numbers
 
 
 def _as_frame(exog: Any) -> pd.DataFrame:

@@ -12,14 +12,14 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.segments import indicators
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .columns.table import Table, some_rows
+from .columns.values import as_numbers, look_up
 from .design import Design, per_row
 from .expressions import Expression, find_column
 from .mask import complete_rows
 from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
-from .table import Table, some_rows
 from .time_terms import TimeGrid
-from .values import as_numbers, look_up
 
 #: Curves that follow terms in time hold the design at each row and time: this bounds their product.
 MAX_PATH_CELLS = 5_000_000

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .columns.values import as_numbers, is_dates, look_up, parse_number, plain
 from .parse import syntax_tree
-from .values import as_numbers, is_dates, look_up, parse_number, plain
 
 _ARITHMETIC = (ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow)
 _NUMERIC_TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "abs")

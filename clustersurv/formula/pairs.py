@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..exceptions import DataError, FormulaError
+from .columns.table import listing
 from .sample import Sample
-from .table import listing
 
 
 def whole_pairs(sample: Sample, who: str) -> Sample:

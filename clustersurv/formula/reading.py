@@ -12,6 +12,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .columns.table import Table, listing, some_rows
+from .columns.text_numbers import dummy_doubts, refuse_stray_groups
+from .columns.values import as_codes
 from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
 from .labels import (
@@ -30,9 +33,6 @@ from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
 from .status import Usage, blank_doubts, code_doubts, gap_tested_names
-from .table import Table, listing, some_rows
-from .text_numbers import dummy_doubts, refuse_stray_groups
-from .values import as_codes
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:

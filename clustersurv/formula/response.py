@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..core.arrays import TIE_TOLERANCE, Array
 from ..exceptions import DataError
+from .columns.table import some_rows
+from .columns.values import as_numbers, factorize, kind_of, plain
 from .status import Usage, as_status, is_status
-from .table import some_rows
-from .values import as_numbers, factorize, kind_of, plain
 
 # Ends of an interval that differ by rounding alone make an exact time.
 _ROUNDING = 4 * np.finfo(float).eps

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.rows import Rows
+from .columns.table import Table, some_rows
 from .design import Design
-from .table import Table, some_rows
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from ..core.arrays import TIE_TOLERANCE
 from ..core.risk_sets import rank_times, widened
 from ..core.segments import Segments
 from ..exceptions import DataError
+from .columns.table import Table, some_rows
+from .columns.values import as_numbers
 from .response import Response
-from .table import Table, some_rows
-from .values import as_numbers
 
 MAX_ROWS = 20_000_000
 

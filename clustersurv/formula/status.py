@@ -12,12 +12,20 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from .cells import UNKNOWN_WORDS, fold, gap_marks, gap_remedy, is_blank, missing_codes, parse_number
+from .columns.cells import (
+    UNKNOWN_WORDS,
+    fold,
+    gap_marks,
+    gap_remedy,
+    is_blank,
+    missing_codes,
+    parse_number,
+)
+from .columns.table import listing, some_rows
+from .columns.text_numbers import UNITS_ROW, is_under_header
+from .columns.values import factorize, kind_of, parse_cells, plain
 from .mask import is_missing
 from .parse import syntax_tree
-from .table import listing, some_rows
-from .text_numbers import UNITS_ROW, is_under_header
-from .values import factorize, kind_of, parse_cells, plain
 
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MOST_CHOICES = 8

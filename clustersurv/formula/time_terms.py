@@ -14,11 +14,11 @@ import pandas as pd
 from ..core.arrays import Array, paired_keys
 from ..core.risk_sets import rank_times, widened
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .columns.values import plain
 from .design import per_row
 from .expressions import Expression, find_column
 from .parse import syntax_tree
 from .sample import Sample
-from .values import plain
 
 
 @lru_cache(maxsize=1024)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.report import latex_text
-from ..formula.values import label_text
+from ..formula.columns.values import label_text
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too faint on white.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

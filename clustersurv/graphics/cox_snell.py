@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.likelihood_tests import unwrapped
+from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit
 from ..core.nonparametric.turnbull import maximise_masses
 from ..core.risk_sets import widened
 from ..core.rows import Rows
 from ..exceptions import DataError, warn
+from ..formula.columns.table import Table
+from ..formula.columns.values import as_codes
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
-from ..formula.table import Table
-from ..formula.values import as_codes
 from . import canvas
 from .cells import shade_cells
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.fitted import Fitted
-from ..base.prediction import read_times
+from ..base.results.fitted import Fitted
+from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..nonparametric.curve import Curve
 from ..nonparametric.curve_sample import CurveSample

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.likelihood_tests import unwrapped
 from ..base.requirements import check_choice
+from ..base.results.likelihood_tests import unwrapped
 from ..inference.comparison import Comparison, compare
 from . import canvas
 

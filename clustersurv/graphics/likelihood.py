@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.likelihood_tests import unwrapped
 from ..base.requirements import check_share
+from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array
 from ..core.optimise.profile import Profile
 from . import canvas

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from ..formula.columns.table import listing
+from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
-from ..formula.table import listing
-from ..formula.values import label_text
 from . import canvas
 
 # An arrowhead that points up and to the right.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from ..formula.table import Table, is_table, some_rows
+from ..formula.columns.table import Table, is_table, some_rows
 from ..models.cox.results import CoxResults
 from . import canvas
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.likelihood_tests import unwrapped
+from ..base.results.likelihood_tests import unwrapped
 from ..models.frailty.results import FrailtyResults
 from . import canvas
 

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..base.hypothesis_test import format_pvalue
-from ..base.likelihood_tests import unwrapped
 from ..base.requirements import check_alpha, check_choice
+from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array, inverse
 from ..core.segments import sum_by
-from ..formula.table import listing
+from ..formula.columns.table import listing
 from . import canvas
 
 _SCALES = {"km": "Kaplan-Meier", "rank": "rank", "log": "log"}

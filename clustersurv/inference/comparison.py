@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..base.hypothesis_test import format_pvalue
-from ..base.likelihood_tests import unwrapped
-from ..base.nesting import same_response
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_alpha
+from ..base.results.likelihood_tests import unwrapped
+from ..base.results.nesting import same_response
 from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula

@@ -19,9 +19,9 @@ from ..base.requirements import (
 from ..core.arrays import Array
 from ..core.segments import sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..formula.columns.table import listing
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
-from ..formula.table import listing
 from .follow_up import seems_recurrent
 
 _MOST_GROUPS = 1000

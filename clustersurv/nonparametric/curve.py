@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..base.prediction import read_times
 from ..base.report import Grid, Report, Summarised
+from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.risk_sets import widened
-from ..formula.values import label_text
+from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
 
 _MOST_LINES = 40

@@ -15,8 +15,8 @@ from ..core.cluster_sweep import curve_units
 from ..core.risk_sets import widened
 from ..core.segments import group_rows, sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..formula.columns.table import listing
 from ..formula.sample import Sample
-from ..formula.table import listing
 from .follow_up import FollowUp, follow_up
 
 _ACCEPTS = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)

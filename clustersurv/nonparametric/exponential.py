@@ -12,8 +12,8 @@ from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, quadratic_form
 from ..core.nonparametric.rank_tables import sum_terms
 from ..exceptions import DataError, FormulaError
+from ..formula.columns.table import listing
 from ..formula.expressions import caller_namespace
-from ..formula.table import listing
 from .compared_groups import ComparedGroups
 
 _NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "ml": "ML", "f": "F"}

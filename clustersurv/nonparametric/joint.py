@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from ..base.bootstrap import bootstrap, failure_doubts
-from ..base.prediction import read_times
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import Accepts, check_alpha, check_choice, check_sample
+from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.nonparametric.joint_survival import JointEstimator, pairs_at_risk
 from ..core.risk_sets import rank_times
 from ..core.segments import unsort
 from ..exceptions import BiasWarning, DataError, FormulaError, warn
+from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
 from ..formula.mask import Extra
 from ..formula.pairs import pairs_with_roles
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
-from ..formula.values import label_text
 
 _ACCEPTS = Accepts("pair", "none", offset=False, zero_time=True)
 _METHODS = {"dabrowska": "Dabrowska", "burke": "Burke", "campbell_foldes": "Campbell-Foldes"}

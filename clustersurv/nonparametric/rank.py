@@ -15,9 +15,9 @@ from ..core.nonparametric.rank_tables import RankTables
 from ..core.risk_sets import widened
 from ..core.rows import Rows
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
+from ..formula.columns.values import as_numbers, kind_of
 from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
-from ..formula.values import as_numbers, kind_of
 from .compared_groups import ComparedGroups
 
 _NAMES = {

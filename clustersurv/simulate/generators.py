@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.requirements import check_choice
+from ..base.simulation.follow_up import observe
 from ..core.arrays import Array
 from ..core.copulas import COPULAS
 from ..core.frailty.distributions import FRAILTIES
@@ -24,7 +25,6 @@ from ..core.sampling.times import (
     risk_by_stratum,
 )
 from ..models.common.knots import read_knots
-from .follow_up import observe
 from .layout import Layout, read_params
 
 

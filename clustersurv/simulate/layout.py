@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.requirements import check_choice
+from ..base.simulation.follow_up import per_row
 from ..core.arrays import Array
-from .follow_up import per_row
 
 _COLUMNS = ("cluster", "member", "time", "status", "lower", "upper")
 _KINDS = ("within", "between", "binary", "normal")

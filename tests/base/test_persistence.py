@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 import clustersurv as cs
-from clustersurv.base.plain import Codec
+from clustersurv.base.saving.codec import Codec
 from support import clustered
 
 FORMULA = (

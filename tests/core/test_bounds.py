@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from clustersurv.base.intervals import _within
+from clustersurv.base.results.intervals import _within
 from clustersurv.core.optimise.constraints import Subspace
 from clustersurv.core.optimise.likelihood import Bounds, Evaluation, Likelihood, ParameterSpace
 from clustersurv.core.optimise.newton import maximise

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import clustersurv as cs
+from clustersurv.formula.columns.values import label_text
 from clustersurv.formula.mask import Extra
 from clustersurv.formula.reading import read_labels
-from clustersurv.formula.values import label_text
 from formula.inputs import ROW, N, assert_same_rows, read, with_gaps
 
 FORMULA = "time + status ~ center(x) + bs(z, df=4) + I(age > 50) + strata(h) + offset(start) | id"

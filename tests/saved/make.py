@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from cases import CASES
-from clustersurv.base.persistence import FORMAT_VERSION
+from clustersurv.base.saving.persistence import FORMAT_VERSION
 from saved import examples
 
 folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 
 import clustersurv as cs
 from cases import CASES, parametrize
-from clustersurv.base.persistence import FORMAT_VERSION
-from clustersurv.base.plain import Codec
-from clustersurv.base.saved_names import RECORDS
+from clustersurv.base.saving.codec import Codec
+from clustersurv.base.saving.names import RECORDS
+from clustersurv.base.saving.persistence import FORMAT_VERSION
 from clustersurv.core.segments import Segments
 from saved.examples import evaluate
 

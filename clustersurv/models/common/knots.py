@@ -11,8 +11,8 @@ from ...core.parametric.baselines import KNOTTED, Piecewise
 from ...core.risk_sets import rank_times, widened
 from ...core.rows import Rows
 from ...exceptions import DataError
+from ...formula.columns.values import label_text
 from ...formula.sample import Sample
-from ...formula.values import label_text
 
 MAX_KNOTS = 100
 

@@ -9,10 +9,10 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.segments import indicators
 from ...exceptions import DataError
+from ...formula.columns.table import listing
+from ...formula.columns.values import label_text
 from ...formula.rank import check_within
 from ...formula.sample import Sample
-from ...formula.table import listing
-from ...formula.values import label_text
 
 MAX_STRATA = 100
 

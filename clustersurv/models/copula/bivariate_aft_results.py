@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest
-from ...base.prediction import Request, cumhaz_at_origin, read_times
-from ...base.results import SurvivalResults
-from ...base.saved_names import CacheKey
+from ...base.results.predictions import Request, cumhaz_at_origin, read_times
+from ...base.results.results import SurvivalResults
+from ...base.saving.names import CacheKey
 from ...core.arrays import Array, row_blocks
+from ...formula.columns.table import Table
+from ...formula.columns.values import as_numbers
 from ...formula.matrix import table_of_matrix
 from ...formula.new_data import NewData, copies_by_member
 from ...formula.status import as_status
-from ...formula.table import Table
-from ...formula.values import as_numbers
 
 # Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0

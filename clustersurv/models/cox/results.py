@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...base.covariance import grouped_influence
-from ...base.prediction import Prediction, Request, read_breaks, warn_of_origin
 from ...base.requirements import check_choice
-from ...base.results import SurvivalResults
-from ...base.saved_names import CacheKey
+from ...base.results.predictions import Prediction, Request, read_breaks, warn_of_origin
+from ...base.results.results import SurvivalResults
+from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.cox import baseline as cox_baseline
 from ...core.cox.baseline import StepBaseline

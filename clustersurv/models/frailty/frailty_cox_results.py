@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.prediction import Request
-from ...base.saved_names import CacheKey
+from ...base.results.predictions import Request
+from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.cox.frailty import Jumps, Profiled
 from ...core.cox.frailty_curves import log_hazard_sensitivity

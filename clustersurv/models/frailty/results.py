@@ -7,8 +7,8 @@ import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest
 from ...base.requirements import check_alpha
-from ...base.results import SurvivalResults
-from ...base.saved_names import CacheKey
+from ...base.results.results import SurvivalResults
+from ...base.saving.names import CacheKey
 
 
 class FrailtyResults(SurvivalResults):

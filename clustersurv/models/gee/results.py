@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ...base.results import SurvivalResults
+from ...base.results.results import SurvivalResults
 from ..cox.results import CoxResults
 
 

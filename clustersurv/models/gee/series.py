@@ -15,9 +15,9 @@ from ...core.gee.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
 from ...core.risk_sets import widened
 from ...core.rows import Rows
 from ...exceptions import DataError, DataWarning, FormulaError, warn
-from ...formula.cells import parse_number
+from ...formula.columns.cells import parse_number
+from ...formula.columns.table import listing
 from ...formula.sample import Sample
-from ...formula.table import listing
 
 
 def number_occasions(sample: Sample, corr: str) -> Sample:

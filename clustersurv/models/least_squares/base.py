@@ -11,9 +11,9 @@ import pandas as pd
 
 from ...base.estimate import Doubt, Estimate, Solution
 from ...base.model import SurvivalModel
-from ...base.prediction import Prediction, Request, cumhaz_at_origin, read_times
-from ...base.results import SurvivalResults
-from ...base.saved_names import CacheKey
+from ...base.results.predictions import Prediction, Request, cumhaz_at_origin, read_times
+from ...base.results.results import SurvivalResults
+from ...base.saving.names import CacheKey
 from ...base.specification import Ratio
 from ...core.arrays import Array
 from ...core.cycles import Limit

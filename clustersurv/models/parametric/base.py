@@ -11,7 +11,7 @@ import pandas as pd
 from ...base.estimate import Doubt
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
-from ...base.results import SurvivalResults
+from ...base.results.results import SurvivalResults
 from ...core.rows import Rows
 from ...exceptions import BiasWarning, collect_warnings, warn
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
-from ...base.results import SurvivalResults
+from ...base.results.results import SurvivalResults
 from ...base.specification import Ratio
 from ...core.parametric.discrete_time import LogisticPeriods, periods_at_risk
 from ...core.parametric.independent import IndependentRows

@@ -14,11 +14,11 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from ..core.arrays import Array, inverse, quadratic_form
-from .estimate import Doubt
+from ...core.arrays import Array, inverse, quadratic_form
+from ..estimate import Doubt
+from ..hypothesis_test import HypothesisTest
+from ..requirements import check_alpha
 from .fitted import Fitted
-from .hypothesis_test import HypothesisTest
-from .requirements import check_alpha
 
 # A variance that is this share of its terms' size is what rounding left of them.
 _CANCELLED = 1e-14

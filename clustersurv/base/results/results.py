@@ -7,11 +7,13 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
-from . import covariance, nesting, persistence
+from .. import covariance
+from ..compat import Wrapper
+from ..saving import persistence
+from ..saving.names import CacheKey
+from . import nesting
 from .checking import Checks
-from .compat import Wrapper
-from .prediction import Predictions
-from .saved_names import CacheKey
+from .predictions import Predictions
 from .summary import Summaries
 from .wald import WaldTests
 
@@ -122,7 +124,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         150
         """
         # Imported late, because simulation is a layer above the results.
-        from ..simulate.from_fit import simulate_like
+        from ..simulation.from_fit import simulate_like
 
         return simulate_like(self, censored, censor_time, visits, seed)
 

@@ -21,7 +21,7 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
-from ..formula.codings import PATSY_OBJECTS, patsy_name
+from ...formula.codings import PATSY_OBJECTS, patsy_name
 
 _SCALARS = (type(None), bool, int, float, str, bytes)
 _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}

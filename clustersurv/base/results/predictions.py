@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.cox.baseline import StepBaseline
-from ..core.parametric.curves import Curves
-from ..core.risk_sets import widened
-from ..exceptions import DataWarning, warn
-from ..formula.new_data import NewData
-from ..formula.values import as_numbers
+from ...core.arrays import Array
+from ...core.cox.baseline import StepBaseline
+from ...core.parametric.curves import Curves
+from ...core.risk_sets import widened
+from ...exceptions import DataWarning, warn
+from ...formula.columns.values import as_numbers
+from ...formula.new_data import NewData
+from ..prediction.request import Request, read_times
+from ..requirements import check_alpha
 from .fitted import Fitted
-from .prediction_request import Request, read_times
-from .requirements import check_alpha
 
 if TYPE_CHECKING:
     pass

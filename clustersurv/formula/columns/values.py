@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.segments import unsort
-from ..exceptions import DataError
+from ...core.arrays import Array
+from ...core.segments import unsort
+from ...exceptions import DataError
 from .cells import as_text, is_blank, parse_number
 from .table import listing, some_rows
 from .text_numbers import column_remedy

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.requirements import has_fractional_weights
-from ..core.arrays import Array
-from ..core.sampling.censoring import censoring_times, visits_around
-from ..core.sampling.times import (
+from ...core.arrays import Array
+from ...core.sampling.censoring import censoring_times, visits_around
+from ...core.sampling.times import (
     EffectSampler,
     LogFrailty,
     Population,
@@ -19,15 +18,16 @@ from ..core.sampling.times import (
     risk_by_stratum,
     step_quantile,
 )
-from ..exceptions import DataWarning, warn
-from ..formula.new_data import NewData
-from ..models.copula.bivariate_aft import BivariateAFT
-from ..models.cox.cox_ph import CoxPH
-from ..models.frailty.frailty_aft import FrailtyAFT
-from ..models.frailty.frailty_cox import FrailtyCox
-from ..models.frailty.frailty_ph import FrailtyPH
-from ..models.parametric.base import ParametricModel
-from ..models.parametric.logistic_exponential import LogisticExponential
+from ...exceptions import DataWarning, warn
+from ...formula.new_data import NewData
+from ...models.copula.bivariate_aft import BivariateAFT
+from ...models.cox.cox_ph import CoxPH
+from ...models.frailty.frailty_aft import FrailtyAFT
+from ...models.frailty.frailty_cox import FrailtyCox
+from ...models.frailty.frailty_ph import FrailtyPH
+from ...models.parametric.base import ParametricModel
+from ...models.parametric.logistic_exponential import LogisticExponential
+from ..requirements import has_fractional_weights
 from .follow_up import follow, seen
 from .refill import with_response
 

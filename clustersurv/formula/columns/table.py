@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..exceptions import DataError
+from ...core.arrays import Array
+from ...exceptions import DataError
 from .containers import as_series, copies_on_write, library_of
 
 # The marks of UTF-8 and UTF-16, and UTF-8's accents, read as Latin-1; and the reverse, replaced.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..core.arrays import Array
-from ..core.risk_sets import widened
-from ..core.sampling.times import Population
+from ...core.arrays import Array
+from ...core.risk_sets import widened
+from ...core.sampling.times import Population
 
 #: How far fixed censoring may overshoot a target before that is an error.
 _SLACK = 0.005

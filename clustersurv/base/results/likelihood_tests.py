@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array, inverse, quadratic_form
-from ..core.segments import sum_by
+from ...core.arrays import Array, inverse, quadratic_form
+from ...core.segments import sum_by
+from ..estimate import Doubt
+from ..hypothesis_test import HypothesisTest
+from ..saving.names import CacheKey
 from . import nesting
-from .estimate import Doubt
 from .fitted import Fitted
-from .hypothesis_test import HypothesisTest
-from .saved_names import CacheKey
 
 
 def unwrapped(results: Any) -> Fitted:

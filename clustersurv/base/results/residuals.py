@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, inverse
-from ..core.cox.partial import PartialLikelihood
-from ..core.effects import Effects
-from ..core.frailty.truncation import Past, Pasts
-from ..core.rows import Rows
-from ..core.special import log_failure
-from ..exceptions import DataError, DataWarning, warn
-from ..formula.new_data import NewData
+from ...core.arrays import Array, inverse
+from ...core.cox.partial import PartialLikelihood
+from ...core.effects import Effects
+from ...core.frailty.truncation import Past, Pasts
+from ...core.rows import Rows
+from ...core.special import log_failure
+from ...exceptions import DataError, DataWarning, warn
+from ...formula.new_data import NewData
+from ..requirements import check_choice
 from .fitted import Fitted
-from .requirements import check_choice
 
 _BY_ROW = ("martingale", "deviance", "cox_snell", "modified")
 _INFLUENCE = ("score", "dfbeta", "dfbetas")

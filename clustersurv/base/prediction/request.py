@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.arrays import Array
-from ..core.effects import Effects
-from ..core.parametric.curves import Curves
-from ..exceptions import DataWarning, warn
-from ..formula.new_data import NewData, read_new, read_path
-from ..formula.table import some_rows
-from ..formula.time_terms import TimeGrid
-from ..formula.values import as_numbers
-from .requirements import check_choice, check_share
+from ...core.arrays import Array
+from ...core.effects import Effects
+from ...core.parametric.curves import Curves
+from ...exceptions import DataWarning, warn
+from ...formula.columns.table import some_rows
+from ...formula.columns.values import as_numbers
+from ...formula.new_data import NewData, read_new, read_path
+from ...formula.time_terms import TimeGrid
+from ..requirements import check_choice, check_share
 
 if TYPE_CHECKING:
-    from .model import SurvivalModel
+    from ..model import SurvivalModel
 
 KINDS = ("linear", "survival", "cumhaz", "hazard", "quantile", "rmst")
 

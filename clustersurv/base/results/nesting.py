@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array
+from ...core.arrays import Array
+from ..saving.names import CacheKey
 from .fitted import Fitted
-from .saved_names import CacheKey
 
 
 class Restriction(NamedTuple):

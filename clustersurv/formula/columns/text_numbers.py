@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..exceptions import DataError
+from ...core.arrays import Array
+from ...exceptions import DataError
 from .cells import as_text, fold, gap_marks, gap_remedy, parse_number
 from .table import listing
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ..core.arrays import Array
-from ..core.optimise.likelihood import Bounds
-from ..core.optimise.profile import MAX_EVALUATIONS, Profile
-from .estimate import Doubt
+from ...core.arrays import Array
+from ...core.optimise.likelihood import Bounds
+from ...core.optimise.profile import MAX_EVALUATIONS, Profile
+from ..estimate import Doubt
+from ..requirements import check_alpha, check_choice, check_share
+from ..saving.names import CacheKey
 from .fitted import Fitted
-from .requirements import check_alpha, check_choice, check_share
-from .saved_names import CacheKey
 
 # Evaluations of the likelihood for a profile limit that stands in for a Wald one, and for each
 # further one after a failure. An infinite coefficient's limit takes up to 200 on ordinary data.

@@ -6,17 +6,17 @@ the code's side here: the format then stays as it is. A new field needs a defaul
 
 from __future__ import annotations
 
-from ..core.cox.baseline import StepBaseline
-from ..core.effects import GammaEffects, GridEffects
-from ..core.frailty.distributions import FRAILTIES
-from ..core.frailty.distributions.transform import TransformEffects
-from ..core.optimise.likelihood import Bounds
-from ..core.rows import Rows
-from ..formula.design import Design, Factor, Subterm, Term
-from ..formula.expressions import Expression
-from ..formula.sample import Sample
-from .estimate import Covariance, Doubt, Estimate
-from .plain import Record
+from ...core.cox.baseline import StepBaseline
+from ...core.effects import GammaEffects, GridEffects
+from ...core.frailty.distributions import FRAILTIES
+from ...core.frailty.distributions.transform import TransformEffects
+from ...core.optimise.likelihood import Bounds
+from ...core.rows import Rows
+from ...formula.design import Design, Factor, Subterm, Term
+from ...formula.expressions import Expression
+from ...formula.sample import Sample
+from ..estimate import Covariance, Doubt, Estimate
+from .codec import Record
 
 #: By tag. A field is written ``saved=attribute`` where the two names differ.
 RECORDS = {

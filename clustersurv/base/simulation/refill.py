@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..formula.parse import syntax_tree
-from ..formula.sample import Sample
+from ...core.arrays import Array
+from ...formula.parse import syntax_tree
+from ...formula.sample import Sample
 
 _UNDO: dict[type, Any] = {
     ast.Div: np.multiply,

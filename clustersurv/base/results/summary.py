@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, quadratic_form
-from .hypothesis_test import HypothesisTest, format_pvalue
+from ...core.arrays import Array, quadratic_form
+from ..hypothesis_test import HypothesisTest, format_pvalue
+from ..report import FrameSummary, Grid, Report, number
+from ..saving.names import CacheKey
 from .intervals import Intervals
 from .likelihood_tests import LikelihoodTests
-from .report import FrameSummary, Grid, Report, number
-from .saved_names import CacheKey
 
 _BAR_MEANINGS = {
     "matched": "each is a matched set whose own effect cancels",

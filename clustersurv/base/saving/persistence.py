@@ -3,7 +3,7 @@
 A pickle names one function of ours, ``clustersurv._restore``, and no class, so private code can
 move freely. To change what is saved, raise ``FORMAT_VERSION``, add a step to ``_MIGRATIONS``,
 and store a file of the new version beside the old ones in the tests. A new field with a default
-needs neither, nor does a rename: see ``saved_names``.
+needs neither, nor does a rename: see ``names``.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ from typing import Any
 
 import pandas as pd
 
-from .plain import Codec
-from .saved_names import RECORDS
+from .codec import Codec
+from .names import RECORDS
 
 FORMAT_VERSION = 1
 

@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
-from ..core.arrays import Array
-from ..core.effects import Effects
-from ..exceptions import BiasWarning, warn
-from .estimate import Covariance, Doubt, Estimate
-from .saved_names import CacheKey
+from ...core.arrays import Array
+from ...core.effects import Effects
+from ...exceptions import BiasWarning, warn
+from ..estimate import Covariance, Doubt, Estimate
+from ..saving.names import CacheKey
 
 if TYPE_CHECKING:
-    from .model import SurvivalModel
+    from ..model import SurvivalModel
 
 Value = TypeVar("Value")
 

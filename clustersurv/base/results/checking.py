@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.cox import ph_test as proportionality
-from ..core.cox.concordance import PairCounts, concordance
-from ..core.optimise.newton import maximise
-from ..core.risk_sets import RiskSets
-from ..core.rows import Rows
-from ..core.segments import sum_by
-from ..exceptions import DataError, DataWarning, warn
-from ..formula.expressions import caller_namespace
-from ..formula.new_data import NewData, read_new
-from ..formula.parse import parse
-from ..formula.reading import read_formula
+from ...core.arrays import Array
+from ...core.cox import ph_test as proportionality
+from ...core.cox.concordance import PairCounts, concordance
+from ...core.optimise.newton import maximise
+from ...core.risk_sets import RiskSets
+from ...core.rows import Rows
+from ...core.segments import sum_by
+from ...exceptions import DataError, DataWarning, warn
+from ...formula.expressions import caller_namespace
+from ...formula.new_data import NewData, read_new
+from ...formula.parse import parse
+from ...formula.reading import read_formula
+from ..requirements import check_choice
 from .likelihood_tests import score_statistic
-from .requirements import check_choice
 from .residuals import Residuals
 
 

@@ -1,0 +1,1 @@
+"""New responses drawn from a fit."""

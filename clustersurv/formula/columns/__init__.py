@@ -1,0 +1,1 @@
+"""Columns of any library's table, read as numbers, labels or dates."""
