@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from ..core.rows import Rows
 from ..core.segments import group_rows
 from ..exceptions import DataError
-from .estimate import Doubt
+from .estimate import Caveat
 from .replicates import run_replicates
 
 #: The keywords of a bootstrap, with their defaults. A fixed seed makes every fit repeatable.
@@ -62,7 +62,7 @@ def bootstrap(rows: Rows, statistic: Statistic, **keywords: object) -> tuple[Arr
     return np.array(values), len(found) - len(values)
 
 
-def failure_doubts(succeeded: int, failed: int) -> list[Doubt]:
+def failure_caveats(succeeded: int, failed: int) -> list[Caveat]:
     """Warn when so many resamples failed that the rest are a selected lot."""
     if failed <= 0.02 * (succeeded + failed):
         return []
@@ -70,4 +70,4 @@ def failure_doubts(succeeded: int, failed: int) -> list[Doubt]:
         f"{failed} of {succeeded + failed} bootstrap resamples had no estimate and were left out, "
         "so the errors may be too small. A rare level or few events is the usual cause."
     )
-    return [Doubt("bias", message)]
+    return [Caveat("bias", message)]

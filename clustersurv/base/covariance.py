@@ -13,8 +13,8 @@ from ..core.arrays import Array
 from ..core.segments import sum_by
 from ..exceptions import DataError
 from ..formula.reading import read_labels
-from .bootstrap import DEFAULTS, bootstrap, failure_doubts
-from .estimate import Covariance, Doubt, Estimate
+from .bootstrap import DEFAULTS, bootstrap, failure_caveats
+from .estimate import Caveat, Covariance, Estimate
 from .requirements import check_choice
 
 if TYPE_CHECKING:
@@ -43,14 +43,14 @@ def compute(
 ) -> Covariance:
     """Compute the requested covariance at an estimate, with what is doubtful about it."""
     errors = _of_type(model, estimate, cov_type, keywords)
-    doubts = model._covariance_doubts(estimate, cov_type) + _zero_errors(model, estimate, errors)
-    return replace(errors, doubts=errors.doubts + doubts)
+    caveats = model._covariance_caveats(estimate, cov_type) + _zero_errors(model, estimate, errors)
+    return replace(errors, caveats=errors.caveats + caveats)
 
 
 @np.errstate(all="ignore")
-def _zero_errors(model: SurvivalModel, estimate: Estimate, errors: Covariance) -> list[Doubt]:
+def _zero_errors(model: SurvivalModel, estimate: Estimate, errors: Covariance) -> list[Caveat]:
     """Warn of standard errors that are zero, or no more than rounding."""
-    if any(doubt.kind == "convergence" for doubt in estimate.doubts):
+    if any(caveat.kind == "convergence" for caveat in estimate.caveats):
         return []
     rows, params = model._sample.rows, estimate.params
     se = np.sqrt(abs(np.diag(errors.matrix)))
@@ -75,7 +75,7 @@ def _zero_errors(model: SurvivalModel, estimate: Estimate, errors: Covariance) -
         "nothing. The data leave no variation to measure it by: look for times that are all "
         "equal, clusters that are all alike, or a level that only one cluster has."
     )
-    return [Doubt("bias", message)]
+    return [Caveat("bias", message)]
 
 
 def _of_type(
@@ -105,11 +105,11 @@ def _of_type(
     # Scores vanish along an infinite coefficient, which would pass for precision.
     infinite = np.flatnonzero(estimate.diverging)
     matrix[np.ix_(infinite, infinite)] += estimate.model_covariance[np.ix_(infinite, infinite)]
-    doubts = [Doubt("data", message) for message in messages] + few_units(count, units, estimate)
-    return Covariance(matrix, cov_type, f"sandwich over {count} {units}", count, groups, doubts)
+    caveats = [Caveat("data", message) for message in messages] + few_units(count, units, estimate)
+    return Covariance(matrix, cov_type, f"sandwich over {count} {units}", count, groups, caveats)
 
 
-def few_units(count: int, units: str, estimate: Estimate) -> list[Doubt]:
+def few_units(count: int, units: str, estimate: Estimate) -> list[Caveat]:
     """Warn of errors that rest on very few independent units."""
     if count > estimate.n_free and count >= 10:
         return []
@@ -117,7 +117,7 @@ def few_units(count: int, units: str, estimate: Estimate) -> list[Doubt]:
         f"The errors rest on only {count} {units}, for {estimate.n_free} parameters, and are "
         "probably too small. Consider a matched or frailty model."
     )
-    return [Doubt("bias", message)]
+    return [Caveat("bias", message)]
 
 
 def grouped_influence(model: SurvivalModel, estimate: Estimate, groups: Array | None) -> Array:
@@ -143,7 +143,7 @@ def _bootstrap(
         "bootstrap",
         f"{len(replicates) + failed} resamples of {count} {units}; {failed} failed",
         count,
-        doubts=few_units(count, units, estimate) + failure_doubts(len(replicates), failed),
+        caveats=few_units(count, units, estimate) + failure_caveats(len(replicates), failed),
         replicates=replicates,
         n_failed=failed,
     )

@@ -27,7 +27,7 @@ _RUNAWAY = 25.0
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Caveat:
     """Something that is warned of when fitting, and repeated in the summary."""
 
     kind: str
@@ -47,7 +47,7 @@ class Covariance:
     description: str
     units: int | None = None  # how many independent units it rests on, if it counts them
     groups: Array | None = None  # coarser than the model's units: a code for each of them
-    doubts: list[Doubt] = field(default_factory=list)
+    caveats: list[Caveat] = field(default_factory=list)
     replicates: Array | None = None  # the bootstrap's estimates: (resamples, k)
     n_failed: int = 0
 
@@ -67,7 +67,7 @@ class Estimate:
     constraints: tuple[Array, Array]  # R and q of R params = q
     fixed: Array  # mask of the parameters that the constraints determine
     n_free: int
-    doubts: list[Doubt]
+    caveats: list[Caveat]
     settings: dict[str, Any]
     details: dict[str, Any] = field(default_factory=dict)  # a model's own findings, as plain data
     bounds: Bounds | None = None
@@ -83,7 +83,7 @@ class Solution:
     positive: Array | None = None
     #: The inverse of minus the equations' derivative, if ``score_obs`` gives their terms.
     bread: Array | None = None
-    doubts: list[Doubt] = field(default_factory=list)  # must include any failure to converge
+    caveats: list[Caveat] = field(default_factory=list)  # must include any failure to converge
     details: dict[str, Any] = field(default_factory=dict)
     diverging: Array | None = None
     # As in ``Estimate``, for parameters that were given, or estimated before the equations.
@@ -111,7 +111,7 @@ def read_solution(solution: Solution, settings: dict[str, Any]) -> Estimate:
         (np.zeros((0, size)), np.zeros(0)),
         fixed,
         size - int(fixed.sum()),
-        solution.doubts,
+        solution.caveats,
         settings,
         solution.details,
         solution.bounds,
@@ -130,11 +130,11 @@ def read_optimum(
     params = space.report(optimum.params)
     covariance = space.matrix @ optimum.covariance() @ space.matrix.T
     boundary = np.zeros(space.size, dtype=bool)
-    doubts = []
+    caveats = []
     if optimum.at_boundary and space.variance is not None:
         boundary[space.variance] = True
-        doubts.append(
-            Doubt(
+        caveats.append(
+            Caveat(
                 "boundary",
                 f"`{names[space.variance]}` is estimated at zero: the data show no dependence "
                 "within clusters. It has no standard error, and the other results are those of "
@@ -144,8 +144,8 @@ def read_optimum(
     if optimum.on_bound and space.bounds is not None:
         index = space.bounds.index
         boundary[index] = True
-        doubts.append(
-            Doubt(
+        caveats.append(
+            Caveat(
                 "boundary",
                 f"`{names[index]}` is estimated at {params[index]:g}, an end of its range "
                 f"{space.bounds}. It has no standard error, and the other results take it as "
@@ -160,8 +160,8 @@ def read_optimum(
     covariance[:, fixed | boundary] = 0.0
     diverging = np.zeros(space.size)
     if optimum.outcome != "converged":
-        diverging, doubt = _diagnose(optimum, space, names, separation_remedy)
-        doubts.append(doubt)
+        diverging, caveat = _diagnose(optimum, space, names, separation_remedy)
+        caveats.append(caveat)
     return Estimate(
         params,
         (covariance + covariance.T) / 2,
@@ -174,7 +174,7 @@ def read_optimum(
         constraints,
         fixed,
         len(optimum.subspace.free) + int(boundary.sum()),
-        doubts,
+        caveats,
         settings,
         bounds=space.bounds,
     )
@@ -187,7 +187,7 @@ def _determined(optimum: Optimum, space: ParameterSpace) -> Array:
 
 def _diagnose(
     optimum: Optimum, space: ParameterSpace, names: list[str], remedy: str
-) -> tuple[Array, Doubt]:
+) -> tuple[Array, Caveat]:
     """Tell an infinite coefficient from a search that failed, and name the parameters."""
     p = space.n_coefficients
     units = np.diag(space.matrix)
@@ -202,7 +202,7 @@ def _diagnose(
         where = ", ".join(
             f"`{names[j]}` ({'+' if heading[j] > 0 else '-'}inf)" for j in np.flatnonzero(moving)
         )
-        return diverging, Doubt(
+        return diverging, Caveat(
             "separation",
             f"There is no finite estimate of {where}: the likelihood keeps rising, as it does "
             "when a group has no events or always fails first. The value in `params` is only "
@@ -216,12 +216,12 @@ def _diagnose(
         "bad start": "the likelihood is not finite at the starting values. Leave out "
         "`start_params`, and look for extreme offsets",
     }.get(optimum.outcome, f"the data do not determine {where}. Simplify the model")
-    return np.zeros(space.size), Doubt(
+    return np.zeros(space.size), Caveat(
         "convergence", f"The fit did not converge, so do not use its results: {cause}."
     )
 
 
-def edge_of_link(link: Link, rows: Rows, estimate: Estimate) -> list[Doubt]:
+def edge_of_link(link: Link, rows: Rows, estimate: Estimate) -> list[Caveat]:
     """Say so if a search under a linear link ran into a row whose risk would be zero."""
     level = link.base + estimate.params[: len(rows.exog)] @ rows.exog
     if not level.min() < 1e-3 * np.abs(level).mean():
@@ -230,4 +230,4 @@ def edge_of_link(link: Link, rows: Rows, estimate: Estimate) -> list[Doubt]:
         "The likelihood is highest where the linear form is zero for some row. Standard errors "
         "mean nothing there: use the log link."
     )
-    return [Doubt("boundary", message)]
+    return [Caveat("boundary", message)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..formula.sample import Sample
-from .estimate import Doubt
+from .estimate import Caveat
 
 # 99, 98, 97, 88, 77 and their longer forms, of either sign, then 99.9 and its like, and -9.
 _WHOLE = {
@@ -80,9 +80,9 @@ def _stands_out(columns: Array, coded: Array) -> bool:
     return bool((((own.min(axis=1) < low) | (own.max(axis=1) > high)) & (low < high)).any())
 
 
-def missing_code_doubts(sample: Sample) -> list[Doubt]:
+def missing_code_caveats(sample: Sample) -> list[Caveat]:
     """Name each covariate with a value such as 9999 or -99 far from all its others."""
-    doubts, named = [], np.zeros(len(sample), dtype=bool)
+    caveats, named = [], np.zeros(len(sample), dtype=bool)
     for name, values, columns in _variables(sample):
         codes = _outlying_codes(values)
         if not codes:
@@ -102,5 +102,5 @@ def missing_code_doubts(sample: Sample) -> list[Doubt]:
             f"{others.min():.4g} and {others.max():.4g}. That looks like a code for a missing "
             "value, but was fitted as a number. If it is a code, replace it with NaN."
         )
-        doubts.append(Doubt("data", message))
-    return doubts
+        caveats.append(Caveat("data", message))
+    return caveats

@@ -14,7 +14,7 @@ from ..core.optimise.constraints import Subspace
 from ..core.optimise.likelihood import Evaluation
 from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
 from ..core.optimise.peaks import highest_peak, may_have_other_peaks
-from ..core.optimise.warm_start import pilot_start
+from ..core.optimise.warm_start import warm_start
 from ..core.rows import Rows
 from ..exceptions import DataError
 from ..formula.parse import linear_constraints
@@ -25,7 +25,7 @@ from .estimate import (
     read_optimum,
     read_solution,
 )
-from .missing_codes import missing_code_doubts
+from .missing_codes import missing_code_caveats
 from .requirements import (
     check_choice,
     has_fractional_weights,
@@ -238,9 +238,9 @@ class SurvivalModel(Specification):
         self._check_bounds(start, "The start of ")
         return start
 
-    def _pilot_start(self) -> Array | None:
+    def _warm_start(self) -> Array | None:
         try:
-            return pilot_start(self._sample.rows, self._kernel, self._likelihood)
+            return warm_start(self._sample.rows, self._kernel, self._likelihood)
         except DataError:
             return None  # a model may refuse a part of the data although it takes the whole
 
@@ -263,7 +263,7 @@ class SurvivalModel(Specification):
 
     def _likelihood_ignores_design(self) -> bool:
         """Say whether clusters or sampling weights make the likelihood a working one only."""
-        clustered = self._accepts.bar == "robust" and "groups" in self._sample.labels
+        clustered = self._accepts.cluster_role == "robust" and "groups" in self._sample.labels
         return clustered or has_fractional_weights(self._sample)
 
     def _fit(
@@ -292,11 +292,11 @@ class SurvivalModel(Specification):
             estimate = read_solution(
                 solution, {"optimizer": method, "maxiter": maxiter, "tol": tol}
             )
-        doubts = missing_code_doubts(self._sample) + self._doubts() + estimate.doubts
-        estimate = replace(estimate, doubts=doubts)
+        caveats = missing_code_caveats(self._sample) + self._caveats() + estimate.caveats
+        estimate = replace(estimate, caveats=caveats)
         errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
-        for doubt in estimate.doubts + errors.doubts:
-            doubt.issue()
+        for caveat in estimate.caveats + errors.caveats:
+            caveat.issue()
         if disp:
             ending = "Converged" if estimate.converged else "Stopped without converging"
             print(f"{ending} after {estimate.iterations} iterations")
@@ -313,7 +313,7 @@ class SurvivalModel(Specification):
         maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
         tol = DEFAULT_TOL if tol is None else tol
         likelihood, subspace = self._likelihood, self._subspace(constraints)
-        pilot = self._pilot_start() if start_params is None and maxiter > 0 else None
+        pilot = self._warm_start() if start_params is None and maxiter > 0 else None
         start, searched = self._start(start_params) if pilot is None else pilot, 0
         if method != "newton":
             start, searched = self._search(method, start, subspace, maxiter)
@@ -341,7 +341,7 @@ class SurvivalModel(Specification):
             estimate = replace(estimate, details={"lower_peak": float(first.value)})
         if self._link.power and not estimate.converged:
             edge = edge_of_link(self._link, self._sample.rows, estimate)
-            return replace(estimate, doubts=estimate.doubts + edge)
+            return replace(estimate, caveats=estimate.caveats + edge)
         return estimate
 
     def _search(

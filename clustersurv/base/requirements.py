@@ -17,11 +17,11 @@ from ..formula.sample import Sample
 _SYNONYMS = {"gaussian": "lognormal", "normal": "lognormal", "ingau": "invgauss"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Accepts:
     """The forms of data that a model or function can use."""
 
-    bar: Literal["matched", "random", "robust", "series", "pair"]
+    cluster_role: Literal["matched", "random", "robust", "series", "pair"]
     weights: Literal["row", "cluster", "none"]
     intercept: bool = True
     entry: bool = False
@@ -62,7 +62,7 @@ def check_alpha(alpha: float) -> None:
 def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     """Refuse data in a form that ``who`` cannot use, naming something that can."""
     rows = sample.rows
-    if rows.groups is None and accepts.bar != "robust":
+    if rows.groups is None and accepts.cluster_role != "robust":
         raise FormulaError(
             f"{who} needs clusters: name them after a bar, as in `time + status ~ x | pair` (with "
             "arrays, in `groups=`). For independent rows use CoxPH, ParametricPH or ParametricAFT."
@@ -85,7 +85,7 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
         )
     if rows.offset is not None and not accepts.offset:
         raise FormulaError(f"{who} cannot take an offset. The regression models can.")
-    zero_is_a_bound = "lower" in sample.response and accepts.bar != "matched"
+    zero_is_a_bound = "lower" in sample.response and accepts.cluster_role != "matched"
     if not (accepts.zero_time or zero_is_a_bound or rows.upper is not None or rows.time.all()):
         raise DataError(
             f"`{sample.time_name}` is zero in {sample.some_rows(rows.time == 0)}, and {who} needs "

@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 from ..core.arrays import Array
 from ..core.cox.partial import PartialLikelihood
 from ..core.cox.varying_curves import VaryingCurves
-from ..core.effects import Effects
+from ..core.effects import EffectDistribution
 from ..core.optimise.likelihood import Likelihood
 from ..core.parametric.curves import Curves
 from ..core.parametric.family import Family
@@ -30,8 +30,8 @@ from ..formula.sample import Sample
 from ..formula.time_terms import check_time_terms
 from .compat import UnavailableError, model_data
 from .estimate import (
+    Caveat,
     Covariance,
-    Doubt,
     Estimate,
     Solution,
 )
@@ -134,7 +134,7 @@ class Specification(LikelihoodModel):
             how = "" if self._accepts.entry else " in CoxPH, MatchedCox or FrailtyCox"
             if options.get("truncation", "riskset") != "riskset":
                 how = " and `truncation='riskset'`"
-            sample = check_time_terms(sample, self._accepts.bar == "matched", how)
+            sample = check_time_terms(sample, self._accepts.cluster_role == "matched", how)
         self._sample = sample
         self.formula = sample.formula
         super().__init__(None)
@@ -269,14 +269,14 @@ class Specification(LikelihoodModel):
         if sample.rows.constant is None and sample.design is None:
             message = "`exog` has no constant, so the model has no intercept. See `add_constant`."
             warn(message, DataWarning)
-            return replace(sample, doubts=[*sample.doubts, message])
+            return replace(sample, caveats=[*sample.caveats, message])
         return sample
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         """Say what is doubtful about this model on these data, whatever the estimates."""
         return []
 
-    def _covariance_doubts(self, estimate: Estimate, cov_type: str) -> list[Doubt]:
+    def _covariance_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
         """Say what is doubtful about errors of this type at this estimate."""
         return []
 
@@ -291,16 +291,16 @@ class Specification(LikelihoodModel):
             "predict which='linear' only. FrailtyPH and FrailtyAFT give survival curves."
         )
 
-    def _prior(self, params: Array) -> Effects | None:
+    def _prior(self, params: Array) -> EffectDistribution | None:
         """Return the law of a new cluster's effect, if the model has one."""
         return None
 
-    def _posterior(self, params: Array) -> Effects:
+    def _posterior(self, params: Array) -> EffectDistribution:
         """Return the law of each cluster's effect given its data."""
         self._require_effects()
         return self._likelihood.posterior(self._likelihood.space.working(params))
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
+    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
         """Return the survival curves of new rows."""
         cells = new if new.path is None else new.path.with_offset(new.offset)
         eta, ancillary = cells.linear(params[: len(new.exog)]), self._family_params(params)
@@ -326,7 +326,7 @@ class Specification(LikelihoodModel):
 
     @property
     def _has_row_scores(self) -> bool:
-        return self._has_likelihood and self._accepts.bar in ("robust", "matched")
+        return self._has_likelihood and self._accepts.cluster_role in ("robust", "matched")
 
     def _expected_events(self, params: Array) -> Array | None:
         """Return each row's expected events, if they do not come from predicted curves."""
@@ -340,7 +340,7 @@ class Specification(LikelihoodModel):
 
     def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
         """Return the Cox model that has the same strata or matched sets."""
-        rows = replace(rows, strata=rows.sets) if self._accepts.bar == "matched" else rows
+        rows = replace(rows, strata=rows.sets) if self._accepts.cluster_role == "matched" else rows
         return PartialLikelihood(rows, RiskSets.of(rows), "efron")
 
     def _clusters_used(self) -> int | None:
@@ -357,7 +357,7 @@ class Specification(LikelihoodModel):
     @property
     def _contrast_level(self) -> str:
         """Which rows an effect compares."""
-        if self._accepts.bar in ("matched", "random"):
+        if self._accepts.cluster_role in ("matched", "random"):
             return "within clusters"
         return "within strata" if "strata" in self._sample.labels else "overall"
 
@@ -375,7 +375,7 @@ class Specification(LikelihoodModel):
         return self._sample
 
     def _require_effects(self) -> None:
-        if self._accepts.bar != "random":
+        if self._accepts.cluster_role != "random":
             raise ValueError(
                 f"{type(self).__name__} has no cluster effect to condition on. FrailtyCox, "
                 "FrailtyPH and FrailtyAFT have."

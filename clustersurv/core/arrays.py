@@ -18,10 +18,10 @@ BLOCK_ROWS = 8192
 
 def row_blocks(n: int) -> list[slice]:
     """Cut ``n`` rows into consecutive blocks."""
-    return few_at_a_time(n, 1, BLOCK_ROWS)
+    return chunks(n, 1, BLOCK_ROWS)
 
 
-def few_at_a_time(count: int, size: int, cells: int = 1 << 15) -> list[slice]:
+def chunks(count: int, size: int, cells: int = 1 << 15) -> list[slice]:
     """Group ``count`` items of ``size`` numbers each, into at most ``cells`` numbers or one item.
 
     Small items then share calls, and large ones spare memory.

@@ -18,7 +18,9 @@ class Limit(NamedTuple):
     iterations: int
 
 
-def settle(step: Callable[[Array], Array], start: Array, maxiter: int, tol: float) -> Limit:
+def iterate_to_cycle(
+    step: Callable[[Array], Array], start: Array, maxiter: int, tol: float
+) -> Limit:
     """Iterate until a point is within ``tol`` of an earlier one, and average over the cycle.
 
     After ``maxiter`` steps without that, average the second half of the points.

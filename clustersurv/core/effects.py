@@ -18,7 +18,7 @@ from .special import log1p_ratio
 ConditionalCurve = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Effects(ABC):
+class EffectDistribution(ABC):
     """For each cluster, a distribution of the shift w that it adds to the linear predictor."""
 
     @abstractmethod
@@ -39,7 +39,7 @@ class Effects(ABC):
 
 
 @dataclass(frozen=True)
-class GammaEffects(Effects):
+class GammaEffects(EffectDistribution):
     """exp(w) is gamma in a proportional-hazards model, where the average has a closed form."""
 
     mean: Array
@@ -71,7 +71,7 @@ class GammaEffects(Effects):
 
 
 @dataclass(frozen=True)
-class GridEffects(Effects):
+class GridEffects(EffectDistribution):
     """Each cluster has masses on evenly spaced nodes, from a trapezoid rule."""
 
     lowest: Array

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import TIE_TOLERANCE, Array, few_at_a_time
+from .arrays import TIE_TOLERANCE, Array, chunks
 from .rows import Rows
 from .segments import Segments, stable_order, sum_by
 from .spans import Spans
@@ -18,11 +18,11 @@ def rank_times(time: Array) -> tuple[Array, Array, Array]:
     order = np.argsort(time)
     ordered = time[order]
     is_new = np.ones(len(time), dtype=bool)
-    is_new[1:] = ordered[1:] > widened(ordered[:-1])
+    is_new[1:] = ordered[1:] > tie_upper_limit(ordered[:-1])
     return order, np.cumsum(is_new) - 1, ordered[is_new]
 
 
-def widened(time: Array) -> Array:
+def tie_upper_limit(time: Array) -> Array:
     """Return the largest time that still ties with each of these."""
     return time + TIE_TOLERANCE * np.abs(time)
 
@@ -92,7 +92,7 @@ class RiskSets:
 
     def after(self, times: Array, strata: Array | int = 0) -> Array:
         """Return the number of the first event time that is later than each (stratum, time)."""
-        ranks = np.searchsorted(self._distinct, widened(times), side="right")
+        ranks = np.searchsorted(self._distinct, tie_upper_limit(times), side="right")
         return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
 
     def step_values(self, values: Array, times: Array, strata: Array, before: float = 0.0) -> Array:
@@ -119,7 +119,7 @@ class RiskSets:
     def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:
         """Return ``sums(columns * weights)``, a few columns at a time to spare memory."""
         at_risk, failing = np.empty((2, len(columns), self.count))
-        for some in few_at_a_time(len(columns), len(weights)):
+        for some in chunks(len(columns), len(weights)):
             at_risk[some], failing[some] = self.sums(columns[some] * weights)
         return at_risk, failing
 

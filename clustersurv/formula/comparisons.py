@@ -88,7 +88,7 @@ class Comparisons:
 
     def __init__(self, code: str, known: dict[str, list[Any]], learn: bool) -> None:
         self.code, self.known, self.learn = code, known, learn
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
         self._cells: dict[tuple[str, str], tuple[set[Any], set[Any]]] = {}
 
     def compare(self, test: str, names: tuple[str, str], left: Any, right: Any) -> Any:
@@ -238,7 +238,7 @@ class Comparisons:
         if ordering and all(_ISO_DATE.fullmatch(str(item)) for item in labels + values):
             return column
         if ordering and not categorical and self.learn and _misordered(labels + values):
-            self.doubts.append(
+            self.caveats.append(
                 f"`{self.code}` orders `{name}` as text, in which '10' comes before '9'. Write "
                 "the number without quotation marks."
             )
@@ -252,7 +252,7 @@ class Comparisons:
 
     def _absent(self, name: str, absent: list[Any], labels: Any) -> None:
         if absent:
-            self.doubts.append(
+            self.caveats.append(
                 f"`{self.code}` looks for {listing(absent)}, but in the rows used `{name}` holds "
                 f"only {listing(sorted(labels, key=str), 6)}."
             )
@@ -261,7 +261,7 @@ class Comparisons:
         known = self.known.get(name, labels)
         expected = {*known, *values}
         if unseen := [label for label in labels if label not in expected]:
-            self.doubts.append(
+            self.caveats.append(
                 f"In the new rows `{name}` has {listing(unseen)}, which the fit has not seen, and "
                 f"`{self.code}` compares that as it stands. The fit knows {listing(known, 10)}."
             )

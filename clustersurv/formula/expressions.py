@@ -199,7 +199,7 @@ class Expression:
 
     def __post_init__(self) -> None:
         #: About the fitted rows. It is no field, since the sample saves them.
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
 
     @classmethod
     def resolve(
@@ -323,12 +323,12 @@ class Expression:
             raise FormulaError(
                 f"Cannot evaluate `{self.code}`: {type(error).__name__}: {error}{hint}"
             ) from error
-        doubts = list(dict.fromkeys(comparisons.doubts))
+        caveats = list(dict.fromkeys(comparisons.caveats))
         if learn:
             # The rows that raised a doubt may since have been dropped because of it.
-            self.doubts = doubts or self.doubts
+            self.caveats = caveats or self.caveats
         else:
-            for message in doubts:
+            for message in caveats:
                 warn(message, DataWarning)
         return result
 

@@ -181,7 +181,7 @@ def label_sources(columns: Mapping[Any, Any], arguments: Mapping[str, Extra]) ->
     ]
 
 
-def label_doubts(labels: Mapping[str, pd.Index], sources: list[Source]) -> list[str]:
+def label_caveats(labels: Mapping[str, pd.Index], sources: list[Source]) -> list[str]:
     """Query the labels of clusters, strata, members and groups."""
     dtypes = {source.name: source.column.dtype for source in sources}
     messages = []

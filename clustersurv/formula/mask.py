@@ -76,7 +76,7 @@ class RowMask:
             raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
         table.detach()
         self.table = table
-        self._subset_doubts: list[str] = []
+        self._subset_caveats: list[str] = []
         #: The rows in which a column that `subset` compares is missing.
         self._subset_gaps: dict[str, Array] = {}
         if isinstance(subset, str):
@@ -88,7 +88,7 @@ class RowMask:
         self._text: dict[Any, tuple[Array, pd.Index, Array]] = {}
         if len(self.positions) == 0:
             cause = "The data have no rows." if subset is None else "`subset` leaves no rows."
-            raise DataError(" ".join([cause, *self._subset_doubts]))
+            raise DataError(" ".join([cause, *self._subset_caveats]))
 
     def _evaluate_subset(self, code: str, namespace: Mapping[str, Any]) -> pd.Series:
         if code in self.table.names:
@@ -102,7 +102,7 @@ class RowMask:
                     f"`{code}` must give one value per row, but has shape {np.shape(mask)}."
                 )
             mask = mask if isinstance(mask, pd.Series) else self.table.per_row(mask, f"`{code}`")
-            self._subset_doubts = expression.doubts
+            self._subset_caveats = expression.caveats
             if not re.search(r"(is|not)(na|null)|fillna", code):
                 compared = sorted(compared_names(code) & columns.keys())
                 self._subset_gaps = {name: is_missing(columns[name]) for name in compared}
@@ -113,9 +113,9 @@ class RowMask:
             )
         return mask
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """Query the comparisons of a ``subset`` given as text, once the rows are settled."""
-        messages = list(self._subset_doubts)
+        messages = list(self._subset_caveats)
         for name, gaps in self._subset_gaps.items():
             if (kept := self.restrict(gaps)).any():
                 written = name if name.isidentifier() else f"Q({name!r})"
@@ -168,7 +168,7 @@ class RowMask:
             return labels
         return labels[np.bincount(codes[np.searchsorted(positions, self.positions)]).nonzero()[0]]
 
-    def settle(
+    def iterate_to_cycle(
         self,
         columns: Mapping[Any, Any],
         complete: Mapping[Any, bool],

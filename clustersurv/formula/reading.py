@@ -13,14 +13,14 @@ from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .columns.table import Table, listing, some_rows
-from .columns.text_numbers import dummy_doubts, refuse_stray_groups
+from .columns.text_numbers import dummy_caveats, refuse_stray_groups
 from .columns.values import as_codes
 from .design import Design, Factor, code_terms, note_pooling, per_row
 from .expressions import Expression
 from .labels import (
     Source,
     doubtful_labels,
-    label_doubts,
+    label_caveats,
     label_sources,
     merged_cells,
     rounded_labels,
@@ -32,7 +32,7 @@ from .operands import compared_names
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
-from .status import Usage, blank_doubts, code_doubts, gap_tested_names
+from .status import Usage, blank_caveats, code_caveats, gap_tested_names
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
@@ -46,7 +46,7 @@ def _assemble(
     response: Response,
     exog: Array,
     names: list[str],
-    doubts: list[str],
+    caveats: list[str],
 ) -> Sample:
     known = ("offset", "weights", "groups", "strata")
     optional: dict[str, Any] = {name: parts.numbers.get(name) for name in known}
@@ -65,14 +65,14 @@ def _assemble(
         input_names=names,
         in_days=response.in_days,
         dropped=mask.dropped,
-        doubts=list(dict.fromkeys(doubts + response.doubts())),
+        caveats=list(dict.fromkeys(caveats + response.caveats())),
         source=mask.table,
         positions=mask.positions,
     )
 
 
 def _announced(sample: Sample) -> Sample:
-    for message in sample.doubts:
+    for message in sample.caveats:
         warn(message, DataWarning)
     return sample
 
@@ -110,18 +110,18 @@ def read_formula(
     complete = reader.complete_columns() | {("argument", name): False for name in arguments}
     in_subset = np.zeros(len(table), dtype=bool)
     in_subset[mask.positions] = True
-    parts, (response, values) = mask.settle(columns, complete, evaluate)
+    parts, (response, values) = mask.iterate_to_cycle(columns, complete, evaluate)
     sources = reader.sources(columns, table) + label_sources(columns, arguments)
-    doubts = reader.gap_doubts(columns, sources, in_subset, mask) if mask.dropped else []
-    doubts += label_doubts(parts.labels, sources) + reader.doubts(mask)
-    doubts += reader.value_doubts(columns, mask, response, values)
+    caveats = reader.gap_caveats(columns, sources, in_subset, mask) if mask.dropped else []
+    caveats += label_caveats(parts.labels, sources) + reader.caveats(mask)
+    caveats += reader.value_caveats(columns, mask, response, values)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
     names = [name for term in design.terms if intercept or term.factors for name in term.columns]
     if len(set(names)) < len(names):
         twice = pd.Index(names)[pd.Index(names).duplicated()]
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
     exog = design.matrix(values, len(parts.index), names)
-    sample = _assemble(mask, parts, response, exog, names, doubts)
+    sample = _assemble(mask, parts, response, exog, names, caveats)
     return _announced(replace(sample, formula=formula, design=design))
 
 
@@ -238,7 +238,7 @@ class _FormulaReader:
         quoted = name if name.isidentifier() else f"Q({name!r})"
         return name, Usage.in_formula(self.parsed.response, quoted)
 
-    def gap_doubts(
+    def gap_caveats(
         self, columns: Mapping[Any, Any], sources: list[Source], in_subset: Array, mask: RowMask
     ) -> list[str]:
         """Query blanks that may not mean missing: merged cells, and the unmarked of a status."""
@@ -246,10 +246,10 @@ class _FormulaReader:
         timed = timed_rows([columns[name] for expression in times for name in expression.columns])
         messages = merged_cells(sources, timed, in_subset, mask)
         if found := self._status_column():
-            messages += blank_doubts(found[0], columns[found[0]], timed & in_subset, found[1])
+            messages += blank_caveats(found[0], columns[found[0]], timed & in_subset, found[1])
         return messages
 
-    def value_doubts(
+    def value_caveats(
         self,
         columns: Mapping[Any, Any],
         mask: RowMask,
@@ -262,15 +262,15 @@ class _FormulaReader:
             if factor.levels and factor.expression.is_column:
                 levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
                 column = columns[factor.expression.columns[0]]
-                messages += dummy_doubts(code, values[code], levels, column)
+                messages += dummy_caveats(code, values[code], levels, column)
         found = self._status_column()
         if found and not self.response["status"].is_column:
             (name, usage), events = found, response.values["status"] == 1
             column = mask.restrict(columns[name])
-            messages += code_doubts(self.response["status"].code, name, column, events, usage)
+            messages += code_caveats(self.response["status"].code, name, column, events, usage)
         return messages
 
-    def doubts(self, mask: RowMask) -> list[str]:
+    def caveats(self, mask: RowMask) -> list[str]:
         messages = [
             f"`{code}` is undefined in {rows}, which had no missing value. They were dropped."
             for code, rows in self.undefined.items()
@@ -283,8 +283,8 @@ class _FormulaReader:
         for expression in self._expressions():
             for name in sorted(compared_names(expression.code)):
                 messages += doubtful_labels(mask.labels_inside(name), name)
-            messages += expression.doubts
-        return mask.doubts() + messages
+            messages += expression.caveats
+        return mask.caveats() + messages
 
 
 def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts) -> None:
@@ -343,26 +343,26 @@ def read_arrays(
         return response, np.array(current["exog"].T, order="C")
 
     mask = RowMask(table, None, missing)
-    parts, (response, matrix) = mask.settle(columns, {}, evaluate)
-    sources, doubts = label_sources(columns, arguments), []
+    parts, (response, matrix) = mask.iterate_to_cycle(columns, {}, evaluate)
+    sources, caveats = label_sources(columns, arguments), []
     if mask.dropped:
         timed = timed_rows([columns[role] for role in (first, "upper") if role in roles])
         for name in exog.columns if isinstance(exog, pd.DataFrame) else []:
             column = pd.Series(columns["exog"][:, exog.columns.get_loc(name)])
             sources.append(Source(f"exog[{name!r}]", column, "covariate", "series"))
-        doubts = merged_cells(sources, timed, np.ones(len(table), dtype=bool), mask)
+        caveats = merged_cells(sources, timed, np.ones(len(table), dtype=bool), mask)
         if "status" in roles:
-            doubts += blank_doubts(names["status"], columns["status"], timed, usage)
-    doubts += label_doubts(parts.labels, sources)
-    sample = _assemble(mask, parts, response, matrix, exog_names, doubts)
+            caveats += blank_caveats(names["status"], columns["status"], timed, usage)
+    caveats += label_caveats(parts.labels, sources)
+    sample = _assemble(mask, parts, response, matrix, exog_names, caveats)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
     return _announced(replace(sample, labelled=labelled))
 
 
-def read_labels(values: Any, sample: Sample, what: str, doubts: list[str] | None = None) -> Array:
+def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | None = None) -> Array:
     """Code labels given after the model was built, for the whole input or for the rows used.
 
-    Doubts about them are added to ``doubts``, or else given as warnings.
+    Doubts about them are added to ``caveats``, or else given as warnings.
     """
     source, positions = sample.source, sample.positions
     used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
@@ -378,8 +378,8 @@ def read_labels(values: Any, sample: Sample, what: str, doubts: list[str] | None
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
     name = str(column.name or what.strip("`"))
     for message in rounded_labels(labels, name, column.dtype) + doubtful_labels(labels, name, True):
-        if doubts is None:
+        if caveats is None:
             warn(message, DataWarning)
         else:
-            doubts.append(message)
+            caveats.append(message)
     return codes

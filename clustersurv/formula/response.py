@@ -65,7 +65,7 @@ class Response:
             gaps["lower"] = gaps["lower"] & gaps.pop("upper")
         return np.logical_or.reduce(list(gaps.values()))
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """Query a lone response that holds nothing but zeros and ones."""
         time = self.values.get("time")
         if time is None or len(self.values) > 1 or len(time) < 10:

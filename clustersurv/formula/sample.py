@@ -31,7 +31,7 @@ class Sample:
     in_days: bool = False
     dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
     absorbed: list[str] = field(default_factory=list)  # columns that sets or strata made void
-    doubts: list[str] = field(default_factory=list)  # the text of each DataWarning
+    caveats: list[str] = field(default_factory=list)  # the text of each DataWarning
     #: Whether the leading columns are one intercept per stratum, in place of the design's own.
     has_stratum_intercepts: bool = False
     #: Whether each of a pair's two members has its own copy of the design, named member:column.
@@ -39,12 +39,17 @@ class Sample:
     #: The columns that per-row arguments named, for finding them in new data.
     extra_columns: dict[str, str] = field(default_factory=dict)
     #: What a model derived from the rows and still needs without them, such as knots.
-    settled: dict[str, Any] = field(default_factory=dict)
+    model_constants: dict[str, Any] = field(default_factory=dict)
     #: The input and these rows' places in it, for arguments given later. Never saved.
     source: Table | None = None
     positions: Array | None = None
     #: Whether a model has already checked the rows and adapted the design.
     prepared: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A joint curve pickles its sample by attribute, and these two had other names in 0.1.0.
+        renamed = {"doubts": "caveats", "settled": "model_constants"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -82,7 +87,7 @@ class Sample:
     def notes(self) -> list[str]:
         """Say what reading did to the data, for output that has no table of facts."""
         rows = [f"Rows: {len(self)} ({self.dropped_text})."] if self.dropped else []
-        return rows + ["Times are in days."] * self.in_days + self.doubts
+        return rows + ["Times are in days."] * self.in_days + self.caveats
 
     def some_rows(self, mask: Array) -> str:
         """Name the first few rows of a mask, for a message."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import TIE_TOLERANCE
-from ..core.risk_sets import rank_times, widened
+from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.segments import Segments
 from ..exceptions import DataError
 from .columns.table import Table, some_rows
@@ -91,7 +91,7 @@ def split_times(
             raise ValueError("`at` has a missing value.")
     cuts = rank_times(cuts)[2]
 
-    first = np.searchsorted(cuts, widened(begin), side="right")
+    first = np.searchsorted(cuts, tie_upper_limit(begin), side="right")
     last = np.searchsorted(cuts, stop * (1 - TIE_TOLERANCE), side="left")
     counts = np.where(np.isnan(stop + event + begin), 0, np.maximum(last - first, 0)) + 1
     if counts.sum() > MAX_ROWS:

@@ -182,7 +182,7 @@ def gap_tested_names(code: str) -> frozenset[str]:
     return frozenset(names)
 
 
-def blank_doubts(name: str, column: pd.Series, timed: Array, usage: Usage) -> list[str]:
+def blank_caveats(name: str, column: pd.Series, timed: Array, usage: Usage) -> list[str]:
     """Query a status that has one value and blanks, among the rows that have a time."""
     column = column[timed]
     cells = _cells(column)
@@ -195,7 +195,7 @@ def blank_doubts(name: str, column: pd.Series, timed: Array, usage: Usage) -> li
     ]
 
 
-def code_doubts(code: str, name: str, column: pd.Series, status: Array, usage: Usage) -> list[str]:
+def code_caveats(code: str, name: str, column: pd.Series, status: Array, usage: Usage) -> list[str]:
     """Query a code for a missing value that a comparison turned into an outcome."""
     distinct = column.unique()
     if not 2 < len(distinct) <= 2 * _MOST_CHOICES:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, paired_keys
-from ..core.risk_sets import rank_times, widened
+from ..core.risk_sets import rank_times, tie_upper_limit
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .columns.values import plain
 from .design import per_row
@@ -81,9 +81,11 @@ def _leaks(sample: Sample, expression: Expression, sets: Array) -> bool:
     rows = sample.rows
     events = np.flatnonzero(rows.status)
     keys, position = np.unique(paired_keys(sets[events], rows.time[events]), return_index=True)
-    entry = np.full(len(rows), -1.0) if rows.entry is None else widened(rows.entry)
+    entry = np.full(len(rows), -1.0) if rows.entry is None else tie_upper_limit(rows.entry)
     first = np.searchsorted(keys, paired_keys(sets, entry), side="right")
-    stop = np.searchsorted(paired_keys(keys.real, widened(keys.imag)), paired_keys(sets, rows.time))
+    stop = np.searchsorted(
+        paired_keys(keys.real, tie_upper_limit(keys.imag)), paired_keys(sets, rows.time)
+    )
     outliving = np.flatnonzero(first < stop)
     if len(outliving) == 0:
         return False
@@ -156,12 +158,14 @@ def check_time_terms(sample: Sample, matched: bool, how: str) -> Sample:
             f"{', '.join(codes)} {'use' if codes[1:] else 'uses'} `{sample.time_name}`{uncut}: "
             "that is the outcome itself, so the estimates mean nothing. " + _remedy(sample, how)
         )
-        if message not in sample.doubts:
+        if message not in sample.caveats:
             warn(message, DataWarning)
-            sample = replace(sample, doubts=[*sample.doubts, message])
+            sample = replace(sample, caveats=[*sample.caveats, message])
     grid = _grid_of_rows(sample)
     return (
-        sample if grid is None else replace(sample, settled=sample.settled | {"grid": vars(grid)})
+        sample
+        if grid is None
+        else replace(sample, model_constants=sample.model_constants | {"grid": vars(grid)})
     )
 
 
@@ -178,8 +182,8 @@ class TimeGrid:
 
         ``event_times`` serve for a fit that release 0.1 saved without its rows.
         """
-        if "grid" in sample.settled:
-            return cls(**sample.settled["grid"])
+        if "grid" in sample.model_constants:
+            return cls(**sample.model_constants["grid"])
         grid = _grid_of_rows(sample)
         if grid is None and sample.rows.entry is not None and _using(sample, "time"):
             name = sample.response["time"]
@@ -201,10 +205,16 @@ def _grid_of_rows(sample: Sample) -> TimeGrid | None:
     if not _using(sample, "time") and not _using(sample, "entry"):
         return None
     entries, roles = rank_times(rows.entry)[2], ["time"] * bool(_using(sample, "time"))
-    following = np.append(entries, np.inf)[np.searchsorted(entries, widened(rows.entry), "right")]
+    following = np.append(entries, np.inf)[
+        np.searchsorted(entries, tie_upper_limit(rows.entry), "right")
+    ]
     # Where all who are at risk together began together, a piece's start is a function of time.
     # Otherwise it is a fact about the subject, such as the age at entry.
-    if _using(sample, "entry") and len(entries) > 1 and (rows.time <= widened(following)).all():
+    if (
+        _using(sample, "entry")
+        and len(entries) > 1
+        and (rows.time <= tie_upper_limit(following)).all()
+    ):
         roles.append("entry")
     # A time such as `age + follow_up` does not fix the values of its columns.
     if not roles or len(_columns_of(sample, "time", with_entry=True)) != 1:

@@ -13,7 +13,7 @@ from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit
 from ..core.nonparametric.turnbull import maximise_masses
-from ..core.risk_sets import widened
+from ..core.risk_sets import tie_upper_limit
 from ..core.rows import Rows
 from ..exceptions import DataError, warn
 from ..formula.columns.table import Table
@@ -46,7 +46,7 @@ def _residual_rows(fit: Any) -> Rows:
     """Return the fitted rows, with each one's fitted cumulative hazard in place of time."""
     model = fit.model
     rows = model._require_data().rows
-    if model._accepts.bar == "matched" or model._likelihood_kind == "marginal likelihood":
+    if model._accepts.cluster_role == "matched" or model._likelihood_kind == "marginal likelihood":
         raise ValueError(
             "This likelihood has no baseline, so its residuals only share out the events of each "
             "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
@@ -84,7 +84,7 @@ def _outline(rows: Rows) -> Array:
     """Return the Nelson-Aalen steps, with a break wherever no row is at risk."""
     entries = np.zeros(len(rows)) if rows.entry is None else np.sort(rows.entry)
     exits = np.sort(rows.time)
-    gaps = np.flatnonzero(entries[1:] > widened(exits[:-1]))
+    gaps = np.flatnonzero(entries[1:] > tie_upper_limit(exits[:-1]))
     starts, stops = entries[np.append(0, gaps + 1)], exits[np.append(gaps, -1)]
     times, cumhaz = np.zeros(0), np.zeros(1)
     if rows.status.any():
@@ -92,7 +92,7 @@ def _outline(rows: Rows) -> Array:
         times, cumhaz = estimate.sets.times, np.append(0, estimate.cumhaz)
     # The data say nothing of a stretch without rows, so it gets the model's own hazard of one.
     unseen = np.cumsum(starts - np.append(0, stops[:-1]))
-    ends = np.searchsorted(times, widened(stops), side="right")
+    ends = np.searchsorted(times, tie_upper_limit(stops), side="right")
     pieces = []
     for k, (first, last) in enumerate(zip(np.append(0, ends[:-1]), ends, strict=True)):
         corners = np.concatenate([[starts[k]], times[first:last], [stops[k]]]).repeat(2)[1:-1]

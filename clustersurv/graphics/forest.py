@@ -54,7 +54,7 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
         )
     if not table["scale"].str.contains("within").any():
         table["scale"] = table["scale"].str.removesuffix(" overall")
-    failed = [name for name in fits if any(d.kind == "convergence" for d in fits[name]._doubts)]
+    failed = [name for name in fits if any(d.kind == "convergence" for d in fits[name]._caveats)]
     table["failed"] = table["model"].isin(failed)
     table.loc[table["failed"], _ENDS] = np.nan
     return table

@@ -212,12 +212,12 @@ def plot_relative_likelihood(
     for index in indexes:
         if fit._estimate.fixed[index]:
             raise ValueError(f"`{fit._names[index]}` is fixed in this fit. Choose a free one.")
-    if any(doubt.kind == "convergence" for doubt in fit._doubts):
+    if any(caveat.kind == "convergence" for caveat in fit._caveats):
         raise ValueError("The fit did not converge, so it has no maximum to compare with.")
     levels = np.unique(_CUTOFFS[len(indexes)] if cutoffs is None else cutoffs)[::-1]
     for level in levels.tolist() or [np.nan]:
         check_share("Each cut-off", level)
-    fit._warn_if_working("The relative likelihood")
+    fit._warn_if_pseudo_likelihood("The relative likelihood")
     if len(indexes) == 1:
         return _draw_curve(fit, indexes[0], levels, profile, ax)
     return _draw_contours(fit, indexes, levels, profile, ax)

@@ -11,7 +11,7 @@ import numpy as np
 from ..base.requirements import check_choice, check_share
 from ..core.arrays import Array
 from ..planning.trials import Plan
-from ..planning.trials.doubts import is_small
+from ..planning.trials.caveats import is_small
 from ..planning.trials.large_sample import LargeSample
 from ..planning.trials.trial import MOST_RATIO
 from . import canvas

@@ -38,8 +38,8 @@ def _find(fit: Any, name: str | None) -> tuple[int, str]:
 def _sandwich(fit: Any, likelihood: Any, terms: Any, direction: Array, basis: Array) -> Array:
     """Return the robust covariance of the residuals' sums against each column of a basis."""
     units = likelihood.rows.clusters[likelihood.sets.order]
-    if fit._errors.groups is not None:
-        units = fit._errors.groups[units]
+    if fit._covariance.groups is not None:
+        units = fit._covariance.groups[units]
     influence = sum_by(units, np.array([direction @ terms.score_residuals(b) for b in basis.T]))
     return influence @ influence.T
 

@@ -113,8 +113,8 @@ class Comparison(Summarised):
         ]
         if self.table.scale.str.endswith("strata").any():
             notes.append("Strata: between rows of one stratum.")
-        doubts = self.table.note.groupby(level="model", sort=False).first()
-        notes += [f"* {model}: {note}" for model, note in doubts.items() if note]
+        caveats = self.table.note.groupby(level="model", sort=False).first()
+        notes += [f"* {model}: {note}" for model, note in caveats.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
         return Report("Models compared", grids, notes + self._notes)
 
@@ -126,7 +126,7 @@ def _comparable(fits: Mapping[str, Any]) -> set[str]:
         for name, fit in fits.items()
         if fit.model._has_likelihood
         and fit.model._likelihood_kind == "log-likelihood"
-        and not any(doubt.kind == "convergence" for doubt in fit._doubts)
+        and not any(caveat.kind == "convergence" for caveat in fit._caveats)
     }
     groups = [{name for name in full if same_response(full[name], fit)} for fit in full.values()]
     return max(groups, key=len, default=set())
@@ -149,7 +149,7 @@ def _rows(fit: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
         clusters=fit.n_clusters if used is None else used,
         kendall_tau=getattr(fit, "kendall_tau", np.nan),
         aic=fit.aic if has_aic else np.nan,
-        note=" ".join(doubt.message for doubt in fit._doubts),
+        note=" ".join(caveat.message for caveat in fit._caveats),
     )
 
 

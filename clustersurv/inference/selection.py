@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Doubt
+from ..base.estimate import Caveat
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
 from ..base.report import Grid, Report, Summarised
@@ -106,7 +106,7 @@ class _Search:
         self.by_wald = self.cov_type != "nonrobust"
         self._fits: dict[frozenset[Term], Any] = {}
         self.doubtful: set[str] = set()
-        self.separations: list[Doubt] = []
+        self.separations: list[Caveat] = []
 
     def model(self, terms: frozenset[Term]) -> SurvivalModel:
         # A term that the sets absorb has no column, but decides how its interactions are coded.
@@ -136,7 +136,7 @@ class _Search:
         large = self.fit(smaller | {term})
         if not large.converged:
             self.doubtful.add(":".join(term))
-            self.separations += [d for d in large._doubts if d.kind == "separation"]
+            self.separations += [d for d in large._caveats if d.kind == "separation"]
         if self.by_wald:
             columns = _columns(large.model._sample, term)
             with collect_warnings():  # separation is reported once, at the end
@@ -197,23 +197,23 @@ class _Search:
                 "would be a test of the overall level. Drop `0 +`, or name the term in `keep`."
             )
 
-    def doubts(self, final: frozenset[Term]) -> list[Doubt]:
+    def caveats(self, final: frozenset[Term]) -> list[Caveat]:
         """Say what is doubtful about the search. The final fit gives its own warnings."""
-        doubts = [d for d in dict.fromkeys(self.separations) if d not in self.fit(final)._doubts]
+        caveats = [d for d in dict.fromkeys(self.separations) if d not in self.fit(final)._caveats]
         if self.doubtful:
             message = (
                 f"Fits that tested {', '.join(sorted(self.doubtful))} did not converge, or had an "
                 "infinite estimate, so the selection may be wrong."
             )
-            doubts.append(Doubt("convergence", message))
+            caveats.append(Caveat("convergence", message))
         if not self.by_wald and self.full._likelihood_ignores_design():
             message = (
                 "With cov_type='nonrobust' the terms are tested by likelihood ratio, which treats "
                 "the rows as independent and unweighted by design, and may select too many. Leave "
                 "`cov_type` out for robust Wald tests."
             )
-            doubts.append(Doubt("bias", message))
-        return doubts
+            caveats.append(Caveat("bias", message))
+        return caveats
 
 
 def stepwise(
@@ -286,9 +286,9 @@ def stepwise(
     current = frozenset(search.scope) if direction == "backward" else kept
     actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]
     current, taken, tried = search.run(current, kept, actions, alpha)
-    doubts = search.doubts(current)
-    for doubt in doubts:
-        doubt.issue()
+    caveats = search.caveats(current)
+    for caveat in caveats:
+        caveat.issue()
     columns = ["action", "term", "statistic", "df", "pvalue", "llf"]
     return Selection(
         [":".join(term) for term in search.scope if term in current],
@@ -296,7 +296,7 @@ def stepwise(
         pd.DataFrame(tried, columns=["step", *columns[:-1]]),
         search.model(current).fit(**search.fit_kwds),
         f"{search.cov_type} Wald" if search.by_wald else "likelihood ratio",
-        full._sample.notes() + [doubt.message for doubt in doubts],
+        full._sample.notes() + [caveat.message for caveat in caveats],
     )
 
 

@@ -42,7 +42,14 @@ class ComparedGroups:
         self, who: str, formula: str, data: Any, namespace: Mapping[str, Any], **options: Any
     ) -> None:
         sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
-        accepts = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)
+        accepts = Accepts(
+            cluster_role="robust",
+            weights="row",
+            entry=True,
+            strata=True,
+            offset=False,
+            zero_time=True,
+        )
         check_sample(sample, accepts, who)
         check_events(sample)
         _check_groups(sample, who)

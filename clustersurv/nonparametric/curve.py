@@ -13,7 +13,7 @@ from scipy import stats
 from ..base.report import Grid, Report, Summarised
 from ..base.results.predictions import read_times
 from ..core.arrays import Array
-from ..core.risk_sets import widened
+from ..core.risk_sets import tie_upper_limit
 from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
 
@@ -74,7 +74,7 @@ class Curve(Summarised):
         """
         grid, sample = read_times(times), self._sample
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
-        known = points <= widened(self._known_until[curves])
+        known = points <= tie_upper_limit(self._known_until[curves])
         values = np.where(known, self._survival(points, curves), np.nan)
         return pd.DataFrame(
             values.reshape(len(grid), sample.count),

@@ -12,14 +12,16 @@ import pandas as pd
 from ..base.requirements import Accepts, check_events, check_sample, has_fractional_weights
 from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
-from ..core.risk_sets import widened
+from ..core.risk_sets import tie_upper_limit
 from ..core.segments import group_rows, sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
 from ..formula.sample import Sample
 from .follow_up import FollowUp, follow_up
 
-_ACCEPTS = Accepts("robust", "row", entry=True, strata=True, offset=False, zero_time=True)
+_ACCEPTS = Accepts(
+    cluster_role="robust", weights="row", entry=True, strata=True, offset=False, zero_time=True
+)
 _FEW_UNITS = 10
 START_LATER = (
     "To start the curve at a later time, drop the rows that end by then and raise the earlier "
@@ -68,7 +70,7 @@ class CurveSample:
         self.formula, self.dropped_text = sample.formula, sample.dropped_text
         self.time_name = sample.response.get("time", "time")
         self.in_days = sample.in_days
-        self.notes = list(sample.doubts)
+        self.notes = list(sample.caveats)
         self._order, self._by_curve = group_rows(self.codes)
         self.ends = self._by_curve.max(rows.time[self._order])
         self.origins = np.zeros(self.count)
@@ -112,7 +114,7 @@ class CurveSample:
         # With entries and exits sorted apart, nobody is at risk between an exit and a later
         # next entry.
         entry, time = (values[np.lexsort((values, self.codes))] for values in (entry, time))
-        gaps = (entry[1:] > widened(time[:-1])) & (self._by_curve.rank[1:] > 0)
+        gaps = (entry[1:] > tie_upper_limit(time[:-1])) & (self._by_curve.rank[1:] > 0)
         if gaps.any():
             first = gaps.argmax()
             self.warn(
@@ -165,8 +167,10 @@ class CurveSample:
     def at_risk(self, time: float) -> Array:
         """Weigh the rows at risk in each curve. Those followed from zero are at risk at zero."""
         rows = self.rows
-        entered = True if rows.entry is None else (widened(rows.entry) < time) | (rows.entry == 0)
-        return self.total(entered & (widened(rows.time) >= time))
+        entered = (
+            True if rows.entry is None else (tie_upper_limit(rows.entry) < time) | (rows.entry == 0)
+        )
+        return self.total(entered & (tie_upper_limit(rows.time) >= time))
 
     def censoring_times(self, curve: int) -> Array:
         """Return a curve's censoring times, except those at which the cluster enters again."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
-from ..core.risk_sets import rank_times, widened
+from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.rows import Rows
 from ..core.segments import stable_order, sum_by, unsort
 
@@ -38,11 +38,11 @@ def follow_up(rows: Rows, codes: Array) -> FollowUp:
             order = order[stable_order(key[order])]
         before, after = order[:-1], order[1:]
         same = (rows.groups[before] == rows.groups[after]) & (codes[before] == codes[after])
-        follows = same & (widened(rows.entry[after]) >= rows.time[before])
+        follows = same & (tie_upper_limit(rows.entry[after]) >= rows.time[before])
         if follows.sum() >= (1 - _EXCEPTIONS) * same.sum():
             again = (follows & rows.status[before]).any()
             # With a gap between most rows, they could also be a child's and a parent's ages.
-            joined = follows & (rows.entry[after] <= widened(rows.time[before]))
+            joined = follows & (rows.entry[after] <= tie_upper_limit(rows.time[before]))
             first_rows = order[np.append(True, ~same)] if 2 * joined.sum() >= same.sum() else None
             return FollowUp(bool(same.any()), bool(again), first_rows)
     return _by_matching_times(rows, rows.entry, codes)
@@ -60,7 +60,10 @@ def _by_matching_times(rows: Rows, entry: Array, codes: Array) -> FollowUp:
     late = np.flatnonzero(entry > 0)
     # A look at a few entries spares most data with delayed entry the sorting.
     some = entry[late[:: len(late) // 6 + 1]]
-    if not any(((rows.time <= widened(t)) & (rows.time >= 2 * t - widened(t))).any() for t in some):
+    if not any(
+        ((rows.time <= tie_upper_limit(t)) & (rows.time >= 2 * t - tie_upper_limit(t))).any()
+        for t in some
+    ):
         return FollowUp()
     order, ranks, _ = rank_times(np.append(rows.time, entry[late]))
     cells = unsort(ranks, order)

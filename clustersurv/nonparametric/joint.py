@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.bootstrap import bootstrap, failure_doubts
+from ..base.bootstrap import bootstrap, failure_caveats
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import Accepts, check_alpha, check_choice, check_sample
 from ..base.results.predictions import read_times
@@ -25,7 +25,7 @@ from ..formula.pairs import pairs_with_roles
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
 
-_ACCEPTS = Accepts("pair", "none", offset=False, zero_time=True)
+_ACCEPTS = Accepts(cluster_role="pair", weights="none", offset=False, zero_time=True)
 _METHODS = {"dabrowska": "Dabrowska", "burke": "Burke", "campbell_foldes": "Campbell-Foldes"}
 # Either limit keeps the memory under about 1 GB.
 _MOST_POINTS, _MOST_RESAMPLED = 5_000_000, 40_000_000
@@ -98,7 +98,7 @@ class JointSurvival(Summarised):
         resampling: dict[str, Any],
     ) -> None:
         self._sample, self._estimator = sample, estimator
-        self._notes = list(sample.doubts)
+        self._notes = list(sample.caveats)
         self._errors = "none; set n_boot for bootstrap limits"
         self.members = tuple(sample.labels["member"].tolist())
         self.total_mass: float | None = None
@@ -146,8 +146,8 @@ class JointSurvival(Summarised):
     def _limits(self, s: Array, t: Array, alpha: float, resampling: dict) -> dict[str, Array]:
         statistic = partial(self._estimator.probabilities, s=s, t=t)
         draws, failed = bootstrap(self._sample.rows, statistic, **resampling)
-        for doubt in failure_doubts(len(draws), failed):
-            self._warn(doubt.message)
+        for caveat in failure_caveats(len(draws), failed):
+            self._warn(caveat.message)
         self._errors = (
             f"bootstrap, {len(draws)} resamples of pairs; {100 * (1 - alpha):g}% percentile limits"
         )

@@ -12,7 +12,7 @@ from ..base.requirements import check_alpha, check_choice, check_share
 from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit, survival_limits
-from ..core.risk_sets import widened
+from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
@@ -70,7 +70,7 @@ class KaplanMeier(Curve):
         if sample.rows.entry is not None:
             last_entry = np.zeros(sample.count)
             np.maximum.at(last_entry, sample.codes, sample.rows.entry)
-            early = fit.all_fail & (fit.sets.times <= widened(last_entry[curves]))
+            early = fit.all_fail & (fit.sets.times <= tie_upper_limit(last_entry[curves]))
             if early.any():
                 sample.warn(
                     f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
@@ -156,7 +156,7 @@ class KaplanMeier(Curve):
             raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
         sample = self._sample
         curves = np.arange(sample.count)
-        known = horizon <= widened(self._known_until)
+        known = horizon <= tie_upper_limit(self._known_until)
         area, variance = np.where(known, self._fit.area(horizon, sample.count), np.nan)
         se = sample.errors(variance, curves)
         if sample.units is not None:

@@ -12,7 +12,7 @@ from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_choice
 from ..core.arrays import Array, quadratic_form
 from ..core.nonparametric.rank_tables import RankTables
-from ..core.risk_sets import widened
+from ..core.risk_sets import tie_upper_limit
 from ..core.rows import Rows
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
 from ..formula.columns.values import as_numbers, kind_of
@@ -175,5 +175,5 @@ def _in_intervals(sample: Sample, breaks: Any) -> Rows:
     cuts = as_numbers(given, "`breaks`")
     if not (cuts[0] >= 0 and (cuts[1:] > cuts[:-1]).all()):
         raise ValueError("breaks must increase, and none may be negative or missing.")
-    intervals = np.searchsorted(cuts, widened(sample.rows.time), side="right")
+    intervals = np.searchsorted(cuts, tie_upper_limit(sample.rows.time), side="right")
     return replace(sample.rows, time=intervals.astype(float))

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from ..core.arrays import Array, few_at_a_time, inverse, legendre_rule, weighted_gram
+from ..core.arrays import Array, chunks, inverse, legendre_rule, weighted_gram
 from ..core.segments import Segments
 
 _CELLS_AT_ONCE = 1 << 18
@@ -38,7 +38,7 @@ def exact_variances(
     log_times, widths = _grid(min(-eta.max(), end) - 36, min(4 - eta.min(), end))
     widths = widths * -np.expm1(log_times - end)
     cox, moments = np.zeros((len(x), len(x))), np.zeros((3, len(eta)))
-    for some in few_at_a_time(len(widths), x.size, _CELLS_AT_ONCE):
+    for some in chunks(len(widths), x.size, _CELLS_AT_ONCE):
         y, width = log_times[some], widths[some, None]
         log_cumhaz = y[:, None] + eta
         events = shares * width * np.exp(log_cumhaz - np.exp(log_cumhaz))

@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..core.copulas import COPULAS
 from ..core.frailty.distributions import FRAILTIES
 from ..core.parametric.baselines import BASELINES, KNOTTED, Baseline
-from ..core.parametric.error_distributions import ERROR_LAWS, ExtremeValue
+from ..core.parametric.error_distributions import ERROR_DISTRIBUTIONS, ExtremeValue
 from ..core.parametric.hazards import ProportionalHazards
 from ..core.parametric.location_scale import LocationScale
 from ..core.sampling.times import (
@@ -163,7 +163,7 @@ def frailty_aft(
     >>> res.params[["treat", "sigma_cluster", "sigma"]].round(1).tolist()
     [0.5, 0.8, 0.6]
     """
-    check_choice("dist", dist, ERROR_LAWS)
+    check_choice("dist", dist, ERROR_DISTRIBUTIONS)
     generator, values = np.random.default_rng(seed), read_params(params)
     layout = Layout(n_clusters, size, covariates, generator)
     own = {"sigma_cluster": 0.0, "sigma": 1.0}
@@ -171,7 +171,7 @@ def frailty_aft(
     _check_range("sigma_cluster", between, 0.0, np.inf)
     _check_positive("sigma", sigma)
     eta = layout.predictor(values, own)
-    quantile = family_quantile(LocationScale(ERROR_LAWS[dist]()), eta, np.array([sigma]))
+    quantile = family_quantile(LocationScale(ERROR_DISTRIBUTIONS[dist]()), eta, np.array([sigma]))
     population = Population(quantile, layout.clusters, eta, LogFrailty("lognormal", between**2))
     return layout.frame(observe(population, generator, censored, censor_time, visits))
 

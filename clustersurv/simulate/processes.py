@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base.requirements import check_choice
 from ..core.arrays import Array
-from ..core.gee import exponential_processes as processes
+from ..core.gee import exponential_processes
 from .layout import read_count
 
 _COLUMNS = ("id", "occasion", "time", "status", "censor_time")
@@ -48,7 +48,7 @@ class ExponentialProcess:
     rho: float
 
     def __post_init__(self) -> None:
-        check_choice("kind", self.kind, processes.PROCESSES)
+        check_choice("kind", self.kind, exponential_processes.PROCESSES)
         if not 0 <= self.rho < 1:
             raise ValueError(f"rho must be at least 0 and below 1, not {self.rho!r}.")
 
@@ -122,17 +122,19 @@ class ExponentialProcess:
 
     def correlation(self, lag: Any = 1) -> Any:
         """Return the correlation of two values ``lag`` occasions apart."""
-        return processes.correlation(self.kind, self.rho, _lags(lag))[()]
+        return exponential_processes.correlation(self.kind, self.rho, _lags(lag))[()]
 
     def joint_survival(self, earlier: Any, later: Any, lag: Any = 1) -> Any:
         """Return the chance that two values ``lag`` apart exceed ``earlier`` and ``later``."""
         levels = _levels(earlier, later)
-        return processes.joint_survival(self.kind, self.rho, *levels, _lags(lag))[()]
+        return exponential_processes.joint_survival(self.kind, self.rho, *levels, _lags(lag))[()]
 
     def martingale_covariance(self, earlier: Any, later: Any, lag: Any = 1) -> Any:
         """Return the covariance of two martingale residuals, censored at these values."""
         levels = _levels(earlier, later)
-        return processes.martingale_covariance(self.kind, self.rho, *levels, _lags(lag))[()]
+        return exponential_processes.martingale_covariance(
+            self.kind, self.rho, *levels, _lags(lag)
+        )[()]
 
 
 def _read_counts(subjects: Any, occasions: Any) -> tuple[int, int]:

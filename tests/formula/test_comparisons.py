@@ -101,7 +101,7 @@ def test_a_label_that_no_row_has(df, dtype, test):
     data = df.astype({"g": dtype})
     for formula, subset in ("time ~ x", test), (f"time + ({test}) ~ x", None):
         with pytest.warns(cs.DataWarning, match=r"looks for ('d'|1), .* only 'a', 'b', 'c'"):
-            assert len(read(formula, data, {"word": "d"}, subset=subset).doubts) == 1
+            assert len(read(formula, data, {"word": "d"}, subset=subset).caveats) == 1
 
 
 @pytest.mark.parametrize("dtype", KINDS)
@@ -114,7 +114,7 @@ def test_comparisons_that_are_implied(df, dtype):
         read("time + g.apply(lambda cell: cell != 0) ~ x", data)
     with pytest.warns(cs.DataWarning, match="looks for 'C'"):
         read("time + g.map({'a': 1, 'b': 0, 'C': 0}) ~ x", data)
-    assert not read("time + g.map({'a': 1, 'b': 0, 'c': 0, 'd': 0}) ~ x", data).doubts
+    assert not read("time + g.map({'a': 1, 'b': 0, 'c': 0, 'd': 0}) ~ x", data).caveats
 
 
 def test_intervals_are_not_their_text(df):
@@ -175,7 +175,7 @@ def test_categories_that_are_numbers(df, text, ordered, term):
 def test_sound_comparisons_raise_no_doubt(df, subset):
     date = pd.Timestamp("2020-01-01") + pd.to_timedelta(5 * ROW, unit="D")
     data = df.assign(date=date, day=date.astype(str), planned=pd.Categorical(df.g, list("abcd")))
-    assert not read("time ~ x", data, subset=subset).doubts
+    assert not read("time ~ x", data, subset=subset).caveats
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])
@@ -200,4 +200,4 @@ def test_a_subset_treats_gaps_alike_in_every_container(df, container, name, valu
     assert_array_equal(read("time ~ x", data, subset=f"({test}) | {name}.isna()").positions, kept)
     known = read("time ~ x", data, subset=f"({test}) & {name}.notna()")
     assert_array_equal(known.positions, kept[kept != 9])
-    assert not read(f"time ~ {name}", data, subset=test).doubts
+    assert not read(f"time ~ {name}", data, subset=test).caveats

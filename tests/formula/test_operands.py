@@ -56,5 +56,5 @@ def test_text_is_still_joined_in_labels(df):
 
 def test_text_that_is_cleaned_or_dropped_raises_no_doubt(df):
     data = df.assign(h=df.h.mask(ROW == 0, "U"))
-    assert not read("time ~ I(h.str.lower() == 'u')", data).doubts
-    assert not read("time ~ I(h == 'u')", data.assign(time=df.time.mask(ROW == 0))).doubts
+    assert not read("time ~ I(h.str.lower() == 'u')", data).caveats
+    assert not read("time ~ I(h == 'u')", data.assign(time=df.time.mask(ROW == 0))).caveats

@@ -171,7 +171,7 @@ def test_a_models_own_arguments_join_the_mask(df):
 def test_lookalike_labels_stay_distinct(df, right):
     with pytest.warns(cs.DataWarning, match="case or padding: .*'A '.*kept distinct") as caught:
         sample = read(f"time ~ {right}", df.assign(g=df.g.mask(ROW == 0, "A ")))
-    assert sample.doubts == [str(warning.message) for warning in caught]
+    assert sample.caveats == [str(warning.message) for warning in caught]
 
 
 def test_dropping_more_rows_recodes_and_counts(df):

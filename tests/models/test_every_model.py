@@ -83,8 +83,8 @@ def test_derivatives_match_numerical_ones(case):
 def test_a_clusters_score_is_the_derivative_by_its_weight(case):
     res, data = case.fitted(), case.data()
     chosen = (data.g == 8).to_numpy()
-    if "knots" in res.model._sample.settled:
-        case = case.with_options(knots=res.model._sample.settled["knots"])
+    if "knots" in res.model._sample.model_constants:
+        case = case.with_options(knots=res.model._sample.model_constants["knots"])
 
     def score(change):
         return case.build(weights=1 + change[0] * chosen).score(res.params)

@@ -271,7 +271,7 @@ def test_a_time_made_of_several_columns_cannot_be_followed():
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_cox_fit_saved_without_its_grid_follows_the_effect(remove_data):
     res, file = cox(SMOOTH, PIECES), io.BytesIO()
-    del res.model._sample.settled["grid"]  # as in the files of release 0.1
+    del res.model._sample.model_constants["grid"]  # as in the files of release 0.1
     res.save(file, remove_data=remove_data)
     curve = cs.load(io.BytesIO(file.getvalue())).predict(
         {"karno": [60]}, which="survival", times=200

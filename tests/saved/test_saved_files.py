@@ -87,7 +87,7 @@ def test_a_class_of_ours_without_a_saved_name_is_refused():
 def keys_of(res):
     inner = res._results
     sample = inner.model._sample
-    tables = [inner._stored, inner._estimate.details, inner.model._options, sample.settled]
+    tables = [inner._cache, inner._estimate.details, inner.model._options, sample.model_constants]
     return [set(table) for table in [*tables, sample.labels, sample.rows.extras]]
 
 

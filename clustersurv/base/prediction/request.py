@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ...core.arrays import Array
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.parametric.curves import Curves
 from ...exceptions import DataWarning, warn
 from ...formula.columns.table import some_rows
@@ -90,7 +90,9 @@ class Request:
         return cls(new, which, grid, rows, points, labelled, unbounded)
 
     @np.errstate(all="ignore")
-    def evaluate(self, model: SurvivalModel, params: Array, effects: Effects | None) -> Array:
+    def evaluate(
+        self, model: SurvivalModel, params: Array, effects: EffectDistribution | None
+    ) -> Array:
         """Return each cell's value; for survival, its cumulative hazard."""
         new = self.new
         if self.which == "linear":
@@ -118,7 +120,7 @@ class Request:
                 )
         return values
 
-    def to_line(self, values: Array) -> Array:
+    def to_interval_scale(self, values: Array) -> Array:
         """Map ``evaluate``'s values to a scale on which limits can be symmetric."""
         if self.unbounded:
             return values
@@ -127,8 +129,8 @@ class Request:
                 return special.logit(np.minimum(values / self.points, 1.0))
             return np.log(values)
 
-    def from_line(self, line: Array) -> Array:
-        """Undo ``to_line``."""
+    def from_interval_scale(self, line: Array) -> Array:
+        """Undo ``to_interval_scale``."""
         if self.unbounded:
             return line
         with np.errstate(all="ignore"):
@@ -175,7 +177,7 @@ def _read_rows(
             raise ValueError(f"`{part}` has no use in this prediction.")
     has["strata"] &= which != "linear" or sample.has_stratum_intercepts
     needed = [part for part in has if has[part]]
-    is_curve = which != "linear" and model._accepts.bar != "matched"
+    is_curve = which != "linear" and model._accepts.cluster_role != "matched"
     grid = TimeGrid.of(sample, event_times) if is_curve else None
     if grid is None and exog is not None:
         return read_new(sample, exog, transform, needed, given)

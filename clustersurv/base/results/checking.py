@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
-from ...core.cox import ph_test as proportionality
+from ...core.cox import ph_test
 from ...core.cox.concordance import PairCounts, concordance
 from ...core.optimise.newton import maximise
 from ...core.risk_sets import RiskSets
@@ -86,8 +86,8 @@ class Checks(Residuals):
         """
         extended = self._with_trends(transform)
         scores = None
-        if self._errors.units is not None:
-            groups = self._errors.groups
+        if self._covariance.units is not None:
+            groups = self._covariance.groups
             scores = extended.scores() if groups is None else sum_by(groups, extended.scores())
         position = dict(zip(self._slopes, extended.trends, strict=True))
         terms = {
@@ -100,7 +100,7 @@ class Checks(Residuals):
         for name, trends in zip(names, [*terms.values(), list(extended.trends)], strict=True):
             used = np.append(own, trends)
             information = extended.information[np.ix_(used, used)]
-            if not proportionality.is_estimable(information, len(trends)):
+            if not ph_test.is_estimable(information, len(trends)):
                 table.append((np.nan, len(trends), np.nan))
                 untested.append(f"`{name}`")
                 continue
@@ -134,28 +134,28 @@ class Checks(Residuals):
                 DataWarning,
             )
 
-    def _time_transform(self, transform: str | Callable[[Any], Any]) -> proportionality.Transform:
+    def _time_transform(self, transform: str | Callable[[Any], Any]) -> ph_test.Transform:
         if callable(transform):
             return transform
-        check_choice("transform", transform, proportionality.TRANSFORMS)
+        check_choice("transform", transform, ph_test.TRANSFORMS)
         rows = self.model._require_data().rows
-        return proportionality.time_transform(replace(rows, time=rows.point_times()), transform)
+        return ph_test.time_transform(replace(rows, time=rows.point_times()), transform)
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> proportionality.Extended:
+    def _with_trends(self, transform: str | Callable[[Any], Any]) -> ph_test.TimeTrendScores:
         likelihood, params, columns = self._partial_view("test_ph")
         if not self.converged or len(self._estimate.constraints[1]):
             raise DataError("test_ph needs a converged fit without constraints.")
         model: Any = self.model
         g = self._time_transform(transform)
-        if model._accepts.bar == "random":
+        if model._accepts.cluster_role == "random":
             working = model._likelihood.space.working(self.params)
-            return proportionality.parametric_trends(
+            return ph_test.parametric_trends(
                 model._kernel_with, model._sample.rows, model._family(), working, columns, g
             )
         optimum = maximise(likelihood, params)
         if optimum.outcome != "converged":
             raise DataError("test_ph needs the Cox model of these terms, which has no maximum.")
-        return proportionality.partial_trends(likelihood, optimum.params, g)
+        return ph_test.partial_trends(likelihood, optimum.params, g)
 
     def concordance(
         self, data: Any = None, within_clusters: bool | None = None, *, weights: Any = None
@@ -199,7 +199,7 @@ class Checks(Residuals):
             rows = model._require_data().rows
             risk = NewData.of_sample(model._sample).linear(self.params[: self._n_coefficients])
         if within_clusters is None:
-            within_clusters = model._accepts.bar == "matched"
+            within_clusters = model._accepts.cluster_role == "matched"
         if within_clusters and rows.groups is None:
             raise ValueError("within_clusters needs a cluster after the bar of the formula.")
         is_ordered = model._orders_intervals and within_clusters and data is None
@@ -212,8 +212,8 @@ class Checks(Residuals):
             rows.sets if within_clusters else rows.strata,
         )
         units = rows.clusters
-        if self._errors.groups is not None and data is None:
-            units = self._errors.groups[units]
+        if self._covariance.groups is not None and data is None:
+            units = self._covariance.groups[units]
         counts = concordance(sets, model._risk_sign * risk, rows.case_weights, units)
         if np.isnan(counts.estimate):
             where = "cluster" if within_clusters else "stratum"

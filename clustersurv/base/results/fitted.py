@@ -11,9 +11,9 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from ...core.arrays import Array
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...exceptions import BiasWarning, warn
-from ..estimate import Covariance, Doubt, Estimate
+from ..estimate import Caveat, Covariance, Estimate
 from ..saving.names import CacheKey
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ class Fitted(LikelihoodModelResults):
     ) -> None:
         super().__init__(model, estimate.params, estimate.model_covariance)
         self._estimate = estimate
-        self._errors = errors
+        self._covariance = errors
         #: Results that need the data, kept so that they outlive ``remove_data``.
-        self._stored = stored or {}
+        self._cache = stored or {}
         self.use_t = use_t
         self.cov_params_default = errors.matrix
         self.cov_type = errors.kind
@@ -48,7 +48,7 @@ class Fitted(LikelihoodModelResults):
         self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
         self.mle_settings = dict(estimate.settings)
         sample = model._sample
-        self.nobs, self.n_events = self._keep(
+        self.nobs, self.n_events = self._cached(
             CacheKey.COUNTS, lambda: (len(sample), int(sample.rows.status.sum()))
         )
         clusters = sample.labels.get("groups")
@@ -57,10 +57,10 @@ class Fitted(LikelihoodModelResults):
         if clusters is not None or errors.groups is not None:
             self.df_resid_inference = max((errors.units or self.n_clusters) - 1, 1)
 
-    def _keep(self, key: str, compute: Callable[[], Value]) -> Value:
-        if key not in self._stored:
-            self._stored[key] = compute()
-        return self._stored[key]
+    def _cached(self, key: str, compute: Callable[[], Value]) -> Value:
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     @property
     def _names(self) -> list[str]:
@@ -94,7 +94,7 @@ class Fitted(LikelihoodModelResults):
             keys = np.reshape(found, keys.shape)
         return np.arange(len(self.params))[keys]
 
-    def _covariance(self, cov_p: Any) -> Array:
+    def _read_cov_p(self, cov_p: Any) -> Array:
         """Read a covariance given in place of the fit's own, by its labels if it has ours."""
         if isinstance(cov_p, pd.DataFrame) and set(cov_p.columns) == set(self._names):
             order = cov_p.columns.get_indexer(self._names)
@@ -147,36 +147,36 @@ class Fitted(LikelihoodModelResults):
         -------
         DataFrame, ndarray or float
         """
-        matrix = self._covariance(cov_p) * (1.0 if scale is None or cov_p is not None else scale)
+        matrix = self._read_cov_p(cov_p) * (1.0 if scale is None or cov_p is not None else scale)
         rows, others = (None if r is None else self._combinations(r) for r in (r_matrix, other))
         positions = None if column is None else self._positions(column)
         return super().cov_params(rows, positions, cov_p=matrix, other=others)
 
     def _replicates(self) -> Array:
-        if self._errors.replicates is None:
+        if self._covariance.replicates is None:
             raise ValueError("This needs a fit with cov_type='bootstrap'.")
-        return self._errors.replicates
+        return self._covariance.replicates
 
-    def _own_effects(self) -> Effects:
-        return self._keep(CacheKey.POSTERIOR, lambda: self.model._posterior(self.params))
+    def _own_effects(self) -> EffectDistribution:
+        return self._cached(CacheKey.POSTERIOR, lambda: self.model._posterior(self.params))
 
     @property
     def _clusters_used(self) -> int | None:
         return (
-            self._keep(CacheKey.CLUSTERS_USED, self.model._clusters_used)
-            if self.model._accepts.bar == "matched"
+            self._cached(CacheKey.CLUSTERS_USED, self.model._clusters_used)
+            if self.model._accepts.cluster_role == "matched"
             else None
         )
 
     @property
-    def _doubts(self) -> list[Doubt]:
-        data = [Doubt("data", message) for message in self.model._sample.doubts]
-        return data + self._estimate.doubts + self._errors.doubts
+    def _caveats(self) -> list[Caveat]:
+        data = [Caveat("data", message) for message in self.model._sample.caveats]
+        return data + self._estimate.caveats + self._covariance.caveats
 
     @property
     def _failed(self) -> bool:
         """Whether the search ended at no maximum, finite or infinite."""
-        return any(doubt.kind == "convergence" for doubt in self._doubts)
+        return any(caveat.kind == "convergence" for caveat in self._caveats)
 
     @property
     def llf(self) -> float:
@@ -232,14 +232,14 @@ class Fitted(LikelihoodModelResults):
         return float(stats.norm.isf(alpha / 2))
 
     @property
-    def _likelihood_is_working(self) -> bool:
+    def _is_pseudo_likelihood(self) -> bool:
         """Whether the likelihood leaves out dependence or weighting that the errors allow for."""
-        ignores = self._keep(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
+        ignores = self._cached(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
         return ignores or self.cov_type == "cluster"
 
-    def _warn_if_working(self, what: str) -> None:
+    def _warn_if_pseudo_likelihood(self, what: str) -> None:
         self.model._require_likelihood()
-        if self._likelihood_is_working:
+        if self._is_pseudo_likelihood:
             warn(
                 f"{what} treats the rows as independent and unweighted by design, unlike this "
                 "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
@@ -249,7 +249,7 @@ class Fitted(LikelihoodModelResults):
 
     def _warn_if_unfinished(self, outcome: str, what: str) -> None:
         if outcome not in ("converged", "diverged"):
-            Doubt("convergence", f"The refit for {what} did not converge.").issue()
+            Caveat("convergence", f"The refit for {what} did not converge.").issue()
 
     def _with_constraints(self, rows: Array, values: Array) -> tuple[Array, Array]:
         own_rows, own_values = self._estimate.constraints

@@ -11,7 +11,7 @@ from scipy import special, stats
 from ...core.arrays import Array
 from ...core.optimise.likelihood import Bounds
 from ...core.optimise.profile import MAX_EVALUATIONS, Profile
-from ..estimate import Doubt
+from ..estimate import Caveat
 from ..requirements import check_alpha, check_choice, check_share
 from ..saving.names import CacheKey
 from .fitted import Fitted
@@ -68,7 +68,7 @@ class Intervals(Fitted):
             return np.quantile(self._replicates(), [alpha / 2, 1 - alpha / 2], axis=0).T
         if method == "profile":
             self.model._require_data()
-            self._warn_if_working("A profile interval")
+            self._warn_if_pseudo_likelihood("A profile interval")
             limits = [self._profile_limits(j, alpha, True) for j in range(len(self.params))]
             return np.array(limits).reshape(-1, 2)
         margin = np.outer(self.bse, [-1, 1]) * self._critical_value(alpha)
@@ -88,7 +88,7 @@ class Intervals(Fitted):
     def _shown_by_profile(self) -> Array:
         """Mask the penalised estimates: near separation their Wald limits cover poorly."""
         trusted = self.converged and self.cov_type == "nonrobust"
-        usable = self.model._is_penalised and trusted and not self._likelihood_is_working
+        usable = self.model._is_penalised and trusted and not self._is_pseudo_likelihood
         return ~self._estimate.fixed & usable
 
     def _profile(self, index: int, refit: bool = True) -> Profile:
@@ -121,23 +121,23 @@ class Intervals(Fitted):
 
     def _warn_of_profile(self, index: int, reliable: bool) -> None:
         if not reliable or (self._failed and not self._estimate.fixed[index]):
-            self._profile_doubt(index).issue()
+            self._profile_caveat(index).issue()
 
-    def _profile_doubt(self, index: int) -> Doubt:
+    def _profile_caveat(self, index: int) -> Caveat:
         name = self._names[index]
-        return Doubt("convergence", f"A fit along the profile of `{name}` did not converge.")
+        return Caveat("convergence", f"A fit along the profile of `{name}` did not converge.")
 
-    def _profile_doubts(self, indices: list[int], alpha: float) -> list[Doubt]:
+    def _profile_caveats(self, indices: list[int], alpha: float) -> list[Caveat]:
         """Repeat the warnings that came with the stored limits of these parameters."""
         keys = {j: CacheKey.PROFILE_UNRELIABLE.format(index=j, alpha=float(alpha)) for j in indices}
-        return [self._profile_doubt(j) for j in indices if self._stored.get(keys[j])]
+        return [self._profile_caveat(j) for j in indices if self._cache.get(keys[j])]
 
     def _profile_limits(self, index: int, alpha: float, asked: bool = False) -> tuple[float, float]:
         """Find and keep profile limits. Unless the user ``asked`` for them, the search is short."""
         key = CacheKey.PROFILE_LIMITS.format(index=index, alpha=float(alpha))
         unreliable = CacheKey.PROFILE_UNRELIABLE.format(index=index, alpha=float(alpha))
-        if key in self._stored and not (asked and self._stored.get(unreliable)):
-            return self._stored[key]
+        if key in self._cache and not (asked and self._cache.get(unreliable)):
+            return self._cache[key]
         can_refit = len(self.model._sample) and self.model._has_likelihood
         if not can_refit or (self._failed and not asked):
             # Only the side that needs no refit is known.
@@ -149,19 +149,16 @@ class Intervals(Fitted):
             return -np.inf if heading < 0 else np.nan, np.inf if heading > 0 else np.nan
         # With fewer events than parameters, the refits run off to infinity one after another.
         hopeless = not self.converged and self.n_events < self._estimate.n_free
-        budget = (
-            _BUDGET_AFTER_FAILURE
-            if hopeless or CacheKey.PROFILE_FAILED in self._stored
-            else _BUDGET
-        )
+        hopeless |= CacheKey.PROFILE_FAILED in self._cache
+        budget = _BUDGET_AFTER_FAILURE if hopeless else _BUDGET
         fall = stats.chi2.isf(alpha, 1) / 2
         limits, reliable = self._search_limits(
             index, fall, True, MAX_EVALUATIONS if asked else budget
         )
         self._warn_of_profile(index, reliable)
-        self._stored |= {key: limits, unreliable: not reliable}
+        self._cache |= {key: limits, unreliable: not reliable}
         if np.isnan(limits).any():
-            self._stored[CacheKey.PROFILE_FAILED] = True
+            self._cache[CacheKey.PROFILE_FAILED] = True
         return limits
 
     def relative_likelihood(self, name: str, values: Any, profile: bool = True) -> pd.Series:
@@ -185,7 +182,7 @@ class Intervals(Fitted):
         index = self._index(name)
         if self._estimate.fixed[index]:
             raise ValueError(f"`{name}` is fixed in this fit.")
-        self._warn_if_working("The relative likelihood")
+        self._warn_if_pseudo_likelihood("The relative likelihood")
         curve = self._profile(index, profile)
         grid = np.atleast_1d(np.asarray(values, dtype=float))
         if not np.isfinite(grid).all():
@@ -226,7 +223,7 @@ class Intervals(Fitted):
         [0.27, 1.47]
         """
         check_share("cutoff", cutoff)
-        self._warn_if_working("A plausibility interval")
+        self._warn_if_pseudo_likelihood("A plausibility interval")
         return self._limits(self._index(name), -np.log(cutoff), profile)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -293,11 +290,11 @@ class Intervals(Fitted):
         return np.full(len(slopes), factor), gradient
 
     def _checked_ratios(self, kind: str, alpha: float) -> pd.DataFrame:
-        for doubt in self._ratio_doubts(kind, alpha):
-            doubt.issue()
+        for caveat in self._ratio_caveats(kind, alpha):
+            caveat.issue()
         return self._ratio_table(kind, alpha)
 
-    def _ratio_doubts(self, kind: str, alpha: float) -> list[Doubt]:
+    def _ratio_caveats(self, kind: str, alpha: float) -> list[Caveat]:
         """Name the finite coefficients whose ratios or limits overflow."""
         sizes = abs(self._log_ratios(kind, alpha)[0])
         sizes = np.max(sizes, axis=1, where=np.isfinite(sizes), initial=0.0)
@@ -310,7 +307,7 @@ class Intervals(Fitted):
             f"or inf. Multiply the covariate by {10 ** np.ceil(np.log10(sizes[lost].max())):g}, or "
             "read the coefficient."
         )
-        return [Doubt("data", message)]
+        return [Caveat("data", message)]
 
     def _ratio_table(self, kind: str, alpha: float) -> pd.DataFrame:
         logs, z = self._log_ratios(kind, alpha)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ...core.arrays import Array, inverse, quadratic_form
 from ...core.segments import sum_by
-from ..estimate import Doubt
+from ..estimate import Caveat
 from ..hypothesis_test import HypothesisTest
 from ..saving.names import CacheKey
 from . import nesting
@@ -58,7 +58,7 @@ class LikelihoodTests(Fitted):
             self._warn_if_unfinished(optimum.outcome, "the model without covariates")
             return float(optimum.value)
 
-        return self._keep(CacheKey.LLF_NULL, refit)
+        return self._cached(CacheKey.LLF_NULL, refit)
 
     def _overall_lr(self) -> HypothesisTest:
         statistic = max(2 * (self.llf - self.llnull), 0.0)
@@ -67,13 +67,13 @@ class LikelihoodTests(Fitted):
     @property
     def llr(self) -> float:
         """The likelihood-ratio statistic against the model without covariates."""
-        self._warn_if_working("The likelihood-ratio test")
+        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._overall_lr().statistic
 
     @property
     def llr_pvalue(self) -> float:
         """The p-value of ``llr``."""
-        self._warn_if_working("The likelihood-ratio test")
+        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._overall_lr().pvalue
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
@@ -107,13 +107,15 @@ class LikelihoodTests(Fitted):
         self.model._require_likelihood()
         small = unwrapped(restricted)
         restriction = nesting.restriction(self, small)
-        self._warn_if_working("The likelihood-ratio test")
+        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
         penalised = self.model._is_penalised
         statistic = 2 * (
             self.llf - (self.model.loglike(restriction.params) if penalised else small.llf)
         )
-        if statistic < -1e-6 or any(d.kind == "convergence" for d in self._doubts + small._doubts):
-            Doubt("convergence", "One of the two fits is not at its maximum.").issue()
+        if statistic < -1e-6 or any(
+            d.kind == "convergence" for d in self._caveats + small._caveats
+        ):
+            Caveat("convergence", "One of the two fits is not at its maximum.").issue()
         df = self._estimate.n_free - small._estimate.n_free
         test = HypothesisTest.boundary if self._tests_zero(restriction) else HypothesisTest.chi2
         return test(max(statistic, 0.0), df, "Likelihood-ratio test")
@@ -203,9 +205,9 @@ class LikelihoodTests(Fitted):
             _, gradient, hessian = likelihood.evaluate(point)
         information = -basis.T @ hessian[np.ix_(moves, moves)] @ basis
         scores = None
-        if self._errors.units is not None:
+        if self._covariance.units is not None:
             scores = likelihood.scores(point)[moves]
-            groups = self._errors.groups
+            groups = self._covariance.groups
             scores = basis.T @ (scores if groups is None else sum_by(groups, scores))
         return score_statistic(gradient[moves] @ basis, information, tested.T, scores)
 
@@ -229,6 +231,6 @@ def score_statistic(
             "The information is not positive definite under this hypothesis, so there is no "
             "score test. Use the likelihood-ratio test."
         )
-        Doubt("convergence", message).issue()
+        Caveat("convergence", message).issue()
         statistic, rank = np.nan, len(tested)
     return HypothesisTest.chi2(statistic, rank, name)

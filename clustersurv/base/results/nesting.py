@@ -29,7 +29,7 @@ def fingerprint(results: Fitted) -> list[float]:
         parts = [rows.status, rows.exact, time - entry, time * rows.status, time**0.5 - entry**0.5]
         return [float(weights @ part) for part in parts]
 
-    return results._keep(CacheKey.FINGERPRINT, compute)
+    return results._cached(CacheKey.FINGERPRINT, compute)
 
 
 def same_response(first: Fitted, second: Fitted) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from ...core.arrays import Array
 from ...core.cox.baseline import StepBaseline
 from ...core.parametric.curves import Curves
-from ...core.risk_sets import widened
+from ...core.risk_sets import tie_upper_limit
 from ...exceptions import DataWarning, warn
 from ...formula.columns.values import as_numbers
 from ...formula.new_data import NewData
@@ -31,7 +31,7 @@ def read_breaks(breaks: Any) -> Array:
     if np.ndim(breaks) != 1:
         raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
     values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
-    if not ((values >= 0).all() and (values[1:] > widened(values[:-1])).all()):
+    if not ((values >= 0).all() and (values[1:] > tie_upper_limit(values[:-1])).all()):
         raise ValueError("`breaks` must be increasing times, none negative or missing.")
     return values[(values > 0) & np.isfinite(values)]
 
@@ -78,7 +78,7 @@ class Prediction:
     ) -> None:
         self._request = request
         self._values = values
-        self._line = request.to_line(values)
+        self._line = request.to_interval_scale(values)
         # A curve at time zero is known exactly, though its log is infinite.
         exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (
             values == 0
@@ -93,7 +93,7 @@ class Prediction:
 
     def _shifted(self, errors: float) -> Array:
         with np.errstate(all="ignore"):
-            moved = self._request.from_line(self._line + errors * self._spread)
+            moved = self._request.from_interval_scale(self._line + errors * self._spread)
         return self._request.reported(np.where(self._spread == 0, self._values, moved))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -219,12 +219,12 @@ class Predictions(Fitted):
             return self._prediction(replace(request, warns=False), values, conditional)
 
     def _request(self, *arguments: Any) -> Request:
-        steps = [v for v in self._stored.values() if isinstance(v, StepBaseline)]
+        steps = [v for v in self._cache.values() if isinstance(v, StepBaseline)]
         times = np.unique(steps[0].times) if steps and self.model.nobs == 0 else None
         return Request.read(self.model, *arguments, event_times=times)  # type: ignore[misc]
 
     def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
-        spread = np.sqrt(self._line_variance(request, conditional))
+        spread = np.sqrt(self._delta_variance(request, conditional))
         return Prediction(request, values, spread, self._critical_value)
 
     @property
@@ -236,13 +236,13 @@ class Predictions(Fitted):
         effects = self._own_effects() if conditional else self.model._prior(self.params)
         return request.evaluate(self.model, self.params, effects)
 
-    def _line_variance(self, request: Request, conditional: bool) -> Array:
+    def _delta_variance(self, request: Request, conditional: bool) -> Array:
         """Differentiate along directions that together make up the covariance."""
         model, new = self.model, request.new
 
         def line(params: Array) -> Array:
             effects = model._posterior(params) if conditional else model._prior(params)
-            return request.to_line(request.evaluate(model, params, effects))
+            return request.to_interval_scale(request.evaluate(model, params, effects))
 
         variance = np.zeros(len(request.rows))
         if not np.isfinite(self.cov_params_default).all():
@@ -261,7 +261,9 @@ class Predictions(Fitted):
             shifted = [
                 replace(request, new=replace(new, offset=offset + s)) for s in (shift, -shift)
             ]
-            ends = [request.to_line(r.evaluate(model, self.params, effects)) for r in shifted]
+            ends = [
+                request.to_interval_scale(r.evaluate(model, self.params, effects)) for r in shifted
+            ]
             variance += ((ends[0] - ends[1]) / (2 * _STEP)) ** 2
         return variance
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ...core.arrays import Array, inverse
 from ...core.cox.partial import PartialLikelihood
-from ...core.effects import Effects
-from ...core.frailty.truncation import Past, Pasts
+from ...core.effects import EffectDistribution
+from ...core.frailty.truncation import EntryHistories, EntryHistory
 from ...core.rows import Rows
 from ...core.special import log_failure
 from ...exceptions import DataError, DataWarning, warn
@@ -116,7 +116,10 @@ class Residuals(Fitted):
 
     @property
     def _enters_under_frailty(self) -> bool:
-        return self.model._accepts.bar == "random" and self.model._sample.rows.entry is not None
+        return (
+            self.model._accepts.cluster_role == "random"
+            and self.model._sample.rows.entry is not None
+        )
 
     def _hazards_of(self, rows: Rows, conditional: bool = False) -> tuple[Array, Array]:
         """As ``_cumulative_hazards``, from the fitted curves, for the rows as given or modelled."""
@@ -146,10 +149,10 @@ class Residuals(Fitted):
         """As ``_cumulative_hazards``, averaged over each row's law of the effect at its entry."""
         model: Any = self.model
         rows = model._sample.rows
-        pasts = Pasts(rows, selected=model._options.get("truncation") == "conditional")
-        if pasts.length > MAX_PAST_ROWS:
+        histories = EntryHistories(rows, selected=model._options.get("truncation") == "conditional")
+        if histories.length > MAX_PAST_ROWS:
             raise DataError(
-                f"Population-averaged residuals would revisit {pasts.length:,} earlier rows of "
+                f"Population-averaged residuals would revisit {histories.length:,} earlier rows of "
                 f"these clusters, and the most is {MAX_PAST_ROWS:,}. Use conditional=True."
             )
         curves = model._curves(self.params, new, None)
@@ -159,16 +162,18 @@ class Residuals(Fitted):
                 return np.where(times > 0, curves.cumhaz(some, times), 0.0) * np.exp(shift)
             return curves.family.curve(times, curves.eta[some] + shift, curves.ancillary, None)[0]
 
-        def posterior(past: Past) -> Effects:
-            if past.rows.upper is not None or not model._effect_is_frailty:
-                return model._grid_posterior(self.params, past, curves.eta[past.source])
-            total = cumhaz(past.source, past.rows.time, 0.0)
-            if past.rows.entry is not None:
-                total -= cumhaz(past.source, past.rows.entry, 0.0)
-            events = past.segments.sum(past.rows.status.astype(np.intp))
-            return model._law.posterior(events, past.segments.sum(total), self.params[-1])
+        def posterior(history: EntryHistory) -> EffectDistribution:
+            if history.rows.upper is not None or not model._effect_is_frailty:
+                return model._grid_posterior(self.params, history, curves.eta[history.source])
+            total = cumhaz(history.source, history.rows.time, 0.0)
+            if history.rows.entry is not None:
+                total -= cumhaz(history.source, history.rows.entry, 0.0)
+            events = history.segments.sum(history.rows.status.astype(np.intp))
+            return model._distribution.posterior(
+                events, history.segments.sum(total), self.params[-1]
+            )
 
-        def averaged(effects: Effects, laws: Array, some: Array, ends: Array) -> Array:
+        def averaged(effects: EffectDistribution, laws: Array, some: Array, ends: Array) -> Array:
             def gained(cells: Array, shift: Array) -> tuple[Array, Array]:
                 own = some[cells]
                 gain = cumhaz(own, ends[own], shift) - cumhaz(own, rows.entry[own], shift)
@@ -180,10 +185,10 @@ class Residuals(Fitted):
         ends = [rows.time] if rows.upper is None else [rows.time, rows.point_times(1.0)]
         prior, everyone = model._prior(self.params), np.arange(len(rows))
         hazards = np.array([averaged(prior, 0 * everyone, everyone, end) for end in ends])
-        for past in pasts:
-            effects = posterior(past)
-            hazards[:, past.entering] = [
-                averaged(effects, past.history, past.entering, end) for end in ends
+        for history in histories:
+            effects = posterior(history)
+            hazards[:, history.entering] = [
+                averaged(effects, history.history, history.entering, end) for end in ends
             ]
         return hazards[0], np.maximum(hazards[-1] - hazards[0], 0)
 
@@ -235,7 +240,7 @@ class Residuals(Fitted):
         sample = self.model._require_data()
         if ratio is None or not self._slopes:
             raise ValueError(f"{what} needs a model with hazard ratios, and this one has none.")
-        if sample.rows.upper is not None and self.model._accepts.bar != "matched":
+        if sample.rows.upper is not None and self.model._accepts.cluster_role != "matched":
             raise ValueError(f"{what} needs the risk set at each event, which intervals hide.")
         if sample.rows.constant is not None and not self.model._intercepts:
             raise ValueError(f"{what} needs reference coding. Remove `0 +` from the formula.")
@@ -244,7 +249,7 @@ class Residuals(Fitted):
         )
         factor = ratio.sign / divisor
         offset = sample.rows.offset
-        if self.model._accepts.bar == "random":
+        if self.model._accepts.cluster_role == "random":
             offset = self._cluster_shifts() + (0 if offset is None else offset)
         rows = replace(
             sample.rows,

@@ -59,10 +59,10 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         """
         covariance.check_request(self.model, cov_type, cov_kwds)
         errors = covariance.compute(self.model, self._estimate, cov_type, cov_kwds)
-        for doubt in errors.doubts:
-            doubt.issue()
+        for caveat in errors.caveats:
+            caveat.issue()
         use_t = self.use_t if use_t is None else use_t
-        stored = {k: v for k, v in self._stored.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
+        stored = {k: v for k, v in self._cache.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
         results = type(self)(self.model, self._estimate, errors, use_t, stored)
         return SurvivalResultsWrapper(results)
 
@@ -74,7 +74,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
     @property
     def n_failed(self) -> int:
         """The number of bootstrap resamples that had no estimate."""
-        return self._errors.n_failed
+        return self._covariance.n_failed
 
     def simulate(
         self,
@@ -145,7 +145,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
     load = staticmethod(persistence.load)
 
     def _save(self, file: Any, remove_data: bool, wrapped: bool) -> None:
-        saved = type(self)(self.model, self._estimate, self._errors, self.use_t, self._stored)
+        saved = type(self)(self.model, self._estimate, self._covariance, self.use_t, self._cache)
         if remove_data:
             saved.remove_data()
         persistence.save(saved._wrapped() if wrapped else saved, file)

@@ -118,7 +118,7 @@ class Summaries(Intervals, LikelihoodTests):
         estimate = self._estimate
         limits = self.conf_int(alpha)
         profiled = (estimate.boundary | (estimate.diverging != 0)) & self.model._has_likelihood
-        if self.converged and self.model._has_likelihood and not self._likelihood_is_working:
+        if self.converged and self.model._has_likelihood and not self._is_pseudo_likelihood:
             vague = estimate.positive & (self.bse > 1.5 * self.params) | self._shown_by_profile
             for j in np.flatnonzero(vague).tolist():
                 limits[j] = self._profile_limits(j, alpha)
@@ -133,12 +133,12 @@ class Summaries(Intervals, LikelihoodTests):
         if yname is not None or sample.formula is None:
             facts.append(("Response", yname or sample.time_name))
         facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
-        facts.append(("Events", self._keep(CacheKey.EVENTS_TEXT, self._describe_events)))
+        facts.append(("Events", self._cached(CacheKey.EVENTS_TEXT, self._describe_events)))
         if sample.rows.entry is not None:
             facts.append(("Entry", f"each row is at risk only after {sample.response['entry']}"))
         if "groups" in sample.labels:
-            meaning = _BAR_MEANINGS[model._accepts.bar]
-            if model._accepts.bar == "robust" and model._contrast_level == "overall":
+            meaning = _BAR_MEANINGS[model._accepts.cluster_role]
+            if model._accepts.cluster_role == "robust" and model._contrast_level == "overall":
                 meaning += "; effects are population-averaged"
             facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
         if self._clusters_used is not None:
@@ -146,9 +146,11 @@ class Summaries(Intervals, LikelihoodTests):
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
-        facts += self._keep(CacheKey.FACTS, model._facts) + self._findings()
+        facts += self._cached(CacheKey.FACTS, model._facts) + self._findings()
         if sample.rows.weights is not None:
-            total = self._keep(CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum()))
+            total = self._cached(
+                CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum())
+            )
             facts.append(("Weights", f"case weights, {total:g} in all"))
         if sample.in_days:
             facts.append(("Time unit", "days"))
@@ -156,7 +158,7 @@ class Summaries(Intervals, LikelihoodTests):
             facts.append(("Absorbed", f"{', '.join(sample.absorbed)} (not estimable; left out)"))
         if len(self._estimate.constraints[1]):
             facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
-        facts.append(("Covariance", f"{self.cov_type}: {self._errors.description}"))
+        facts.append(("Covariance", f"{self.cov_type}: {self._covariance.description}"))
         if model._has_likelihood:
             kind = model._likelihood_kind
             aic = f"{self.llf:.4f}"
@@ -234,7 +236,7 @@ class Summaries(Intervals, LikelihoodTests):
         """List the tests under the tables."""
         if self._failed or self.df_model == 0 or len(self._estimate.constraints[1]):
             return []
-        if self.cov_type == "nonrobust" and not self._likelihood_is_working:
+        if self.cov_type == "nonrobust" and not self._is_pseudo_likelihood:
             return [("No covariate effect", f"likelihood ratio {self._overall_lr().line()}")]
         if not self.converged:
             return []
@@ -260,12 +262,12 @@ class Summaries(Intervals, LikelihoodTests):
             notes.append("A blank limit could not be found.")
         if self._shown_by_profile.any():
             notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
-        units = self._errors.units or _FEW_UNITS
+        units = self._covariance.units or _FEW_UNITS
         if self.cov_type in ("robust", "cluster") and units < _FEW_UNITS:
             other = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
             notes.append(f"With {units} units robust errors run small: try cov_type={other!r}.")
         notes = [" ".join(notes)] if notes else []
-        doubts = self._doubts + self._profile_doubts(profiled, alpha)
+        caveats = self._caveats + self._profile_caveats(profiled, alpha)
         for kind in list(self.model._ratios())[:1]:
-            doubts += self._ratio_doubts(kind, alpha)
-        return notes + [f"Warning: {doubt.message}" for doubt in doubts]
+            caveats += self._ratio_caveats(kind, alpha)
+        return notes + [f"Warning: {caveat.message}" for caveat in caveats]

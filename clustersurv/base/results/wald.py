@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import (
 )
 
 from ...core.arrays import Array, inverse, quadratic_form
-from ..estimate import Doubt
+from ..estimate import Caveat
 from ..hypothesis_test import HypothesisTest
 from ..requirements import check_alpha
 from .fitted import Fitted
@@ -50,7 +50,7 @@ class WaldTests(Fitted):
         rows, values = self._hypothesis(r_matrix)
         untestable = np.isnan(self._errors_of(rows, cov_p))
         with np.errstate(invalid="ignore"):
-            result = super().t_test((rows, values), cov_p=self._covariance(cov_p), use_t=use_t)
+            result = super().t_test((rows, values), cov_p=self._read_cov_p(cov_p), use_t=use_t)
         if untestable.any():
             for name in ("statistic", "tvalue", "pvalue", "sd"):
                 setattr(result, name, np.where(untestable, np.nan, getattr(result, name)))
@@ -95,7 +95,7 @@ class WaldTests(Fitted):
             errors = self._errors_of(rows, cov_p)
             kept = ~np.isnan(errors)
             rows, values = rows[kept] / errors[kept, None], values[kept] / errors[kept]
-        matrix = self._covariance(cov_p)
+        matrix = self._read_cov_p(cov_p)
         result = super().wald_test((rows, values), matrix, invcov, use_f, df_constraints, scalar)
         result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
         return result
@@ -109,12 +109,12 @@ class WaldTests(Fitted):
                 f"There is no finite estimate of {names}, so this Wald test can miss any effect. "
                 "Use compare_lr_test or score_test."
             )
-            Doubt("separation", message).issue()
+            Caveat("separation", message).issue()
         return rows, values
 
     def _lacks_error(self, rows: Array, cov_p: Any = None) -> Array:
         """Mask the combinations of parameters whose variance is zero, but for rounding."""
-        matrix = self._covariance(cov_p)
+        matrix = self._read_cov_p(cov_p)
         variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
         lacks = abs(variance) <= _CANCELLED * (abs(rows) @ np.sqrt(abs(np.diag(matrix)))) ** 2
         known = (self._estimate.fixed | self._estimate.boundary) & (cov_p is None)
@@ -131,8 +131,8 @@ class WaldTests(Fitted):
             )
         if lacks.any():
             which = ", ".join(str(i + 1) for i in np.flatnonzero(lacks))
-            Doubt("boundary", f"Hypothesis {which} is not tested: it concerns {cause}.").issue()
-        variance = np.einsum("ij,jk,ik->i", rows, self._covariance(cov_p), rows)
+            Caveat("boundary", f"Hypothesis {which} is not tested: it concerns {cause}.").issue()
+        variance = np.einsum("ij,jk,ik->i", rows, self._read_cov_p(cov_p), rows)
         return np.where(lacks, np.nan, np.sqrt(np.where(variance > 0, variance, 1.0)))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:

@@ -15,7 +15,7 @@ from ...core.rows import Rows
 from ...formula.design import Design, Factor, Subterm, Term
 from ...formula.expressions import Expression
 from ...formula.sample import Sample
-from ..estimate import Covariance, Doubt, Estimate
+from ..estimate import Caveat, Covariance, Estimate
 from .codec import Record
 
 #: By tag. A field is written ``saved=attribute`` where the two names differ.
@@ -26,8 +26,8 @@ RECORDS = {
     "sample": Record(
         Sample,
         "rows names index response labels input_names formula design labelled in_days dropped "
-        "absorbed doubts has_stratum_intercepts by_member extra_columns settled source positions "
-        "prepared",
+        "absorbed doubts=caveats has_stratum_intercepts by_member extra_columns "
+        "settled=model_constants source positions prepared",
     ),
     "design": Record(Design, "factors terms offsets strata cluster"),
     "factor": Record(Factor, "expression levels width"),
@@ -39,12 +39,12 @@ RECORDS = {
     "estimate": Record(
         Estimate,
         "params model_covariance llf converged iterations positive boundary diverging constraints "
-        "fixed n_free doubts settings details bounds",
+        "fixed n_free doubts=caveats settings details bounds",
     ),
     "covariance": Record(
-        Covariance, "matrix kind description units groups doubts replicates n_failed"
+        Covariance, "matrix kind description units groups doubts=caveats replicates n_failed"
     ),
-    "doubt": Record(Doubt, "kind message"),
+    "doubt": Record(Caveat, "kind message"),
     "bounds": Record(Bounds, "index lower upper upper_attained"),
     "step baseline": Record(
         StepBaseline,

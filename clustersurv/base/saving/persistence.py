@@ -59,9 +59,9 @@ def reduce_results(results: Any, wrapped: bool) -> tuple[Any, ...]:
     """Tell pickle how to save a result."""
     fit = {
         "estimate": results._estimate,
-        "errors": results._errors,
+        "errors": results._covariance,
         "use_t": results.use_t,
-        "stored": results._stored,
+        "stored": results._cache,
     }
     return _reduced(_model_state(results.model) | {"fit": fit, "wrapped": wrapped})
 

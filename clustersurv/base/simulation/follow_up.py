@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ...core.arrays import Array
-from ...core.risk_sets import widened
+from ...core.risk_sets import tie_upper_limit
 from ...core.sampling.times import Population
 
 #: How far fixed censoring may overshoot a target before that is an error.
@@ -92,7 +92,7 @@ def follow(
     schedule = None if visits is None else read_visits(visits, n, generator)
     if schedule is not None:
         ends = np.minimum(ends, np.nanmax(schedule, axis=1))
-    if population.entry is not None and (ends <= widened(population.entry)).any():
+    if population.entry is not None and (ends <= tie_upper_limit(population.entry)).any():
         raise ValueError("`censor_time` and the last visit must come after each row's entry.")
     ends = np.minimum(ends, limits)
     if censored is not None:
@@ -150,4 +150,4 @@ def _reach(
     log_mean = optimize.brentq(surplus, log_times.min() - 6, log_times.max() + 40, xtol=1e-6)
     with np.errstate(over="ignore"):
         waits = np.exp(log_mean) * generator.standard_exponential(len(population))
-    return np.maximum(entry + waits, widened(widened(entry)))
+    return np.maximum(entry + waits, tie_upper_limit(tie_upper_limit(entry)))

@@ -83,7 +83,7 @@ def simulate_like(
 
 def _check(results: Any) -> None:
     model = results.model
-    name, bar = type(model).__name__, model._accepts.bar
+    name, bar = type(model).__name__, model._accepts.cluster_role
     if not isinstance(model, _COMPLETE):
         lacking, others = _INCOMPLETE[bar]
         raise ValueError(f"{name} does not model {lacking}, so it cannot simulate. Fit {others}.")

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..cluster_sweep import curve_units, sum_of_squares
 from ..segments import Segments
 from .partial import PartialLikelihood
-from .risk_set_sums import StepLayout, Steps
+from .risk_set_sums import EfronTerms, RiskSetSums
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets, in_range, stratum_medians
 
 # A risk this many times the median would take the others' digits in a running sum.
@@ -48,7 +48,7 @@ def typical_log_risks(likelihood: PartialLikelihood, params: Array) -> Array:
     return stratum_medians(likelihood.sets, _log_risks(likelihood, params))
 
 
-def baseline_steps(likelihood: PartialLikelihood, params: Array) -> Steps:
+def baseline_steps(likelihood: PartialLikelihood, params: Array) -> RiskSetSums:
     """Return the steps whose jumps are the baseline. Exact rules borrow the nearest simple one.
 
     Log risks out of range are taken from their stratum's median, and bounded. That changes only
@@ -56,12 +56,12 @@ def baseline_steps(likelihood: PartialLikelihood, params: Array) -> Steps:
     """
     layout, sets = likelihood.layout, likelihood.sets
     if likelihood.tied is not None:
-        layout = StepLayout(sets, None, efron=likelihood.ties == "marginal")
+        layout = EfronTerms(sets, None, efron=likelihood.ties == "marginal")
     eta, exog = likelihood.link.apply(params, likelihood.exog, likelihood.offset)
     if not in_range(eta):
         eta = eta - stratum_medians(sets, eta)[sets.by_stratum.owner[sets.last]]
         eta = np.clip(eta, -MAX_LOG_RISK, MAX_LOG_RISK)
-    return Steps(layout, eta, exog)
+    return RiskSetSums(layout, eta, exog)
 
 
 def with_exact_logs(baseline: StepBaseline, shift: Array, log_jumps: Array) -> StepBaseline:
@@ -93,7 +93,7 @@ def step_baseline(
     eta = _log_risks(likelihood, params)
     if in_range(eta):
         return baseline
-    exact, shift = Steps(steps.layout, eta, steps.exog), stratum_medians(sets, eta)
+    exact, shift = RiskSetSums(steps.layout, eta, steps.exog), stratum_medians(sets, eta)
     assert isinstance(exact.sets, ScaledRiskSets)
     log_jumps = np.log(exact.hazard) + (sets.by_stratum.repeat(shift) - exact.sets.levels)
     return with_exact_logs(baseline, shift, log_jumps)
@@ -122,7 +122,7 @@ def located_baseline(
     )
 
 
-def _sum_of_squared_influence(steps: Steps, units: Array, jumps: Array) -> Array:
+def _sum_of_squared_influence(steps: RiskSetSums, units: Array, jumps: Array) -> Array:
     """A row's influence gains its jump at its event, and loses risk * drift while at risk."""
     sets, drift = steps.sets, steps.hazard_variance
     drifted = sets.by_stratum.cumsum(drift)
@@ -144,7 +144,7 @@ def _sum_of_squared_influence(steps: Steps, units: Array, jumps: Array) -> Array
     return sum_of_squares(curve_units(sets.strata[last], units), changes, drifted, sets.strata)
 
 
-def product_form_jumps(steps: Steps) -> Array:
+def product_form_jumps(steps: RiskSetSums) -> Array:
     """Return -log(a), where a solves ``sum over the events of w r / (1 - a**r) = total risk``."""
     sets = steps.sets
     events = slice(sets.n_events)

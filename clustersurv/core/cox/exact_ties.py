@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...exceptions import DataError
-from ..arrays import Array, few_at_a_time, weighted_gram
+from ..arrays import Array, chunks, weighted_gram
 from ..frailty.distributions import Gamma
 from ..frailty.quadrature import ClusterIntegral
 from ..frailty.random_effect import differentiate
@@ -107,7 +107,7 @@ class DiscreteTies(TiedSets):
         for padded, real in self.cells.padded():
             sets = self.cells.owner[padded[:, 0]]
             depth = max(self.events[sets].max(), len(exog))
-            for some in few_at_a_time(len(sets), padded.shape[1] * depth, _CELLS_AT_ONCE):
+            for some in chunks(len(sets), padded.shape[1] * depth, _CELLS_AT_ONCE):
                 cells, own = padded[some] if order is None else order[padded[some]], sets[some]
                 risk = np.exp(eta[cells]) * real[some]
                 log_sum, share, part = _subsets(risk, exog[:, cells], self.events[own], factor[own])

@@ -8,7 +8,7 @@ from ..arrays import Array, weighted_gram
 from ..optimise.likelihood import Evaluation
 from ..segments import Segments
 from .partial import PartialLikelihood
-from .risk_set_sums import Steps
+from .risk_set_sums import RiskSetSums
 
 
 class FirthLikelihood(PartialLikelihood):
@@ -45,7 +45,7 @@ class FirthLikelihood(PartialLikelihood):
 class _StepLaws:
     """Each step's law of who fails, as sums that need no array of steps by rows."""
 
-    def __init__(self, steps: Steps, times: Array) -> None:
+    def __init__(self, steps: RiskSetSums, times: Array) -> None:
         self.sets, self.risk, layout = steps.sets, steps.risk, steps.layout
         counts = np.ones(self.sets.count, dtype=np.intp)
         counts[layout.tied] = layout.tied_steps.sizes
@@ -68,8 +68,8 @@ class _StepLaws:
         """Share out each step's mass times ``per_step`` among the rows, by their chances."""
         rate = self.mass * per_step / self.denominator
         total = self.sets.accumulate(self.of_time.sum(rate))
-        spared = self.of_time.sum(rate * self.fraction)
-        total[: self.sets.n_events] -= self.sets.at_own_time(spared)
+        efron_correction = self.of_time.sum(rate * self.fraction)
+        total[: self.sets.n_events] -= self.sets.at_own_time(efron_correction)
         return total * self.risk
 
 

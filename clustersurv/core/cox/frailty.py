@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time, weighted_gram
-from ..effects import Effects
-from ..frailty.distributions import FrailtyLaw, LawTerms
+from ..arrays import Array, chunks, weighted_gram
+from ..effects import EffectDistribution
+from ..frailty.distributions import FrailtyDistribution, MarginalTerms
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
@@ -29,7 +29,7 @@ _MAX_JUMP_STEP = 3.0
 class FrailtyPartial(Likelihood):
     """The likelihood with the jumps at their best. At theta = 0 it is the partial likelihood."""
 
-    def __init__(self, rows: Rows, ties: str, law: FrailtyLaw) -> None:
+    def __init__(self, rows: Rows, ties: str, law: FrailtyDistribution) -> None:
         self.law, self.sets = law, RiskSets.of(rows)
         sets = self.sets
         self.partial = PartialLikelihood(rows, sets, ties)
@@ -53,8 +53,8 @@ class FrailtyPartial(Likelihood):
         """Sum values of the steps over each row's time at risk."""
         total = self.sets.accumulate(self.steps.sum(jumps))
         if self.fraction is not None:
-            spared = self.steps.sum(jumps * self.fraction)
-            total[..., : self.sets.n_events] -= self.sets.at_own_time(spared)
+            efron_correction = self.steps.sum(jumps * self.fraction)
+            total[..., : self.sets.n_events] -= self.sets.at_own_time(efron_correction)
         return total
 
     def at_risk(self, values: Array) -> Array:
@@ -73,13 +73,13 @@ class FrailtyPartial(Likelihood):
         beta = plain.params if plain.outcome == "converged" else self.partial.start()
         return np.append(beta, self.law.start)
 
-    def at(self, params: Array) -> Jumps | None:
+    def at(self, params: Array) -> BaselineJumps | None:
         """Find the best jumps by Newton's method, from those without frailty. None if it fails."""
         eta = self.partial.link.log_risk(params[:-1] @ self.partial.exog, self.partial.offset)
         model, theta = copy(self), float(params[-1])
         model.sets, risk, eta = scaled_risks(self.sets, eta)
         first = np.log(self.mass / model.at_risk(risk * self.weights[self.cluster]))
-        here = Jumps(model, eta, risk, theta, first)
+        here = BaselineJumps(model, eta, risk, theta, first)
         for _ in range(200):
             if not np.isfinite(here.value):
                 return None
@@ -90,14 +90,14 @@ class FrailtyPartial(Likelihood):
                 return here
             step *= min(1.0, _MAX_JUMP_STEP / np.abs(step).max())
             for _ in range(30):
-                there = Jumps(model, eta, risk, theta, here.logs + step)
+                there = BaselineJumps(model, eta, risk, theta, here.logs + step)
                 if there.value >= here.value - 1e-12 * (1 + abs(here.value)):
                     break
                 step /= 2
             here = there
         return None
 
-    def solved(self, params: Array) -> Jumps:
+    def solved(self, params: Array) -> BaselineJumps:
         """Return the best jumps at parameters that are known to have them."""
         with np.errstate(all="ignore"):
             jumps = self.at(params)
@@ -110,20 +110,22 @@ class FrailtyPartial(Likelihood):
         if jumps is None:
             return Evaluation.impossible(len(params))
         # The solver's error is relative to the largest covariate, which may dwarf the rest.
-        profiled = Profiled(jumps, tolerance=1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10)
+        profiled = ProfileDerivatives(
+            jumps, tolerance=1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10
+        )
         return Evaluation(jumps.value, profiled.gradient, -profiled.information)
 
     def scores(self, params: Array) -> Array:
-        return Profiled(self.solved(params)).scores()
+        return ProfileDerivatives(self.solved(params)).scores()
 
-    def posterior(self, params: Array) -> Effects:
+    def posterior(self, params: Array) -> EffectDistribution:
         jumps = self.solved(params)
         events, total = np.zeros(self.n_clusters, np.intp), np.zeros(self.n_clusters)
         events[self.present], total[self.present] = self.events, jumps.total
         return self.law.posterior(events, total, jumps.theta)
 
 
-class Jumps:
+class BaselineJumps:
     """The likelihood at given log jumps. Rows are in the risk sets' order.
 
     The events' log risks, the risks and the jumps are on the scales of the model's risk sets.
@@ -135,7 +137,7 @@ class Jumps:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
         self.sizes = np.exp(logs)
         self.total = model.by_cluster(self.cumhaz)
-        self.law: LawTerms = model.law.terms(model.events, self.total, theta)
+        self.law: MarginalTerms = model.law.terms(model.events, self.total, theta)
         events = model.partial.layout.event_weights @ event_eta
         jumps = model.mass @ (logs + 1 - np.log(model.mass))
         self.value = float(events + jumps + model.weights @ self.law.value)
@@ -177,7 +179,7 @@ class Jumps:
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve K z = b for each row b, by conjugate gradients scaled by the diagonal."""
         solution = np.empty(right.shape)
-        for some in few_at_a_time(len(right), len(self.risk)):
+        for some in chunks(len(right), len(self.risk)):
             solution[some] = self._solve(right[some], tolerance)
         return solution
 
@@ -207,7 +209,7 @@ class Jumps:
         return solution
 
 
-class Profiled:
+class ProfileDerivatives:
     """Derivatives with the jumps profiled out, by the coefficients and then theta.
 
     With ``trend``, a function of time at each step, they are also by the coefficients of the
@@ -219,7 +221,7 @@ class Profiled:
 
     def __init__(
         self,
-        jumps: Jumps,
+        jumps: BaselineJumps,
         trend: Array | None = None,
         tolerance: float = 1e-9,
         recentre: bool = True,
@@ -251,7 +253,7 @@ class Profiled:
         plain = np.block([[own - weighted_gram(self.slopes, variance), side], [side.T, corner]])
         # This form errs only by the square of the solver's error.
         explained = 2 * cross @ self.response.T
-        for some in few_at_a_time(len(cross), len(jumps.risk)):
+        for some in chunks(len(cross), len(jumps.risk)):
             explained[some] -= jumps.times_information(self.response[some]) @ self.response.T
         self.information = plain - (explained + explained.T) / 2
 

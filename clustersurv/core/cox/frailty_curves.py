@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time
-from ..effects import Effects
+from ..arrays import Array, chunks
+from ..effects import EffectDistribution
 from .baseline import StepBaseline, located_baseline, typical_log_risks, with_exact_logs
-from .frailty import Jumps, Profiled
+from .frailty import BaselineJumps, ProfileDerivatives
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets
 from .step_curves import StepCurves, quantile_level
 from .varying_curves import RowBaselines
 
 
-def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
+def frailty_baseline(jumps: BaselineJumps, coefficients: Array) -> StepBaseline:
     """Return the cumulative hazard at a frailty of one. Its errors are found per prediction."""
     model = jumps.model
     log_jumps, shift = model.steps.softmax(jumps.unscaled_logs)[0], None
@@ -33,7 +33,7 @@ def frailty_baseline(jumps: Jumps, coefficients: Array) -> StepBaseline:
 class FrailtyStepCurves(StepCurves):
     """Step curves averaged over a cluster effect: the first one, if there are no ``clusters``."""
 
-    effects: Effects
+    effects: EffectDistribution
     clusters: Array | None
 
     def averaged(self, rows: Array, index: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class FrailtyStepCurves(StepCurves):
 
 
 def log_hazard_sensitivity(
-    profiled: Profiled, index: Array, clusters: Array | None, baseline: StepBaseline
+    profiled: ProfileDerivatives, index: Array, clusters: Array | None, baseline: StepBaseline
 ) -> tuple[Array, Array]:
     """Take the log baseline at event times, plus the log mean frailty of any given clusters.
 
@@ -71,7 +71,7 @@ def log_hazard_sensitivity(
     jumps, model = profiled.jumps, profiled.model
     by_stratum, time = model.sets.by_stratum, model.steps.owner
     known, gradient = np.empty(len(index)), np.zeros((len(profiled.response), len(index)))
-    for some in few_at_a_time(len(index), len(jumps.risk), 1 << 19):
+    for some in chunks(len(index), len(jumps.risk), 1 << 19):
         if isinstance(baseline, RowBaselines):
             weights = baseline.weights(index[some], model.sets.count)[:, time]
         else:

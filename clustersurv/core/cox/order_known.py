@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..risk_sets import widened
+from ..risk_sets import tie_upper_limit
 from ..rows import Rows
 
 
@@ -22,8 +22,8 @@ def ambiguous_rows(rows: Rows, sets: Array) -> Array:
     order = np.lexsort((~exact, lower + upper, sets))
     a, b = order[:-1], order[1:]
     is_interval = upper > lower
-    touches = is_interval[a] & exact[b] & (widened(upper[a]) >= lower[b])
-    clash = (sets[a] == sets[b]) & ((upper[a] > widened(lower[b])) | touches)
+    touches = is_interval[a] & exact[b] & (tie_upper_limit(upper[a]) >= lower[b])
+    clash = (sets[a] == sets[b]) & ((upper[a] > tie_upper_limit(lower[b])) | touches)
     ambiguous = np.zeros(len(lower), dtype=bool)
     ambiguous[a[clash]] = ambiguous[b[clash]] = True
     return (ambiguous & is_interval)[: len(rows)]

@@ -14,7 +14,7 @@ from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import sum_by
 from .exact_ties import EXACT_TIES, TiedTerms
-from .risk_set_sums import StepLayout, Steps
+from .risk_set_sums import EfronTerms, RiskSetSums
 
 TIES = ("efron", "breslow", "exact", "marginal")
 
@@ -37,7 +37,7 @@ class PartialLikelihood(Likelihood):
         self.weights = None if rows.weights is None else rows.weights[sets.order]
         self.tied = EXACT_TIES[ties](sets) if ties in EXACT_TIES else None
         skipped = None if self.tied is None else self.tied.skipped
-        self.layout = StepLayout(sets, self.weights, ties == "efron", skipped)
+        self.layout = EfronTerms(sets, self.weights, ties == "efron", skipped)
 
     def _centre(self, columns: Array) -> Array:
         strata = self.sets.by_stratum
@@ -93,7 +93,7 @@ class PartialTerms:
         if self.tied is not None and len(self.tied.times) == 0:
             self.tied = None
         self.eta, self.exog = likelihood.link.apply(params, likelihood.exog, likelihood.offset)
-        self.steps = Steps(likelihood.layout, self.eta, self.exog)
+        self.steps = RiskSetSums(likelihood.layout, self.eta, self.exog)
 
     def _tied_terms(self, factor: Array) -> TiedTerms:
         assert self.tied is not None

@@ -13,7 +13,7 @@ from ..arrays import Array, inverse
 from ..optimise.likelihood import Likelihood, ParameterSpace
 from ..parametric.family import StratumParameters
 from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
-from ..risk_sets import RiskSets, widened
+from ..risk_sets import RiskSets, tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, sum_by
 from .partial import PartialLikelihood
@@ -22,7 +22,7 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 Transform = Callable[[Array], Array]
 
 
-class Extended(NamedTuple):
+class TimeTrendScores(NamedTuple):
     """Derivatives of a model with p more parameters, one for each covariate's trend."""
 
     gradient: Array
@@ -52,14 +52,16 @@ def time_transform(rows: Rows, kind: str) -> Transform:
     if kind == "km":
         sets = RiskSets(rows.time, rows.status, rows.entry)
         failed = np.append(0, _share_failed(sets, rows.case_weights[sets.order]))
-        return lambda times: failed[np.searchsorted(widened(sets.times), times)]
+        return lambda times: failed[np.searchsorted(tie_upper_limit(sets.times), times)]
     if kind == "rank":
         order = np.argsort(rows.time)
         ordered, counted = rows.time[order], np.append(0, np.cumsum(rows.case_weights[order]))
 
         def mid_rank(times: Array) -> Array:
-            before = counted[np.searchsorted(widened(ordered), times)]
-            return (before + counted[np.searchsorted(ordered, widened(times), "right")] + 1) / 2
+            before = counted[np.searchsorted(tie_upper_limit(ordered), times)]
+            return (
+                before + counted[np.searchsorted(ordered, tie_upper_limit(times), "right")] + 1
+            ) / 2
 
         return mid_rank
     return np.log if kind == "log" else np.asarray
@@ -77,7 +79,7 @@ def is_estimable(information: Array, count: int) -> bool:
 def standardised(transform: Transform, rows: Rows) -> Transform:
     """Centre and scale g over the event times."""
     times = rows.time[rows.status]
-    if times.max() <= widened(times.min()):
+    if times.max() <= tie_upper_limit(times.min()):
         raise DataError("The events all fall at one time, so no effect can be seen to change.")
     with np.errstate(all="ignore"):
         at_events = np.asarray(transform(times), dtype=float)
@@ -89,7 +91,9 @@ def standardised(transform: Transform, rows: Rows) -> Transform:
     return lambda times: (transform(times) - at_events.mean()) / at_events.std()
 
 
-def partial_trends(likelihood: PartialLikelihood, params: Array, transform: Transform) -> Extended:
+def partial_trends(
+    likelihood: PartialLikelihood, params: Array, transform: Transform
+) -> TimeTrendScores:
     """Extend a partial likelihood, in which g matters at the event times only."""
     sets, rows = likelihood.sets, likelihood.rows
     g, terms = standardised(transform, rows)(sets.times), likelihood.at(params)
@@ -100,7 +104,7 @@ def partial_trends(likelihood: PartialLikelihood, params: Array, transform: Tran
         by_row = np.vstack([terms.score_residuals(), terms.score_residuals(g)])
         return sum_by(rows.clusters[sets.order], by_row)
 
-    return Extended(
+    return TimeTrendScores(
         np.append(weighted.sum(axis=1), weighted @ sets.ties.repeat(g)),
         np.block([[terms.information(), cross], [cross, terms.information(g * g)]]),
         scores,
@@ -190,7 +194,7 @@ def parametric_trends(
     params: Array,
     columns: list[int],
     transform: Transform,
-) -> Extended:
+) -> TimeTrendScores:
     """Extend a full likelihood of right-censored rows. ``params`` are its working parameters."""
     exog = rows.exog[columns]
     trending = (exog - exog.mean(axis=1, keepdims=True)) / exog.std(axis=1, keepdims=True)
@@ -201,7 +205,7 @@ def parametric_trends(
     point = np.insert(params, first, np.zeros(len(columns)))
     _, gradient, hessian = likelihood.evaluate(point)
     used = np.flatnonzero(~likelihood.space.positive | (point > 0))
-    return Extended(
+    return TimeTrendScores(
         gradient[used],
         -hessian[np.ix_(used, used)],
         lambda: likelihood.scores(point)[used],

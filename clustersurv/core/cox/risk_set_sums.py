@@ -19,7 +19,7 @@ from ..risk_sets import RiskSets
 from .scaled_risks import ScaledRiskSets, scaled_risks
 
 
-class StepLayout:
+class EfronTerms:
     """What the steps owe to the data alone. Event times in ``skipped`` get no steps."""
 
     def __init__(
@@ -36,14 +36,14 @@ class StepLayout:
         self.fraction = self.tied_steps.rank / self.tied_steps.repeat(self.tied_steps.sizes)
 
 
-class Steps:
+class RiskSetSums:
     """Risk-set sums for log risks ``eta`` and covariates ``exog``, in the risk sets' row order.
 
     Where a method takes ``factor``, each event time's term is multiplied by it. If the log
     risks are out of range, ``sets`` is scaled, and so are ``risk``, ``total`` and the hazards.
     """
 
-    def __init__(self, layout: StepLayout, eta: Array, exog: Array) -> None:
+    def __init__(self, layout: EfronTerms, eta: Array, exog: Array) -> None:
         self.layout, self.exog = layout, exog
         self.sets, self.risk, self.event_eta = scaled_risks(layout.sets, eta)
         if layout.weights is not None:
@@ -108,12 +108,12 @@ class Steps:
         """Minus the derivative of each jump by the coefficients: (p, times)."""
         return self._combined(self._b0, self._b1) / self.total
 
-    def _exposed(self, per_time: Array, spared: Array) -> Array:
+    def _exposed(self, per_time: Array, efron_correction: Array) -> Array:
         """Accumulate over each row's steps; a tied event is spared part of its own time's."""
         total = self.sets.accumulate(per_time)
         if len(self.layout.tied):
             own = np.zeros(per_time.shape)
-            own[..., self.layout.tied] = spared
+            own[..., self.layout.tied] = efron_correction
             total[..., : self.sets.n_events] -= self.sets.at_own_time(own)
         total *= self.risk
         return total
@@ -133,7 +133,7 @@ class Steps:
             for part, times in self.by_band()
         )
 
-    def by_band(self) -> Iterator[tuple[Steps, Array]]:
+    def by_band(self) -> Iterator[tuple[RiskSetSums, Array]]:
         """Yield the steps of each scale, with a mask of their times, for sums of central moments.
 
         Each has its own centre: about a common one, an outlier's rounding would swamp the rest.
@@ -159,18 +159,20 @@ class Steps:
     def event_influence(self) -> Array:
         """Return what each event adds to its own time's jump, beyond being at risk for it."""
         layout, ties = self.layout, self.sets.ties
-        spared = np.zeros(self.sets.count)
-        spared[layout.tied] = self._b1 / self.total[layout.tied] / self.total[layout.tied]
+        efron_correction = np.zeros(self.sets.count)
+        efron_correction[layout.tied] = self._b1 / self.total[layout.tied] / self.total[layout.tied]
         own = layout.event_weights * ties.repeat(self.hazard / layout.mass)
-        return own + self.risk[: ties.length] * self.sets.at_own_time(spared)
+        return own + self.risk[: ties.length] * self.sets.at_own_time(efron_correction)
 
     def score_residuals(self, factor: Array | None = None) -> Array:
         """Return each row's share of the score, times its weight: (p, rows)."""
         layout, sets = self.layout, self.sets
         at_risk, failing = self._means
-        spared = (at_risk[:, layout.tied] * self._b1 - failing * self._b2) / self.total[layout.tied]
+        efron_correction = (at_risk[:, layout.tied] * self._b1 - failing * self._b2) / self.total[
+            layout.tied
+        ]
         factor = np.ones(sets.count) if factor is None else factor
-        scores = self._exposed(self.hazard_exog * factor, spared * factor[layout.tied])
+        scores = self._exposed(self.hazard_exog * factor, efron_correction * factor[layout.tied])
         scores -= self.exog * self.expected(factor)
         mean = self.expected_exog / np.where(layout.mass > 0, layout.mass, 1.0)
         events = slice(sets.n_events)

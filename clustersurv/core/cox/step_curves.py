@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time
+from ..arrays import Array, chunks
 from ..parametric.curves import FAR
-from ..risk_sets import widened
+from ..risk_sets import tie_upper_limit
 from ..segments import Segments, sum_by
 from .baseline import StepBaseline
-from .risk_set_sums import Steps
+from .risk_set_sums import RiskSetSums
 from .varying_curves import RowBaselines
 
 
@@ -60,8 +60,10 @@ class StepCurves:
     def locate(self, rows: Array, times: Array) -> tuple[Array, Array]:
         """Return the latest event time, and a factor: 1, 0 before any, NaN beyond follow-up."""
         strata = self.strata[rows]
-        count = self._count_up_to(self.baseline.times, rows, widened(times))
-        factor = np.where(times > widened(self.baseline.follow_up[strata]), np.nan, count > 0)
+        count = self._count_up_to(self.baseline.times, rows, tie_upper_limit(times))
+        factor = np.where(
+            times > tie_upper_limit(self.baseline.follow_up[strata]), np.nan, count > 0
+        )
         return self._by_stratum[0][strata] + count - 1, factor
 
     def _at_events(self, rows: Array, index: Array) -> Array:
@@ -186,7 +188,7 @@ class RobustRowCurves(StepCurves):
     def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
         base, variance = self.baseline, np.empty(len(rows))
         index = np.maximum(index, 0)
-        for some in few_at_a_time(len(rows), self.influence.steps.sets.count, 1 << 20):
+        for some in chunks(len(rows), self.influence.steps.sets.count, 1 << 20):
             weights = base.weights(index[some], self.influence.steps.sets.count)
             segments = Segments(np.full(len(weights), weights.shape[1]))
             q = -base.slope[:, index[some]]
@@ -198,7 +200,7 @@ class RobustRowCurves(StepCurves):
 class RobustJumps:
     """The sandwich for any weighted sum of the baseline's jumps. It costs O(n) for each sum."""
 
-    steps: Steps
+    steps: RiskSetSums
     units: Array  # in the risk sets' order
     dfbeta: Array
 

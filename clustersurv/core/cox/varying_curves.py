@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time, paired_keys
+from ..arrays import Array, chunks, paired_keys
 from ..parametric.curves import Curves
-from ..risk_sets import widened
+from ..risk_sets import tie_upper_limit
 from ..segments import Segments
 from .baseline import StepBaseline
 
@@ -35,7 +35,7 @@ class VaryingCurves(Curves):
         keys, position = np.unique(paired_keys(rows, shift + 0.0 * rows), return_inverse=True)
         # On each interval, the curve is that of its own covariates plus a constant.
         constants = np.zeros((len(keys), count))
-        for some in few_at_a_time(len(keys) * (count > 1), count):
+        for some in chunks(len(keys) * (count > 1), count):
             own = np.repeat(keys[some], count - 1)
             piece = 1 + np.arange(len(own)) % (count - 1)
             cells = own.real.astype(np.intp) * count + piece
@@ -44,12 +44,12 @@ class VaryingCurves(Curves):
             )
             gaps = np.where(np.isinf(before) | np.isinf(after), np.inf, before - after)
             constants[some, 1:] = gaps.reshape(-1, count - 1).cumsum(axis=1)
-        piece = np.searchsorted(widened(self.ends[:-1]), times)
+        piece = np.searchsorted(tie_upper_limit(self.ends[:-1]), times)
         cumhaz, hazard = super()._conditional(rows * count + piece, times, shift)
         return constants[position, piece] + cumhaz, hazard
 
     def _until_end(self, values: Array, times: Array) -> Array:
-        return np.where(times > widened(self.ends[-1]), np.nan, values)
+        return np.where(times > tie_upper_limit(self.ends[-1]), np.nan, values)
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         return self._until_end(super().cumhaz(rows, times), times)
@@ -78,7 +78,7 @@ class RowBaselines(StepBaseline):
         cls, base: StepBaseline, times: Array, log_risk: Array, gradient: Array, strata: Array
     ) -> RowBaselines:
         """Take the log risk and stratum, (rows, times), on the intervals that end at ``times``."""
-        piece = np.searchsorted(widened(times[:-1]), base.times)
+        piece = np.searchsorted(tie_upper_limit(times[:-1]), base.times)
         by_time = np.argsort(base.times, kind="stable")
         rows, source = np.nonzero(strata[:, piece[by_time]] == base.strata[by_time])
         source = by_time[source]

@@ -7,13 +7,13 @@ from copy import copy
 import numpy as np
 
 from ..arrays import Array
-from ..effects import Effects
+from ..effects import EffectDistribution
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.scaling import level_coefficients, standardise
 from ..parametric.hazards import HazardTerm, ProportionalHazards
 from ..rows import Rows
 from ..segments import Segments, group_rows
-from .distributions import FrailtyLaw
+from .distributions import FrailtyDistribution
 
 
 class _Block:
@@ -47,7 +47,7 @@ class SharedFrailty(Likelihood):
     right-censored.
     """
 
-    def __init__(self, rows: Rows, family: ProportionalHazards, law: FrailtyLaw) -> None:
+    def __init__(self, rows: Rows, family: ProportionalHazards, law: FrailtyDistribution) -> None:
         order, segments = group_rows(rows.clusters)
         self.rows = rows.take(order)
         self.family = family.rescaled(rows)
@@ -119,7 +119,7 @@ class SharedFrailty(Likelihood):
             parts.append(np.vstack([sums, block.weights * law.d_theta]))
         return np.hstack(parts)
 
-    def posterior(self, params: Array) -> Effects:
+    def posterior(self, params: Array) -> EffectDistribution:
         """Return the law of each cluster's log frailty, given its rows."""
         beta, ancillary, theta = self._split(params)
         events = [block.events for block in self.blocks]

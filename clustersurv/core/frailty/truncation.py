@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..effects import Effects
+from ..effects import EffectDistribution
 from ..optimise.likelihood import Evaluation, Likelihood
-from ..risk_sets import widened
+from ..risk_sets import tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, stable_order
 from .random_effect import RandomEffect
@@ -20,7 +20,7 @@ from .shared_frailty import SharedFrailty
 ClusterKernel = Callable[[Rows], SharedFrailty | RandomEffect]
 
 
-class GivenEntry(Likelihood):
+class ConditionalOnEntry(Likelihood):
     """The likelihood of the times from zero, over the chance that the whole cluster enters.
 
     That chance is the same kernel's likelihood of the late rows, each censored at its entry.
@@ -59,7 +59,7 @@ class GivenEntry(Likelihood):
         scores[:, self._late_clusters] -= self.entering.scores(params)
         return scores
 
-    def posterior(self, params: Array) -> Effects:
+    def posterior(self, params: Array) -> EffectDistribution:
         # Having entered is part of what is known of a cluster, so nothing is divided out.
         return self.whole.posterior(params)
 
@@ -67,7 +67,7 @@ class GivenEntry(Likelihood):
         return self.whole.rises_from_zero(at_zero)
 
 
-class Past(NamedTuple):
+class EntryHistory(NamedTuple):
     """Some histories, each of which is rows of one cluster cut short at a moment."""
 
     rows: Rows
@@ -77,8 +77,8 @@ class Past(NamedTuple):
     history: Array  # and with which
 
 
-class Pasts:
-    """What is known of its cluster as each row comes to be at risk, in blocks of ``Past``.
+class EntryHistories:
+    """What is known of its cluster as each row comes to be at risk, in blocks of ``EntryHistory``.
 
     If ``selected``, that every member outlives its entry. Otherwise, all that has been seen of the
     cluster by then. Rows of which nothing is known are left out.
@@ -101,7 +101,7 @@ class Pasts:
         #: The number of rows in all the histories, which can grow as a cluster's size squared.
         self.length = int(self._sizes.sum())
 
-    def __iter__(self) -> Iterator[Past]:
+    def __iter__(self) -> Iterator[EntryHistory]:
         known = np.flatnonzero(self._sizes)
         if len(known) == 0:
             return
@@ -112,14 +112,14 @@ class Pasts:
             positions, sharing = self._runs.select(runs)
             moment = segments.repeat(self._order[self._runs.starts[runs]])
             cut = self._cut(self._rows.take(source), moment)
-            yield Past(cut, segments, source, self._order[positions], sharing.owner)
+            yield EntryHistory(cut, segments, source, self._order[positions], sharing.owner)
 
     def _cut(self, rows: Rows, entering: Array) -> Rows:
         assert rows.entry is not None and self._rows.entry is not None
         if self._selected:
             alive = np.zeros(len(rows), dtype=bool)
             return replace(rows, time=rows.entry, status=alive, upper=None, entry=None)
-        moment = widened(self._rows.entry[entering])
+        moment = tie_upper_limit(self._rows.entry[entering])
         failed = rows.status & (rows.point_times(1.0) <= moment)
         upper = None if rows.upper is None else np.where(failed, rows.upper, np.inf)
         return replace(rows, time=np.minimum(rows.time, moment), status=failed, upper=upper)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, row_blocks
 from ..cox.partial import PartialLikelihood
-from ..cox.risk_set_sums import Steps
+from ..cox.risk_set_sums import RiskSetSums
 from ..optimise.likelihood import Likelihood
 from ..parametric.baselines import Exponential, Weibull
 from ..parametric.hazards import ProportionalHazards
@@ -17,7 +17,7 @@ from ..parametric.independent import IndependentRows
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import Segments, group_rows, sum_by
-from . import exponential_processes as processes
+from . import exponential_processes
 from .working_correlation import STRUCTURES, Series
 
 
@@ -131,7 +131,7 @@ class ParametricEquations(Equations):
         if kind == "correlation":
             return self._by_correlation(rows.status - cumhaz)
         r = self.structure.estimate(1 - cumhaz)
-        rho = processes.rho_of(process, float(r[0])) if rho is None else rho
+        rho = exponential_processes.rho_of(process, float(r[0])) if rho is None else rho
         unknown = np.where(rows.status, np.inf, rows.time)
         limit = cumhaz * rows.extras.get("censor_time", unknown) / rows.time
         variance = -np.expm1(-limit)
@@ -139,7 +139,7 @@ class ParametricEquations(Equations):
         def covariances(cells: Array) -> Array:
             own, when = limit[cells], self.series.occasions[cells]
             lag = np.maximum(when[:, None, :] - when[:, :, None], 1)
-            upper = processes.martingale_covariance(
+            upper = exponential_processes.martingale_covariance(
                 process, rho, own[:, :, None], own[:, None, :], lag
             )
             upper = np.triu(upper, 1)
@@ -210,10 +210,10 @@ class CoxEquations(Equations):
         means = sum_by(strata, rows.exog) / np.maximum(np.bincount(strata), 1)
         self.exog = self.independent.space.matrix.T @ (rows.exog - means[:, strata])
 
-    def _steps(self, params: Array, columns: Array | None = None) -> Steps:
+    def _steps(self, params: Array, columns: Array | None = None) -> RiskSetSums:
         partial = self.independent
         eta = partial.link.log_risk(params @ partial.exog, partial.offset)
-        return Steps(
+        return RiskSetSums(
             partial.layout, eta, partial.exog if columns is None else columns[:, partial.sets.order]
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ...exceptions import DataError
-from ..arrays import Array, few_at_a_time
+from ..arrays import Array, chunks
 from ..segments import Segments
 
 LEAST_EIGENVALUE = 0.05
@@ -41,7 +41,7 @@ class Series:
     def rectangles(self) -> Iterator[Array]:
         """Yield row numbers (subjects, size) for subjects of one size, a bounded number at once."""
         for rows in self._by_size:
-            for some in few_at_a_time(len(rows), rows.shape[1] ** 2, 1 << 18):
+            for some in chunks(len(rows), rows.shape[1] ** 2, 1 << 18):
                 yield rows[some]
 
     def solve(self, matrices: Callable[[Array], Array], columns: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...exceptions import DataError
 from ..arrays import Array
-from ..cycles import Limit, settle
+from ..cycles import Limit, iterate_to_cycle
 from ..optimise.scaling import standardise
 from ..rows import Rows
 
@@ -115,7 +115,7 @@ class CensoredRegression:
 
     def solve(self, start: Array | None, maxiter: int, tol: float) -> Limit:
         """Iterate from the given coefficients, and return those of the limit."""
-        limit = settle(self.step, self.point(start), maxiter, tol)
+        limit = iterate_to_cycle(self.step, self.point(start), maxiter, tol)
         return limit._replace(point=self.coefficients(limit.point))
 
     def events_covariance(self, coefficients: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time
-from ..cycles import Limit, settle
+from ..arrays import Array, chunks
+from ..cycles import Limit, iterate_to_cycle
 from ..nonparametric.burke import burke_masses
 from .buckley_james import CensoredRegression
 
@@ -68,7 +68,7 @@ def _sums_over_donors(values: Array, ranks: Array, censored: Array, needy: Array
     lowest = (ranks + censored)[:, needy]
     highest = np.where(censored, ranks.shape[1], ranks)[:, needy]
     sums = np.empty((len(values), len(needy)))
-    for some in few_at_a_time(len(needy), len(donors), _CELLS_AT_ONCE):
+    for some in chunks(len(needy), len(donors), _CELLS_AT_ONCE):
         fits = (theirs >= lowest[:, None, some]) & (theirs <= highest[:, None, some])
         sums[:, some] = values @ (fits[0] & fits[1]).astype(float)
     return sums
@@ -89,7 +89,7 @@ def solve_jointly(
             [m.project(e) for m, e in zip(members, residuals, strict=True)]
         )
 
-    limit = settle(step, joint_point(members, starts), maxiter, tol)
+    limit = iterate_to_cycle(step, joint_point(members, starts), maxiter, tol)
     halves = zip(members, limit.point.reshape(2, -1), strict=True)
     return limit._replace(point=np.concatenate([m.coefficients(half) for m, half in halves]))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..risk_sets import widened
+from ..risk_sets import tie_upper_limit
 from ..rows import Rows
 from .burke import burke_masses
 from .pair_counts import conditional_limits, marginal_limit, sweep, tail_sums
@@ -32,7 +32,7 @@ def _sum_beyond(y1: Array, y2: Array, s: Array, t: Array, weights: Array | None 
 
 def pairs_at_risk(one: Rows, two: Rows, s: Array, t: Array) -> Array:
     """Count the pairs with y1 >= s and y2 >= t."""
-    y1, y2 = (np.nextafter(widened(member.time), np.inf) for member in (one, two))
+    y1, y2 = (np.nextafter(tie_upper_limit(member.time), np.inf) for member in (one, two))
     return _sum_beyond(y1, y2, s, t)
 
 
@@ -68,8 +68,8 @@ def _lacks_condition(one: Rows, two: Rows, s: Array, t: Array) -> Array:
     """Mark where the second member's curve is needed among the pairs with y1 > s: none."""
     end = one.time.max()
     # It is not needed once the first member's curve has reached zero.
-    beyond = (widened(s) >= end) & ~one.status[one.time == end].all()
-    return np.outer(beyond, widened(t) >= two.time[two.status].min())
+    beyond = (tie_upper_limit(s) >= end) & ~one.status[one.time == end].all()
+    return np.outer(beyond, tie_upper_limit(t) >= two.time[two.status].min())
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class JointEstimator:
 
     def formula(self, one: Rows, two: Rows, s: Array, t: Array) -> Array:
         """Evaluate the method's formula, whether or not it gives a probability."""
-        s, t = widened(s), widened(t)
+        s, t = tie_upper_limit(s), tie_upper_limit(t)
         if self.method == "dabrowska":
             return _dabrowska(one, two, s, t)
         if self.method == "burke":

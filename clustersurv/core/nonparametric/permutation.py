@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, few_at_a_time, weighted_gram, whitening
+from ..arrays import Array, chunks, weighted_gram, whitening
 from ..segments import Segments, sum_by
 
 _CELLS_AT_ONCE = 1 << 18
@@ -69,7 +69,7 @@ class Permutations:
         labels = np.repeat(np.tile(np.arange(count), self.blocks.count), self.counts.T.ravel())
         adder = sparse.csr_matrix((np.ones(n), (labels, np.arange(n))), shape=(count, n))
         extreme = 0
-        for some in few_at_a_time(draws, n, _CELLS_AT_ONCE):
+        for some in chunks(draws, n, _CELLS_AT_ONCE):
             keys = generator.random((some.stop - some.start, n)) + 2.0 * self.blocks.owner
             totals = adder @ self._centred[np.argsort(keys, axis=1)].T
             extreme += int(np.sum(self.chi2(totals) >= self.threshold))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..cluster_sweep import sum_of_squares
-from ..risk_sets import RiskSets, widened
+from ..risk_sets import RiskSets, tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, sum_by
 from ..spans import Spans
@@ -64,8 +64,8 @@ def at_event_times(rows: Rows, units: Array | None, origins: Array) -> StepRates
 
 def _snapped(times: Array, edges: Array) -> Array:
     """Move the times that tie with an edge onto it."""
-    edge = edges[np.searchsorted(edges, widened(times), side="right") - 1]
-    return np.where(times <= widened(edge), edge, times)
+    edge = edges[np.searchsorted(edges, tie_upper_limit(times), side="right") - 1]
+    return np.where(times <= tie_upper_limit(edge), edge, times)
 
 
 def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -> StepRates:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..isotonic import isotonic
-from ..risk_sets import rank_times, widened
+from ..risk_sets import rank_times, tie_upper_limit
 from ..segments import sum_by, unsort
 
 MAXITER = 2000
@@ -42,8 +42,8 @@ class Masses:
 
     def survival(self, times: Array) -> Array:
         """Return P(T > t), or NaN strictly inside a cell."""
-        passed = np.searchsorted(self.right, widened(times), side="right")
-        inside = times > widened(np.append(self.left, np.inf)[passed])
+        passed = np.searchsorted(self.right, tie_upper_limit(times), side="right")
+        inside = times > tie_upper_limit(np.append(self.left, np.inf)[passed])
         return np.where(inside, np.nan, self.levels[passed])
 
     def outline(self) -> tuple[Array, Array]:

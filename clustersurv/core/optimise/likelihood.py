@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..effects import Effects
+from ..effects import EffectDistribution
 
 
 class Evaluation(NamedTuple):
@@ -133,7 +133,7 @@ class Likelihood(ABC):
         """Share out the events among the rows, in a likelihood that is free of the baseline."""
         return None
 
-    def posterior(self, params: Array) -> Effects:
+    def posterior(self, params: Array) -> EffectDistribution:
         """Return the law of each cluster's effect given its rows, if there is such an effect."""
         raise NotImplementedError
 

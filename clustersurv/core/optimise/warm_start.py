@@ -21,9 +21,7 @@ _MOST_BEND = 0.25  # as a share of the step
 
 
 @np.errstate(all="ignore")
-def pilot_start(
-    rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood
-) -> Array | None:
+def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood) -> Array | None:
     """Return working parameters of ``whole``, or None if the data are few or the pilot fails.
 
     It saves two to four of Newton's passes over all the rows.
@@ -39,7 +37,7 @@ def pilot_start(
     if some.status.sum() < 10 * space.size:
         return None
     pilot = kernel(some)
-    start = pilot_start(some, kernel, pilot)
+    start = warm_start(some, kernel, pilot)
     start = pilot.start() if start is None else start
     found = newton(pilot, start, Subspace.whole(space.size), 15, 3e-4, space.variance)
     if found.outcome != "converged" or found.on_bound:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, few_at_a_time, legendre_rule
-from ..effects import Effects
+from ..arrays import Array, chunks, legendre_rule
+from ..effects import EffectDistribution
 from .family import Family
 
 _CELLS_AT_ONCE = 1 << 14
@@ -29,7 +29,7 @@ class Curves:
     eta: Array
     ancillary: Array
     strata: Array | None = None
-    effects: Effects | None = None
+    effects: EffectDistribution | None = None
     clusters: Array | None = None  # which of the effects each row has; the first if None
 
     @property
@@ -52,7 +52,7 @@ class Curves:
     @np.errstate(all="ignore")
     def _evaluate(self, rows: Array, times: Array) -> Array:
         out = np.empty((2, len(rows)))
-        for cells in few_at_a_time(len(rows), 1, _CELLS_AT_ONCE):
+        for cells in chunks(len(rows), 1, _CELLS_AT_ONCE):
             out[:, cells] = self._evaluate_block(rows[cells], times[cells])
         return out
 
@@ -106,7 +106,7 @@ class Curves:
         """Integrate the survival curve from zero, by Gauss-Legendre panels in log time."""
         out = np.zeros(len(rows))
         positive = np.flatnonzero(times > 0)
-        for some in few_at_a_time(len(positive), 16 + len(self._knots)):
+        for some in chunks(len(positive), 16 + len(self._knots)):
             cells = positive[some]
             out[cells] = self._rmst_block(rows[cells], times[cells])
         return out

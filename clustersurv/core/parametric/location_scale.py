@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..optimise.likelihood import ParameterSpace
 from ..rows import Rows
-from .error_distributions.distribution import ErrorLaw, Smooth, moved
+from .error_distributions.distribution import ErrorDistribution, Smooth, moved
 from .family import Family, RowFunction, RowTerms, StratumParameters
 
 
@@ -22,7 +22,11 @@ class LocationScale(Family):
     """
 
     def __init__(
-        self, law: ErrorLaw, n_strata: int = 1, fixed_scale: bool = False, unit: float | None = None
+        self,
+        law: ErrorDistribution,
+        n_strata: int = 1,
+        fixed_scale: bool = False,
+        unit: float | None = None,
     ) -> None:
         self.law, self.n_strata, self.fixed_scale, self.unit = law, n_strata, fixed_scale, unit
         self.positive = np.ones(0 if fixed_scale else n_strata, dtype=bool)

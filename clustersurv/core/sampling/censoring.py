@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import TIE_TOLERANCE, Array, paired_keys
-from ..risk_sets import RiskSets, widened
+from ..risk_sets import RiskSets, tie_upper_limit
 from ..rows import Rows
 
 
@@ -30,7 +30,7 @@ def censoring_times(rows: Rows, generator: np.random.Generator) -> Array:
     strata = rows.stratum_codes
     # An event comes before a censoring that ties with it.
     time = np.where(rows.status, last_seen * (1 - 4 * TIE_TOLERANCE), last_seen)
-    followed = np.flatnonzero(time > widened(-1.0 if rows.entry is None else rows.entry))
+    followed = np.flatnonzero(time > tie_upper_limit(-1.0 if rows.entry is None else rows.entry))
     own = replace(rows.without_covariates(), time=time, status=~rows.status).take(followed)
     ends = np.full(len(rows), last_seen.max())
     if own.status.any():

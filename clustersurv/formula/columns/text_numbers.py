@@ -240,7 +240,7 @@ def refuse_stray_groups(code: str, codes: Array, labels: pd.Index) -> None:
         raise DataError(f"`{code}` holds {cause}. {advice}")
 
 
-def dummy_doubts(code: str, codes: Array, levels: pd.Index, column: pd.Series) -> list[str]:
+def dummy_caveats(code: str, codes: Array, levels: pd.Index, column: pd.Series) -> list[str]:
     """Query the levels of a covariate that may be a quantity. ``column`` has all the input's rows.
 
     A Categorical may well be meant as one, so it is refused only if it has many unlabelled numbers.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.estimate import Doubt, Estimate
+from ...base.estimate import Caveat, Estimate
 from ...base.model import SurvivalModel
 from ...base.specification import Ratio, Specification
 from ...core.arrays import Array
@@ -39,7 +39,7 @@ class BaselineModel(SurvivalModel):
         """
         return self._baseline_hazard().knots
 
-    def _settle_baseline(self, sample: Sample) -> Sample:
+    def _fix_knots(self, sample: Sample) -> Sample:
         """Check the strata and ``knots``, and fix the knots."""
         check_strata(sample)
         name, given = self._options["baseline"], self._options["knots"]
@@ -59,12 +59,12 @@ class BaselineModel(SurvivalModel):
                 check_pieces(sample, knots)
             if self._options.get("point") is None:
                 check_visits(sample, name, knots)
-        return replace(sample, settled=sample.settled | {"knots": list(knots)})
+        return replace(sample, model_constants=sample.model_constants | {"knots": list(knots)})
 
     def _baseline_hazard(self) -> Baseline:
         name = self._options["baseline"]
         if name in KNOTTED:
-            return KNOTTED[name](self._sample.settled["knots"])
+            return KNOTTED[name](self._sample.model_constants["knots"])
         return BASELINES[name]()
 
     def _family(self) -> ProportionalHazards:
@@ -91,7 +91,7 @@ class BaselineModel(SurvivalModel):
     def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
         """Add advice on the knots to a fit that failed in the baseline's parameters."""
         estimate = super()._maximum(*args, **kwargs)
-        if not any(d.kind == "convergence" and "`baseline[" in d.message for d in estimate.doubts):
+        if not any(d.kind == "convergence" and "`baseline[" in d.message for d in estimate.caveats):
             return estimate
         message = (
             f"The {self._options['baseline']} baseline has more knots than these data can support. "
@@ -99,14 +99,18 @@ class BaselineModel(SurvivalModel):
             "tell it from its neighbours. Give fewer `knots`, with events between each two in "
             "every stratum."
         )
-        return replace(estimate, doubts=[*estimate.doubts, Doubt("convergence", message)])
+        return replace(estimate, caveats=[*estimate.caveats, Caveat("convergence", message)])
 
     def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
         """Place a Weibull fit in a spline, which is then a straight line."""
         sample, theirs = self._sample, list(other._ancillary())
         if self._options["baseline"] != "spline" or other._options.get("baseline") != "weibull":
             return
-        y, ours, p = np.log(sample.settled["knots"]), list(self._ancillary()), len(sample.names)
+        y, ours, p = (
+            np.log(sample.model_constants["knots"]),
+            list(self._ancillary()),
+            len(sample.names),
+        )
         stratified = "strata" in sample.labels
         levels = np.array(by_stratum(self._baseline_hazard().names, sample))
         for stratum, name in enumerate(by_stratum(("shape",), sample)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.parametric.baselines import KNOTTED, Piecewise
-from ...core.risk_sets import rank_times, widened
+from ...core.risk_sets import rank_times, tie_upper_limit
 from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.columns.values import label_text
@@ -30,7 +30,11 @@ def read_knots(given: Any, baseline: str) -> list[float]:
         raise ValueError(
             f"baseline={baseline!r} takes {fewest} to {MAX_KNOTS} knots, not {len(knots)}."
         )
-    if not (np.isfinite(knots).all() and knots[0] > 0 and (knots[1:] > widened(knots[:-1])).all()):
+    if not (
+        np.isfinite(knots).all()
+        and knots[0] > 0
+        and (knots[1:] > tie_upper_limit(knots[:-1])).all()
+    ):
         raise ValueError(
             f"`knots` must be positive, finite and increasing, not {knots.tolist()}. They are "
             "times, not log times; leave out zero and infinity."
@@ -100,7 +104,9 @@ def _piecewise_knots(sample: Sample) -> list[float]:
     times, weights = _sorted_events(sample, 1.0)
     reached = np.cumsum(weights) / weights.sum()
     knots: list[float] = []
-    for quartile in rank_times(times[np.searchsorted(widened(reached), [0.25, 0.5, 0.75])])[2]:
+    for quartile in rank_times(times[np.searchsorted(tie_upper_limit(reached), [0.25, 0.5, 0.75])])[
+        2
+    ]:
         if _events_by_piece(sample, [*knots, quartile], anywhere=False).all():
             knots.append(float(quartile))
     return knots
@@ -111,7 +117,7 @@ def _events_by_piece(sample: Sample, knots: list[float], anywhere: bool) -> Arra
     events = sample.rows.without_covariates().take(np.flatnonzero(sample.rows.status))
     first = last = Piecewise(knots).piece(events.point_times(1.0))
     if anywhere:
-        first = np.minimum(np.searchsorted(knots, widened(events.time), side="right"), last)
+        first = np.minimum(np.searchsorted(knots, tie_upper_limit(events.time), side="right"), last)
     strata = events.stratum_codes
     changes = np.zeros((sample.n_strata, len(knots) + 2), dtype=np.intp)
     np.add.at(changes, (strata, first), 1)

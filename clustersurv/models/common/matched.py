@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...core.arrays import Array
 from ...exceptions import DataError
 from ...formula.rank import check_within
@@ -28,7 +28,7 @@ def check_sets(sample: Sample, contributing: Array, sets: Array | None = None) -
     return check_within(sample, sets, "matched sets", remedy, contributing)
 
 
-def censoring_bias(censored: Array, method: str, sound: str) -> list[Doubt]:
+def censoring_bias(censored: Array, method: str, sound: str) -> list[Caveat]:
     """Warn that a likelihood of within-set contrasts is not a true one under censoring."""
     if not censored.any():
         return []
@@ -37,4 +37,4 @@ def censoring_bias(censored: Array, method: str, sound: str) -> list[Doubt]:
         f"{len(censored)} are: the bound on a contrast depends on the time that was seen. "
         f"MatchedCox and {sound} remain valid."
     )
-    return [Doubt("bias", message)]
+    return [Caveat("bias", message)]

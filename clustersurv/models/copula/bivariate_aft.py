@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.estimate import Covariance, Doubt, Estimate, Solution
+from ...base.estimate import Caveat, Covariance, Estimate, Solution
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.specification import Ratio
 from ...core.arrays import Array
 from ...core.copulas import COPULAS, Copula
 from ...core.copulas.copula_pairs import CopulaPairs
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.parametric.curves import Curves
 from ...core.parametric.error_distributions import ExtremeValue
 from ...core.parametric.location_scale import LocationScale
@@ -93,7 +93,7 @@ class BivariateAFT(SurvivalModel):
     0.33
     """
 
-    _accepts = Accepts(bar="pair", weights="cluster")
+    _accepts = Accepts(cluster_role="pair", weights="cluster")
     _choices: ClassVar = {
         "family": COPULAS,
         "margins": ("weibull", "exponential"),
@@ -172,9 +172,9 @@ class BivariateAFT(SurvivalModel):
         unshared, (one, other) = unshared_columns(sample), sample.rows.members()
         if np.any(one.offset != other.offset):
             unshared.append("the offset")
-        return replace(sample, settled=sample.settled | {"unshared": unshared})
+        return replace(sample, model_constants=sample.model_constants | {"unshared": unshared})
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         if self._options["estimator"] != "bennett":
             return []
         message = (
@@ -182,25 +182,25 @@ class BivariateAFT(SurvivalModel):
             "Intercepts and predicted times are too low, censoring biases the slopes too, and "
             "more pairs do not cure it. Use estimator='mle' or 'bj'."
         )
-        return [Doubt("bias", message)]
+        return [Caveat("bias", message)]
 
     def _kernel(self, rows: Rows) -> CopulaPairs:
         return CopulaPairs(rows, self._copula, self._free_shapes)
 
     def _maximum(self, *arguments: Any) -> Estimate:  # type: ignore[override]
         estimate = super()._maximum(*arguments)
-        others = [doubt for doubt in estimate.doubts if doubt.kind != "boundary"]
+        others = [caveat for caveat in estimate.caveats if caveat.kind != "boundary"]
         at_end = [self._at_an_end(estimate.params[-1])] if estimate.boundary[-1] else []
-        return replace(estimate, doubts=at_end + others)
+        return replace(estimate, caveats=at_end + others)
 
-    def _at_an_end(self, theta: float) -> Doubt:
+    def _at_an_end(self, theta: float) -> Caveat:
         """Say what it means, in this family, that theta is at an end of its range."""
         meaning = self._copula.at_ends[int(theta > self._copula.lower)]
         message = (
             f"`{self.exog_names[-1]}` is estimated at {theta:g}, an end of its range, and has no "
             f"standard error: {meaning}."
         )
-        return Doubt("boundary", message)
+        return Caveat("boundary", message)
 
     def _solve(
         self, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
@@ -213,6 +213,6 @@ class BivariateAFT(SurvivalModel):
     def _shapes(self, params: Array) -> Array:
         return params[-3:-1] if self._free_shapes else np.ones(2)
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Curves:
+    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Curves:
         eta = new.linear(params[: len(new.exog)])
         return Curves(LocationScale(ExtremeValue(), 2), eta, 1 / self._shapes(params), new.member)

@@ -63,7 +63,7 @@ class BivariateAFTResults(SurvivalResults):
         self.model._require_likelihood()
         if self._estimate.fixed[-1]:
             raise ValueError(f"`{self._names[-1]}` is fixed in this fit.")
-        self._warn_if_working("The likelihood-ratio test")
+        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._dependence()
 
     def _dependence(self) -> HypothesisTest:
@@ -75,15 +75,15 @@ class BivariateAFTResults(SurvivalResults):
             self._warn_if_unfinished(optimum.outcome, "independent members")
             return float(optimum.value)
 
-        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
+        statistic = max(2 * (self.llf - self._cached(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
         test = HypothesisTest.boundary if self.model._copula.lower == 0 else HypothesisTest.chi2
         return test(statistic, 1, "Likelihood-ratio test of independence")
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = super()._tests()
-        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
+        failed = any(caveat.kind == "convergence" for caveat in self._caveats)
         if self.model._has_likelihood and not (
-            failed or self._estimate.fixed[-1] or self._likelihood_is_working
+            failed or self._estimate.fixed[-1] or self._is_pseudo_likelihood
         ):
             tests.append(("Independence", f"likelihood ratio {self._dependence().line()}"))
         return [*tests, ("Dependence", f"Kendall's tau {self.kendall_tau:.4f}")]
@@ -276,7 +276,7 @@ class BivariateAFTResults(SurvivalResults):
             places = sample.rows.extras["member"], sample.rows.groups
             eta[places] = NewData.of_sample(sample).linear(coefficients)
             return sample.labels["groups"], [eta[own], eta[1 - own]]
-        unshared = model._sample.settled["unshared"]
+        unshared = model._sample.model_constants["unshared"]
         if partner is None and unshared:
             raise ValueError(
                 f"The members differed in {', '.join(unshared)} in the fit. Give one member's rows "

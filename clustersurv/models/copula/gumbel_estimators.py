@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ...base.estimate import Covariance, Doubt, Estimate, Solution
+from ...base.estimate import Caveat, Covariance, Estimate, Solution
 from ...core.arrays import Array
 from ...core.copulas import GumbelCopula
 from ...core.copulas.copula_pairs import CopulaPairs, theta_bounds
@@ -94,12 +94,12 @@ def solve(
     params = np.append(np.zeros(p), known)
     fixed, positive, boundary = np.zeros((3, len(params)), dtype=bool)
     fixed[p:], positive[p:-1], positive[-1] = ~np.isnan(known), True, model._copula.lower == 0
-    doubts, failure = [], None
+    caveats, failure = [], None
     if not fixed[p:].all():
         _, optimum = _first_stage(model, rows)
         params[p:] = optimum.params[p:]
         boundary[-1] = optimum.at_boundary or optimum.on_bound
-        doubts += [model._at_an_end(params[-1])] if boundary[-1] else []
+        caveats += [model._at_an_end(params[-1])] if boundary[-1] else []
         if optimum.outcome != "converged":
             failure = "the likelihood that gives the shapes and theta has no maximum. Supply them"
     params[:p], converged, iterations = _equations(model, rows, params).solve(
@@ -115,13 +115,13 @@ def solve(
             f"The fit did not converge, so do not use its results: {failure}, or look for a group "
             "in which a member has no events."
         )
-        doubts.append(Doubt("convergence", message))
+        caveats.append(Caveat("convergence", message))
     return Solution(
         params,
         failure is None,
         iterations,
         positive,
-        doubts=doubts,
+        caveats=caveats,
         fixed=fixed,
         boundary=boundary,
         bounds=theta_bounds(model._copula, len(params) - 1),
@@ -149,5 +149,5 @@ def covariance(model: BivariateAFT, estimate: Estimate) -> Covariance:
         if np.isfinite(matrix).all() and is_indefinite(matrix[:p, :p])
         else "takes the shapes and theta as known, and is unreliable with censoring"
     )
-    doubt = Doubt("bias", f"Bennett's covariance {fault}. Use cov_type='bootstrap'.")
-    return Covariance(matrix, "bennett", description, doubts=[] if rows.status.all() else [doubt])
+    caveat = Caveat("bias", f"Bennett's covariance {fault}. Use cov_type='bootstrap'.")
+    return Covariance(matrix, "bennett", description, caveats=[] if rows.status.all() else [caveat])

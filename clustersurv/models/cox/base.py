@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.estimate import Doubt, Estimate
+from ...base.estimate import Caveat, Estimate
 from ...base.model import SurvivalModel
 from ...base.specification import Ratio
 from ...core.arrays import Array, inverse
@@ -101,7 +101,7 @@ class PartialModel(SurvivalModel):
             details={"penalty": estimate.llf - plain.value},
         )
 
-    def _covariance_doubts(self, estimate: Estimate, cov_type: str) -> list[Doubt]:
+    def _covariance_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
         if cov_type == "nonrobust" or not self._is_penalised:
             return []
         pull = self._influence(estimate).sum(axis=1)
@@ -113,7 +113,7 @@ class PartialModel(SurvivalModel):
             f"The estimate of {names} rests largely on Firth's penalty, so errors with "
             f"cov_type={cov_type!r} can be far too small. Compare them with cov_type='nonrobust'."
         )
-        return [Doubt("bias", message)]
+        return [Caveat("bias", message)]
 
     def _check_firth(self) -> None:
         if self._is_penalised and (self._options["ties"] in EXACT_TIES or self._link != LOG):

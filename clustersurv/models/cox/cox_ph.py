@@ -8,7 +8,7 @@ from ...base.requirements import Accepts
 from ...core.arrays import Array
 from ...core.cox.partial import PartialLikelihood
 from ...core.cox.step_curves import StepCurves
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.parametric.links import LOG, Link
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
@@ -59,7 +59,14 @@ class CoxPH(PartialModel):
     robust -0.777 0.147
     """
 
-    _accepts = Accepts("robust", "row", intercept=False, entry=True, strata=True, zero_time=True)
+    _accepts = Accepts(
+        cluster_role="robust",
+        weights="row",
+        intercept=False,
+        entry=True,
+        strata=True,
+        zero_time=True,
+    )
     _choices: ClassVar = PartialModel._choices | {"link": _LINKS}
     _results_class = CoxResults
 
@@ -95,5 +102,7 @@ class CoxPH(PartialModel):
     def _partial(self) -> PartialLikelihood:
         return self._likelihood
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> StepCurves:
+    def _curves(
+        self, params: Array, new: NewData, effects: EffectDistribution | None
+    ) -> StepCurves:
         return cox_curves(self, params, new)

@@ -60,8 +60,8 @@ class MatchedCox(PartialModel):
     """
 
     _accepts = Accepts(
-        "matched",
-        "cluster",
+        cluster_role="matched",
+        weights="cluster",
         intercept=False,
         entry=True,
         intervals=True,

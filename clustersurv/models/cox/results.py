@@ -54,7 +54,7 @@ class CoxResults(SurvivalResults):
         """Return each row's unit and each unit's dfbeta, if the errors are a sandwich."""
         if self.cov_type == "nonrobust":
             return None, None
-        clusters, groups = self.model._require_data().rows.clusters, self._errors.groups
+        clusters, groups = self.model._require_data().rows.clusters, self._covariance.groups
         dfbeta = grouped_influence(self.model, self._estimate, groups)
         return clusters if groups is None else groups[clusters], dfbeta
 
@@ -63,7 +63,7 @@ class CoxResults(SurvivalResults):
             likelihood = self.model._partial
             return cox_baseline.step_baseline(likelihood, self._working, *self._robust_parts())
 
-        return self._keep(CacheKey.COX_BASELINE, build)
+        return self._cached(CacheKey.COX_BASELINE, build)
 
     def _step_curves(self, new: NewData) -> StepCurves:
         return cox_curves(self.model, self.params, new, self._step_baseline())

@@ -10,18 +10,18 @@ import numpy as np
 from ...base.requirements import Accepts
 from ...base.specification import Ratio
 from ...core.arrays import Array
-from ...core.cox.ph_test import Extended, parametric_trends
-from ...core.effects import Effects
+from ...core.cox.ph_test import TimeTrendScores, parametric_trends
+from ...core.effects import EffectDistribution
 from ...core.frailty.densities import NormalDensity
 from ...core.frailty.distributions import Lognormal
 from ...core.frailty.em import expectation_maximisation
 from ...core.frailty.logistic_entry import LogisticEntryIntegral
 from ...core.frailty.quadrature import ClusterIntegral
 from ...core.frailty.random_effect import RandomEffect, grid_effects, prior_effects
-from ...core.frailty.truncation import Past
+from ...core.frailty.truncation import EntryHistory
 from ...core.optimise.constraints import Subspace
 from ...core.optimise.likelihood import Likelihood
-from ...core.parametric.error_distributions import ERROR_LAWS
+from ...core.parametric.error_distributions import ERROR_DISTRIBUTIONS
 from ...core.parametric.location_scale import LocationScale
 from ...core.rows import Rows
 from ...exceptions import DataError
@@ -51,7 +51,7 @@ class FrailtyAFTResults(FrailtyResults):
     def _strength(self) -> str:
         return f"{super()._strength()}, intraclass correlation {self.intraclass_correlation:.4f}"
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> Extended:
+    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         """Test a Weibull fit as the proportional-hazards model that it also is."""
         columns, sample = self._partial_view("test_ph")[2], self.model._sample
         if not self.converged or len(self._estimate.constraints[1]):
@@ -115,8 +115,8 @@ class FrailtyAFT(ParametricFrailty):
     {'Intercept': 3.554, 'poor': -0.489, 'sigma_cluster': 0.368, 'sigma': 0.363}
     """
 
-    _accepts = Accepts("random", "cluster", entry=True, intervals=True)
-    _choices: ClassVar = {"dist": ERROR_LAWS, "truncation": TRUNCATIONS}
+    _accepts = Accepts(cluster_role="random", weights="cluster", entry=True, intervals=True)
+    _choices: ClassVar = {"dist": ERROR_DISTRIBUTIONS, "truncation": TRUNCATIONS}
     _results_class = FrailtyAFTResults
     _own_methods = ("em",)
     _variance_name = "sigma_cluster"
@@ -164,7 +164,7 @@ class FrailtyAFT(ParametricFrailty):
         return super()._prepare(sample)
 
     def _family(self) -> LocationScale:
-        return LocationScale(ERROR_LAWS[self._dist]())
+        return LocationScale(ERROR_DISTRIBUTIONS[self._dist]())
 
     def _family_params(self, params: Array) -> Array:
         return params[-1:]
@@ -195,16 +195,18 @@ class FrailtyAFT(ParametricFrailty):
         assert isinstance(self._likelihood, RandomEffect)
         return expectation_maximisation(self._likelihood, start, maxiter)
 
-    def _prior(self, params: Array) -> Effects:
+    def _prior(self, params: Array) -> EffectDistribution:
         return prior_effects(self._family(), NormalDensity(), params[-1:], params[-2])
 
-    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
-        rule = self._integral(past.rows)
-        integral = rule(past.rows, past.segments, self._family(), NormalDensity())
+    def _grid_posterior(
+        self, params: Array, history: EntryHistory, eta: Array
+    ) -> EffectDistribution:
+        rule = self._integral(history.rows)
+        integral = rule(history.rows, history.segments, self._family(), NormalDensity())
         return grid_effects(integral, eta, params[-1:], params[-2])
 
     def _correlation(self, params: Array) -> float:
-        between, within = params[-2], params[-1] * ERROR_LAWS[self._dist].sd
+        between, within = params[-2], params[-1] * ERROR_DISTRIBUTIONS[self._dist].sd
         return float(between**2 / (between**2 + within**2))
 
     def _kendall_tau(self, params: Array) -> float:

@@ -15,7 +15,7 @@ from ...core.cox.baseline import StepBaseline
 from ...core.cox.frailty import FrailtyPartial
 from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline
 from ...core.cox.step_curves import StepCurves
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.frailty.distributions import FRAILTIES
 from ...core.rows import Rows
 from ...exceptions import DataError
@@ -23,11 +23,11 @@ from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..cox.cox_ph import CoxPH
 from ..cox.results import cox_curves
-from .base import FrailtyLawModel
+from .base import FrailtyModel
 from .frailty_cox_results import FrailtyCoxResults
 
 
-class FrailtyCox(FrailtyLawModel):
+class FrailtyCox(FrailtyModel):
     r"""Proportional hazards with an unspecified baseline and a frailty shared within clusters.
 
     In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
@@ -68,7 +68,12 @@ class FrailtyCox(FrailtyLawModel):
     """
 
     _accepts = Accepts(
-        "random", "cluster", intercept=False, entry=True, strata=True, zero_time=True
+        cluster_role="random",
+        weights="cluster",
+        intercept=False,
+        entry=True,
+        strata=True,
+        zero_time=True,
     )
     _choices: ClassVar = {"frailty": FRAILTIES, "ties": ("efron", "breslow")}
     _results_class = FrailtyCoxResults
@@ -90,7 +95,7 @@ class FrailtyCox(FrailtyLawModel):
         super().__init__(endog, exog, status, groups, {"frailty": frailty, "ties": ties}, data)
 
     def _title(self) -> str:
-        return f"Cox model with a shared {self._law.title} frailty"
+        return f"Cox model with a shared {self._distribution.title} frailty"
 
     def _ratios(self) -> dict[str, Ratio]:
         return {"hazard": Ratio(1)}
@@ -123,7 +128,7 @@ class FrailtyCox(FrailtyLawModel):
         return sample
 
     def _kernel(self, rows: Rows) -> FrailtyPartial:
-        return FrailtyPartial(rows, self._options["ties"], self._law)
+        return FrailtyPartial(rows, self._options["ties"], self._distribution)
 
     def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
         matrix = estimate.model_covariance.copy()
@@ -140,7 +145,7 @@ class FrailtyCox(FrailtyLawModel):
         self,
         params: Array,
         new: NewData,
-        effects: Effects | None,
+        effects: EffectDistribution | None,
         baseline: StepBaseline | None = None,
     ) -> StepCurves:
         plain = cox_curves(self, params[:-1], new, baseline or self._baseline(params))

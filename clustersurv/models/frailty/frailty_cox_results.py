@@ -12,10 +12,10 @@ import pandas as pd
 from ...base.results.predictions import Request
 from ...base.saving.names import CacheKey
 from ...core.arrays import Array
-from ...core.cox.frailty import Jumps, Profiled
+from ...core.cox.frailty import BaselineJumps, ProfileDerivatives
 from ...core.cox.frailty_curves import log_hazard_sensitivity
-from ...core.cox.ph_test import Extended, standardised
-from ...core.effects import Effects
+from ...core.cox.ph_test import TimeTrendScores, standardised
+from ...core.effects import EffectDistribution
 from ...exceptions import DataError
 from ...formula.new_data import NewData
 from .results import FrailtyResults
@@ -29,15 +29,17 @@ class FrailtyCoxResults(FrailtyResults):
 
     model: Any
 
-    def _jumps(self) -> Jumps:
+    def _jumps(self) -> BaselineJumps:
         likelihood = self.model._likelihood
         return likelihood.solved(likelihood.space.working(self.params))
 
-    def _fitted_curves(self, new: NewData, effects: Effects | None) -> Any:
-        baseline = self._keep(CacheKey.FRAILTY_BASELINE, lambda: self.model._baseline(self.params))
+    def _fitted_curves(self, new: NewData, effects: EffectDistribution | None) -> Any:
+        baseline = self._cached(
+            CacheKey.FRAILTY_BASELINE, lambda: self.model._baseline(self.params)
+        )
         return self.model._curves(self.params, new, effects, baseline)
 
-    def _effects(self, conditional: bool) -> Effects:
+    def _effects(self, conditional: bool) -> EffectDistribution:
         return self._own_effects() if conditional else self.model._prior(self.params)
 
     def _predict(self, request: Request, conditional: bool) -> Array:
@@ -45,9 +47,9 @@ class FrailtyCoxResults(FrailtyResults):
             return super()._predict(request, conditional)
         return request.evaluate_curves(self._fitted_curves(request.new, self._effects(conditional)))
 
-    def _line_variance(self, request: Request, conditional: bool) -> Array:
+    def _delta_variance(self, request: Request, conditional: bool) -> Array:
         if request.which == "linear":
-            return super()._line_variance(request, conditional)
+            return super()._delta_variance(request, conditional)
         if request.which not in ("survival", "cumhaz"):
             raise ValueError(
                 f"FrailtyCox has no limits for which={request.which!r}. Use predict for its "
@@ -72,7 +74,7 @@ class FrailtyCoxResults(FrailtyResults):
             )
         clusters, times = np.divmod(cells, count)
         known, gradient = log_hazard_sensitivity(
-            Profiled(self._jumps(), recentre=False),
+            ProfileDerivatives(self._jumps(), recentre=False),
             times,
             clusters if conditional else None,
             curves.baseline,
@@ -123,15 +125,17 @@ class FrailtyCoxResults(FrailtyResults):
         expected = -jumps.law.d_h[jumps.model.cluster] * jumps.cumhaz
         return jumps.model.sets.scatter(expected, self.nobs), np.zeros(self.nobs)
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> Extended:
+    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         if not (self.converged and self._slopes) or len(self._estimate.constraints[1]):
             raise ValueError("test_ph needs a converged fit with covariates and no constraints.")
         jumps, p = self._jumps(), self._n_coefficients
         trend = standardised(self._time_transform(transform), self.model._sample.rows)
-        profiled = Profiled(jumps, jumps.model.steps.repeat(trend(jumps.model.sets.times)))
+        profiled = ProfileDerivatives(
+            jumps, jumps.model.steps.repeat(trend(jumps.model.sets.times))
+        )
         used = slice(2 * p + (jumps.theta > 0))
         information = profiled.information[used, used]
-        return Extended(
+        return TimeTrendScores(
             profiled.gradient[used], information, lambda: profiled.scores()[used], p + np.arange(p)
         )
 

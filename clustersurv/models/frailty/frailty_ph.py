@@ -8,12 +8,12 @@ import numpy as np
 
 from ...base.requirements import Accepts
 from ...core.arrays import Array
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.frailty.distributions import FRAILTIES
 from ...core.frailty.quadrature import ClusterIntegral
 from ...core.frailty.random_effect import RandomEffect, grid_effects
 from ...core.frailty.shared_frailty import SharedFrailty
-from ...core.frailty.truncation import Past
+from ...core.frailty.truncation import EntryHistory
 from ...core.optimise.likelihood import Likelihood
 from ...core.parametric.hazards import ProportionalHazards
 from ...core.rows import Rows
@@ -21,12 +21,12 @@ from ...exceptions import DataError, FormulaError
 from ...formula.sample import Sample
 from ..common.hazard_models import BASELINE_CHOICES, BaselineModel
 from ..common.strata import with_stratum_intercepts
-from .base import FrailtyLawModel
+from .base import FrailtyModel
 from .results import FrailtyResults
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
 
 
-class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
+class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
     r"""Proportional hazards with a parametric baseline and a frailty shared within clusters.
 
     In ``time + status ~ x | cluster`` the cluster is a random effect, and is integrated out.
@@ -88,7 +88,9 @@ class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
     {'Intercept': -19.441, 'rx': 0.908, 'shape': 3.929, 'theta': 0.489}
     """
 
-    _accepts = Accepts(bar="random", weights="cluster", entry=True, intervals=True, strata=True)
+    _accepts = Accepts(
+        cluster_role="random", weights="cluster", entry=True, intervals=True, strata=True
+    )
     _choices: ClassVar = {
         "baseline": BASELINE_CHOICES,
         "frailty": FRAILTIES,
@@ -121,7 +123,7 @@ class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
         self._check_truncation(sample)
         if self._options["frailty"] == "stable":
             _check_stable(sample)
-        sample = self._settle_baseline(sample)
+        sample = self._fix_knots(sample)
         if sample.rows.strata is None:
             return super()._prepare(sample)
         if sample.rows.sets.max() + 1 == sample.n_strata:
@@ -135,7 +137,7 @@ class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
         return self._kernel_with(rows, self._family())
 
     def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> Likelihood:
-        law = self._law
+        law = self._distribution
 
         def kernel(rows: Rows) -> SharedFrailty | RandomEffect:
             if rows.upper is None:
@@ -147,11 +149,15 @@ class FrailtyPH(FrailtyLawModel, BaselineModel, ParametricFrailty):
 
     def _title(self) -> str:
         baseline = self._options["baseline"].capitalize()
-        return f"{baseline} proportional hazards with a shared {self._law.title} frailty"
+        return f"{baseline} proportional hazards with a shared {self._distribution.title} frailty"
 
-    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
-        assert self._law.density is not None
-        integral = ClusterIntegral(past.rows, past.segments, self._family(), self._law.density)
+    def _grid_posterior(
+        self, params: Array, history: EntryHistory, eta: Array
+    ) -> EffectDistribution:
+        assert self._distribution.density is not None
+        integral = ClusterIntegral(
+            history.rows, history.segments, self._family(), self._distribution.density
+        )
         return grid_effects(integral, eta, self._family_params(params), np.sqrt(params[-1]))
 
 

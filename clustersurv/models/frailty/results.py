@@ -37,7 +37,7 @@ class FrailtyResults(SurvivalResults):
         """
         if self._estimate.fixed[self._variance_index]:
             raise ValueError(f"`{self._names[self._variance_index]}` is fixed in this fit.")
-        self._warn_if_working("The likelihood-ratio test")
+        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._dependence()
 
     @property
@@ -53,7 +53,7 @@ class FrailtyResults(SurvivalResults):
             self._warn_if_unfinished(optimum.outcome, "the model without a cluster effect")
             return float(optimum.value)
 
-        statistic = max(2 * (self.llf - self._keep(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
+        statistic = max(2 * (self.llf - self._cached(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
         return HypothesisTest.boundary(statistic, 1, "Likelihood-ratio test of no cluster effect")
 
     @property
@@ -111,10 +111,8 @@ class FrailtyResults(SurvivalResults):
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = super()._tests()
-        failed = any(doubt.kind == "convergence" for doubt in self._doubts)
-        if not (
-            failed or self._estimate.fixed[self._variance_index] or self._likelihood_is_working
-        ):
+        failed = any(caveat.kind == "convergence" for caveat in self._caveats)
+        if not (failed or self._estimate.fixed[self._variance_index] or self._is_pseudo_likelihood):
             tests.append(("No cluster effect", f"likelihood ratio {self._dependence().line()}"))
         return [*tests, ("Dependence", self._strength())]
 

@@ -6,13 +6,13 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...core.arrays import Array
-from ...core.effects import Effects
-from ...core.frailty.truncation import ClusterKernel, GivenEntry, Past
+from ...core.effects import EffectDistribution
+from ...core.frailty.truncation import ClusterKernel, ConditionalOnEntry, EntryHistory
 from ...core.optimise.likelihood import Likelihood
-from ...core.risk_sets import widened
+from ...core.risk_sets import tie_upper_limit
 from ...core.rows import Rows
 from ...exceptions import FormulaError
 from ...formula.sample import Sample
@@ -45,10 +45,12 @@ class ParametricFrailty(SurvivalModel):
 
     def _truncated(self, rows: Rows, kernel: ClusterKernel) -> Likelihood:
         """Build the likelihood from a kernel that takes each row as at risk from its entry."""
-        return GivenEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
+        return ConditionalOnEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
 
     @abstractmethod
-    def _grid_posterior(self, params: Array, past: Past, eta: Array) -> Effects:
+    def _grid_posterior(
+        self, params: Array, history: EntryHistory, eta: Array
+    ) -> EffectDistribution:
         """Return the law of the effect after each history, whose rows have these predictors."""
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -57,7 +59,7 @@ class ParametricFrailty(SurvivalModel):
         kind = self._options["truncation"]
         return [("Truncation", f"{kind}: {TRUNCATIONS[kind]}")]
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         rows = self._sample.rows
         count = _plain_continuations(rows) if self._conditions_on_entry(rows) else 0
         if not count:
@@ -68,7 +70,7 @@ class ParametricFrailty(SurvivalModel):
             "who survived from time zero, which biases the estimates. Use truncation='riskset' "
             "for recurrent events and split rows."
         )
-        return [Doubt("bias", message)]
+        return [Caveat("bias", message)]
 
 
 def _plain_continuations(rows: Rows) -> int:
@@ -76,7 +78,7 @@ def _plain_continuations(rows: Rows) -> int:
     assert rows.entry is not None
     late = rows.entry > 0
     times, position = np.unique(np.append(rows.time, rows.entry[late]), return_inverse=True)
-    ranks = np.cumsum(np.append(1, times[1:] > widened(times[:-1])))[position]
+    ranks = np.cumsum(np.append(1, times[1:] > tie_upper_limit(times[:-1])))[position]
     clusters = np.append(rows.clusters, rows.clusters[late]).astype(np.int64)
     cells = clusters * (len(times) + 1) + ranks
     stops = np.sort(cells[: len(rows)])

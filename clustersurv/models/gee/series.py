@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...core.gee.exponential_processes import PROCESSES
 from ...core.gee.working_correlation import MAX_DENSE_OCCASIONS, STRUCTURES
-from ...core.risk_sets import widened
+from ...core.risk_sets import tie_upper_limit
 from ...core.rows import Rows
 from ...exceptions import DataError, DataWarning, FormulaError, warn
 from ...formula.columns.cells import parse_number
@@ -27,7 +27,7 @@ def number_occasions(sample: Sample, corr: str) -> Sample:
             raise FormulaError(
                 f"corr={corr!r} depends on which occasion each row is, so it needs `occasion=`."
             )
-        return replace(sample, settled={"occasions": []})
+        return replace(sample, model_constants={"occasions": []})
     labels, codes = sample.labels["occasion"], sample.rows.extras["occasion"]
     repeated = pd.Index(sample.rows.clusters * len(labels) + codes).duplicated(keep=False)
     if repeated.any():
@@ -54,9 +54,9 @@ def number_occasions(sample: Sample, corr: str) -> Sample:
                 "correlation is zero. Number the occasions 1, 2, 3, ..."
             )
             warn(message, DataWarning)
-            sample = replace(sample, doubts=[*sample.doubts, message])
+            sample = replace(sample, caveats=[*sample.caveats, message])
     sample = sample.with_rows(extras=sample.rows.extras | {"occasion": codes})
-    return replace(sample, settled={"occasions": names[:MAX_DENSE_OCCASIONS]})
+    return replace(sample, model_constants={"occasions": names[:MAX_DENSE_OCCASIONS]})
 
 
 def check_weighting(sample: Sample, options: Mapping[str, Any]) -> None:
@@ -81,7 +81,9 @@ def check_weighting(sample: Sample, options: Mapping[str, Any]) -> None:
             )
         return
     time = sample.rows.time
-    wrong = (widened(limits) < time) | (~sample.rows.status & (limits > widened(time)))
+    wrong = (tie_upper_limit(limits) < time) | (
+        ~sample.rows.status & (limits > tie_upper_limit(time))
+    )
     if wrong.any():
         raise DataError(
             "`censor_time` must equal the time of a censored row, and not precede that of an "
@@ -89,7 +91,7 @@ def check_weighting(sample: Sample, options: Mapping[str, Any]) -> None:
         )
 
 
-def censoring_doubts(rows: Rows, weighting: str) -> list[Doubt]:
+def censoring_caveats(rows: Rows, weighting: str) -> list[Caveat]:
     """Say where the censoring makes the estimating equations biased."""
     messages = []
     if weighting == "hasan" and "censor_time" not in rows.extras and not rows.status.all():
@@ -106,4 +108,4 @@ def censoring_doubts(rows: Rows, weighting: str) -> list[Doubt]:
             "follow-up do. A long spell then shortens the follow-up of the next, which biases the "
             "estimates. Use CoxPH on start-stop rows, or a frailty model."
         )
-    return [Doubt("bias", message) for message in messages]
+    return [Caveat("bias", message) for message in messages]

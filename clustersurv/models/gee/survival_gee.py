@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...base.covariance import few_units
-from ...base.estimate import Covariance, Doubt, Estimate, Solution, read_optimum
+from ...base.estimate import Caveat, Covariance, Estimate, Solution, read_optimum
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.specification import Ratio
 from ...core.arrays import Array, inverse
 from ...core.cox.partial import PartialLikelihood
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.gee.equations import (
     CoxEquations,
     Equations,
@@ -35,7 +35,7 @@ from ..common.hazard_models import hazard_model_ratios
 from ..common.strata import without_levels
 from ..cox.results import cox_curves
 from .results import CoxGEEResults, GEEResults
-from .series import censoring_doubts, check_weighting, number_occasions
+from .series import censoring_caveats, check_weighting, number_occasions
 
 _MAXITER, _TOL = 200, 1e-9
 
@@ -97,7 +97,7 @@ class SurvivalGEE(SurvivalModel):
     -2.9814 0.4356
     """
 
-    _accepts = Accepts("series", "none", strata=True, zero_time=True)
+    _accepts = Accepts(cluster_role="series", weights="none", strata=True, zero_time=True)
     _choices: ClassVar = {
         "baseline": ("weibull", "exponential", "cox"),
         "corr": (None, *STRUCTURES),
@@ -172,8 +172,8 @@ class SurvivalGEE(SurvivalModel):
             )
         return super()._prepare(sample)
 
-    def _doubts(self) -> list[Doubt]:
-        return censoring_doubts(self._sample.rows, self._options["weighting"])
+    def _caveats(self) -> list[Caveat]:
+        return censoring_caveats(self._sample.rows, self._options["weighting"])
 
     def _equations_of(self, rows: Rows) -> Equations:
         weighting = Weighting(*(self._options[name] for name in ("corr", "weighting", "rho")))
@@ -194,21 +194,21 @@ class SurvivalGEE(SurvivalModel):
         if plain.outcome != "converged":
             unconstrained = np.zeros((0, space.size)), np.zeros(0)
             failed = read_optimum(plain, space, names, unconstrained, {}, self._separation_remedy)
-            params, passes, doubts, diverging = plain.params, 0, failed.doubts, failed.diverging
+            params, passes, caveats, diverging = plain.params, 0, failed.caveats, failed.diverging
         else:
             first = plain.params if start is None else space.working(start)
             params, passes, step = equations.solve(
                 first, _MAXITER if maxiter is None else maxiter, _TOL if tol is None else tol
             )
-            doubts, diverging = [] if step is None else [_unfinished(names, step, passes)], None
-        converged, at = not doubts, equations.linearise(params)
+            caveats, diverging = [] if step is None else [_unfinished(names, step, passes)], None
+        converged, at = not caveats, equations.linearise(params)
         if at.weights.shrinkage:
             message = (
                 "The working correlation was not safely positive definite, and was shrunk by "
                 f"{at.weights.shrinkage:.3f} towards independence. Try a simpler `corr`."
             )
-            doubts.append(Doubt("boundary", message))
-        occasions = self._sample.settled["occasions"]
+            caveats.append(Caveat("boundary", message))
+        occasions = self._sample.model_constants["occasions"]
         details = at.weights._asdict() | {"names": equations.structure.names(occasions)}
         del details["columns"]
         bread = space.matrix @ inverse(at.slope) @ self._equation_scale(space.matrix).T
@@ -218,7 +218,7 @@ class SurvivalGEE(SurvivalModel):
             passes,
             space.positive,
             bread,
-            doubts,
+            caveats,
             details,
             diverging,
         )
@@ -315,9 +315,9 @@ class SurvivalGEE(SurvivalModel):
             influence = expected @ equations.terms(working, at.weights)
             how = "sandwich with the expected derivative"
         influence = matrix @ influence
-        doubts = few_units(count, units, estimate)
+        caveats = few_units(count, units, estimate)
         return Covariance(
-            influence @ influence.T, cov_type, f"{how} over {count} {units}", count, doubts=doubts
+            influence @ influence.T, cov_type, f"{how} over {count} {units}", count, caveats=caveats
         )
 
     def _family(self) -> ProportionalHazards:
@@ -335,15 +335,15 @@ class SurvivalGEE(SurvivalModel):
             else None
         )
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
+    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
         return (
             cox_curves(self, params, new) if self._is_cox else super()._curves(params, new, effects)
         )
 
 
-def _unfinished(names: list[str], step: Array, passes: int) -> Doubt:
+def _unfinished(names: list[str], step: Array, passes: int) -> Caveat:
     name = names[int(np.argmax(np.nan_to_num(np.abs(step), nan=np.inf)))]
-    return Doubt(
+    return Caveat(
         "convergence",
         f"The fit did not converge, so do not use its results: `{name}` still moved after {passes} "
         "passes. Raise `maxiter`, or use a simpler `corr` or weighting.",

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ...base.estimate import Doubt, Estimate, Solution
+from ...base.estimate import Caveat, Estimate, Solution
 from ...base.model import SurvivalModel
 from ...base.results.predictions import Prediction, Request, cumhaz_at_origin, read_times
 from ...base.results.results import SurvivalResults
@@ -17,7 +17,7 @@ from ...base.saving.names import CacheKey
 from ...base.specification import Ratio
 from ...core.arrays import Array
 from ...core.cycles import Limit
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.least_squares.buckley_james import CensoredRegression, ResidualTable
 from ...core.least_squares.residual_curve import ResidualCurves
 from ...core.rows import Rows
@@ -73,7 +73,7 @@ class BuckleyJamesResults(SurvivalResults):
         return findings
 
     def _steps(self) -> list[tuple[Array, Array]]:
-        return self._keep(CacheKey.RESIDUAL_CURVES, lambda: self.model._steps(self.params))
+        return self._cached(CacheKey.RESIDUAL_CURVES, lambda: self.model._steps(self.params))
 
     def _predict(self, request: Request, conditional: bool) -> Array:
         if request.which == "linear" or conditional:
@@ -210,11 +210,11 @@ class CensoredLeastSquares(SurvivalModel):
             params,
             all(periods),
             max(limit.iterations for limit in limits),
-            doubts=[] if all(periods) else [self._unsettled(rows, params, maxiter)],
+            caveats=[] if all(periods) else [self._unsettled(rows, params, maxiter)],
             details={"periods": periods},
         )
 
-    def _unsettled(self, rows: Rows, params: Array, maxiter: int) -> Doubt:
+    def _unsettled(self, rows: Rows, params: Array, maxiter: int) -> Caveat:
         """Name the coefficients through which one more step moves the fitted values most."""
         limits = self._limits(self._regressions(rows), params, 1, 0.0)
         step = np.concatenate([limit.point for limit in limits]) - params
@@ -225,7 +225,7 @@ class CensoredLeastSquares(SurvivalModel):
             f"and {', '.join(names)} still moved. The estimates are the mean over the last half of "
             "the steps. Raise `maxiter` or `tol`, or simplify the model."
         )
-        return Doubt("convergence", message)
+        return Caveat("convergence", message)
 
     def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
         # Limits need not be unique, so each resample starts from its own least squares.
@@ -253,7 +253,9 @@ class CensoredLeastSquares(SurvivalModel):
         member = np.zeros(len(eta), dtype=np.intp) if new.member is None else new.member
         return ResidualCurves(steps, eta, member, self._logged)
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> ResidualCurves:
+    def _curves(
+        self, params: Array, new: NewData, effects: EffectDistribution | None
+    ) -> ResidualCurves:
         return self._shifted(self._steps(params), params, new)
 
     def _expected_events(self, params: Array) -> Array:

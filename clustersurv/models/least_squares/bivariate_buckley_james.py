@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from ...base.estimate import Covariance, Doubt, Estimate, Solution
+from ...base.estimate import Caveat, Covariance, Estimate, Solution
 from ...base.requirements import Accepts
 from ...core.arrays import Array
 from ...core.cycles import Limit
@@ -84,7 +84,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
     True
     """
 
-    _accepts = Accepts("pair", "none", zero_time=True)
+    _accepts = Accepts(cluster_role="pair", weights="none", zero_time=True)
     _choices: ClassVar = {
         "link": LINKS,
         "imputation": ("marginal", "joint"),
@@ -152,7 +152,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             for j, own in enumerate(rows.members())
         ]
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         if self._rule is None or self._sample.rows.status.all():
             return []
         size = "badly biased with empty='keep'" if self._rule.empty == "keep" else "biased"
@@ -160,7 +160,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             f"Bennett's joint imputation is {size}, and more pairs do not cure it. Use "
             "imputation='marginal'."
         )
-        return [Doubt("bias", message)]
+        return [Caveat("bias", message)]
 
     def _limits(
         self, parts: list[CensoredRegression], start: Array | None, maxiter: int, tol: float
@@ -187,7 +187,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
         )
         return replace(
             solution,
-            doubts=solution.doubts + ([Doubt("bias", message)] if 2 * empty > censored else []),
+            caveats=solution.caveats + ([Caveat("bias", message)] if 2 * empty > censored else []),
             details=solution.details | {"n_empty": empty, "n_censored": censored},
         )
 
@@ -205,7 +205,7 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             "valid. Use cov_type='bootstrap' for those."
         )
         description = "least squares on each member's events alone"
-        return Covariance(matrix, cov_type, description, doubts=[Doubt("bias", message)])
+        return Covariance(matrix, cov_type, description, caveats=[Caveat("bias", message)])
 
     def _bennett_covariance(self, params: Array) -> Covariance:
         rows = self._sample.rows
@@ -219,6 +219,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             else "is often too small with censoring, most of all for contrasts between members"
         )
         message = f"Bennett's covariance {fault}. Use cov_type='bootstrap'."
-        doubts = [] if rows.status.all() else [Doubt("bias", message)]
+        caveats = [] if rows.status.all() else [Caveat("bias", message)]
         description = "completed moments, and the design of the pairs with events"
-        return Covariance(matrix, "bennett", description, doubts=doubts)
+        return Covariance(matrix, "bennett", description, caveats=caveats)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...base.bootstrap import bootstrap, failure_doubts
+from ...base.bootstrap import bootstrap, failure_caveats
 from ...base.estimate import Estimate
 from ...base.hypothesis_test import HypothesisTest
 from ...core.arrays import Array
@@ -125,8 +125,8 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
         values, failed = bootstrap(
             sample.rows, statistic, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
-        for doubt in failure_doubts(len(values), failed):
-            doubt.issue()
+        for caveat in failure_caveats(len(values), failed):
+            caveat.issue()
         pvalue = (1 + np.sum(values <= observed)) / (1 + len(values))
         name = f"Wilks' test on {len(values)} resamples"
         return HypothesisTest(observed, pvalue, departure.size, name, "lambda", n_failed=failed)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from ...base.estimate import Covariance, Doubt, Estimate
+from ...base.estimate import Caveat, Covariance, Estimate
 from ...base.requirements import Accepts, has_fractional_weights
 from ...exceptions import DataError
 from ...formula.rank import check_with_constant
@@ -55,7 +55,7 @@ class BuckleyJames(CensoredLeastSquares):
     -0.0314 0.0167
     """
 
-    _accepts = Accepts("robust", "row", zero_time=True)
+    _accepts = Accepts(cluster_role="robust", weights="row", zero_time=True)
     _choices: ClassVar = {"link": LINKS}
     _cov_types = ("bootstrap", "bj")
 
@@ -90,11 +90,11 @@ class BuckleyJames(CensoredLeastSquares):
                 "cov_type='bootstrap'."
             )
         matrix = self._regressions(sample.rows)[0].events_covariance(estimate.params)
-        doubts = []
+        caveats = []
         if "groups" in sample.labels and len(sample.labels["groups"]) < len(sample):
             message = (
                 f"cov_type='bj' ignores the clusters of `{sample.cluster_name}`, so the errors "
                 "may be wrong. cov_type='bootstrap' allows for them."
             )
-            doubts.append(Doubt("bias", message))
-        return Covariance(matrix, cov_type, "least squares on the events alone", doubts=doubts)
+            caveats.append(Caveat("bias", message))
+        return Covariance(matrix, cov_type, "least squares on the events alone", caveats=caveats)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
@@ -70,7 +70,9 @@ class ParametricResults(SurvivalResults):
 class ParametricModel(SurvivalModel):
     """A regression for independent rows under any censoring, with the option ``point``."""
 
-    _accepts = Accepts("robust", "row", entry=True, intervals=True, strata=True)
+    _accepts = Accepts(
+        cluster_role="robust", weights="row", entry=True, intervals=True, strata=True
+    )
     _results_class = ParametricResults
 
     @property
@@ -92,7 +94,7 @@ class ParametricModel(SurvivalModel):
     def _rows_as_modelled(self) -> Rows:
         return self._at_points(self._sample.rows)
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         if not self._takes_points:
             return []
         message = (
@@ -100,4 +102,4 @@ class ParametricModel(SurvivalModel):
             "as exact times, which biases the estimates. Leave `point` out for the true "
             "likelihood; compare_points() shows the difference."
         )
-        return [Doubt("bias", message)]
+        return [Caveat("bias", message)]

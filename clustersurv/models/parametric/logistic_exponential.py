@@ -92,7 +92,7 @@ class LogisticExponential(SurvivalModel):
     {'Intercept': -4.372, 'placebo': 1.714, 'k1': 0.124, 'k2': -0.004}
     """
 
-    _accepts = Accepts("robust", "row", entry=True)
+    _accepts = Accepts(cluster_role="robust", weights="row", entry=True)
     _results_class = LogisticExponentialResults
     _likelihood_kind = "of the periods' outcomes"
 
@@ -149,10 +149,10 @@ class LogisticExponential(SurvivalModel):
                 f"With width={width:g} the data cover too few periods for this model. Use a "
                 "smaller `width` or `degree`."
             )
-        return replace(super()._prepare(sample), settled={"periods": int(last.max())})
+        return replace(super()._prepare(sample), model_constants={"periods": int(last.max())})
 
     def _family(self) -> LogisticPeriods:
-        return LogisticPeriods(count=self._sample.settled["periods"], **self._options)
+        return LogisticPeriods(count=self._sample.model_constants["periods"], **self._options)
 
     def _kernel(self, rows: Rows) -> IndependentRows:
         return IndependentRows(rows, self._family())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.specification import Ratio
@@ -50,7 +50,7 @@ class MatchedAFT(SurvivalModel):
     ['b12', 'sigma']
     """
 
-    _accepts = Accepts("matched", "cluster", intercept=False, intervals=True)
+    _accepts = Accepts(cluster_role="matched", weights="cluster", intercept=False, intervals=True)
     _likelihood_kind = "of the differences within pairs"
     _risk_sign = -1
     _has_row_scores = False
@@ -87,5 +87,5 @@ class MatchedAFT(SurvivalModel):
     def _kernel(self, rows: Rows) -> PairDifferences:
         return PairDifferences(rows)
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         return censoring_bias(~self._sample.rows.exact, "The method of differences", "FrailtyAFT")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.estimate import Doubt
+from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.specification import Ratio
@@ -56,7 +56,7 @@ class MatchedPH(SurvivalModel):
     ['poor', 'shape']
     """
 
-    _accepts = Accepts("matched", "cluster", intercept=False)
+    _accepts = Accepts(cluster_role="matched", weights="cluster", intercept=False)
     _choices: ClassVar = {"baseline": ("weibull", "exponential")}
     _likelihood_kind = "of the ratios within sets"
 
@@ -101,5 +101,5 @@ class MatchedPH(SurvivalModel):
             rows, ProportionalHazards(BASELINES[self._options["baseline"]]()), matched=True
         )
 
-    def _doubts(self) -> list[Doubt]:
+    def _caveats(self) -> list[Caveat]:
         return censoring_bias(~self._sample.rows.status, "The ratio likelihood", "FrailtyPH")

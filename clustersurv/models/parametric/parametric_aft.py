@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from ...base.specification import Ratio
-from ...core.parametric.error_distributions import ErrorLaw, ExtremeValue, Logistic, Normal
+from ...core.parametric.error_distributions import ErrorDistribution, ExtremeValue, Logistic, Normal
 from ...core.parametric.independent import IndependentRows
 from ...core.parametric.location_scale import LocationScale
 from ...core.rows import Rows
@@ -14,7 +14,7 @@ from ...formula.sample import Sample
 from ..common.strata import by_stratum, check_strata
 from .base import POINTS, ParametricModel
 
-_ERRORS: dict[str, type[ErrorLaw]] = {
+_ERRORS: dict[str, type[ErrorDistribution]] = {
     "weibull": ExtremeValue,
     "exponential": ExtremeValue,
     "lognormal": Normal,

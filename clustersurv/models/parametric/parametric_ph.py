@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...base.specification import Ratio
 from ...core.arrays import Array, inverse
-from ...core.effects import Effects
+from ...core.effects import EffectDistribution
 from ...core.optimise.likelihood import Likelihood
 from ...core.optimise.scaling import standardise
 from ...core.parametric.hazards import ProportionalHazards
@@ -201,7 +201,7 @@ class ParametricPH(BaselineModel, ParametricModel):
                 "The marginal likelihood is for Weibull or exponential times that are exact or "
                 "right-censored. Use likelihood='full'."
             )
-        sample = self._settle_baseline(sample)
+        sample = self._fix_knots(sample)
         if self._is_marginal:
             return without_levels(sample)
         if sample.rows.strata is not None:
@@ -218,6 +218,6 @@ class ParametricPH(BaselineModel, ParametricModel):
             return RatioLikelihood(rows, super()._family(), matched=False)
         return IndependentRows(self._at_points(rows), self._family(), self._link)
 
-    def _curves(self, params: Array, new: NewData, effects: Effects | None) -> Any:
+    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
         curves = super()._curves(params, new, effects)
         return replace(curves, eta=self._link.log_risk(curves.eta, None))

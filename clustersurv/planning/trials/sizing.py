@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...base.requirements import check_choice
-from .doubts import warn_if_small
+from .caveats import warn_if_small
 from .large_sample import LargeSample, shift_for
 from .plan import Plan
 from .simulation import simulate

@@ -34,7 +34,7 @@ def test_dfbeta_foretells_the_fit_without_a_cluster(case):
     dfbeta = res.residuals("dfbeta", by_cluster=True)
     chosen = (dfbeta["z"] / res.bse["z"]).abs().sub(0.06).abs().idxmin()
     # Default knots would move with the data, and dfbeta takes them as given.
-    knots = res.model._sample.settled.get("knots")
+    knots = res.model._sample.model_constants.get("knots")
     same = case if knots is None else case.with_options(knots=knots)
     change = res.params["z"] - same.fit(data[data.g != chosen]).params["z"]
     # dfbeta is the first-order term; the rest is of the order of the cluster's leverage.

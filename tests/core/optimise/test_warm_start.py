@@ -28,7 +28,7 @@ def test_every_model_ends_at_the_same_place(case, monkeypatch):
     with ignoring(*case.expected):
         model = case.build(clustered((2,) * 1200, seed=1))
         assert_same_end(model, monkeypatch)
-    assert model._pilot_start() is not None
+    assert model._warm_start() is not None
 
 
 @pytest.mark.parametrize("terms", ["x + rare", "x + I(rare + 0.1)", "x + strata(rare)"])
@@ -43,7 +43,7 @@ def test_separation_in_the_pilot_alone_is_not_reported(monkeypatch):
     data["status"] = np.where((data.g % pilot._STRIDE == 0) & (data.x == 0), 0, data.status)
     model = cs.CoxPH.from_formula("time + status ~ x | g", data)
     assert_same_end(model, monkeypatch)
-    assert model._pilot_start() is None
+    assert model._warm_start() is None
 
 
 @pytest.mark.parametrize("model", [cs.FrailtyPH, cs.ParametricAFT, cs.MatchedCox])
@@ -52,9 +52,9 @@ def test_the_pilot_improves_on_a_plain_newton_step(model, monkeypatch):
     whole = model._likelihood
     end = whole.space.working(model.fit().params.to_numpy())
     use_pilot(monkeypatch, model.nobs)
-    bent = model._pilot_start()
+    bent = model._warm_start()
     monkeypatch.setattr(pilot, "_MOST_BEND", 0)
-    start = model._pilot_start()
+    start = model._warm_start()
     here = whole.evaluate(start)
     plain = start - np.linalg.solve(here.hessian, here.gradient)
     assert np.linalg.norm(bent - end) < np.linalg.norm(plain - end) / 3

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import clustersurv as cs
 from cases import parametrize
-from clustersurv.base.missing_codes import missing_code_doubts
+from clustersurv.base.missing_codes import missing_code_caveats
 from support import clustered, ignoring
 
 COX_MODELS = {
@@ -97,7 +97,7 @@ def test_loglike_is_never_infinite_above(name):
 def test_every_model_names_a_missing_value_code(case):
     data = case.data()
     data.loc[data.g == data.g[7], "z"] = -999
-    assert "is -999 in row" in missing_code_doubts(case.build(data)._sample)[0].message
+    assert "is -999 in row" in missing_code_caveats(case.build(data)._sample)[0].message
 
 
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyCox, cs.ParametricAFT, cs.SurvivalGEE])
@@ -111,7 +111,7 @@ def messages(values, terms="v"):
     data = clustered([1] * len(values)).assign(v=values)
     with ignoring(cs.DataWarning):
         model = cs.ParametricPH.from_formula(f"time + status ~ {terms}", data)
-    return [doubt.message for doubt in missing_code_doubts(model._sample)]
+    return [caveat.message for caveat in missing_code_caveats(model._sample)]
 
 
 AGES, BINARY = np.arange(30.0, 89.0), np.arange(40.0) % 2

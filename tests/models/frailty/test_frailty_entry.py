@@ -424,9 +424,9 @@ def test_residuals_average_over_the_effects_likely_at_entry(dist, intervals, tru
     def error(times):
         return (np.log(times) - eta) / 0.8 - z[:, None]
 
-    reached, outlived, spared = (law.logsf(error(times)) for times in (entry, lower, upper))
+    reached, outlived, beyond = (law.logsf(error(times)) for times in (entry, lower, upper))
     with np.errstate(divide="ignore"):
-        window = outlived + np.log(-np.expm1(spared - outlived))
+        window = outlived + np.log(-np.expm1(beyond - outlived))
     whole = np.where(lower == upper, law.logpdf(error(data.time.to_numpy())), window) - reached
     for j in np.flatnonzero(g % 4 == 3)[:12]:
         so_far = law.logsf(error(np.clip(entry[j], entry, lower))) - reached
@@ -434,7 +434,7 @@ def test_residuals_average_over_the_effects_likely_at_entry(dist, intervals, tru
             reached if truncation == "conditional" else np.where(upper <= entry[j], whole, so_far)
         )
         masses = special.softmax(known[:, g == g[j]].sum(axis=1) - z * z / 2)
-        before, after = (masses @ np.exp(end[:, j] - reached[:, j]) for end in (outlived, spared))
+        before, after = (masses @ np.exp(end[:, j] - reached[:, j]) for end in (outlived, beyond))
         share = upper[j] < np.inf
         if lower[j] < upper[j] < np.inf:
             share = np.log(before / after) / (before / after - 1)

@@ -1,12 +1,12 @@
 """Frailty laws: one small file each."""
 
-from .distribution import FrailtyLaw, LawTerms
+from .distribution import FrailtyDistribution, MarginalTerms
 from .gamma import Gamma
 from .inverse_gaussian import InverseGaussian
 from .lognormal import Lognormal
 from .stable import PositiveStable
 
-FRAILTIES: dict[str, type[FrailtyLaw]] = {
+FRAILTIES: dict[str, type[FrailtyDistribution]] = {
     "gamma": Gamma,
     "lognormal": Lognormal,
     "invgauss": InverseGaussian,
@@ -15,10 +15,10 @@ FRAILTIES: dict[str, type[FrailtyLaw]] = {
 
 __all__ = [
     "FRAILTIES",
-    "FrailtyLaw",
+    "FrailtyDistribution",
     "Gamma",
     "InverseGaussian",
-    "LawTerms",
     "Lognormal",
+    "MarginalTerms",
     "PositiveStable",
 ]

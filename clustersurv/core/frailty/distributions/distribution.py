@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...effects import Effects
+from ...effects import EffectDistribution
 from ..densities import Density
 
 
-class LawTerms(NamedTuple):
+class MarginalTerms(NamedTuple):
     """f = log E[u**d exp(-u H)] for each cluster, with its derivatives by H and by theta."""
 
     value: Array
@@ -23,12 +23,12 @@ class LawTerms(NamedTuple):
     d_theta2: Array
 
     @classmethod
-    def undefined(cls, count: int) -> LawTerms:
+    def undefined(cls, count: int) -> MarginalTerms:
         """Return the terms at a theta that is out of range."""
         return cls(*np.full((6, count), np.nan))
 
 
-class FrailtyLaw(ABC):
+class FrailtyDistribution(ABC):
     """The distribution of a factor u on a cluster's hazards. At theta = 0, u is one."""
 
     #: The law's name within a sentence.
@@ -42,11 +42,11 @@ class FrailtyLaw(ABC):
     density: Density | None
 
     @abstractmethod
-    def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
+    def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
         """Integrate u out of clusters with ``events`` events and cumulative hazard ``total``."""
 
     @abstractmethod
-    def posterior(self, events: Array, total: Array, theta: float) -> Effects:
+    def posterior(self, events: Array, total: Array, theta: float) -> EffectDistribution:
         """Return the law of log u given the same. No events and no hazard give the prior."""
 
     @abstractmethod

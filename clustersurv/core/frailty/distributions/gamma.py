@@ -9,10 +9,10 @@ from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 from ...arrays import Array
-from ...effects import Effects, GammaEffects
+from ...effects import EffectDistribution, GammaEffects
 from ...special import exp_remainder, log1p_ratio, with_derivatives
 from ..densities import Density
-from .distribution import FrailtyLaw, LawTerms
+from .distribution import FrailtyDistribution, MarginalTerms
 
 # Stirling's remainder of lgamma(1 / s**2), as a series in s.
 _STIRLING = np.zeros(19)
@@ -58,14 +58,14 @@ class LogGammaDensity(Density):
         return -squared * z * first - constant[1], -squared * squared * second - constant[2]
 
 
-class Gamma(FrailtyLaw):
+class Gamma(FrailtyDistribution):
     """u is gamma with mean one and variance theta."""
 
     title = "gamma"
     meaning = "frailty variance"
     density = LogGammaDensity()
 
-    def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
+    def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
         # The sum of log1p(k theta) over k < d. As a difference of log-gammas at 1 / theta it
         # would lose every digit near theta = 0.
         k = np.maximum(np.arange(-1, events.max()), 0)
@@ -78,7 +78,7 @@ class Gamma(FrailtyLaw):
         shrink = 1 / (1 + s)
         mean = (1 + theta * events) * shrink
         shrunk, squared = total * shrink, total * total
-        return LawTerms(
+        return MarginalTerms(
             value=rising[0] - (events * s + total) * ratio,
             d_h=-mean,
             d_hh=theta * mean * shrink,
@@ -87,7 +87,7 @@ class Gamma(FrailtyLaw):
             d_theta2=rising[2] + events * shrunk * shrunk - squared * (total * ratio2),
         )
 
-    def posterior(self, events: Array, total: Array, theta: float) -> Effects:
+    def posterior(self, events: Array, total: Array, theta: float) -> EffectDistribution:
         size = 1 + theta * events
         return GammaEffects(size / (1 + theta * total), theta / size)
 

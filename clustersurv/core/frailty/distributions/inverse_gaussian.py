@@ -9,8 +9,8 @@ from ...arrays import Array
 from ...segments import Segments
 from ...special import exp_remainder
 from ..densities import Density
-from .distribution import LawTerms
-from .transform import TransformLaw
+from .distribution import MarginalTerms
+from .transform import TransformDistribution
 
 
 class LogInverseGaussianDensity(Density):
@@ -49,7 +49,7 @@ def _log_bessel_polynomial(events: Array, x: Array) -> Array:
     return out
 
 
-class InverseGaussian(TransformLaw):
+class InverseGaussian(TransformDistribution):
     """u is inverse Gaussian with mean one and variance theta."""
 
     title = "inverse Gaussian"
@@ -57,16 +57,16 @@ class InverseGaussian(TransformLaw):
     density = LogInverseGaussianDensity()
 
     @np.errstate(all="ignore")
-    def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
+    def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
         if not 0 <= theta < self.upper:
-            return LawTerms.undefined(len(total))
+            return MarginalTerms.undefined(len(total))
         shrink = 1 / (1 + 2 * theta * total)
         root, shrunk = np.sqrt(shrink), total * shrink
         x, damping = theta * root / 2, 1 - theta * shrunk
         value, first, second = _log_bessel_polynomial(events, x)
         count, spread = events + x * first, x * (first + x * second)
         half = total * root / (1 + root)  # the log of the Laplace transform is -2 half
-        return LawTerms(
+        return MarginalTerms(
             value=value - 2 * half - events * np.log1p(2 * theta * total) / 2,
             d_h=-root - count * theta * shrink,
             d_hh=theta * shrink * (root + (2 * count + spread) * theta * shrink),

@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ...arrays import Array, few_at_a_time
+from ...arrays import Array, chunks
 from ..densities import NormalDensity
-from .distribution import LawTerms
-from .transform import TransformLaw
+from .distribution import MarginalTerms
+from .transform import TransformDistribution
 
 _FALL = 36.0  # of the log integrand, at the ends of a grid
 _CELLS_AT_ONCE = 1 << 16
@@ -51,7 +51,7 @@ def _moments(m: Array, theta: float, of_growth: bool) -> Array:
         others = [g**3, g**4] if of_growth else [x, x * x, x**3, x**4, g * x, g * x * x]
         normal = np.exp(-z * z / 2) * step / np.sqrt(2 * np.pi)
         functions = normal * np.array([np.ones(len(z)), g, g * g, *others])
-        for block in few_at_a_time(len(alike), len(z), _CELLS_AT_ONCE):
+        for block in chunks(len(alike), len(z), _CELLS_AT_ONCE):
             some = alike[block]
             logs = np.multiply.outer(x - g, m[some])
             # Underflow is slow.
@@ -67,7 +67,7 @@ def _cumulants(first: Array, second: Array, third: Array, fourth: Array) -> tupl
     return k2, k3, fourth - 3 * k2 * k2 - first * (4 * k3 + first * (6 * k2 + first * first))
 
 
-class Lognormal(TransformLaw):
+class Lognormal(TransformDistribution):
     """log u is normal with mean zero and variance theta."""
 
     title = "lognormal"
@@ -75,9 +75,9 @@ class Lognormal(TransformLaw):
     density = NormalDensity()
 
     @np.errstate(all="ignore")
-    def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
+    def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
         if not 0 <= theta <= _MOST_THETA:
-            return LawTerms.undefined(len(total))
+            return MarginalTerms.undefined(len(total))
         log_ratio = np.log(theta * total)
         # The data's curvature at the mode, over the prior's.
         ratio = special.wrightomega(log_ratio + theta * events).real
@@ -88,7 +88,7 @@ class Lognormal(TransformLaw):
         for chosen, method in ((weak, _by_frailty), (~weak, _by_log_frailty)):
             if chosen.any():
                 out[:, chosen] = method(events[chosen], total[chosen], mode[chosen], theta)
-        return LawTerms(*out)
+        return MarginalTerms(*out)
 
     def kendall_tau(self, theta: float) -> float:
         step = 0.2 / np.sqrt(1 + theta / 2)
@@ -100,7 +100,7 @@ class Lognormal(TransformLaw):
         return np.sqrt(theta) * generator.standard_normal(n)
 
 
-def _by_frailty(events: Array, total: Array, mode: Array, theta: float) -> LawTerms:
+def _by_frailty(events: Array, total: Array, mode: Array, theta: float) -> MarginalTerms:
     """Differentiate by the heat equation, from the cumulants of u. This holds at theta = 0."""
     peak = np.exp(mode)
     m = total * peak
@@ -111,7 +111,7 @@ def _by_frailty(events: Array, total: Array, mode: Array, theta: float) -> LawTe
     second = m * k2 - k1
     third = m * (3 * k2 - m * k3) - k1
     fourth = m * (7 * k2 - m * (6 * k3 - m * k4)) - k1
-    return LawTerms(
+    return MarginalTerms(
         value=mode * (events + m) / 2 - m + np.log(weight),
         d_h=-peak * k1,
         d_hh=peak * peak * k2,
@@ -121,14 +121,14 @@ def _by_frailty(events: Array, total: Array, mode: Array, theta: float) -> LawTe
     )
 
 
-def _by_log_frailty(events: Array, total: Array, mode: Array, theta: float) -> LawTerms:
+def _by_log_frailty(events: Array, total: Array, mode: Array, theta: float) -> MarginalTerms:
     """Differentiate the normal density, which takes the cumulants of log u."""
     peak = np.exp(mode)
     m = total * peak
     weight, g, gg, x, xx, xxx, xxxx, gx, gxx = _moments(m, theta, of_growth=False)
     mean, (k2, k3, k4) = mode + x, _cumulants(x, xx, xxx, xxxx)
     excess, square = k2 - theta, theta * theta
-    return LawTerms(
+    return MarginalTerms(
         value=mode * (events - mode / (2 * theta)) - m + np.log(weight),
         d_h=-peak * (1 + g),
         d_hh=peak * peak * (gg - g * g),

@@ -14,9 +14,9 @@ from scipy import special
 from ...arrays import Array
 from ...effects import GammaEffects
 from ...segments import Segments
-from .distribution import LawTerms
+from .distribution import MarginalTerms
 from .stable_logs import log_moments, prior_log_quantile
-from .transform import TransformLaw
+from .transform import TransformDistribution
 
 # At theta = 0 the score is about T, which can overflow. Any search treats this as infinite.
 _LOG_MOST_SCORE = 230.0
@@ -69,7 +69,7 @@ def _log_sum(events: Array, log_total: Array, theta: float) -> Array:
     return out
 
 
-class PositiveStable(TransformLaw):
+class PositiveStable(TransformDistribution):
     """u has the Laplace transform exp(-s**(1 - theta)), and no finite mean."""
 
     title = "positive stable"
@@ -79,9 +79,9 @@ class PositiveStable(TransformLaw):
     density = None
 
     @np.errstate(all="ignore")
-    def terms(self, events: Array, total: Array, theta: float) -> LawTerms:
+    def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
         if not 0 <= theta < self.upper:
-            return LawTerms.undefined(len(total))
+            return MarginalTerms.undefined(len(total))
         a, y, power = 1 - theta, np.log(total), total ** (1 - theta)
         log_sum, first, second, mean, variance, drift = _log_sum(events, y, float(theta))
         odds = np.log(theta) + log_sum
@@ -105,17 +105,17 @@ class PositiveStable(TransformLaw):
         # A cluster that was never at risk adds nothing. Its infinite moments would be
         # multiplied by zero, so it gets those of u = 1.
         out[:, (total == 0) & (events == 0)] = [[0], [-1], [0], [0], [0], [0]]
-        return LawTerms(*out)
+        return MarginalTerms(*out)
 
     def frailty_moments(self, events: Array, total: Array, theta: float) -> tuple[Array, Array]:
         mean, variance = super().frailty_moments(events, total, theta)
         unseen = (total == 0) & (theta > 0)
         return np.where(unseen, np.inf, mean), np.where(unseen, np.inf, variance)
 
-    def outlive(
+    def marginal_cumhaz(
         self, events: Array, total: Array, theta: float, further: Array
     ) -> tuple[Array, Array]:
-        cumhaz, mean = super().outlive(events, total, theta, further)
+        cumhaz, mean = super().marginal_cumhaz(events, total, theta, further)
         unseen = (total == 0) & (theta > 0)
         # At time zero the mean is infinite, and the hazard's limit depends on the baseline.
         mean[unseen & (further == 0)] = np.nan

@@ -7,13 +7,13 @@ from scipy import optimize, special
 
 from ...arrays import Array
 from ...segments import Segments
-from .transform import TransformLaw
+from .transform import TransformDistribution
 
 _STEP = 0.35
 _CELLS_AT_ONCE = 1 << 16
 
 
-def log_moments(law: TransformLaw, events: Array, total: Array, theta: float) -> Array:
+def log_moments(law: TransformDistribution, events: Array, total: Array, theta: float) -> Array:
     """Return the posterior mean and variance of log u, from the Laplace transform L.
 
     Over v = log s, exp(-s) - L(s) integrates to the mean of log u, and -2 (v + Euler's constant)
@@ -32,7 +32,7 @@ def log_moments(law: TransformLaw, events: Array, total: Array, theta: float) ->
         v, own = nodes.repeat(low[some]) + _STEP * nodes.rank, nodes.owner + some.start
         with np.errstate(over="ignore"):
             s = np.exp(v)
-            cumhaz = law.outlive(events[own], total[own], theta, s / mean[own])[0]
+            cumhaz = law.marginal_cumhaz(events[own], total[own], theta, s / mean[own])[0]
         gap = _STEP * (np.expm1(-s) - np.expm1(-cumhaz))
         first, second = nodes.sum(gap), -2 * nodes.sum(gap * (v + np.euler_gamma))
         out[:, some] = np.log(mean[some]) + first, np.maximum(second - first * first, 0)

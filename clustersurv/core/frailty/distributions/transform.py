@@ -8,20 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, few_at_a_time
-from ...effects import ConditionalCurve, Effects, GridEffects
+from ...arrays import Array, chunks
+from ...effects import ConditionalCurve, EffectDistribution, GridEffects
 from ...segments import Segments
 from ..quadrature import FOR_POSTERIOR, find_grids
-from .distribution import FrailtyLaw
+from .distribution import FrailtyDistribution
 
 _TERMS_AT_ONCE = 1 << 16
 _GRIDS_AT_ONCE = 1 << 11
 
 
-class TransformLaw(FrailtyLaw):
+class TransformDistribution(FrailtyDistribution):
     """Curves and the moments of u come from ``terms``; the law of log u comes from a grid."""
 
-    def posterior(self, events: Array, total: Array, theta: float) -> Effects:
+    def posterior(self, events: Array, total: Array, theta: float) -> EffectDistribution:
         return TransformEffects(self, events, total, float(theta))
 
     def frailty_moments(self, events: Array, total: Array, theta: float) -> tuple[Array, Array]:
@@ -30,7 +30,7 @@ class TransformLaw(FrailtyLaw):
         return -terms.d_h, terms.d_hh
 
     @np.errstate(all="ignore")
-    def outlive(
+    def marginal_cumhaz(
         self, events: Array, total: Array, theta: float, further: Array
     ) -> tuple[Array, Array]:
         """Return minus the log chance of outliving a ``further`` hazard, and the mean u after."""
@@ -62,7 +62,7 @@ class TransformLaw(FrailtyLaw):
         )
 
     def _grids(self, events: Array, total: Array, theta: float) -> Iterator[GridEffects]:
-        for some in few_at_a_time(len(events), 1, _GRIDS_AT_ONCE):
+        for some in chunks(len(events), 1, _GRIDS_AT_ONCE):
             yield self._grid(events[some], total[some], np.sqrt(theta))
 
     @np.errstate(all="ignore")
@@ -89,13 +89,13 @@ class TransformLaw(FrailtyLaw):
 
 
 @dataclass(frozen=True)
-class TransformEffects(Effects):
+class TransformEffects(EffectDistribution):
     """exp(w) has a frailty distribution, weighted by the likelihood of a cluster's events.
 
     Its Laplace transform at s is exp(f(d, H + s) - f(d, H)), which gives curves exactly.
     """
 
-    law: TransformLaw
+    law: TransformDistribution
     events: Array
     total: Array
     theta: float
@@ -103,7 +103,7 @@ class TransformEffects(Effects):
     def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
         cumhaz, hazard = curve(np.arange(len(clusters)), np.zeros(len(clusters)))
         events, total = self.events[clusters], self.total[clusters]
-        averaged, mean = self.law.outlive(events, total, self.theta, cumhaz)
+        averaged, mean = self.law.marginal_cumhaz(events, total, self.theta, cumhaz)
         return averaged, hazard * mean
 
     @cached_property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
-from ...risk_sets import widened
+from ...risk_sets import tie_upper_limit
 from .baseline import KnottedBaseline, LogTerm, Moments, TermFunction
 
 
@@ -16,7 +16,7 @@ class Piecewise(KnottedBaseline):
 
     def piece(self, times: Array) -> Array:
         """Number the piece of each time. One that ties with a knot is in the piece ending there."""
-        return np.searchsorted(widened(self.knots), times)
+        return np.searchsorted(tie_upper_limit(self.knots), times)
 
     def log_hazard(self, times: Array) -> TermFunction:
         inside = (self.piece(times) == np.arange(1, len(self.knots) + 1)[:, None]).astype(float)

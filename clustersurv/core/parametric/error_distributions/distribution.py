@@ -28,7 +28,7 @@ def moved(z: Array, function: Smooth) -> Array:
     return out
 
 
-class ErrorLaw(ABC):
+class ErrorDistribution(ABC):
     """A log-concave density on the whole line."""
 
     mean: float

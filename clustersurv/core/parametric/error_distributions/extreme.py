@@ -8,10 +8,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...special import log_failure, log_failure_of_log
-from .distribution import ErrorLaw, Smooth, moved
+from .distribution import ErrorDistribution, Smooth, moved
 
 
-class ExtremeValue(ErrorLaw):
+class ExtremeValue(ErrorDistribution):
     """S(z) = exp(-exp(z))."""
 
     mean = -np.euler_gamma

@@ -7,10 +7,10 @@ from scipy import special
 
 from ...arrays import Array
 from ...special import log_failure
-from .distribution import ErrorLaw, Smooth, moved
+from .distribution import ErrorDistribution, Smooth, moved
 
 
-class Logistic(ErrorLaw):
+class Logistic(ErrorDistribution):
     """S(z) = 1 / (1 + exp(z))."""
 
     mean = 0.0

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, legendre_rule
-from .distribution import ErrorLaw, Smooth, moved
+from .distribution import ErrorDistribution, Smooth, moved
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _NODES, _WEIGHTS = legendre_rule(8)
 _FAR = 10.0
 
 
-class Normal(ErrorLaw):
+class Normal(ErrorDistribution):
     """The standard normal law."""
 
     mean = 0.0
