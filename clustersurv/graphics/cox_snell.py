@@ -15,13 +15,13 @@ from ..core.nonparametric.product_limit import ProductLimit
 from ..core.nonparametric.turnbull import maximise_masses
 from ..core.risk_sets import tie_upper_limit
 from ..core.rows import Rows
+from ..drawing import canvas
+from ..drawing.curves import shade_cells
 from ..exceptions import DataError, warn
 from ..formula.columns.table import Table
 from ..formula.columns.values import as_codes
 from ..formula.new_data import NewData
 from ..formula.sample import Sample
-from . import canvas
-from .cells import shade_cells
 
 
 def _cumhaz(fit: Any, times: Array) -> Array:

@@ -10,10 +10,12 @@ from scipy import special
 
 from ..base.requirements import check_choice
 from ..core.arrays import Array
+from ..drawing import canvas
+from ..drawing.curves import Outline
 from ..exceptions import BiasWarning, DataError, warn
+from ..nonparametric.curve import curve_outlines
 from ..nonparametric.kaplan_meier import KaplanMeier
 from ..nonparametric.turnbull import Turnbull
-from . import canvas
 
 _Scale = tuple[Callable[[Array], Array], str]
 
@@ -25,7 +27,7 @@ _LOG_LOG: _Scale = (lambda s: np.log(-np.log(s))), r"$\log(-\log\,S)$"
 _PROBIT: _Scale = (lambda s: -special.ndtri(s)), r"$\Phi^{-1}(1 - S)$"
 _LOGIT: _Scale = (lambda s: -special.logit(s)), r"$\log((1 - S)\,/\,S)$"
 
-_PAPERS = {
+_SCALES = {
     "exponential": ("Exponential", _TIME, _LOG),
     "pareto": ("Pareto", _LOG_TIME, _LOG),
     "weibull": ("Weibull", _LOG_TIME, _LOG_LOG),
@@ -39,21 +41,17 @@ _PAPERS = {
 _MARKERS = "os^Dv"
 
 
-def _level_stretches(curve: KaplanMeier | Turnbull, number: int) -> tuple[Array, Array]:
-    """Return the middle and height of each level stretch that lies strictly between 0 and 1."""
-    if isinstance(curve, Turnbull):
-        cells = curve._fits[number]
-        starts, stops, levels = cells.right[:-1], cells.left[1:], cells.levels[1:-1]
-    else:
-        own = curve._fit.sets.strata == number
-        starts, levels = curve._fit.sets.times[own], curve._fit.survival[own]
-        stops = np.append(starts, curve._sample.ends[number])[1:]
-    times = (starts + stops) / 2
+def _midpoints(outline: Outline) -> tuple[Array, Array]:
+    """Return the midpoint and value of each interval on which S is constant and in (0, 1)."""
+    time, survival = outline["time"], outline["survival"]
+    # Each interval runs from the first point with a new value to the next point.
+    first = np.flatnonzero(np.diff(survival[:-1], prepend=np.nan) != 0)
+    times, levels = (time[first] + time[first + 1]) / 2, survival[first]
     shown = (levels > 0) & (levels < 1) & (times > 0)
     return times[shown], levels[shown]
 
 
-def _guide(x: Array, y: Array, origin: float | None) -> tuple[Array, Array]:
+def _least_squares_line(x: Array, y: Array, origin: float | None) -> tuple[Array, Array]:
     """Return the ends of the least-squares line, which passes through (origin, 0) if given."""
     x0, y0 = (x.mean(), y.mean()) if origin is None else (origin, 0.0)
     ends = np.array([x[0] if origin is None else origin, x[-1]])
@@ -101,10 +99,10 @@ def plot_distribution(
             "plot_distribution takes the result of turnbull or kaplan_meier, not "
             f"{type(curve).__name__}. To check a fitted model, use plot_cox_snell."
         )
-    check_choice("dist", dist, _PAPERS)
-    title, (across, prefix), vertical = _PAPERS[dist]
-    sample, (up, ylabel) = curve._sample, vertical
-    points = [_level_stretches(curve, number) for number in range(sample.count)]
+    check_choice("dist", dist, _SCALES)
+    title, (x_scale, prefix), vertical = _SCALES[dist]
+    (sample, outlines), (y_scale, ylabel) = curve_outlines(curve), vertical
+    points = [_midpoints(outline) for outline in outlines]
     if not any(len(times) for times, _ in points):
         raise DataError(
             "There is nothing to plot: no curve has a known value strictly between 0 and 1. "
@@ -118,15 +116,15 @@ def plot_distribution(
             BiasWarning,
         )
     figure, ax = canvas.axes(ax)
-    drawn = sum(line.get_gid() == "curve" for line in ax.lines)
+    drawn = len(canvas.curves_on(ax))
     marks = []
     for number, (times, levels) in enumerate(points):
-        x, y, look = across(times), up(levels), canvas.style(drawn + number)
+        x, y, look = x_scale(times), y_scale(levels), canvas.style(drawn + number)
         marker, size = _MARKERS[(drawn + number) % len(_MARKERS)], 4.5 if len(x) < 100 else 2.0
         marks += ax.plot(x, y, marker, color=look["color"], markersize=size, gid="curve")
         if len(x) > 1:
             origin = sample.origins[number] if dist == "exponential" else None
-            ax.plot(*_guide(x, y, origin), linewidth=1.0, **look)
+            ax.plot(*_least_squares_line(x, y, origin), linewidth=1.0, **look)
     if sample.labels is not None:
         canvas.legend(ax, marks, list(sample.labels), tuple(sample.labels.names), loc="best")
     xlabel = canvas.time_label(sample, log=bool(prefix)).replace("Log ", prefix, bool(prefix))

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..base.requirements import check_choice
 from ..base.results.likelihood_tests import unwrapped
+from ..drawing import canvas
 from ..inference.comparison import Comparison, compare
-from . import canvas
 
 _ENDS = ["estimate", "lower", "upper"]
 _LOOKS = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}

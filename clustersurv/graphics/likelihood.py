@@ -11,7 +11,7 @@ from ..base.requirements import check_share
 from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array
 from ..core.optimise.profile import Profile
-from . import canvas
+from ..drawing import canvas
 
 _CUTOFFS = {1: (0.1465, 0.05), 2: (0.75, 0.25, 0.01)}
 _POINTS, _RAYS, _RINGS = 81, 72, 8

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..drawing import canvas
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
 from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
-from . import canvas
 
 # An arrowhead that points up and to the right.
 _DIAGONAL = [(1, 1), (-1, -0.1), (-0.1, -1), (1, 1)]
@@ -135,7 +135,7 @@ def plot_pairs(
         axis.set_label_text(f"{canvas.time_label(sample)}, {canvas.plain(name)}")
         if log:
             canvas.label_log_axis(axis)
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0}
     tight = {"fontsize": "small", "handletextpad": 0.1, "columnspacing": 0.8}
-    canvas.legend(ax, handles, labels, ncol=2 if max(map(len, labels)) < 33 else 1, **above | tight)
+    columns = 2 if max(map(len, labels)) < 33 else 1
+    canvas.legend(ax, handles, labels, ncol=columns, **canvas.ABOVE | tight)
     return figure

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..base.requirements import check_choice, check_share
 from ..core.arrays import Array
-from ..planning.trials import Plan
+from ..drawing import canvas
 from ..planning.trials.caveats import is_small
 from ..planning.trials.large_sample import LargeSample
+from ..planning.trials.plan import Plan, large_sample
 from ..planning.trials.trial import MOST_RATIO
-from . import canvas
 
 _UNITS = {"paired": "Pairs", "matched": "Matched sets", "cluster": "Clusters in both arms"}
 _FAINT = 0.3
@@ -77,7 +77,8 @@ def plot_power(
     figure, ax = canvas.axes(ax)
     handles = []
     for number, (plan, mark) in enumerate(zip(named.values(), marks, strict=True)):
-        look, (power, small) = canvas.style(number), _curve(plan, x, by_size)
+        look = canvas.style(number)
+        power, small = _curve(large_sample(plan), plan.n_clusters, x, by_size)
         joined = np.convolve(small, [1, 1, 1])[1:-1] > 0  # one point more, to meet the full line
         ax.plot(x, np.where(joined, power, np.nan), alpha=_FAINT, **look)
         handles += ax.plot(x, np.where(small, np.nan, power), **look)
@@ -88,7 +89,7 @@ def plot_power(
     ax.set_ylim(0, 1.02)
     ax.set_ylabel("Power")
     if by_size:
-        units = {_UNITS[plan._limit.trial.design] for plan in named.values()}
+        units = {_UNITS[large_sample(plan).trial.design] for plan in named.values()}
         ax.set_xlim(0, x[-1])
         ax.set_xlabel(units.pop() if len(units) == 1 else "Clusters")
     else:
@@ -113,12 +114,12 @@ def _ratios(marks: Array) -> Array:
     return np.clip(ratios, 1 / MOST_RATIO, MOST_RATIO)
 
 
-def _curve(plan: Plan, x: Array, by_size: bool) -> tuple[Array, Array]:
+def _curve(limit: LargeSample, n_clusters: int, x: Array, by_size: bool) -> tuple[Array, Array]:
     """Return the power at each x, and whether the trial is too small there for the formula."""
     if by_size:
-        return plan._limit.power(x), is_small(plan._limit, x)
-    limits = [LargeSample(replace(plan._limit.trial, hazard_ratio=float(ratio))) for ratio in x]
-    return (
-        np.array([limit.power(plan.n_clusters) for limit in limits]),
-        np.array([is_small(limit, plan.n_clusters) for limit in limits]),
+        return limit.power(x), is_small(limit, x)
+    limits = [LargeSample(replace(limit.trial, hazard_ratio=float(ratio))) for ratio in x]
+    power, small = zip(
+        *((own.power(n_clusters), is_small(own, n_clusters)) for own in limits), strict=True
     )
+    return np.array(power), np.array(small)

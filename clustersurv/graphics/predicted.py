@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
 from ..models.cox.results import CoxResults
-from . import canvas
 
 _POINTS = 201
 _MOST_NAMING_COLUMNS = 4

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.results.likelihood_tests import unwrapped
+from ..drawing import canvas
 from ..models.frailty.results import FrailtyResults
-from . import canvas
 
 _MOST_NAMED = 50
 

@@ -14,8 +14,8 @@ from ..base.requirements import check_alpha, check_choice
 from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array, inverse
 from ..core.segments import sum_by
+from ..drawing import canvas
 from ..formula.columns.table import listing
-from . import canvas
 
 _SCALES = {"km": "Kaplan-Meier", "rank": "rank", "log": "log"}
 

@@ -1,9 +1,8 @@
-"""What estimated survival curves share: look-up, the summary, and the way to their plots."""
+"""The base class of estimated survival curves: evaluation, the summary and the plot."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from ..base.report import Grid, Report, Summarised
 from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.risk_sets import tie_upper_limit
+from ..drawing.canvas import time_label
+from ..drawing.curves import draw_survival
 from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
 
@@ -144,9 +145,23 @@ class Curve(Summarised):
     def _limit_names(self) -> tuple[str, str]:
         return f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"
 
-    @staticmethod
-    def _plots() -> ModuleType:
-        # Imported late, because the plots are a layer above the curves.
-        from ..graphics import curves
 
-        return curves
+def curve_outlines(curve: Curve) -> tuple[CurveSample, list[dict[str, Array]]]:
+    """Return a curve's sample and each group's outline, which is all that ``graphics`` reads."""
+    return curve._sample, [curve._outline(number) for number in range(curve._sample.count)]
+
+
+def plot_curve(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any) -> Any:
+    """Draw survival from right-censored rows, with the options of ``graphics.plot_survival``."""
+    times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
+    sample, outlines = curve_outlines(curve)
+    marks = []
+    for number in range(sample.count if censored else 0):
+        ticks = sample.censoring_times(number)
+        ticks = ticks[ticks <= curve._known_until[number]]
+        marks.append((ticks, curve._survival(ticks, np.full(len(ticks), number))))
+    recurrent = sample.follow_up.is_recurrent
+    ylabel = "Survival, counting every event" if recurrent else "Survival probability"
+    counts = sample.at_risk if times is not None or at_risk else None
+    options: dict[str, Any] = {"bands": bands, "censored": marks, "at_risk": counts, "times": times}
+    return draw_survival(ax, outlines, sample.labels, time_label(sample), ylabel, **options)

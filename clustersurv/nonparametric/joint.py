@@ -17,6 +17,8 @@ from ..core.arrays import Array
 from ..core.nonparametric.joint_survival import JointEstimator, pairs_at_risk
 from ..core.risk_sets import rank_times
 from ..core.segments import unsort
+from ..drawing.canvas import plain, time_label
+from ..drawing.joint import draw_joint_survival
 from ..exceptions import BiasWarning, DataError, FormulaError, warn
 from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
@@ -206,10 +208,10 @@ class JointSurvival(Summarised):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        # Imported late, because the plots are a layer above the curves.
-        from ..graphics.joint import plot_joint_survival
-
-        return plot_joint_survival(self, ax=ax, levels=levels, colorbar=colorbar)
+        names = [m if isinstance(m, str) else f"member {m}" for m in self.members]
+        labels = [f"{time_label(self._sample)}, {plain(name)}" for name in names]
+        times = [member.time for member in self._sample.rows.members()]
+        return draw_joint_survival(ax, self.survival, times, labels, levels, colorbar)
 
     def summary(self) -> Report:
         """Return the summary that printing shows.

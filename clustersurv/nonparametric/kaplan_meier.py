@@ -16,7 +16,7 @@ from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
-from .curve import Curve, count_text
+from .curve import Curve, count_text, plot_curve
 from .curve_sample import START_LATER, CurveSample
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
@@ -188,8 +188,7 @@ class KaplanMeier(Curve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        plots = self._plots()
-        return plots.plot_survival(self, ax=ax, bands=bands, censored=censored, at_risk=at_risk)
+        return plot_curve(self, ax, bands, censored, at_risk)
 
     def _outline(self, curve: int) -> dict[str, Array]:
         fit, sample = self._fit, self._sample

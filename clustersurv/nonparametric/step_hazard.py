@@ -11,6 +11,8 @@ from ..base.requirements import check_alpha
 from ..base.results.predictions import read_breaks
 from ..core.arrays import Array
 from ..core.nonparametric.step_rates import at_event_times, between_breaks
+from ..drawing.canvas import time_label
+from ..drawing.curves import draw_hazard
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
@@ -103,7 +105,9 @@ class StepHazard(Curve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        return self._plots().draw_hazard(self, ax, bands)
+        sample, start = self._sample, self._sample.origins.min()
+        outlines = [self._hazard_outline(curve) for curve in range(sample.count)]
+        return draw_hazard(ax, outlines, sample.labels, time_label(sample), bands, start)
 
     def _outline(self, curve: int) -> dict[str, Array]:
         span = np.linspace(self._sample.origins[curve], self._known_until[curve], _OUTLINE_POINTS)

@@ -12,10 +12,12 @@ from ..base.report import Grid, number
 from ..core.arrays import Array
 from ..core.nonparametric.turnbull import MAXITER, maximise_masses
 from ..core.segments import group_rows
+from ..drawing.canvas import time_label
+from ..drawing.curves import draw_survival
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
-from .curve import Curve, count_text
+from .curve import Curve, count_text, curve_outlines
 from .curve_sample import CurveSample
 
 # Masses are found to about 1e-9, so a level this near to a half is taken to be a half.
@@ -98,7 +100,8 @@ class Turnbull(Curve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        return self._plots().plot_survival(self, ax=ax)
+        sample, outlines = curve_outlines(self)
+        return draw_survival(ax, outlines, sample.labels, time_label(sample), cells=self._fits)
 
     def _outline(self, curve: int) -> dict[str, Array]:
         time, survival = self._fits[curve].outline()

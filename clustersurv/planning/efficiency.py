@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from ..core.arrays import Array, chunks, inverse, legendre_rule, weighted_gram
+from ..core.arrays import Array, chunks, inverse, weighted_gram
 from ..core.segments import Segments
+from .panels import Panels
 
 _CELLS_AT_ONCE = 1 << 18
 
@@ -35,8 +36,8 @@ def exact_variances(
     (exponential), for a line in log time too (Weibull), or for any function of time (Cox).
     """
     end = _log_follow_up(eta, shares, censored) if censored else np.inf
-    log_times, widths = _grid(min(-eta.max(), end) - 36, min(4 - eta.min(), end))
-    widths = widths * -np.expm1(log_times - end)
+    panels = Panels(min(-eta.max(), end) - 36, min(4 - eta.min(), end), points=12)
+    log_times, widths = panels.nodes, panels.weights * -np.expm1(panels.nodes - end)
     cox, moments = np.zeros((len(x), len(x))), np.zeros((3, len(eta)))
     for some in chunks(len(widths), x.size, _CELLS_AT_ONCE):
         y, width = log_times[some], widths[some, None]
@@ -55,14 +56,6 @@ def exact_variances(
 
 def _mean(x: Array, weights: Array, strata: Segments) -> Array:
     return strata.sum(x * weights) / np.maximum(strata.sum(weights), np.finfo(float).tiny)
-
-
-def _grid(low: float, high: float) -> tuple[Array, Array]:
-    nodes, weights = legendre_rule(12)
-    panels = int(np.ceil(high - low))
-    width = (high - low) / panels
-    points = (np.arange(panels)[:, None] + nodes).ravel()
-    return low + width * points, np.tile(width * weights, panels)
 
 
 def _log_follow_up(eta: Array, shares: Array, censored: float) -> float:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
+from ..panels import running_total
 from .outcomes import Outcomes
-from .panels import running_total
 from .trial import Trial
 
 _STEP = 0.4  # of the trapezoid rule in log v

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.special import exp_remainder
+from ..panels import Panels
 from .censoring import PATTERNS
-from .panels import Panels
 from .trial import Trial
 
 

@@ -105,3 +105,8 @@ class Plan(Summarised):
         if trial.analysis == "CoxPH" and trial.theta:
             notes = [f"CoxPH estimates the ratio in the population, here {self.estimand:.3f}."]
         return Report(f"{title} trial", [Grid(facts)], notes)
+
+
+def large_sample(plan: Plan) -> LargeSample:
+    """Return a plan's assumptions and large-sample results, for ``graphics.plot_power``."""
+    return plan._limit

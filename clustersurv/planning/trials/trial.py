@@ -12,8 +12,8 @@ from scipy import optimize
 
 from ...base.requirements import check_choice, check_share
 from ...core.arrays import Array
+from ..panels import Panels
 from .censoring import PATTERNS
-from .panels import Panels
 
 #: Each design's title, and who is treated in it.
 DESIGNS = {

@@ -1,9 +1,9 @@
-"""What every plot shares: matplotlib on demand, axes, colours, and labels kept as text."""
+"""Axes, colours, legends and escaped labels. Matplotlib is imported on first use."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,11 +14,22 @@ from ..formula.columns.values import label_text
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 #: For reference lines and other marks that are not data.
 GREY = "#767676"
-#: The look of the line that the data should follow, or that marks no effect.
+#: The style of the line that the data should follow, or that marks no effect.
 REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
+#: Legend options that put it above the axes.
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0}
 #: More curves than this cannot be told apart on one pair of axes.
 MOST_CURVES = 12
 _DASHES = ("-", "--", "-.", ":")
+
+
+class TimeScale(Protocol):
+    """A sample's name for its time column, and whether dates were converted to days."""
+
+    @property
+    def time_name(self) -> str: ...
+    @property
+    def in_days(self) -> bool: ...
 
 
 def pyplot() -> Any:
@@ -40,7 +51,7 @@ def axes(ax: Any = None, size: tuple[float, float] = (6.0, 4.0)) -> tuple[Any, A
         ax.spines[["top", "right"]].set_visible(False)
     elif not isinstance(ax, plt.Axes):
         raise TypeError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}.")
-    # The second step leads from a subfigure to the figure that can be saved.
+    # If the axes are in a subfigure, its own `figure` is the one that can be saved.
     return ax.figure.figure, ax
 
 
@@ -49,13 +60,18 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLORS[number % len(COLORS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
+def curves_on(ax: Any) -> list[Any]:
+    """Return the curves already drawn on these axes, so that new ones get other colours."""
+    return [line for line in ax.lines if line.get_gid() == "curve"]
+
+
 def plain(label: Any) -> str:
     """Write a user's label so that matplotlib shows it as it is, and not as mathematics."""
     text = label_text(label)
     return latex_text(text) if pyplot().rcParams["text.usetex"] else text.replace("$", r"\$")
 
 
-def time_label(sample: Any, log: bool = False) -> str:
+def time_label(sample: TimeScale, log: bool = False) -> str:
     """Name the time axis after a sample's response."""
     name = plain(sample.time_name)
     if name.startswith("Interval("):

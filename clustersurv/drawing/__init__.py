@@ -1,0 +1,1 @@
+"""Drawing from arrays and labels, for the ``plot`` methods of curves and for ``graphics``."""
