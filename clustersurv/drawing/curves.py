@@ -32,11 +32,11 @@ def draw_curves(
     earlier = [line for line in drawn if not line.get_label().startswith("_child")]
     lines = []
     for number, outline in enumerate(outlines, start=len(drawn)):
-        look = canvas.style(number)
-        lines += ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **look)
+        style = canvas.style(number)
+        lines += ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **style)
         if bands and "lower" in outline:
             limits = outline["lower"], outline["upper"]
-            ax.fill_between(outline["time"], *limits, color=look["color"], alpha=0.15, linewidth=0)
+            ax.fill_between(outline["time"], *limits, color=style["color"], alpha=0.15, linewidth=0)
     if labels is not None:
         for line, label in zip(lines, labels, strict=True):
             line.set_label(canvas.plain(label))

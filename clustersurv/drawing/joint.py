@@ -62,8 +62,8 @@ def draw_joint_survival(
     )
     bands = np.where(np.isnan(values), np.nan, np.digitize(values, bounds[1:-1]))
     sides = np.concatenate([_borders(bands, s, t), _borders(bands.T, t, s)[..., ::-1]])
-    look: dict[str, Any] = {"colors": "white", "linewidths": 0.6, "capstyle": "projecting"}
-    ax.add_collection(collections.LineCollection(list(sides), **look))
+    style: dict[str, Any] = {"colors": "white", "linewidths": 0.6, "capstyle": "projecting"}
+    ax.add_collection(collections.LineCollection(list(sides), **style))
     ax.set(xlim=(0, s[-1]), ylim=(0, t[-1]), xlabel=labels[0], ylabel=labels[1])
     if colorbar:
         key = ax.figure.colorbar(mesh, ax=ax, spacing="proportional", format="%g")

@@ -71,8 +71,8 @@ def plot_distribution(
         Q(1 - S)            "normal"        "lognormal"      "gamma" (roughly)
         log((1 - S) / S)    "logistic"      "loglogistic"
 
-    A point marks the middle of each stretch on which the curve is known and level. The lines are
-    least-squares guides for the eye, not estimates; the exponential's starts where the curve does.
+    A point marks the middle of each interval on which the curve is known and constant. The
+    least-squares lines are not estimates; the exponential's starts where the curve does.
 
     Parameters
     ----------
@@ -119,12 +119,12 @@ def plot_distribution(
     drawn = len(canvas.curves_on(ax))
     marks = []
     for number, (times, levels) in enumerate(points):
-        x, y, look = x_scale(times), y_scale(levels), canvas.style(drawn + number)
+        x, y, style = x_scale(times), y_scale(levels), canvas.style(drawn + number)
         marker, size = _MARKERS[(drawn + number) % len(_MARKERS)], 4.5 if len(x) < 100 else 2.0
-        marks += ax.plot(x, y, marker, color=look["color"], markersize=size, gid="curve")
+        marks += ax.plot(x, y, marker, color=style["color"], markersize=size, gid="curve")
         if len(x) > 1:
             origin = sample.origins[number] if dist == "exponential" else None
-            ax.plot(*_least_squares_line(x, y, origin), linewidth=1.0, **look)
+            ax.plot(*_least_squares_line(x, y, origin), linewidth=1.0, **style)
     if sample.labels is not None:
         canvas.legend(ax, marks, list(sample.labels), tuple(sample.labels.names), loc="best")
     xlabel = canvas.time_label(sample, log=bool(prefix)).replace("Log ", prefix, bool(prefix))

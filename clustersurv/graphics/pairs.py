@@ -41,10 +41,10 @@ def _pairs(sample: Sample) -> Array:
         )
     counts = np.zeros((2, len(clusters)), np.intp)
     np.add.at(counts, (rows.extras["group"], rows.groups), 1)
-    crowded, complete = (counts > 1).any(axis=0), counts.all(axis=0)
-    if crowded.any():
+    duplicated, complete = (counts > 1).any(axis=0), counts.all(axis=0)
+    if duplicated.any():
         raise DataError(
-            f"`{sample.cluster_name}` {listing(clusters[crowded])} has several rows with one "
+            f"`{sample.cluster_name}` {listing(clusters[duplicated])} has several rows with one "
             f"value of `{term}`. Use a term that differs within each pair, or `subset=`."
         )
     if not complete.any():
@@ -103,7 +103,7 @@ def plot_pairs(
         formula, data, namespace, subset=subset, missing=missing, terms_as_groups=True
     )
     pairs = _pairs(sample)
-    times, seen = sample.rows.time[pairs], sample.rows.status[pairs]
+    times, events = sample.rows.time[pairs], sample.rows.status[pairs]
     if log and not times.all():
         raise DataError("A time of zero has no place on logarithmic axes. Use `log=False`.")
     members = sample.labels["group"]
@@ -114,7 +114,7 @@ def plot_pairs(
         ((True, False), "^", f"Censored: {names[1]}"),
         ((False, False), _DIAGONAL, "Both censored"),
     ]
-    cells, counts = np.unique(np.vstack([times, seen]), axis=1, return_counts=True)
+    cells, counts = np.unique(np.vstack([times, events]), axis=1, return_counts=True)
     unit = min(28.0, 600 / counts.max(), 6000 / len(counts) + 2)
     figure, ax = canvas.axes(ax, (4.8, 5.1))
     handles, labels = [], []

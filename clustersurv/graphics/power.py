@@ -33,7 +33,7 @@ def plot_power(
     plans : result of ``planning.power`` or ``planning.sample_size``, or a dict of them
         The keys of a dict label the curves.
     against : {"n_clusters", "hazard_ratio"}
-        What varies. The rest of each plan is held, including its ``censored`` or ``control_risk``.
+        What varies. The rest of each plan is fixed, including its ``censored`` or ``control_risk``.
     target : float or None
         The power at which to draw a line.
     ax : matplotlib Axes, optional
@@ -77,13 +77,13 @@ def plot_power(
     figure, ax = canvas.axes(ax)
     handles = []
     for number, (plan, mark) in enumerate(zip(named.values(), marks, strict=True)):
-        look = canvas.style(number)
+        style = canvas.style(number)
         power, small = _curve(large_sample(plan), plan.n_clusters, x, by_size)
         joined = np.convolve(small, [1, 1, 1])[1:-1] > 0  # one point more, to meet the full line
-        ax.plot(x, np.where(joined, power, np.nan), alpha=_FAINT, **look)
-        handles += ax.plot(x, np.where(small, np.nan, power), **look)
+        ax.plot(x, np.where(joined, power, np.nan), alpha=_FAINT, **style)
+        handles += ax.plot(x, np.where(small, np.nan, power), **style)
         error = 1.96 * plan.power_mcse or None
-        ax.errorbar(mark, plan.power, error, fmt="o", markersize=4.5, color=look["color"])
+        ax.errorbar(mark, plan.power, error, fmt="o", markersize=4.5, color=style["color"])
     if target is not None:
         ax.axhline(target, **canvas.REFERENCE)
     ax.set_ylim(0, 1.02)

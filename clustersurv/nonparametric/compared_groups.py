@@ -1,27 +1,21 @@
-"""What the tests between groups share: their input, its checks and their table."""
+"""The input, checks and table common to the tests between groups."""
 
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.requirements import (
-    Accepts,
-    check_events,
-    check_sample,
-    has_fractional_weights,
-)
+from ..base.requirements import check_events, check_sample, has_fractional_weights
 from ..core.arrays import Array
 from ..core.segments import sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
-from ..formula.reading import read_formula
 from ..formula.sample import Sample
+from .curve_sample import ACCEPTS
 from .follow_up import seems_recurrent
 
 _MOST_GROUPS = 1000
@@ -29,7 +23,7 @@ _MOST_CELLS = 50_000_000
 
 
 class GroupTest(HypothesisTest):
-    """A test between groups, printed with its ``notes`` on dropped rows and on doubts."""
+    """A test between groups, printed with its ``notes`` on dropped rows and warnings."""
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *(textwrap.fill(note, 80) for note in self.notes)])
@@ -38,19 +32,8 @@ class GroupTest(HypothesisTest):
 class ComparedGroups:
     """Right-censored rows in two or more groups."""
 
-    def __init__(
-        self, who: str, formula: str, data: Any, namespace: Mapping[str, Any], **options: Any
-    ) -> None:
-        sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
-        accepts = Accepts(
-            cluster_role="robust",
-            weights="row",
-            entry=True,
-            strata=True,
-            offset=False,
-            zero_time=True,
-        )
-        check_sample(sample, accepts, who)
+    def __init__(self, sample: Sample, who: str) -> None:
+        check_sample(sample, ACCEPTS, who)
         check_events(sample)
         _check_groups(sample, who)
         self.sample, self.rows = sample, sample.rows
@@ -73,7 +56,7 @@ class ComparedGroups:
         self.notes.append(message)
         warn(message, category)
 
-    def noted(self, test: HypothesisTest) -> HypothesisTest:
+    def with_notes(self, test: HypothesisTest) -> HypothesisTest:
         """Add the notes to the finished test."""
         return GroupTest(*test, **vars(test), notes=self.notes)
 
@@ -88,7 +71,7 @@ class ComparedGroups:
             counts = {name: values.astype(np.int64) for name, values in counts.items()}
         return pd.DataFrame(counts | columns, index=self.labels)
 
-    def square(self, matrix: Array) -> pd.DataFrame:
+    def by_group(self, matrix: Array) -> pd.DataFrame:
         """Label a matrix that has a row and a column per group."""
         return pd.DataFrame(matrix, index=self.labels, columns=self.labels)
 
@@ -104,7 +87,7 @@ class ComparedGroups:
         return np.bincount(cells % self.count)
 
     def describe_sandwich(self) -> str:
-        """Say what a robust variance rests on, with a warning if that is too little."""
+        """Describe the independent units of a robust variance, and warn if they are too few."""
         count, fewest = int(self.rows.clusters.max()) + 1, self.clusters_by_group().min()
         units = "rows" if self.rows.groups is None else f"clusters of {self.sample.cluster_name}"
         if count < 2:
@@ -116,6 +99,14 @@ class ComparedGroups:
                 BiasWarning,
             )
         return f"robust over {count} {units}"
+
+    def refuse_robust(self, test: str, instead: str) -> None:
+        """Raise if the data need a robust variance, which ``test`` does not have."""
+        if self.robust:
+            raise FormulaError(
+                f"test={test!r} has no robust form, which a bar or fractional weights call for. "
+                f"Use test={instead!r}."
+            )
 
     def check_df(self, df: int) -> None:
         """Warn if some contrast between the groups could not be tested."""

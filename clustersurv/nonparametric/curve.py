@@ -42,7 +42,7 @@ class Curve(Summarised):
 
     @abstractmethod
     def _survival(self, times: Array, curves: Array) -> Array:
-        """Evaluate each curve at its time, as if it stayed level after its end."""
+        """Evaluate each curve at its time, taking it to be constant after its end."""
 
     @abstractmethod
     def _outline(self, curve: int) -> dict[str, Array]:

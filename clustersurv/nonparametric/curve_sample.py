@@ -1,7 +1,8 @@
-"""The rows behind a set of curves: their groups, their follow-up and their independent units."""
+"""The data of a set of curves: their groups, their follow-up and their independent units."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,10 +17,11 @@ from ..core.risk_sets import tie_upper_limit
 from ..core.segments import group_rows, sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
+from ..formula.reading import read_formula
 from ..formula.sample import Sample
 from .follow_up import FollowUp, follow_up
 
-_ACCEPTS = Accepts(
+ACCEPTS = Accepts(
     cluster_role="robust", weights="row", entry=True, strata=True, offset=False, zero_time=True
 )
 _FEW_UNITS = 10
@@ -27,6 +29,14 @@ START_LATER = (
     "To start the curve at a later time, drop the rows that end by then and raise the earlier "
     "entry times to it."
 )
+
+
+def read_groups(
+    formula: str, data: Any, namespace: Mapping[str, Any], subset: Any, weights: Any, missing: str
+) -> Sample:
+    """Read a formula whose terms define groups, and not covariates."""
+    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    return read_formula(formula, data, namespace, terms_as_groups=True, **options)
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
@@ -62,7 +72,7 @@ class CurveSample:
                 f"({sample.some_rows(sample.rows.bounded)}). Use turnbull for a curve, or "
                 "ParametricPH or ParametricAFT for a model."
             )
-        check_sample(sample, replace(_ACCEPTS, intervals=intervals), who)
+        check_sample(sample, replace(ACCEPTS, intervals=intervals), who)
         check_events(sample)
         self.codes, self.labels = _groups(sample)
         rows = self.rows = replace(sample.rows, strata=self.codes, extras={})
@@ -111,8 +121,8 @@ class CurveSample:
             )
 
     def _check_gaps(self, entry: Array, time: Array) -> None:
-        # With entries and exits sorted apart, nobody is at risk between an exit and a later
-        # next entry.
+        # With entries and exits sorted separately, the risk set is empty from the kth exit to
+        # the next entry, if that is later.
         entry, time = (values[np.lexsort((values, self.codes))] for values in (entry, time))
         gaps = (entry[1:] > tie_upper_limit(time[:-1])) & (self._by_curve.rank[1:] > 0)
         if gaps.any():
@@ -141,12 +151,12 @@ class CurveSample:
         chosen = self.labels[curves].unique()
         return f"{'group' if len(chosen) == 1 else 'groups'} {listing(chosen)}"
 
-    def errors(self, variance: Array, curves: Array) -> Array:
-        """Take square roots. A lone unit's influence is always zero, which is not precision."""
+    def standard_errors(self, variance: Array, curves: Array) -> Array:
+        """Return standard errors: NaN for a curve with one unit, whose influence is always zero."""
         return np.where(self._lone[curves], np.nan, np.sqrt(variance))
 
-    def cancels(self, variance: Array, independent: Array, curves: Array) -> Array:
-        """Mask the robust variances that are mere rounding beside those of independent rows."""
+    def is_degenerate(self, variance: Array, independent: Array, curves: Array) -> Array:
+        """Mask the robust variances that are zero up to rounding, relative to ``independent``."""
         if self.units is None:
             return np.zeros(len(curves), dtype=bool)
         # Robust variances do not change with the scale of the weights, and the others do.
@@ -165,7 +175,7 @@ class CurveSample:
         return sum_by(self.codes, self.rows.case_weights * values, self.count)
 
     def at_risk(self, time: float) -> Array:
-        """Weigh the rows at risk in each curve. Those followed from zero are at risk at zero."""
+        """Return each curve's weighted number at risk. Rows that enter at zero count at zero."""
         rows = self.rows
         entered = (
             True if rows.entry is None else (tie_upper_limit(rows.entry) < time) | (rows.entry == 0)

@@ -15,6 +15,7 @@ from ..exceptions import DataError, FormulaError
 from ..formula.columns.table import listing
 from ..formula.expressions import caller_namespace
 from .compared_groups import ComparedGroups
+from .curve_sample import read_groups
 
 _NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "ml": "ML", "f": "F"}
 
@@ -49,7 +50,7 @@ def exponential_test(
     shape : float
         A known Weibull shape: times are raised to this power. With ``"f"`` that is the F1 test.
     alpha : float
-        One less the level of the intervals.
+        One minus the coverage of the limits.
 
     Returns
     -------
@@ -72,6 +73,13 @@ def exponential_test(
     of Kay (1976), chapter 2. Prefer the others: it depends on which group comes first, and has
     little power if :math:`\phi > 1`.
 
+    References
+    ----------
+    - Cox, D. R. (1953). Some simple approximate tests for Poisson variates. Biometrika, 40,
+      354-360.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -84,8 +92,8 @@ def exponential_test(
     if not 0 < shape < np.inf:
         raise ValueError(f"shape must be a positive number, not {shape!r}.")
     namespace = caller_namespace(eval_env, reference=1)
-    options = {"subset": subset, "weights": weights, "missing": missing}
-    groups = ComparedGroups("exponential_test", formula, data, namespace, **options)
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    groups = ComparedGroups(sample, "exponential_test")
     test = test or ("wald" if groups.robust else "lr")
     _check_request(groups, test)
     exposures = _exposures(groups, shape)
@@ -105,8 +113,8 @@ def exponential_test(
     lower, upper = np.exp(log_ratio - margin), np.exp(log_ratio + margin)
     if test == "f":
         df = int(2 * events[0]), int(2 * events[1])
-        law = stats.f(*df)
-        lower, upper = ratio / law.isf(alpha / 2), ratio / law.ppf(alpha / 2)
+        null = stats.f(*df)
+        lower, upper = ratio / null.isf(alpha / 2), ratio / null.ppf(alpha / 2)
     table = groups.table(
         exposure=exposure,
         rate=rate,
@@ -115,12 +123,12 @@ def exponential_test(
         upper=np.append(np.nan, upper),
     )
     if test == "f":
-        pvalue = min(2 * law.cdf(ratio[0]), 2 * law.sf(ratio[0]), 1.0)
-        return groups.noted(HypothesisTest(ratio[0], pvalue, df, name, "F", table=table))
+        pvalue = min(2 * null.cdf(ratio[0]), 2 * null.sf(ratio[0]), 1.0)
+        return groups.with_notes(HypothesisTest(ratio[0], pvalue, df, name, "F", table=table))
     if test == "ml":
         z = float((1 - 1 / ratio[0]) / se[0])
         pvalue = 2 * stats.norm.sf(abs(z))
-        return groups.noted(HypothesisTest(z, pvalue, 1, name, "z", table=table, z=z))
+        return groups.with_notes(HypothesisTest(z, pvalue, 1, name, "z", table=table, z=z))
     if test == "lr":
         expected = events.sum() * (exposure / exposure.sum())
         statistic = max(2 * special.kl_div(events, expected).sum(), 0.0)
@@ -128,7 +136,7 @@ def exponential_test(
         statistic = _wald(log_ratio, covariance)
     z_if_two = groups.signed_root(statistic, log_ratio)
     result = HypothesisTest.chi2(statistic, groups.count - 1, name, table=table, **z_if_two)
-    return groups.noted(result)
+    return groups.with_notes(result)
 
 
 def _check_request(groups: ComparedGroups, test: str) -> None:
@@ -137,11 +145,8 @@ def _check_request(groups: ComparedGroups, test: str) -> None:
             "exponential_test cannot take strata. rank_test can, and so can ParametricPH with "
             "baseline='exponential'."
         )
-    if groups.robust and test != "wald":
-        raise FormulaError(
-            f"test={test!r} has no robust form, which a bar or fractional weights call for. Use "
-            "test='wald'."
-        )
+    if test != "wald":
+        groups.refuse_robust(test, instead="wald")
     if test in ("f", "ml") and groups.count > 2:
         raise DataError(
             f"test={test!r} compares two groups, and there are {groups.count}. Use test='lr', or "
@@ -177,11 +182,12 @@ def _sandwich(groups: ComparedGroups, expected: Array) -> Array:
     """Return the robust covariance of the log hazard ratios, given each row's expected events."""
     rows, count = groups.rows, int(groups.rows.clusters.max()) + 1
     terms = np.array([rows.status, expected]) * rows.case_weights / groups.events[groups.codes]
-    baseline = terms[::-1] * (groups.codes == 0)
+    # The first group's rate is in every denominator, so its terms enter with the other sign.
+    reference = terms[::-1] * (groups.codes == 0)
     influence = np.empty((groups.count - 1, count))
     for j in range(1, groups.count):
-        gain, loss = terms * (groups.codes == j) + baseline
-        influence[j - 1] = sum_terms(rows.clusters, gain, loss, count)
+        positive, negative = terms * (groups.codes == j) + reference
+        influence[j - 1] = sum_terms(rows.clusters, positive, negative, count)
     return influence @ influence.T
 
 

@@ -12,9 +12,9 @@ from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.rows import Rows
 from ..core.segments import stable_order, sum_by, unsort
 
-# The share of rows that may break the pattern, through mistakes in the data.
-_EXCEPTIONS = 0.05
-_ENOUGH_ROWS = 20_000
+# The proportion of rows that may overlap or fail to match, through errors in the data.
+_TOLERATED_SHARE = 0.05
+_SUBSAMPLE_ROWS = 20_000
 
 
 class FollowUp(NamedTuple):
@@ -39,7 +39,7 @@ def follow_up(rows: Rows, codes: Array) -> FollowUp:
         before, after = order[:-1], order[1:]
         same = (rows.groups[before] == rows.groups[after]) & (codes[before] == codes[after])
         follows = same & (tie_upper_limit(rows.entry[after]) >= rows.time[before])
-        if follows.sum() >= (1 - _EXCEPTIONS) * same.sum():
+        if follows.sum() >= (1 - _TOLERATED_SHARE) * same.sum():
             again = (follows & rows.status[before]).any()
             # With a gap between most rows, they could also be a child's and a parent's ages.
             joined = follows & (rows.entry[after] <= tie_upper_limit(rows.time[before]))
@@ -49,16 +49,16 @@ def follow_up(rows: Rows, codes: Array) -> FollowUp:
 
 
 def seems_recurrent(rows: Rows) -> bool:
-    """Say whether subjects have several events in a stratum. Some of many clusters will tell."""
-    if rows.entry is not None and rows.groups is not None and len(rows) > _ENOUGH_ROWS:
-        rows = rows.take(np.flatnonzero(rows.groups % (len(rows) // _ENOUGH_ROWS) == 0))
+    """Say whether subjects have several events in a stratum. Large data are subsampled."""
+    if rows.entry is not None and rows.groups is not None and len(rows) > _SUBSAMPLE_ROWS:
+        rows = rows.take(np.flatnonzero(rows.groups % (len(rows) // _SUBSAMPLE_ROWS) == 0))
     return follow_up(rows, rows.stratum_codes).is_recurrent
 
 
 def _by_matching_times(rows: Rows, entry: Array, codes: Array) -> FollowUp:
     """Without subjects, see whether the late rows start just as others end."""
     late = np.flatnonzero(entry > 0)
-    # A look at a few entries spares most data with delayed entry the sorting.
+    # Checking a few entries first avoids the sort for most data with delayed entry.
     some = entry[late[:: len(late) // 6 + 1]]
     if not any(
         ((rows.time <= tie_upper_limit(t)) & (rows.time >= 2 * t - tie_upper_limit(t))).any()
@@ -72,9 +72,9 @@ def _by_matching_times(rows: Rows, entry: Array, codes: Array) -> FollowUp:
     ends, count = cells[: len(rows)], int(cells.max()) + 1
     starts = np.bincount(cells[len(rows) :], minlength=count)
     events, censored = (sum_by(ends, mask, count) for mask in (rows.status, ~rows.status))
-    if np.minimum(starts, events + censored).sum() < (1 - _EXCEPTIONS) * len(late):
+    if np.minimum(starts, events + censored).sum() < (1 - _TOLERATED_SHARE) * len(late):
         return FollowUp()
-    # On a coarse time scale, late entries meet a few other subjects' events by chance.
+    # On a coarse time scale, late entries tie with a few other subjects' events by chance.
     is_coarse = np.count_nonzero(events) < events.sum() / 2
     restarts = np.clip(starts - censored, 0, events).sum()
     return FollowUp(True, bool(restarts >= max(3, is_coarse * events.sum() / 2)))

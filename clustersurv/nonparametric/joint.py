@@ -306,7 +306,7 @@ def joint_survival(
         burke            1 - sum of 1 / (n G(y1, y2)) over the pairs with both events
                          that have y1 <= s or y2 <= t
 
-    G(s, t) = K1(s) K2(t | y1 >= s) is the like estimate for the censoring times. All three are the
+    G(s, t) = K1(s) K2(t | y1 >= s) is the same estimate for the censoring times. All three are the
     empirical survival function if nothing is censored. The last two follow Bennett, *Covariate
     Analysis of Bivariate Survival Data*, chapter 2.
 
@@ -315,12 +315,12 @@ def joint_survival(
     formula : str
         ``time + status ~ 1 | pair``, with a row per member. Use ``subset`` for a group of pairs.
     data, subset, missing, eval_env
-        As in a model's ``from_formula``. A row with a missing value takes its partner with it.
+        As in a model's ``from_formula``. A row with a missing value is dropped with its partner.
     member : str or array_like
         Required: each row's role, with two values. The first in sorted order has the time s.
     method : {"dabrowska", "burke", "campbell_foldes"}
-        Dabrowska's estimate has the Kaplan-Meier curves as its margins. Only Burke's is sure to
-        fall with both times, but it is biased if a member can outlast follow-up: a total mass
+        Dabrowska's estimate has the Kaplan-Meier curves as its margins. Only Burke's is always
+        decreasing in both times, but it is biased if a member can outlast follow-up: a total mass
         more than 0.05 from 1 gives a ``BiasWarning``.
     ties : {"left", "bennett"}
         For Burke's estimate, whether G is taken before its jumps, or after them as Bennett does.
@@ -355,6 +355,12 @@ def joint_survival(
     A grid may have 5 million points, and 40 million values over all resamples, which is about
     1 GB. A larger one is refused: choose ``s`` and ``t``. Memory then grows only with the number
     of pairs, though time can still grow with the product of the members' numbers of distinct times.
+
+    References
+    ----------
+    - Dabrowska, D. M. (1988). Kaplan-Meier estimate on the plane. Annals of Statistics, 16,
+      1475-1489.
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
 
     Examples
     --------

@@ -15,9 +15,8 @@ from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from .curve import Curve, count_text, plot_curve
-from .curve_sample import START_LATER, CurveSample
+from .curve_sample import START_LATER, CurveSample, read_groups
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
 
@@ -42,16 +41,16 @@ class KaplanMeier(Curve):
         fit = self._fit = ProductLimit(sample.rows, sample.units)
         curves = fit.sets.strata
         variance, cumhaz_variance = fit.log_survival_variance(), fit.cumhaz_variance()
-        cancelled = sample.cancels(variance, fit.greenwood(), curves)
-        if cancelled.any():
-            variance[cancelled] = cumhaz_variance[cancelled] = np.nan
+        degenerate = sample.is_degenerate(variance, fit.greenwood(), curves)
+        if degenerate.any():
+            variance[degenerate] = cumhaz_variance[degenerate] = np.nan
             sample.warn(
-                f"The robust error is zero at time {fit.sets.times[cancelled][0]:g} in "
-                f"{sample.named(curves[cancelled])}, and is left missing: the same share has "
+                f"The robust error is zero at time {fit.sets.times[degenerate][0]:g} in "
+                f"{sample.named(curves[degenerate])}, and is left missing: the same share has "
                 "failed in every cluster at risk.",
                 BiasWarning,
             )
-        log_se = sample.errors(variance, curves)
+        log_se = sample.standard_errors(variance, curves)
         self._lower, self._upper = survival_limits(fit.log_survival, log_se, self._z, conf_type)
         columns = {
             "time": fit.sets.times,
@@ -62,7 +61,7 @@ class KaplanMeier(Curve):
             "lower": self._lower,
             "upper": self._upper,
             "cumhaz": fit.cumhaz,
-            "cumhaz_se": sample.errors(cumhaz_variance, curves),
+            "cumhaz_se": sample.standard_errors(cumhaz_variance, curves),
         }
         self.table = sample.frame(curves, columns)
         self._known_until = sample.ends.copy()
@@ -83,16 +82,16 @@ class KaplanMeier(Curve):
         return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)
 
     def quantile(self, q: Any = 0.5) -> pd.DataFrame:
-        """Return the times by which given shares have had the event: min{t: S(t) <= 1 - q}.
+        """Return the times by which given proportions have had the event: min{t: S(t) <= 1 - q}.
 
-        Where the curve rests at exactly 1 - q, the middle of that stretch is taken. The limits
-        are the times at which the limits of the curve fall to 1 - q. If subjects have several
+        Where the curve equals 1 - q on an interval, the midpoint is taken. The limits are
+        the times at which the limits of the curve fall to 1 - q. If subjects have several
         events, these are not times to the first.
 
         Parameters
         ----------
         q : float or array_like
-            Shares between 0 and 1. The default gives the median.
+            Probabilities between 0 and 1. The default gives the median.
 
         Returns
         -------
@@ -158,9 +157,9 @@ class KaplanMeier(Curve):
         curves = np.arange(sample.count)
         known = horizon <= tie_upper_limit(self._known_until)
         area, variance = np.where(known, self._fit.area(horizon, sample.count), np.nan)
-        se = sample.errors(variance, curves)
+        se = sample.standard_errors(variance, curves)
         if sample.units is not None:
-            # The area varies once a curve has fallen, so a zero is influences that cancel.
+            # After the first event, a zero error means only that the influences cancel.
             se[(se < 1e-10 * horizon) & (area < horizon)] = np.nan
         lower, upper = np.clip([area - self._z * se, area + self._z * se], 0.0, horizon)
         columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
@@ -193,9 +192,7 @@ class KaplanMeier(Curve):
     def _outline(self, curve: int) -> dict[str, Array]:
         fit, sample = self._fit, self._sample
         own = fit.sets.strata == curve
-        corners = np.concatenate(
-            [[sample.origins[curve]], fit.sets.times[own], [sample.ends[curve]]]
-        )
+        knots = np.concatenate([[sample.origins[curve]], fit.sets.times[own], [sample.ends[curve]]])
         levels = {
             "survival": np.append(1.0, fit.survival[own]),
             "lower": np.append(1.0, self._lower[own]),
@@ -203,7 +200,7 @@ class KaplanMeier(Curve):
             "cumhaz": np.append(0.0, fit.cumhaz[own]),
         }
         outline = {name: np.repeat(values, 2) for name, values in levels.items()}
-        return {"time": np.repeat(corners, 2)[1:-1], **outline}
+        return {"time": np.repeat(knots, 2)[1:-1], **outline}
 
     def _overview(self) -> tuple[Grid, list[str]]:
         sample, curves = self._sample, np.arange(self._sample.count)
@@ -276,6 +273,17 @@ def kaplan_meier(
         With ``table``, ``survival(times)``, ``quantile(q)``, ``restricted_mean(tau)``,
         ``summary()`` and ``plot()``.
 
+    References
+    ----------
+    - Kaplan, E. L. and Meier, P. (1958). Nonparametric estimation from incomplete observations.
+      Journal of the American Statistical Association, 53, 457-481.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+    - Aalen, O. O. (1978). Nonparametric inference for a family of counting processes. Annals of
+      Statistics, 6, 701-726.
+    - Brookmeyer, R. and Crowley, J. (1982). A confidence interval for the median survival time.
+      Biometrics, 38, 29-41.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -288,13 +296,6 @@ def kaplan_meier(
     """
     check_alpha(alpha)
     check_choice("conf_type", conf_type, _SCALES)
-    sample = read_formula(
-        formula,
-        data,
-        caller_namespace(eval_env, reference=1),
-        subset=subset,
-        weights=weights,
-        missing=missing,
-        terms_as_groups=True,
-    )
+    namespace = caller_namespace(eval_env, reference=1)
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
     return KaplanMeier(CurveSample(sample, "kaplan_meier"), alpha, conf_type)

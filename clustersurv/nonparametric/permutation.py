@@ -18,9 +18,10 @@ from ..core.segments import sum_by
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from .compared_groups import ComparedGroups
+from .curve_sample import read_groups
 
 _NAMES = {"logrank": "Log-rank", "gehan": "Gehan", "modified_logrank": "Modified log-rank"}
-#: The work allowed for enumeration: a fraction of a second, and some tens of seconds.
+#: Limits on the operations of an enumeration: a fraction of a second, and tens of seconds.
 _BUDGETS = {"auto": 4e6, "exact": 4e8}
 _MOST_RESAMPLED = 5000
 _MOST_REPEATED = 10_000_000
@@ -83,6 +84,15 @@ def permutation_test(
 
     at least as large as the observed. For two groups that is two-sided.
 
+    References
+    ----------
+    - Gehan, E. (1965). A generalized Wilcoxon test for comparing arbitrarily singly-censored
+      samples. Biometrika, 52, 203-223.
+    - Peto, R. and Peto, J. (1972). Asymptotically efficient rank invariant test procedures. Journal
+      of the Royal Statistical Society A, 135, 185-206.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -96,8 +106,8 @@ def permutation_test(
     if not isinstance(n_resamples, int | np.integer) or n_resamples < 1:
         raise ValueError(f"n_resamples must be a positive integer, not {n_resamples!r}.")
     rng, namespace = np.random.default_rng(seed), caller_namespace(eval_env, reference=1)
-    options = {"subset": subset, "weights": weights, "missing": missing}
-    groups = ComparedGroups("permutation_test", formula, data, namespace, **options)
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    groups = ComparedGroups(sample, "permutation_test")
     rows = _subjects(groups)
     scores = subject_scores(rows, test)
     if not np.isfinite(scores).all():
@@ -123,10 +133,10 @@ def permutation_test(
         f"{_NAMES[test]} permutation test{scheme} ({how.get(method, method)})",
         method=method,
         table=groups.table(score=design.total, mean=design.mean),
-        cov=groups.square(design.covariance),
+        cov=groups.by_group(design.covariance),
         **groups.signed_root(statistic, design.observed),
     )
-    return groups.noted(result)
+    return groups.with_notes(result)
 
 
 def _subjects(groups: ComparedGroups) -> Rows:
@@ -148,7 +158,7 @@ def _subjects(groups: ComparedGroups) -> Rows:
 
 
 def _design(groups: ComparedGroups, rows: Rows, scores: Array) -> tuple[Permutations, str]:
-    """Decide what is exchanged with what, and describe it."""
+    """Return the permutation scheme, within or between clusters, and its description."""
     group, clusters, strata = rows.extras["group"], rows.groups, rows.stratum_codes
     within = "" if rows.strata is None else " within strata"
     if clusters is None:

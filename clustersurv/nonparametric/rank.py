@@ -1,4 +1,4 @@
-"""The log-rank test and its relatives."""
+"""The log-rank test, and other weighted rank tests."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ..formula.columns.values import as_numbers, kind_of
 from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
+from .curve_sample import read_groups
 
 _NAMES = {
     "logrank": "Log-rank test",
@@ -83,6 +84,17 @@ def rank_test(
     ``"zelen"`` adds up the separate chi-squares of the tables, and so needs `breaks` that leave
     large counts in each. See Kay (1976), chapter 2.
 
+    References
+    ----------
+    - Gehan, E. (1965). A generalized Wilcoxon test for comparing arbitrarily singly-censored
+      samples. Biometrika, 52, 203-223.
+    - Mantel, N. (1966). Evaluation of survival data and two new rank order statistics arising in
+      its consideration. Cancer Chemotherapy Reports, 50, 163-170.
+    - Peto, R. and Peto, J. (1972). Asymptotically efficient rank invariant test procedures. Journal
+      of the Royal Statistical Society A, 135, 185-206.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -92,16 +104,12 @@ def rank_test(
     """
     check_choice("test", test, _NAMES)
     namespace = caller_namespace(eval_env, reference=1)
-    groups = ComparedGroups(
-        "rank_test", formula, data, namespace, subset=subset, weights=weights, missing=missing
-    )
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    groups = ComparedGroups(sample, "rank_test")
     is_weighted = test not in ("observed_expected", "zelen")
-    if groups.robust and not is_weighted:
-        raise FormulaError(
-            f"test={test!r} has no robust form, which a bar or fractional weights call for. Use "
-            "test='logrank'."
-        )
-    rows = groups.rows if breaks is None else _in_intervals(groups.sample, breaks)
+    if not is_weighted:
+        groups.refuse_robust(test, instead="logrank")
+    rows = groups.rows if breaks is None else _in_intervals(sample, breaks)
     tables = RankTables(rows, groups.codes, groups.count)
     time_weights = _time_weights(groups, tables, test)
     score, name = tables.score(time_weights), _NAMES[test]
@@ -123,10 +131,10 @@ def rank_test(
         df,
         name,
         table=groups.table(expected=expected, score=score),
-        cov=groups.square(covariance),
+        cov=groups.by_group(covariance),
         **(groups.signed_root(statistic, score) if is_weighted else {}),
     )
-    return groups.noted(result)
+    return groups.with_notes(result)
 
 
 def _time_weights(groups: ComparedGroups, tables: RankTables, test: str) -> Array:

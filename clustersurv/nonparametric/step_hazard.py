@@ -15,11 +15,10 @@ from ..drawing.canvas import time_label
 from ..drawing.curves import draw_hazard
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from .curve import Curve, count_text
-from .curve_sample import CurveSample
+from .curve_sample import CurveSample, read_groups
 
-# Survival bends within a step, so its outline takes this many points besides the breaks.
+# Survival is exponential within a step, so it is drawn at this many points besides the breaks.
 _OUTLINE_POINTS = 200
 
 
@@ -55,11 +54,11 @@ class StepHazard(Curve):
         self.table = sample.frame(
             steps.curves, counts | self._rates | {"cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
         )
-        sudden = np.isinf(self._rates["hazard"])
-        if sudden.any():
+        infinite = np.isinf(self._rates["hazard"])
+        if infinite.any():
             sample.warn(
-                f"The hazard is infinite in {sample.named(steps.curves[sudden])}: the step that "
-                f"starts at {steps.start[sudden][0]:g} has events but no time at risk. Choose "
+                f"The hazard is infinite in {sample.named(steps.curves[infinite])}: the step that "
+                f"starts at {steps.start[infinite][0]:g} has events but no time at risk. Choose "
                 "`breaks` that make it part of a longer step.",
                 DataWarning,
             )
@@ -69,8 +68,8 @@ class StepHazard(Curve):
         exposure = np.where(steps.exposure > 0, steps.exposure, np.nan)
         events = np.where(steps.n_events > 0, steps.n_events, np.nan)
         hazard = steps.n_events / exposure
-        log_se = sample.errors(steps.count_variance, steps.curves) / events
-        log_se[sample.cancels(log_se**2, 1 / events, steps.curves)] = np.nan
+        log_se = sample.standard_errors(steps.count_variance, steps.curves) / events
+        log_se[sample.is_degenerate(log_se**2, 1 / events, steps.curves)] = np.nan
         lower, upper = hazard * np.exp(-self._z * log_se), hazard * np.exp(self._z * log_se)
         se = hazard * log_se
         empty = hazard == 0
@@ -186,6 +185,14 @@ def step_hazard(
     StepHazard
         With ``table``, ``survival(times)``, ``summary()`` and ``plot()``.
 
+    References
+    ----------
+    - Kalbfleisch, J. D. and Prentice, R. L. (1973). Marginal likelihoods based on Cox's regression
+      and life model. Biometrika, 60, 267-278.
+    - Breslow, N. E. (1974). Covariance analysis of censored survival data. Biometrics, 30, 89-99.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -198,13 +205,6 @@ def step_hazard(
     """
     check_alpha(alpha)
     edges = None if breaks is None else read_breaks(breaks)
-    sample = read_formula(
-        formula,
-        data,
-        caller_namespace(eval_env, reference=1),
-        subset=subset,
-        weights=weights,
-        missing=missing,
-        terms_as_groups=True,
-    )
+    namespace = caller_namespace(eval_env, reference=1)
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
     return StepHazard(CurveSample(sample, "step_hazard"), alpha, edges)

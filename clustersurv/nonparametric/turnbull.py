@@ -16,9 +16,8 @@ from ..drawing.canvas import time_label
 from ..drawing.curves import draw_survival
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from .curve import Curve, count_text, curve_outlines
-from .curve_sample import CurveSample
+from .curve_sample import CurveSample, read_groups
 
 # Masses are found to about 1e-9, so a level this near to a half is taken to be a half.
 _LEVEL_TOLERANCE = 1e-8
@@ -62,14 +61,14 @@ class Turnbull(Curve):
         curves = np.repeat(np.arange(sample.count), [len(fit.mass) for fit in fits])
         self.table = sample.frame(curves, {name: np.concatenate(p) for name, p in parts.items()})
         self.llf = sum(fit.llf for fit in fits)
-        # The cells themselves say where a curve is unknown.
+        # `Masses.survival` is NaN where a curve is undetermined, so no end is needed.
         self._known_until = np.full(sample.count, np.inf)
-        unmet = np.array([not fit.converged for fit in fits])
-        self.converged = not unmet.any()
+        failed = np.array([not fit.converged for fit in fits])
+        self.converged = not failed.any()
         if not self.converged:
-            shortfall = (sample.total(1.0) * [fit.excess for fit in fits])[unmet].sum()
+            shortfall = (sample.total(1.0) * [fit.excess for fit in fits])[failed].sum()
             sample.warn(
-                f"The maximum was not reached for {sample.named(unmet)} with maxiter={maxiter}: "
+                f"The maximum was not reached for {sample.named(failed)} with maxiter={maxiter}: "
                 f"the log-likelihood may be short by up to {shortfall:.2g}. Raise `maxiter`.",
                 ConvergenceWarning,
             )
@@ -184,6 +183,14 @@ def turnbull(
         With ``table``, ``llf``, ``converged``, ``survival(times)``, ``summary()`` and ``plot()``.
         The data do not say where in a cell its mass lies, so survival is NaN strictly inside one.
 
+    References
+    ----------
+    - Turnbull, B. W. (1976). The empirical distribution function with arbitrarily grouped, censored
+      and truncated data. Journal of the Royal Statistical Society B, 38, 290-295.
+    - Wellner, J. A. and Zhan, Y. (1997). A hybrid algorithm for computation of the nonparametric
+      maximum likelihood estimator from censored data. Journal of the American Statistical
+      Association, 92, 945-959.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -197,15 +204,8 @@ def turnbull(
     """
     if not isinstance(maxiter, Integral) or maxiter < 1:
         raise ValueError(f"`maxiter` must be a whole number, 1 or more, not {maxiter!r}.")
-    sample = read_formula(
-        formula,
-        data,
-        caller_namespace(eval_env, reference=1),
-        subset=subset,
-        weights=weights,
-        missing=missing,
-        terms_as_groups=True,
-    )
+    namespace = caller_namespace(eval_env, reference=1)
+    sample = read_groups(formula, data, namespace, subset, weights, missing)
     if sample.rows.entry is not None:
         raise FormulaError(
             "turnbull cannot take delayed entry or start-stop rows. Use kaplan_meier if the times "

@@ -59,7 +59,7 @@ def _mean(x: Array, weights: Array, strata: Segments) -> Array:
 
 
 def _log_follow_up(eta: Array, shares: Array, censored: float) -> float:
-    """Find log c such that censoring uniform on (0, c) takes the given share of subjects."""
+    """Find log c such that censoring uniform on (0, c) censors the given share of subjects."""
 
     def excess(log_end: float) -> float:
         return shares @ special.exprel(-np.exp(eta + log_end)) - censored

@@ -37,6 +37,14 @@ def matched_efficiency(
     ``MatchedCox``, 3 for ``MatchedPH`` and :math:`2(1 + 3\theta)/(1 + 2\theta)` for
     ``FrailtyPH``. Estimating a Weibull shape adds :math:`9\beta^2/(3 + \pi^2)` to ``MatchedPH``'s.
 
+    References
+    ----------
+    - Holt, J. D. and Prentice, R. L. (1974). Survival analyses in twin studies and matched pair
+      experiments. Biometrika, 61, 17-30.
+    - Wild, C. J. (1983). Failure time models with matched data. Biometrika, 70, 633-641.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -77,6 +85,13 @@ def infinite_estimate_probability(n_pairs: Any, hazard_ratio: Any) -> Any:
     Notes
     -----
     For N pairs and hazard ratio h it is :math:`(1 + h)^{-N} + (1 + 1/h)^{-N}`.
+
+    References
+    ----------
+    - Holt, J. D. and Prentice, R. L. (1974). Survival analyses in twin studies and matched pair
+      experiments. Biometrika, 61, 17-30.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Gauss-Legendre panels on log time, with running integrals."""
+"""Gauss-Legendre panels on log time, with cumulative integrals."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Panels:
         self.weights = np.tile(width * weights, len(cuts) - 1)
 
 
-def running_total(masses: Array) -> Array:
+def cumulative_integral(masses: Array) -> Array:
     """Integrate up to each node of default `Panels`, given the integrand times their weights."""
     nodes, weights = legendre.leggauss(_POINTS)
     # Column j is the polynomial that is one at node j and zero at the others.

@@ -1,4 +1,4 @@
-"""What the Cox model loses against a correct parametric one (Kay, 1976, chapter 5)."""
+"""The efficiency of the Cox model relative to a parametric one (Kay, 1976, chapter 5)."""
 
 from __future__ import annotations
 
@@ -63,6 +63,13 @@ def cox_efficiency(
     censoring the Weibull fit has efficiency :math:`1 / (1 + 6g/\pi^2)`, and Kay's approximation
     for the Cox fit is :math:`e^{-g}`.
 
+    References
+    ----------
+    - Kalbfleisch, J. D. (1974). Some efficiency calculations for survival distributions.
+      Biometrika, 61, 31-38.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -80,7 +87,7 @@ def cox_efficiency(
     order, by_stratum = group_rows(rows.stratum_codes)
     x, shares = rows.exog[:, order], rows.case_weights[order] / rows.case_weights.sum()
     eta = beta @ (x - x[:, :1])
-    # Measuring from a member first makes a constant column exactly zero.
+    # Subtracting one member's value first makes a constant column exactly zero.
     x = x - by_stratum.repeat(x[:, by_stratum.starts])
     x = x - by_stratum.repeat(by_stratum.sum(x * shares) / by_stratum.sum(shares))
     if quadratic_form(beta, weighted_gram(x, shares))[1] < len(beta):
@@ -133,6 +140,13 @@ def cox_small_sample_factor(nobs: Any) -> Any:
     Notes
     -----
     The factor is :math:`(n + 1)(n - \sum_{i \le n} 1/i) / \{n(n - 1)\}`.
+
+    References
+    ----------
+    - Kalbfleisch, J. D. (1974). Some efficiency calculations for survival distributions.
+      Biometrika, 61, 31-38.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
 
     Examples
     --------

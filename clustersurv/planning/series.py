@@ -1,4 +1,4 @@
-"""What a wrong working correlation costs (Hasan, 2001)."""
+"""The efficiency of a misspecified working correlation (Hasan, 2001)."""
 
 from __future__ import annotations
 
@@ -43,6 +43,15 @@ def working_efficiency(
     With C the covariate's second moments over occasions, R the true correlation and W the limit
     of the working one, the variance is
     :math:`\operatorname{tr}(W^{-1} R W^{-1} C) / \operatorname{tr}(W^{-1} C)^2`.
+
+    References
+    ----------
+    - Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear
+      models. Biometrika, 73, 13-22.
+    - Sutradhar, B. C. and Das, K. (1999). On the efficiency of regression estimators in generalized
+      linear models for longitudinal data. Biometrika, 86, 459-465.
+    - Hasan, M. T. (2001). Analyzing Longitudinally Correlated Failure Time Data: A Generalized
+      Estimating Equation Approach. MSc thesis, Memorial University of Newfoundland.
 
     Examples
     --------

@@ -55,8 +55,8 @@ def frailty_ph(
         a product. A name that is or resembles another model's parameter is refused, unless it is
         in ``covariates``.
     frailty : {"gamma", "lognormal", "invgauss", "stable"} or callable
-        The law of u, with ``theta`` as in ``FrailtyPH``. A function of ``(rng, n)`` returns n
-        independent frailties of your own law, and ``theta`` then has no effect.
+        The distribution of u, with ``theta`` as in ``FrailtyPH``. A function of ``(rng, n)``
+        returns n independent frailties from any distribution, and ``theta`` then has no effect.
     baseline : {"weibull", "exponential", "gompertz", "piecewise", "spline"}
     knots : array_like, optional
         The times that a piecewise or spline baseline needs.
@@ -67,7 +67,7 @@ def frailty_ph(
         ``(rng, n_rows)``. A coefficient left out of it is "normal", but ``treat`` is "within".
     censored : float, optional
         The expected share of censored rows, counting those that ``censor_time`` and the last visit
-        censor. Independent exponential censoring times make it up. Their rate comes from the
+        censor. Independent exponential censoring gives the rest. Its rate comes from the
         parameters and the covariates, and not from the times drawn.
     censor_time : float, array_like, callable or "fixed", optional
         The end of follow-up: for all, by row or by cluster, or a function of ``(rng, n_rows)``.
@@ -90,6 +90,14 @@ def frailty_ph(
     With the Weibull baseline, member j of cluster i has the cumulative hazard
 
     .. math:: H_{ij}(t) = u_i \, t^{\text{shape}} \exp(\text{Intercept} + x_{ij}'\beta).
+
+    References
+    ----------
+    - Clayton, D. G. (1978). A model for association in bivariate life tables and its application in
+      epidemiological studies of familial tendency in chronic disease incidence. Biometrika, 65,
+      141-151.
+    - Bender, R., Augustin, T. and Blettner, M. (2005). Generating survival times to simulate Cox
+      proportional hazards models. Statistics in Medicine, 24, 1713-1723.
 
     Examples
     --------
@@ -137,7 +145,7 @@ def frailty_aft(
         Named as ``FrailtyAFT`` reports them. Left out, ``sigma`` is 1 and the rest are 0, and
         ``sigma_cluster = 0`` gives independent rows.
     dist : {"lognormal", "weibull", "loglogistic"}
-        The law of a time given its cluster's effect.
+        The distribution of a time given its cluster's effect.
     covariates, censored, censor_time, visits, seed
         As in ``frailty_ph``.
 
@@ -153,6 +161,14 @@ def frailty_aft(
 
     with :math:`z` standard normal, and :math:`\varepsilon` standard normal, minimum extreme value
     or standard logistic.
+
+    References
+    ----------
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+    - Lambert, Collett, Kimber and Johnson (2004). Parametric accelerated failure time models with
+      random effects and an application to kidney transplant survival. Statistics in Medicine, 23,
+      3177-3192.
 
     Examples
     --------
@@ -213,6 +229,15 @@ def copula_pairs(
 
     where the unit exponentials :math:`E_1` and :math:`E_2` have the joint survival function that
     ``BivariateAFT`` gives for the family.
+
+    References
+    ----------
+    - Gumbel, E. J. (1960). Bivariate exponential distributions. Journal of the American Statistical
+      Association, 55, 698-707.
+    - Clayton, D. G. (1978). A model for association in bivariate life tables and its application in
+      epidemiological studies of familial tendency in chronic disease incidence. Biometrika, 65,
+      141-151.
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
 
     Examples
     --------

@@ -90,7 +90,7 @@ class Layout:
         return (self.rank if kind == "within" and self.rank.any() else self.clusters) % 2
 
     def take(self, params: dict[str, float], defaults: Mapping[str, float]) -> list[float]:
-        """Remove the model's own parameters. One that a covariate's name hides ends in "_"."""
+        """Remove the model's own parameters. One that shares a covariate's name ends in "_"."""
         return [
             params.pop(f"{name}_" if name in self.columns else name, default)
             for name, default in defaults.items()
@@ -118,6 +118,6 @@ class Layout:
         return eta
 
     def frame(self, response: Mapping[str, Array]) -> pd.DataFrame:
-        """Lay the labels, the covariates and the response side by side."""
+        """Return a frame of the labels, the covariates and the response."""
         labels = {"cluster": self.clusters + 1, "member": self.rank + 1}
         return pd.DataFrame({**labels, **self.columns, **response})

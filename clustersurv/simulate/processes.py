@@ -30,9 +30,18 @@ class ExponentialProcess:
     Notes
     -----
     With independent unit exponentials :math:`e_j`, and :math:`B_j` zero with probability
-    :math:`\rho` and otherwise one, :math:`E_j = \rho \, S_j + B_j e_j`. The carried part
+    :math:`\rho` and otherwise one, :math:`E_j = \rho \, S_j + B_j e_j`. The shared term
     :math:`S_j` is :math:`E_{j-1}` for "ar1", :math:`e_{j-1}` for "ma1" and :math:`e_0` for
     "exchangeable". Values can tie, or be exact multiples of one another.
+
+    References
+    ----------
+    - Lawrance, A. J. and Lewis, P. A. W. (1977). An exponential moving-average sequence and point
+      process (EMA1). Journal of Applied Probability, 14, 98-113.
+    - Gaver, D. P. and Lewis, P. A. W. (1980). First-order autoregressive gamma sequences and point
+      processes. Advances in Applied Probability, 12, 727-745.
+    - Hasan, M. T. (2001). Analyzing Longitudinally Correlated Failure Time Data: A Generalized
+      Estimating Equation Approach. MSc thesis, Memorial University of Newfoundland.
 
     Examples
     --------
@@ -56,12 +65,14 @@ class ExponentialProcess:
         """Draw the values, a row per subject. ``seed`` is an integer or a ``Generator``."""
         subjects, occasions = _read_counts(subjects, occasions)
         generator = np.random.default_rng(seed)
-        fresh = generator.exponential(size=(subjects, occasions + 1))
-        values = fresh[:, 1:] * (generator.random((subjects, occasions)) >= self.rho)
+        innovations = generator.exponential(size=(subjects, occasions + 1))
+        values = innovations[:, 1:] * (generator.random((subjects, occasions)) >= self.rho)
         if self.kind != "ar1":
-            return values + self.rho * (fresh[:, :-1] if self.kind == "ma1" else fresh[:, :1])
+            return values + self.rho * (
+                innovations[:, :-1] if self.kind == "ma1" else innovations[:, :1]
+            )
         for j in range(occasions):
-            values[:, j] += self.rho * (values[:, j - 1] if j else fresh[:, 0])
+            values[:, j] += self.rho * (values[:, j - 1] if j else innovations[:, 0])
         return values
 
     def times(

@@ -1,4 +1,4 @@
-"""Simulation studies: generate, fit, and sum up with Monte Carlo errors."""
+"""Simulation studies: generate, fit, and summarise with Monte Carlo errors."""
 
 from __future__ import annotations
 
@@ -11,22 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.replicates import run_replicates
-from ..base.report import Grid, Report, number
+from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_share
 from ..exceptions import DataWarning, collect_warnings, warn
 
-_COLUMNS = [
-    "replicate",
-    "model",
-    "parameter",
-    "estimate",
-    "se",
-    "lower",
-    "upper",
-    "pvalue",
-    "failure",
-    "warning",
-]
+_NUMBERS = ["estimate", "se", "lower", "upper", "pvalue"]
+_COLUMNS = ["replicate", "model", "parameter", *_NUMBERS, "failure", "warning"]
 
 
 def _has_seed_keyword(function: Callable[..., Any]) -> bool:
@@ -60,11 +50,11 @@ class _Replicate:
         return data.copy() if is_shared else data
 
     def _rows(self, fit: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
-        nothing = (np.nan,) * 5
+        nothing = (np.nan,) * len(_NUMBERS)
         with collect_warnings() as caught:
             try:
                 found = self._read(fit(data))
-            # What unlucky data can cause. A mistake such as a NameError should stop the study.
+            # The errors that data can cause. A mistake such as a NameError should stop the study.
             except (ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
                 return [("", *nothing, f"{type(error).__name__}: {error}", "")]
         warned = ", ".join(sorted({type(warning).__name__ for warning in caught}))
@@ -127,7 +117,7 @@ def _measure(rows: pd.DataFrame, true: float, alpha: float, failed: pd.Series) -
     return flat
 
 
-class Study:
+class Study(Summarised):
     """The outcome of ``study``. Printing it shows the main measures.
 
     Attributes
@@ -177,27 +167,15 @@ class Study:
             f"{np.sqrt(0.0475 / count):.3f}; `table` has them all. Failed fits count in no other "
             "measure."
         ]
-        failures = (
-            self.replicates[self.replicates.failure != ""].groupby("model", sort=False).failure
-        )
-        notes += [
-            f"{model}: {len(why)} failed, most often with: {why.mode()[0]}"
-            for model, why in failures
-        ]
-        warned = self.replicates.query("failure == '' and warning != ''")
+        rows, failed = self.replicates, self.replicates.failure != ""
+        for model, why in rows[failed].groupby("model", sort=False).failure:
+            notes.append(f"{model}: {len(why)} failed, most often with: {why.mode()[0]}")
+        warned = rows[~failed & (rows.warning != "")].drop_duplicates(["model", "replicate"])
         notes += [
             f"{model}: {len(why)} of the fits used gave a warning, most often {why.mode()[0]}."
-            for model, why in warned.drop_duplicates(["model", "replicate"])
-            .groupby("model", sort=False)
-            .warning
+            for model, why in warned.groupby("model", sort=False).warning
         ]
         return Report("Simulation study", grids, notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _read_truth(truth: Any, nested: bool = False) -> dict[str, Any]:
@@ -264,6 +242,11 @@ def study(
     Study
         With ``table`` and ``replicates``. Power is the share of p-values below ``alpha``, and so
         is the size where the true value is zero. An interval with a missing end does not cover.
+
+    References
+    ----------
+    - Morris, T. P., White, I. R. and Crowther, M. J. (2019). Using simulation studies to evaluate
+      statistical methods. Statistics in Medicine, 38, 2074-2102.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""A synthetic stand-in for the survey that Bennett analysed."""
+"""Synthetic data like those of the survey that Bennett analysed."""
 
 from __future__ import annotations
 
@@ -50,6 +50,10 @@ def synthetic_survey(n: int = 100, *, seed: Any = None) -> pd.DataFrame:
     Both spells have ended for about 58% of the women, amenorrhoea alone for 15%, breastfeeding
     alone for 3% and neither for 24%. Members are taken in sorted order, so ``amenorrhoea`` is the
     first in a fit.
+
+    References
+    ----------
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
 
     Examples
     --------

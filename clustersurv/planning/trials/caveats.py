@@ -9,13 +9,13 @@ import numpy as np
 from ...exceptions import BiasWarning, warn
 from .large_sample import LargeSample
 
-# The least at which the formula was found within 0.03 of simulation, in docs/planning.md.
+# The smallest trial for which the formula was within 0.03 of simulation, in docs/planning.md.
 _FEWEST_CLUSTERS = 40
 _FEWEST_EVENTS = 100
 
 
 def is_small(limit: LargeSample, n_clusters: Any) -> Any:
-    """Say whether the formula is doubtful with this number of clusters, or each of these."""
+    """Say whether the formula is unreliable with this number of clusters, or each of these."""
     events = np.round(n_clusters * limit.events.sum())
     return (n_clusters < _FEWEST_CLUSTERS) | (events < _FEWEST_EVENTS)
 
@@ -31,7 +31,7 @@ def warn_if_small(limit: LargeSample, n_clusters: int, simulated: bool) -> None:
                 "than 0.03. Check it with method='simulation'.",
                 BiasWarning,
             )
-    # MatchedCox estimates nothing from the spread between clusters.
+    # MatchedCox uses no variation between clusters.
     elif (
         n_clusters < _FEWEST_CLUSTERS and trial.analysis != "MatchedCox" and trial.hazard_ratio != 1
     ):

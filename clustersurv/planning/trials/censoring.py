@@ -1,4 +1,4 @@
-"""Patterns of follow-up. Each is the law of a censoring time C, divided by its scale."""
+"""Censoring patterns. Each is the distribution of a censoring time C, divided by its scale."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from ...core.arrays import Array
 
 
 class Pattern(NamedTuple):
-    """``followed`` is the chance that C exceeds a time, and ``lost`` the density of log C there.
+    """``survival`` is P(C > t), and ``density`` the density of log C at log t.
 
-    Whoever is still followed at the time ``last`` is censored then.
+    The remaining mass is at the time ``last``.
     """
 
-    followed: Callable[[Array], Array]
-    lost: Callable[[Array], Array]
+    survival: Callable[[Array], Array]
+    density: Callable[[Array], Array]
     last: float
     draw: Callable[[np.random.Generator, int], Array]
 

@@ -1,8 +1,8 @@
 """The expected information of ``FrailtyPH``, with a Weibull baseline and a gamma frailty.
 
 Let z = (1, treat, log t) be the gradient of a member's log cumulative hazard, and B the sum of
-u H z over a cluster with d events. The Hessian holds powers of 1 / (1 + theta sum H), which tie
-the members together. Each is a posterior moment of u divided by a function of d, so
+u H z over a cluster with d events. The Hessian holds powers of 1 / (1 + theta sum H), which do
+not factor by member. Each is a posterior moment of u divided by a function of d, so
 
     I[z, z]         = E[sum u H z z' - theta B B' / (1 + theta (d + 1))], plus E[d] for the shape,
     I[z, theta]     = E[B (u d - B_1) / ((1 + theta d) (1 + theta (d + 1)))],
@@ -21,7 +21,7 @@ from ...core.arrays import Array, inverse
 from .outcomes import Outcomes
 from .trial import Trial
 
-#: The last entry loses its digits as theta vanishes, so theta is at least this, divided by the
+#: The last entry loses precision as theta tends to zero, so theta is at least this, divided by the
 #: events in a cluster. That moves the variance by a share of about the same size.
 _LEAST_THETA = 1e-4
 _STEP = 0.2  # of the trapezoid rule in log v
@@ -38,12 +38,12 @@ def _member_moments(outcomes: Outcomes, arm: int) -> tuple[Array, Array]:
     ones = np.ones(len(log_time))
     z, powers = np.array([ones, arm * ones, log_time]), np.array([0, 1, 1, 1, 0])
     moments = np.empty((2, len(cumhaz), 5, 5))
-    for status, chances in enumerate((outcomes.censored[arm], outcomes.events[arm])):
+    for status, probabilities in enumerate((outcomes.censored[arm], outcomes.events[arm])):
         terms = np.vstack([ones, z, status * ones])
         products = (terms[:, None] * terms).reshape(25, -1).T
-        by_power = np.array([(chances * cumhaz**k) @ products for k in range(3)])
+        by_power = np.array([(probabilities * cumhaz**k) @ products for k in range(3)])
         moments[status] = np.choose(powers[:, None] + powers, by_power.reshape(3, -1, 5, 5))
-    exposure = outcomes.chances @ ((outcomes.censored[arm] + outcomes.events[arm]) * cumhaz)
+    exposure = outcomes.frailty_probs @ ((outcomes.censored[arm] + outcomes.events[arm]) * cumhaz)
     return moments, (z * exposure) @ z.T
 
 
@@ -52,7 +52,7 @@ def information(trial: Trial) -> Array:
     theta = max(trial.theta, _LEAST_THETA / (trial.members @ trial.risks(trial.log_scale)))
     outcomes = Outcomes(trial, theta)
     u, v = outcomes.frailty[:, None], np.exp(_STEP * np.arange(-220, 20))
-    weights = outcomes.chances[:, None] * (_STEP * v * np.exp(-v))
+    weights = outcomes.frailty_probs[:, None] * (_STEP * v * np.exp(-v))
     s, gap = np.exp(-theta * v), -np.expm1(-theta * v)
 
     total = np.zeros((4, 4))
@@ -61,8 +61,8 @@ def information(trial: Trial) -> Array:
         moments, complete = _member_moments(outcomes, arm)
         risk = moments[1, :, 0, 0] / moments[:, :, 0, 0].sum(axis=0)
         total[:3, :3] += count * complete
-        total[2, 2] += count * outcomes.chances @ risk
-        # A member's law once each event is weighted by s.
+        total[2, 2] += count * outcomes.frailty_probs @ risk
+        # A member's distribution, exponentially tilted by s**status.
         tilted = moments[0][:, None] + moments[1][:, None] * s[:, None, None]
         tilted /= tilted[..., :1, :1].copy()
         mean = tilted[..., 0, 1:]

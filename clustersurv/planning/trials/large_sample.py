@@ -32,7 +32,7 @@ class LargeSample:
 
     def clusters(self, power: float) -> float:
         """Return the number of clusters, not rounded, that gives this power."""
-        return self.variance * (shift_for(power, self.trial.alpha) / self.effect) ** 2
+        return self.variance * (noncentrality(power, self.trial.alpha) / self.effect) ** 2
 
 
 def two_sided_power(shift: Any, alpha: float) -> Any:
@@ -41,7 +41,7 @@ def two_sided_power(shift: Any, alpha: float) -> Any:
     return special.ndtr(shift - critical) + special.ndtr(-shift - critical)
 
 
-def shift_for(power: float, alpha: float) -> float:
+def noncentrality(power: float, alpha: float) -> float:
     """Invert `two_sided_power`. A power of alpha or less needs no shift."""
     if power <= two_sided_power(0.0, alpha):
         return 0.0

@@ -1,4 +1,4 @@
-"""The law of one subject's record, given its cluster's frailty, on a grid."""
+"""The distribution of one subject's time and status, given the frailty, on a grid."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .trial import Trial
 
 
 def _frailty_rule(theta: float) -> tuple[Array, Array]:
-    """Return values of log u and their chances, by the trapezoid rule."""
+    """Return values of log u and their probabilities, by the trapezoid rule."""
     if theta < 1e-20:
         return np.zeros(1), np.ones(1)
     scale = np.sqrt(theta)
@@ -20,8 +20,8 @@ def _frailty_rule(theta: float) -> tuple[Array, Array]:
     # The tails left out hold under 1e-8 of the clusters, and far fewer if theta is small.
     low, high = -17 * theta - 9 * scale, np.log1p(36 * theta + 9 * scale)
     logs = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
-    heights = np.exp(-logs * logs * exp_remainder(logs)[0] / theta)
-    return logs, heights / heights.sum()
+    density = np.exp(-logs * logs * exp_remainder(logs)[0] / theta)
+    return logs, density / density.sum()
 
 
 class Outcomes:
@@ -32,7 +32,7 @@ class Outcomes:
     """
 
     def __init__(self, trial: Trial, theta: float) -> None:
-        log_frailty, self.chances = _frailty_rule(theta)
+        log_frailty, self.frailty_probs = _frailty_rule(theta)
         self.frailty = np.exp(log_frailty)
         pattern, log_rates = PATTERNS[trial.censoring], trial.log_hazards[:, None] + log_frailty
         end = min(trial.log_scale + np.log(pattern.last), 4 - log_rates.min())
@@ -40,14 +40,14 @@ class Outcomes:
         self.log_time, widths = np.append(panels.nodes, end), np.append(panels.weights, 0.0)
 
         scaled = np.minimum(np.exp(self.log_time - trial.log_scale), pattern.last)
-        #: The chance of not having been censored before each time.
-        self.followed = pattern.followed(scaled)
-        lost = pattern.lost(scaled) * widths
-        lost[-1] = self.followed[-1]
+        #: The probability of not having been censored before each time.
+        self.uncensored = pattern.survival(scaled)
+        censoring = pattern.density(scaled) * widths
+        censoring[-1] = self.uncensored[-1]
 
-        #: These two include the frailty, and leave censoring out.
+        #: Given the frailty, and without censoring. The density includes the quadrature weights.
         self.cumhaz = np.exp(np.minimum(log_rates[:, :, None] + self.log_time, 6.0))
-        self.alive = np.exp(-self.cumhaz)
-        self.failing = self.alive * self.cumhaz * widths
-        #: The chances of the records. Together they sum to one over time.
-        self.events, self.censored = self.failing * self.followed, self.alive * lost
+        self.survival = np.exp(-self.cumhaz)
+        self.density = self.survival * self.cumhaz * widths
+        #: The probabilities of an event and of censoring at each time, which together sum to one.
+        self.events, self.censored = self.density * self.uncensored, self.survival * censoring

@@ -1,4 +1,4 @@
-"""What `power` and `sample_size` return."""
+"""The result of `power` and `sample_size`."""
 
 from __future__ import annotations
 

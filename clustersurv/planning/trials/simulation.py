@@ -53,7 +53,7 @@ def simulate(
         seed=seed,
         n_jobs=n_jobs,
     ).replicates
-    # The study's own power leaves failed fits out, but a trial that ends in one has shown nothing.
+    # The study's own power leaves failed fits out. Here they count as not rejecting.
     pvalues = rows.pvalue[rows.parameter == "treat"]
     rejected, failed = (pvalues < trial.alpha).sum(), n_replicates - pvalues.count()
     return float(rejected / n_replicates), float(failed / n_replicates)

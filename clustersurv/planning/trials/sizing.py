@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.requirements import check_choice
 from .caveats import warn_if_small
-from .large_sample import LargeSample, shift_for
+from .large_sample import LargeSample, noncentrality
 from .plan import Plan
 from .simulation import simulate
 from .trial import Trial, is_number
@@ -104,6 +104,13 @@ def power(
     shape and :math:`\theta`, even where :math:`\theta = 0`. For ``CoxPH``, :math:`\beta` is the
     root of the expected score and v is the limit of the sandwich.
 
+    References
+    ----------
+    - Schoenfeld, D. A. (1983). Sample-size formula for the proportional-hazards regression model.
+      Biometrics, 39, 499-503.
+    - Lin, D. Y. and Wei, L. J. (1989). The robust inference for the Cox proportional hazards model.
+      Journal of the American Statistical Association, 84, 1074-1078.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -179,13 +186,20 @@ def sample_size(
 
     Notes
     -----
-    With :math:`\beta` and v as in `power`, and but for the slight chance of rejecting in the wrong
+    With :math:`\beta` and v as in `power`, and ignoring the small chance of rejecting in the wrong
     direction, the formula rounds up
 
     .. math:: n = v \, (z_{1 - \alpha/2} + z_{\text{power}})^2 / \beta^2.
 
     Near a hazard ratio of one, with equal arms and no dependence, this asks for Schoenfeld's
     :math:`4 (z_{1 - \alpha/2} + z_{\text{power}})^2 / \beta^2` events.
+
+    References
+    ----------
+    - Schoenfeld, D. A. (1983). Sample-size formula for the proportional-hazards regression model.
+      Biometrics, 39, 499-503.
+    - Lin, D. Y. and Wei, L. J. (1989). The robust inference for the Cox proportional hazards model.
+      Journal of the American Statistical Association, 84, 1074-1078.
 
     Examples
     --------
@@ -243,8 +257,8 @@ def _search(run: Callable[[int], Plan], trial: Trial, count: int, target: float)
         most = math.inf if enough is None else enough.n_clusters - trial.step
         if most <= too_few:
             break
-        reached = shift_for(min(plan.power, 1 - 1e-9), trial.alpha)
-        factor = np.clip((shift_for(target, trial.alpha) / max(reached, 1e-9)) ** 2, 0.5, 2.0)
+        reached = noncentrality(min(plan.power, 1 - 1e-9), trial.alpha)
+        factor = np.clip((noncentrality(target, trial.alpha) / max(reached, 1e-9)) ** 2, 0.5, 2.0)
         count = _round_up(count * factor, trial)
         if not too_few < count <= most:
             count = _round_up((too_few + most) / 2, trial)

@@ -1,4 +1,4 @@
-"""What is assumed about a trial, checked once."""
+"""The assumptions of a trial, checked once."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ ANALYSES = ("FrailtyPH", "MatchedCox", "CoxPH")
 _MOST_THETA = 10.0
 MOST_RATIO = 1000.0
 _LEAST_RISK = 1e-4
-_LONGEST = 400.0  # a log time that nobody outlives
+_MOST_LOG_TIME = 400.0  # survival is zero at this log time
 
 
 def is_number(value: Any) -> bool:
@@ -53,7 +53,7 @@ class Trial:
     hazard_ratio: float
     sizes: tuple[int, ...]
     theta: float
-    #: The share with an event seen: of the controls if ``of_controls``, else of all subjects.
+    #: The share with an observed event: of the controls if ``of_controls``, else of all subjects.
     risk: float
     of_controls: bool
     censoring: str
@@ -130,13 +130,15 @@ class Trial:
         return sum(share * members for share, members in self.kinds)
 
     def risks(self, log_scale: float) -> Array:
-        """Return each arm's share with an event seen, if follow-up has this scale."""
+        """Return each arm's share with an observed event, if follow-up has this scale."""
         if log_scale == np.inf:
             return np.ones(2)
         pattern = PATTERNS[self.censoring]
         panels = Panels(-30.0, np.log(pattern.last))
         times = np.append(np.exp(panels.nodes), pattern.last)
-        masses = np.append(pattern.lost(times[:-1]) * panels.weights, pattern.followed(times[-1:]))
+        masses = np.append(
+            pattern.density(times[:-1]) * panels.weights, pattern.survival(times[-1:])
+        )
         cumhaz = np.exp(log_scale + self.log_hazards)[:, None] * times
         marginal = np.log1p(self.theta * cumhaz) / self.theta if self.theta else cumhaz
         return -np.expm1(-marginal) @ masses
@@ -147,7 +149,7 @@ class Trial:
         if self.risk > 1 - 1e-9:
             return np.inf
         weights = np.array([1.0, 0.0]) if self.of_controls else self.members / self.members.sum()
-        return optimize.brentq(lambda s: weights @ self.risks(s) - self.risk, -30.0, _LONGEST)
+        return optimize.brentq(lambda s: weights @ self.risks(s) - self.risk, -30.0, _MOST_LOG_TIME)
 
 
 def _read_sizes(design: str, size: Any) -> tuple[int, ...]:

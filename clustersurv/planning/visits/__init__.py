@@ -1,4 +1,4 @@
-"""What a schedule of visits can tell, and when to hold them (extending Peng, 2009, chapter 4)."""
+"""The precision and the optimal times of scheduled visits (extending Peng, 2009, chapter 4)."""
 
 from .precision import visit_precision
 from .schedule import best_visits

@@ -1,4 +1,4 @@
-"""The arms of a study with visits: reading them, and their chances and information."""
+"""The arms of a study with visits: reading them, and their probabilities and information."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from ..covariates import read_covariates
 from .information import Information
 
 LOG_TIME_LIMIT = 300.0  # the square of a time must not overflow
-ALL_FAILED = 4.5  # a log cumulative hazard that leaves 1e-39 alive
+ALL_FAILED = 4.5  # a log cumulative hazard at which survival is 1e-39
 _NODES, _WEIGHTS = legendre_rule(10)
 
 
 @dataclass(frozen=True)
 class Arms:
-    """The arms and their true law. Tables have a row per arm and a column per time."""
+    """The arms and their true distribution. Tables have a row per arm and a column per time."""
 
     names: list[str]
     params: Array
@@ -45,9 +45,8 @@ class Arms:
                 f"{', '.join(names)}; it names {', '.join(named) or 'nothing'}."
             )
         values = np.array([named[name] for name in names], dtype=float)
-        for name, value, positive in zip(
-            names, values, [False] * (1 + len(exog)) + list(hazard.positive), strict=True
-        ):
+        is_positive = [False] * (1 + len(exog)) + list(hazard.positive)
+        for name, value, positive in zip(names, values, is_positive, strict=True):
             if not np.isfinite(value) or (positive and value <= 0):
                 need = "positive and finite" if positive else "finite"
                 raise ValueError(f"{name} in params must be {need}, not {value}.")
@@ -106,21 +105,21 @@ class Arms:
         return np.unique(np.append(cuts[cuts < end], end))
 
     def intervals(self, times: Array) -> tuple[Array, Array, Array]:
-        """Return survival to each interval's start, its log D, and that log's gradient."""
+        """Return each interval's S(start), log(H(end) - H(start)), and that log's gradient."""
         starts = np.append(0.0, times[:-1])
         term = self.log_cumhaz(starts, times)
-        alive = np.exp(-self.cumhaz(times))
-        alive = np.column_stack([np.ones(len(alive)), alive[:, :-1]])
-        return alive, self.eta + term.value, term.gradient
+        survival = np.exp(-self.cumhaz(times))
+        survival = np.column_stack([np.ones(len(survival)), survival[:, :-1]])
+        return survival, self.eta + term.value, term.gradient
 
     def at_visits(self, times: Array, shares: Array) -> Information:
-        alive, log_gap, slopes = self.intervals(times)
-        gap = np.exp(np.clip(log_gap, -700.0, 7.0))
-        learnt = gap * (gap * np.exp(-gap) / -np.expm1(-gap))
-        return Information(self.exog, slopes, self.sizes[:, None] * shares * alive * learnt)
+        survival, log_increment, gradient = self.intervals(times)
+        increment = np.exp(np.clip(log_increment, -700.0, 7.0))
+        weight = increment * (increment * np.exp(-increment) / -np.expm1(-increment))
+        return Information(self.exog, gradient, self.sizes[:, None] * shares * survival * weight)
 
     def at_exact_times(self, times: Array, shares: Array) -> Information:
-        """Integrate z z' over the events seen, z being the gradient of the log hazard."""
+        """Integrate z z' over the observed events, z being the gradient of the log hazard."""
         ends = np.log(times)
         cuts = np.union1d(self.grid(ends[-1]), ends)
         widths = np.diff(cuts)[:, None]
@@ -134,8 +133,8 @@ class Arms:
                 "Under these params the event times span too many orders of magnitude to "
                 "integrate. Check the baseline's parameter and the unit of time."
             )
-        seen = np.repeat(shares[np.searchsorted(ends, cuts[1:])], len(_NODES))
-        return Information(self.exog, term.gradient, self.sizes[:, None] * seen * mass)
+        followed = np.repeat(shares[np.searchsorted(ends, cuts[1:])], len(_NODES))
+        return Information(self.exog, term.gradient, self.sizes[:, None] * followed * mass)
 
 
 def _read_arms(arms: Any, sizes: Any) -> tuple[list[str], Array, Array]:

@@ -1,4 +1,4 @@
-"""What a schedule of visits can tell."""
+"""The precision of estimates from a schedule of visits."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def visit_precision(
         The number of subjects in each arm.
     followed : array_like or callable, optional
         The share who have not dropped out by each visit, or a function that gives it for an array
-        of times. Dropout is for good, and independent of the arm and of the event.
+        of times. Dropout is permanent, and independent of the arm and of the event.
     baseline : {"weibull", "exponential", "gompertz"}
 
     Returns
@@ -74,6 +74,12 @@ def visit_precision(
     where :math:`z_j` is the gradient of :math:`\log D_j`. The :math:`\sum xx'` of Peng (2009) is
     the limit of this for exponential times that are exact and never censored.
 
+    References
+    ----------
+    - Lawless, J. F. (2003). Statistical Models and Methods for Lifetime Data, 2nd edition. Wiley.
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -86,11 +92,11 @@ def visit_precision(
     """
     study = Arms.read(params, arms, sizes, baseline)
     times, shares = study.schedule(visits, followed)
-    seen = study.at_visits(times, shares)
-    variance = seen.variance()
+    information = study.at_visits(times, shares)
+    variance = information.variance()
     efficiency = study.at_exact_times(times, shares).variance() / variance
     return VisitPrecision(
         pd.Series(np.sqrt(variance), study.names, name="bse"),
         pd.Series(efficiency, study.names, name="efficiency"),
-        pd.DataFrame(seen.matrix(), study.names, study.names),
+        pd.DataFrame(information.matrix(), study.names, study.names),
     )

@@ -12,7 +12,7 @@ from scipy import optimize
 from ...base.requirements import check_choice
 from ...core.arrays import Array
 from .arms import ALL_FAILED, LOG_TIME_LIMIT, Arms, read_followed
-from .information import UNINFORMED
+from .information import NO_INFORMATION
 
 
 def best_visits(
@@ -50,13 +50,19 @@ def best_visits(
 
     Notes
     -----
-    For one group with a constant hazard, no horizon and no dropout, the most that m visits can
-    learn from a subject is
+    For one group with a constant hazard, no horizon and no dropout, the greatest information per
+    subject from m visits is
 
     .. math:: K_m = \max_D \{D^2 / (e^D - 1) + e^{-D} K_{m-1}\}, \qquad K_0 = 0,
 
     and the best D is the first gap, in units of the mean time. In general there may be several
     local optima, so the search is numerical and starts from several schedules.
+
+    References
+    ----------
+    - Lawless, J. F. (2003). Statistical Models and Methods for Lifetime Data, 2nd edition. Wiley.
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
 
     Examples
     --------
@@ -117,17 +123,17 @@ def _times(position: Array) -> Array:
 
 
 def _starts(study: Arms, n_visits: int, end: float, followed: Any) -> list[Array]:
-    """Space visits evenly among the events seen, in blends of the fastest and slowest arms."""
+    """Space visits evenly among observed events, in mixtures of the fastest and slowest arms."""
     cuts = study.grid(end)
     failed = -np.expm1(-study.cumhaz(np.exp(cuts)))
     seen = np.cumsum(np.diff(failed, prepend=0) * read_followed(followed, np.exp(cuts)), axis=1)
     if not (seen[:, -1] > 0).all():
-        raise ValueError(UNINFORMED)
+        raise ValueError(NO_INFORMATION)
     seen /= seen[:, -1:]
-    blends = [study.sizes @ seen / study.sizes.sum()]
+    mixtures = [study.sizes @ seen / study.sizes.sum()]
     if np.ptp(study.eta) > 1:
         fast, slow = seen[study.eta.argmax()], seen[study.eta.argmin()]
-        blends += [share * fast + (1 - share) * slow for share in np.linspace(0, 1, 6)]
+        mixtures += [share * fast + (1 - share) * slow for share in np.linspace(0, 1, 6)]
     quantiles = np.arange(1, n_visits + 1) / (n_visits + 0.3)
-    schedules = [np.interp(quantiles, blend, cuts) for blend in blends]
+    schedules = [np.interp(quantiles, mixture, cuts) for mixture in mixtures]
     return [np.append(np.log(np.diff(logs)), logs[-1]) for logs in schedules]

@@ -1,4 +1,4 @@
-"""The cost of taking one point of each interval as the event time."""
+"""The bias from taking one point of each interval as the event time."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ...core.rows import Rows
 from ...core.special import log_failure_of_log
 from ...models.parametric.base import POINTS
 from .arms import Arms
-from .information import UNINFORMED
+from .information import NO_INFORMATION
 
 
 def shortcut_bias(
@@ -41,7 +41,7 @@ def shortcut_bias(
     -------
     DataFrame
         Indexed by ``point`` and ``parameter``. ``limit`` is what the estimate converges to, and
-        ``bias`` is that minus the true value. ``reported_variance`` is what the fit will claim,
+        ``bias`` is that minus the true value. ``reported_variance`` is what the fit will report,
         and ``actual_variance`` is the variance over repeated studies with arms of these sizes.
 
     Notes
@@ -53,6 +53,13 @@ def shortcut_bias(
 
     .. math:: \frac{1}{n E[\delta]} \quad \text{and} \quad
               \frac{E[(\delta - \lambda^* t)^2]}{n E[\delta]^2}.
+
+    References
+    ----------
+    - Lindsey, J. C. and Ryan, L. M. (1998). Tutorial in biostatistics: methods for
+      interval-censored data. Statistics in Medicine, 17, 219-238.
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
 
     Examples
     --------
@@ -75,34 +82,34 @@ def shortcut_bias(
 
 def _shortcut(study: Arms, times: Array, shares: Array, fraction: float) -> pd.DataFrame:
     """Fit the pseudo-likelihood to every possible record, weighted by its expected count."""
-    alive, log_gap, _ = study.intervals(times)
-    events = shares * alive * np.exp(log_failure_of_log(log_gap)[0])
+    survival, log_increment, _ = study.intervals(times)
+    events = shares * survival * np.exp(log_failure_of_log(log_increment)[0])
     censored = -np.diff(shares, append=0) * np.exp(-study.cumhaz(times))
-    chances = np.hstack([events, censored])
+    probabilities = np.hstack([events, censored])
     recorded = np.append(times - (1 - fraction) * np.diff(times, prepend=0), times)
-    arm, record = np.nonzero(chances > 1e-200)
-    chance, events_in_all = chances[arm, record], study.sizes @ events.sum(axis=1)
+    arm, record = np.nonzero(probabilities > 1e-200)
+    probability, events_in_all = probabilities[arm, record], study.sizes @ events.sum(axis=1)
     # Newton's tolerances suit a log-likelihood of ordinary size, whatever the size of the study.
     scale = 100 / events_in_all
     rows = Rows(
         recorded[record],
         record < len(times),
         np.vstack([np.ones(len(arm)), study.exog[:, arm]]),
-        weights=scale * study.sizes[arm] * chance,
+        weights=scale * study.sizes[arm] * probability,
         constant=np.eye(1 + len(study.exog))[0],
     )
     likelihood = IndependentRows(rows, ProportionalHazards(study.baseline))
     optimum = maximise(likelihood)
     if optimum.outcome != "converged":
-        raise ValueError(f"A shortcut's estimate has no limit that can be found. {UNINFORMED}")
-    # The optimum's own Hessian dates from before its last step.
+        raise ValueError(f"A shortcut's estimate has no limit that can be found. {NO_INFORMATION}")
+    # The Hessian in `optimum` is from before the last Newton step.
     covariance = inverse(-likelihood.evaluate(optimum.params).hessian) * scale
     to_reported = likelihood.space.matrix
     influence = to_reported @ covariance @ (likelihood.row_scores(optimum.params) / rows.weights)
     # The sizes of the arms are fixed, so scores vary about their own arm's mean. Those who leave
     # before the first visit have no row, and a score of zero.
-    means = np.array([np.bincount(arm, chance * row, len(study.sizes)) for row in influence])
-    actual = (influence - means[:, arm]) ** 2 @ (study.sizes[arm] * chance)
+    means = np.array([np.bincount(arm, probability * row, len(study.sizes)) for row in influence])
+    actual = (influence - means[:, arm]) ** 2 @ (study.sizes[arm] * probability)
     actual += (1 - shares[0]) * means**2 @ study.sizes
     limit = likelihood.space.report(optimum.params)
     columns = {
