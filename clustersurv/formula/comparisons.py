@@ -10,6 +10,7 @@ import ast
 import datetime
 import operator
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from numbers import Number
 from typing import Any
@@ -41,6 +42,7 @@ _CELLS = (str, int, float, np.number)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 # A column with more labels than this identifies rows, and new rows are expected to have others.
 _MOST_KNOWN = 100
+_MOST_CODES = 10
 
 
 def _is_number(value: Any) -> bool:
@@ -89,25 +91,26 @@ class Comparisons:
     def __init__(self, code: str, known: dict[str, list[Any]], learn: bool) -> None:
         self.code, self.known, self.learn = code, known, learn
         self.caveats: list[str] = []
-        self._cells: dict[tuple[str, str], tuple[set[Any], set[Any]]] = {}
+        self._cells: dict[Any, tuple[set[Any], set[Any]]] = defaultdict(lambda: (set(), set()))
 
     def compare(self, test: str, names: tuple[str, str], left: Any, right: Any) -> Any:
         """Apply an operator, such as "eq" for ==, to two sides that are written as ``names``."""
         if not (isinstance(left, _CELLS) and isinstance(right, _CELLS)):
             left, right = self._sides(test, names, left, right)
         elif self.learn:
-            lefts, rights = self._cells.get(names) or self._cells.setdefault(names, (set(), set()))
+            lefts, rights = self._cells[test, names]
             lefts.add(left)
             rights.add(right)
         return getattr(operator, test)(left, right)
 
     def check_cells(self) -> None:
         """Check what a lambda or a comprehension has compared with one value, cell by cell."""
-        for names, sides in self._cells.items():
+        for (test, names), sides in self._cells.items():
             for name, cells, values in zip(names, sides, sides[::-1], strict=True):
                 if len(cells) > 1 and len(values) == 1 and _stated(values):
                     column = pd.Series(sorted(cells, key=str))
                     self._checked(False, name, column, _stated(values))
+                    self._check_codes(test, name, column, _stated(values))
 
     def method(self, test: str, names: tuple[str, ...], owner: Any) -> Callable[..., Any]:
         """Return ``owner.test``. ``names`` is how the owner and the arguments are written."""
@@ -187,6 +190,7 @@ class Comparisons:
             other = pd.Timestamp(other) if type(other) is datetime.date else other
         elif values:
             converted = self._checked(test in _ORDERINGS, name, column, values)
+            self._check_codes(test, name, converted, values)
             if converted.dtype == np.float32 and not _has_text(values):
                 # As pandas does for `== 0.1`, but neither for `isin` nor for numpy's own 0.1.
                 other = np.array(other, dtype=np.float32)[()]
@@ -249,6 +253,16 @@ class Comparisons:
             if len(labels) <= _MOST_KNOWN:
                 self.known[name] = labels
         return column
+
+    def _check_codes(self, test: str, name: str, column: pd.Series, values: list[Any]) -> None:
+        """Warn if a column of a few numeric codes equals none of the values in any row."""
+        is_numeric = column.dtype.kind in "biuf" and not _has_text(values)
+        if not (self.learn and is_numeric) or test in _ORDERINGS:
+            return
+        if not np.isin(column.to_numpy(), values).any():
+            codes = column.dropna().unique()
+            if 1 < len(codes) <= _MOST_CODES and all(float(code).is_integer() for code in codes):
+                self._absent(name, values, codes)
 
     def _absent(self, name: str, absent: list[Any], labels: Any) -> None:
         if absent:

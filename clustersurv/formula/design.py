@@ -214,6 +214,10 @@ class Design:
     strata: list[Expression]
     cluster: list[Expression]
 
+    def expressions(self) -> list[Expression]:
+        """List the expressions of the factors, offsets and strata."""
+        return [factor.expression for factor in self.factors.values()] + self.offsets + self.strata
+
     def matrix(self, values: Mapping[str, Array], n: int, names: list[str]) -> Array:
         """Build the named columns, of shape (p, n), from the factors' values."""
         position = {name: j for j, name in enumerate(names)}

@@ -24,7 +24,8 @@ _EXPONENT = re.compile(r"\d(?:[.,]\d+)?e\+\d\d")
 _RETYPED = re.compile(r"(?m)^'?0*(\d+)(?:\.0)?$")
 #: The share of rows that must be empty before merged cells are looked for.
 _FEWEST_GAPS = 0.05
-_AS_TEXT = "Read the column as text, with dtype={{{!r}: str}}, from a file that has every digit."
+#: Isolated values are no coincidence if chance would have put this many next to another.
+_EXPECTED_ADJACENT = 5
 
 
 def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> list[str]:
@@ -77,8 +78,11 @@ def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> li
     return messages
 
 
-def rounded_labels(labels: pd.Index, name: str, dtype: Any) -> list[str]:
-    """Query numeric labels that have lost digits, and refuse those that have visibly merged."""
+def rounded_labels(labels: pd.Index, name: str, dtype: Any, header: Any) -> list[str]:
+    """Warn of numeric labels that have lost digits, and refuse those that have visibly merged.
+
+    ``header`` is the name of their column in the file, if it is known.
+    """
     if labels.dtype.kind not in "iuf" or not len(labels):
         return []
     single = str(getattr(dtype, "numpy_dtype", dtype)) == "float32"
@@ -87,10 +91,12 @@ def rounded_labels(labels: pd.Index, name: str, dtype: Any) -> list[str]:
     if not len(sizes):
         return []
     if labels.dtype.kind == "f" and (single or sizes[-1] >= 2**53):
+        option = f"dtype={{{header!r}: str}}" if isinstance(header, str) else "dtype="
         message = (
             f"`{name}` holds labels such as {sizes[-1]:.0f} as floats, which keep only "
             f"{7 if single else 15} digits, so different labels may have merged. One empty cell "
-            f"makes pandas read whole numbers so. {_AS_TEXT.format(name)}"
+            f"makes pandas read whole numbers so. Read the column as text, with {option}, "
+            "from a file that has every digit."
         )
         steps = np.spacing(sizes[:-1].astype(np.float32 if single else float))
         if len(labels) == 1 or (np.diff(sizes) <= steps).any():
@@ -116,6 +122,7 @@ class Source:
     column: pd.Series
     part: str  # "groups", another kind of label, or "covariate"
     form: str  # how the user holds it: "column", "series" or "array"
+    code: str = ""  # the expression or argument that uses it
 
     def filling(self) -> str:
         """Write the statement that fills each gap from the row above."""
@@ -147,9 +154,14 @@ def merged_cells(sources: list[Source], timed: Array, in_subset: Array, mask: Ro
             continue
         blocks, share = int((filled[:-1] & ~filled[1:]).sum()), 1 - filled.mean()
         once = len(values) == filled.sum()
+        isolated = blocks == filled.sum() >= 5
+        if isolated and not is_cluster:
+            # Values measured in a few scattered rows are isolated too.
+            is_regular = np.ptp(np.diff(np.flatnonzero(filled))) == 0
+            isolated = is_regular or blocks * (1 - share) >= _EXPECTED_ADJACENT
         if (
             (once and (share >= 0.5 or (blocks >= 3 and share >= _FEWEST_GAPS)))
-            or blocks == filled.sum() >= 5
+            or isolated
             or (blocks >= 3 and not is_cluster and np.array_equal(filled, starts))
         ):
             found[source.name] = source
@@ -173,9 +185,9 @@ def _form(values: Any) -> str:
 def label_sources(columns: Mapping[Any, Any], arguments: Mapping[str, Extra]) -> list[Source]:
     """List the labels that were given as arguments."""
     return [
-        Source(extra.values, columns["argument", name], name, "column")
+        Source(extra.values, columns["argument", name], name, "column", name)
         if isinstance(extra.values, str)
-        else Source(name, columns["argument", name], name, _form(extra.values))
+        else Source(name, columns["argument", name], name, _form(extra.values), name)
         for name, extra in arguments.items()
         if extra.is_label
     ]
@@ -183,12 +195,14 @@ def label_sources(columns: Mapping[Any, Any], arguments: Mapping[str, Extra]) ->
 
 def label_caveats(labels: Mapping[str, pd.Index], sources: list[Source]) -> list[str]:
     """Query the labels of clusters, strata, members and groups."""
-    dtypes = {source.name: source.column.dtype for source in sources}
+    floats = {source.code: source for source in sources if source.column.dtype.kind == "f"}
     messages = []
     for part, index in labels.items():
         for level in index.levels if isinstance(index, pd.MultiIndex) else [index]:
             name = str(level.name)
-            messages += rounded_labels(level, name, dtypes.get(name))
+            source = floats.get(name)
+            header = source and (source.name if source.form == "column" else source.column.name)
+            messages += rounded_labels(level, name, source and source.column.dtype, header)
             messages += doubtful_labels(level, name, is_cluster=part == "groups")
     return messages
 

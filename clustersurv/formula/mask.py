@@ -15,7 +15,7 @@ from ..exceptions import DataError, FormulaError
 from .columns.table import Table, is_mask, listing, some_rows
 from .columns.values import as_codes, as_numbers, joint_codes, plain
 from .expressions import Expression, find_column
-from .operands import compared_names
+from .operands import compared_names, quoted
 
 MISSING = "missing values"
 
@@ -118,11 +118,10 @@ class RowMask:
         messages = list(self._subset_caveats)
         for name, gaps in self._subset_gaps.items():
             if (kept := self.restrict(gaps)).any():
-                written = name if name.isidentifier() else f"Q({name!r})"
                 messages.append(
                     f"`subset` keeps {some_rows(self.restrict(self.table.index), kept)}, where "
-                    f"`{name}` is missing. Write `(...) & {written}.notna()` to leave such rows "
-                    f"out, or `(...) | {written}.isna()` to keep them."
+                    f"`{name}` is missing. Write `(...) & {quoted(name)}.notna()` to leave such "
+                    f"rows out, or `(...) | {quoted(name)}.isna()` to keep them."
                 )
         return messages
 

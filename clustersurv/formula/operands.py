@@ -19,6 +19,7 @@ from .parse import syntax_tree
 _ARITHMETIC = (ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Pow)
 _NUMERIC_TRANSFORMS = ("center", "standardize", "scale", "bs", "cr", "cc", "abs")
 _LOOKING_UP = ("isin", "in1d", "interp", "digitize", "cut", "Categorical")
+_GAP_TESTS = ("isna", "isnull", "notna", "notnull", "isnan", "fillna")
 _SOUGHT = ("x", "element", "values")  # the keywords of their first arguments
 
 
@@ -30,6 +31,42 @@ def _names(nodes: list[ast.expr]) -> frozenset[str]:
             case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(value=str(name))]):
                 names.add(name)
     return frozenset(names)
+
+
+@lru_cache(maxsize=1024)
+def names_in(code: str) -> frozenset[str]:
+    """Find the names in an expression that may be columns."""
+    nodes = [node for node in ast.walk(syntax_tree(code)) if isinstance(node, ast.expr)]
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return _names([node for node in nodes if node not in functions]) - {"np", "pd"}
+
+
+@lru_cache(maxsize=1024)
+def subtracted_names(code: str) -> frozenset[str]:
+    """Find the names that are subtracted or divided by: in a time, its origin and its unit."""
+    names: frozenset[str] = frozenset()
+    for node in ast.walk(syntax_tree(code)):
+        match node:
+            case ast.BinOp(_, ast.Sub() | ast.Div() | ast.FloorDiv(), right):
+                names |= names_in(ast.unparse(right))
+    return names
+
+
+@lru_cache(maxsize=1024)
+def gap_tested_names(code: str) -> frozenset[str]:
+    """Find the names whose gaps an expression deals with itself, as in ``died.notna()``."""
+    tested = []
+    for node in ast.walk(syntax_tree(code)):
+        match node:
+            case ast.Call(ast.Attribute(owner, method), arguments) if method in _GAP_TESTS:
+                module = isinstance(owner, ast.Name) and owner.id in ("np", "pd") and arguments
+                tested.append(arguments[0] if module else owner)
+    return _names(tested)
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if name.isidentifier() else f"Q({name!r})"
 
 
 def _is_number(node: ast.expr) -> bool:

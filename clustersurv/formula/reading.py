@@ -28,11 +28,12 @@ from .labels import (
 )
 from .mask import Extra, Parts, RowMask, columns_used, is_missing
 from .matrix import read_matrix
-from .operands import compared_names
+from .operands import compared_names, gap_tested_names, quoted
 from .parse import Formula, parse
 from .response import Response
 from .sample import Sample
-from .status import Usage, blank_caveats, code_caveats, gap_tested_names
+from .status import Usage, blank_caveats, code_caveats
+from .time_terms import check_groups
 
 
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
@@ -112,7 +113,9 @@ def read_formula(
     in_subset[mask.positions] = True
     parts, (response, values) = mask.iterate_to_cycle(columns, complete, evaluate)
     sources = reader.sources(columns, table) + label_sources(columns, arguments)
-    caveats = reader.gap_caveats(columns, sources, in_subset, mask) if mask.dropped else []
+    caveats = (
+        reader.gap_caveats(columns, sources, in_subset, mask, response) if mask.dropped else []
+    )
     caveats += label_caveats(parts.labels, sources) + reader.caveats(mask)
     caveats += reader.value_caveats(columns, mask, response, values)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
@@ -122,7 +125,8 @@ def read_formula(
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
     exog = design.matrix(values, len(parts.index), names)
     sample = _assemble(mask, parts, response, exog, names, caveats)
-    return _announced(replace(sample, formula=formula, design=design))
+    sample = _announced(replace(sample, formula=formula, design=design))
+    return check_groups(sample, reader.labels["group"]) if terms_as_groups else sample
 
 
 class _FormulaReader:
@@ -154,7 +158,10 @@ class _FormulaReader:
         self.factors: dict[str, Factor] = {}
         self.contrasts: dict[str, Any] = {}
         self.undefined: dict[str, str] = {}
-        self.usage = Usage.in_formula(parsed.response) if "status" in self.response else None
+        self.usage = None
+        if status := self.response.get("status"):
+            whole = columns[status.columns[0]] if status.is_column else None
+            self.usage = replace(Usage.in_formula(parsed.response), whole=whole)
 
     def complete_columns(self) -> dict[Any, bool]:
         """List the columns in which a gap drops the row.
@@ -220,33 +227,43 @@ class _FormulaReader:
     def sources(self, columns: Mapping[Any, Any], table: Table) -> list[Source]:
         """List the columns behind the labels and the covariates."""
         return [
-            Source(name, columns[name], part, "column" if name in table.names else "series")
+            Source(name, columns[name], part, "column" if name in table.names else "series", e.code)
             for part, expressions in (self.labels | {"covariate": self.variables}).items()
-            for expression in expressions
-            for name in expression.columns
+            for e in expressions
+            for name in e.columns
             if isinstance(columns[name], pd.Series)
         ]
 
-    def _status_column(self) -> tuple[str, Usage] | None:
-        """Find the one column that the status is or compares, and the way to write remedies."""
+    def _status_columns(self) -> dict[str, Usage]:
+        """Find the columns that the status is or compares, and the way to write remedies."""
         status = self.response.get("status")
-        if status is None or len(status.columns) != 1 or gap_tested_names(status.code):
-            return None
-        name = status.columns[0]
-        if not (status.is_column or name in compared_names(status.code)):
-            return None
-        quoted = name if name.isidentifier() else f"Q({name!r})"
-        return name, Usage.in_formula(self.parsed.response, quoted)
+        return {
+            name: Usage.in_formula(self.parsed.response, quoted(name))
+            for name in (status.columns if status else [])
+            if status
+            and (
+                status.is_column
+                or name in compared_names(status.code) - gap_tested_names(status.code)
+            )
+        }
 
     def gap_caveats(
-        self, columns: Mapping[Any, Any], sources: list[Source], in_subset: Array, mask: RowMask
+        self,
+        columns: Mapping[Any, Any],
+        sources: list[Source],
+        in_subset: Array,
+        mask: RowMask,
+        response: Response,
     ) -> list[str]:
         """Query blanks that may not mean missing: merged cells, and the unmarked of a status."""
         times = [e for role, e in self.response.items() if role not in ("status", "entry")]
         timed = timed_rows([columns[name] for expression in times for name in expression.columns])
         messages = merged_cells(sources, timed, in_subset, mask)
-        if found := self._status_column():
-            messages += blank_caveats(found[0], columns[found[0]], timed & in_subset, found[1])
+        for name, usage in self._status_columns().items():
+            status, all_events = self.response["status"], response.values["status"].all()
+            code = None if status.is_column else status.code
+            column = columns[name][timed & in_subset]
+            messages += blank_caveats(name, column, usage, code, all_events)
         return messages
 
     def value_caveats(
@@ -263,11 +280,11 @@ class _FormulaReader:
                 levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
                 column = columns[factor.expression.columns[0]]
                 messages += dummy_caveats(code, values[code], levels, column)
-        found = self._status_column()
-        if found and not self.response["status"].is_column:
-            (name, usage), events = found, response.values["status"] == 1
-            column = mask.restrict(columns[name])
-            messages += code_caveats(self.response["status"].code, name, column, events, usage)
+        for name, usage in self._status_columns().items():
+            status, events = self.response["status"], response.values["status"] == 1
+            if len(status.columns) == 1 and not status.is_column:
+                column = mask.restrict(columns[name])
+                messages += code_caveats(status.code, name, column, events, usage)
         return messages
 
     def caveats(self, mask: RowMask) -> list[str]:
@@ -352,7 +369,7 @@ def read_arrays(
             sources.append(Source(f"exog[{name!r}]", column, "covariate", "series"))
         caveats = merged_cells(sources, timed, np.ones(len(table), dtype=bool), mask)
         if "status" in roles:
-            caveats += blank_caveats(names["status"], columns["status"], timed, usage)
+            caveats += blank_caveats(names["status"], columns["status"][timed], usage)
     caveats += label_caveats(parts.labels, sources)
     sample = _assemble(mask, parts, response, matrix, exog_names, caveats)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
@@ -365,6 +382,7 @@ def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | Non
     Doubts about them are added to ``caveats``, or else given as warnings.
     """
     source, positions = sample.source, sample.positions
+    header = values if isinstance(values, str) else getattr(values, "name", None)
     used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
     if isinstance(values, str) or (np.ndim(values) and len(values) != len(sample)):
         if source is not None and positions is not None:
@@ -377,7 +395,8 @@ def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | Non
     if (codes < 0).any():
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
     name = str(column.name or what.strip("`"))
-    for message in rounded_labels(labels, name, column.dtype) + doubtful_labels(labels, name, True):
+    rounded = rounded_labels(labels, name, column.dtype, header)
+    for message in rounded + doubtful_labels(labels, name, True):
         if caveats is None:
             warn(message, DataWarning)
         else:

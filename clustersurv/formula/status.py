@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,13 @@ from .columns.table import listing, some_rows
 from .columns.text_numbers import UNITS_ROW, is_under_header
 from .columns.values import factorize, kind_of, parse_cells, plain
 from .mask import is_missing
+from .operands import names_in
 from .parse import syntax_tree
 
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MOST_CHOICES = 8
-_GAP_TESTS = ("isna", "isnull", "notna", "notnull", "isnan", "fillna")
+#: A larger share of blanks in a compared column is unlikely to be all missing outcomes.
+_MOST_BLANK = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Usage:
     before: str
     after: str = ""
     time: str | None = None  # None outside a formula
+    whole: pd.Series | None = field(default=None, compare=False)  # before rows were dropped
 
     @classmethod
     def in_formula(cls, names: Any, column: str | None = None) -> Usage:
@@ -71,6 +73,10 @@ class Usage:
         """Write a status in which any other value is missing."""
         pairs = [f"{cell!r}: {int(cell in events)}" for cell in events + censored]
         return self.write(f"map({{{', '.join(pairs)}}})")
+
+    def censoring_blanks(self, test: str) -> str:
+        """Write a status that is a test of the column, and censored where that is blank."""
+        return f"`{self.before}({test} & {self.column}.notna()){self.after}`"
 
     def blank_choices(self, cells: list[Any]) -> str:
         """Write both readings of a status that is either marked or left blank."""
@@ -104,7 +110,7 @@ def _unknown(cells: list[Any]) -> list[Any]:
     return [cell for cell, flag in zip(cells, flags, strict=True) if flag and len(left) >= 2]
 
 
-def _remedy(cells: list[Any], valid: list[Any], usage: Usage) -> str:
+def _remedy(cells: list[Any], valid: list[Any], usage: Usage, has_blanks: bool) -> str:
     unknown = _unknown(cells)
     known = [cell for cell in cells if cell not in unknown]
     if all(cell in valid for cell in known):
@@ -129,6 +135,12 @@ def _remedy(cells: list[Any], valid: list[Any], usage: Usage) -> str:
     remedy = f"Say which value is the event: {', or '.join(choices)}."
     if len(spellings) > 2:
         remedy += " The other values then count as censored."
+    if has_blanks and not unknown:
+        choices = [
+            f"{usage.censoring_blanks(f'{usage.column}.isin({events!r})')} for {events[0]!r}"
+            for events in spellings.values()
+        ]
+        remedy += f" Blanks are dropped as missing. If they are censored: {', or '.join(choices)}."
     return remedy + f" Rows with {listing(unknown)} are then dropped as missing." * bool(unknown)
 
 
@@ -153,7 +165,8 @@ def as_status(values: pd.Series, name: str, usage: Usage | None = None) -> Array
     elif kind_of(values) == "M":
         remedy = f"If only the events have a date, write {usage.write('notna()')}."
     else:
-        remedy = _remedy(cells, _cells(values[~wrong]), usage)
+        blanks = is_missing(values if usage.whole is None else usage.whole, blanks=True)
+        remedy = _remedy(cells, _cells(values[~wrong]), usage, blanks.any())
         if "na_values" not in remedy and is_under_header(values, wrong):
             remedy = UNITS_ROW
     raise DataError(
@@ -168,31 +181,25 @@ def is_status(values: pd.Series) -> bool:
     return not unreadable.any() and bool(np.isin(numbers[~np.isnan(numbers)], [0, 1, 2]).all())
 
 
-@lru_cache(maxsize=1024)
-def gap_tested_names(code: str) -> frozenset[str]:
-    """Find the names whose gaps an expression deals with itself, as in ``died.notna()``."""
-    names = set()
-    for node in ast.walk(syntax_tree(code)):
-        match node:
-            case ast.Call(ast.Attribute(owner, method), arguments) if method in _GAP_TESTS:
-                module = isinstance(owner, ast.Name) and owner.id in ("np", "pd") and arguments
-                match arguments[0] if module else owner:
-                    case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                        names.add(name)
-    return frozenset(names)
+def blank_caveats(
+    name: str, column: pd.Series, usage: Usage, code: str | None = None, all_events: bool = False
+) -> list[str]:
+    """Warn of blanks in a status that may mean censored. ``column`` has the rows with a time.
 
-
-def blank_caveats(name: str, column: pd.Series, timed: Array, usage: Usage) -> list[str]:
-    """Query a status that has one value and blanks, among the rows that have a time."""
-    column = column[timed]
-    cells = _cells(column)
-    blank = int(is_missing(column, blanks=True).sum()) if len(set(fold(cells[:99]))) == 1 else 0
-    if not blank:
-        return []
-    return [
-        f"The status `{name}` is either {cells[0]!r} or blank, and its blank rows ({blank}) were "
-        f"dropped as missing. {usage.blank_choices(cells)}"
-    ]
+    ``code`` is the expression that compares the column, if there is one.
+    """
+    blank = int(is_missing(column, blanks=True).sum())
+    cells = _cells(column) if blank else []
+    dropped = f"blank rows ({blank}) were dropped as missing."
+    if len(set(fold(cells[:99]))) == 1 and (code is None or names_in(code) == {name}):
+        start = f"The status `{name}` is either {cells[0]!r} or blank, and its {dropped}"
+        return [f"{start} {usage.blank_choices(cells)}"]
+    if code and blank and (all_events or blank > max(2, _MOST_BLANK * len(column))):
+        remedy = usage.censoring_blanks(f"({ast.unparse(syntax_tree(code))})")
+        return [
+            f"The status compares `{name}`, whose {dropped} If they are censored, write {remedy}."
+        ]
+    return []
 
 
 def code_caveats(code: str, name: str, column: pd.Series, status: Array, usage: Usage) -> list[str]:

@@ -34,6 +34,20 @@ def test_ids_that_may_have_been_rounded(case):
     assert case[1] in warning(COX(pairs().assign(g=lambda d: case[0](d.g))))
 
 
+def test_the_remedy_for_rounded_ids_names_the_column():
+    data = pairs().assign(g=lambda d: 123456789012345678.0 + d.g)
+    for bar in "C(g)", "Q('g')", "site:g":
+        assert "dtype={'g': str}" in refusal(COX, data, bar=bar)
+    assert "dtype={'g': str}" in refusal(array_fit, data)
+    assert "with dtype=," in refusal(array_fit, data, groups=data.g.to_numpy())
+
+
+def test_a_covariate_measured_in_scattered_rows_is_not_merged_cells():
+    lung = cs.datasets.load("lung")
+    lung["assay"] = lung.age.where(lung.index.isin([0, 7, 31, 40, 77, 102, 150, 163, 190, 215]))
+    assert not COX(lung, terms="assay", bar=None).warned
+
+
 def test_ids_in_single_precision():
     data = pairs().assign(g=lambda d: (20200001 + d.g).astype("float32"))
     assert "only 7 digits" in refusal(COX, data)

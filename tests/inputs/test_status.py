@@ -144,6 +144,66 @@ def test_blanks_that_would_drop_every_censored_row(case):
     assert_same(COX(data, snippets(message, "time +")[0]), COX.clean())
 
 
+def two_marks(blank=np.nan, dtype=None):
+    data = pairs().assign(mark=np.where(ROW % 3, "x", "y"))
+    status = pd.Series(data.mark.astype(object).where(data.status == 1, blank), dtype=dtype)
+    return data.assign(status=status), data.assign(status=data.status * (data.mark == "x"))
+
+
+@each(nan=(), empty=("",), string=(None, "string"), category=(np.nan, "category"))
+def test_two_marks_and_blanks(case):
+    data, clean = two_marks(*case)
+    message = refusal(COX, data)
+    (direct,) = [code for code in snippets(message, "time +") if f"`{code}` for 'x'" in message]
+    (later,) = snippets(warning(COX(data, choice(message, "x"))), "time +")
+    for response in direct, later:
+        assert not COX(data, response).warned
+        assert_same(COX(data, response), COX(clean))
+
+
+@pytest.mark.parametrize("form", [lambda column: column, np.asarray])
+def test_two_marks_and_blanks_in_the_array_form(form):
+    data, clean = two_marks()
+    code = snippets(refusal(array_fit, data, status=form(data.status)), "status=")[2]
+    mended = run(code, status=form(data.status))
+    assert_allclose(array_fit(data, **mended)[0], array_fit(clean)[0])
+
+
+@each(
+    plain="time + (died <= 12)",
+    surv="Surv(time, died <= 12)",
+    two_columns="time + ((status == 1) & (died <= 12))",
+)
+def test_a_time_of_death_that_is_blank_for_survivors(case):
+    data = pairs().assign(died=lambda d: d.time.where(d.status == 1))
+    code = snippets(warning(COX(data, case)), "")[-1]
+    assert_same(COX(data, code), COX(data.assign(status=data.died <= 12)))
+
+
+def test_a_few_blanks_are_missing_unless_nothing_else_is_censored():
+    data = coded(1, 2, np.nan)
+    assert not COX(data, "time + (status == 2)").warned
+    assert "blank rows (2)" in warning(COX(data, "time + (status > 0)"))
+
+
+@each(
+    operator="(status != 0)",
+    method="status.ne(0)",
+    reversed="(0 != status)",
+    cells="status.map(lambda s: s != 0)",
+    membership="(~status.isin([0]))",
+)
+def test_a_code_that_the_status_never_takes(case):
+    assert "looks for 0" in warning(COX(coded(1, 2), f"time + {case}"))
+
+
+def test_a_code_that_a_subset_never_meets():
+    assert "`x` holds only 0" in warning(COX(subset="x != 2"))
+    for subset in "z != 2", "x < 2", "x.map(lambda v: v < 2)", "x.isin([0, 1, 2])":
+        assert not COX(subset=subset).warned
+    assert not COX(coded(1, 1), "time + (status != 0)").warned
+
+
 def test_a_one_or_a_blank_in_the_array_form():
     data = coded(np.nan, 1)
     (message,) = array_fit(data)[1]
