@@ -71,6 +71,13 @@ def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0):
     return data
 
 
+def resampled_clusters(count, n_boot, seed):
+    """Yield the clusters of each resample that a bootstrap with this seed draws."""
+    entropy = int(np.random.default_rng(seed).integers(2**63))
+    for child in np.random.SeedSequence(entropy).spawn(n_boot):
+        yield np.random.default_rng(child).integers(count, size=count)
+
+
 def numerical_gradient(function, point, steps):
     """Five-point central differences; the last axis is the parameter."""
     columns = []

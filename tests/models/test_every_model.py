@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 import clustersurv as cs
 from cases import parametrize
-from support import ignoring, numerical_gradient
+from support import ignoring, numerical_gradient, resampled_clusters
 
 TIMES = ["time", "day", "entry", "lower", "upper"]
 few_examples = settings(max_examples=4)
@@ -204,12 +204,59 @@ def test_unknown_keywords_are_refused(case):
         case.build().fit(covtype="robust")
 
 
+def has_step_curves(case):
+    return case.model in (cs.CoxPH, cs.FrailtyCox) or case.options.get("baseline") == "cox"
+
+
+@parametrize(lambda case: case.curves and not has_step_curves(case))
+def test_the_hazard_is_the_slope_of_the_cumulative_hazard(case):
+    res, new, times = case.fitted(), case.data()[:3], np.array([0.7, 4.3, 9.1, 17.3])
+
+    def cumhaz(shift):
+        return res.predict(new, which="cumhaz", times=times + shift).to_numpy()
+
+    slope = numerical_gradient(cumhaz, np.zeros(1), [1e-4])[..., 0]
+    assert_allclose(res.predict(new, which="hazard", times=times), slope, rtol=1e-6)
+
+
+@parametrize(lambda case: case.curves and case.likelihood and not has_step_curves(case))
+def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
+    res, data = case.fitted(), case.data()
+    if "knots" in res.model._sample.model_constants:
+        case = case.with_options(knots=res.model._sample.model_constants["knots"])
+    # A pair needs a partner, who adds nothing by leaving at once.
+    times = [8.0, 1e-30] if case.model is cs.BivariateAFT else [8.0]
+    new = data[: len(times)].assign(
+        g=data.g.max() + 1, time=times, lower=times, upper=np.nan, status=0, entry=0
+    )
+    with ignoring(*case.expected):
+        larger = case.build(pd.concat([data, new], ignore_index=True))
+    survival = res.predict(new[:1], which="survival", times=8).iloc[0, 0]
+    assert_allclose(np.log(survival), larger.loglike(res.params) - res.llf, rtol=1e-6)
+
+
+@parametrize(lambda case: has_step_curves(case) and case.model is not cs.FrailtyCox)
+def test_step_curves_expect_the_events_seen_in_each_risk_set(case):
+    res, data = case.fitted(), case.data()
+    time = data.day if "day" in case.formula else data.time
+    entry = data.entry if "entry" in case.formula else 0
+    strata = data.site if "strata" in case.formula else 0 * data.g
+    is_efron = case.model is cs.CoxPH and case.options.get("ties") != "exact"
+    times = np.unique(time[data.status == 1])
+    jumps = np.diff(res.predict(data, which="cumhaz", times=times), prepend=0)
+    for moment, jump in zip(times, jumps.T, strict=True):
+        for stratum in strata[(time == moment) & (data.status == 1)].unique():
+            at_risk = (strata == stratum) & (entry < moment) & (time >= moment)
+            failing = jump[at_risk & (time == moment) & (data.status == 1)]
+            gone = is_efron * np.arange(len(failing)) * failing.mean()
+            assert_allclose(np.sum(1 / (jump[at_risk].sum() - gone)), 1, rtol=1e-9)
+
+
 @parametrize(lambda case: case.curves, costly=True)
 def test_predictions_agree_with_one_another(case):
     res, new = case.fitted(), case.data()[:3]
     grid = np.linspace(0, 6, 6001)
     survival = res.predict(new, which="survival", times=grid).to_numpy()
-    assert_allclose(survival, np.exp(-res.predict(new, which="cumhaz", times=grid)))
     assert (np.diff(survival) <= 1e-15).all()
     # The midpoint rule on a step curve is off by at most half a step of the grid.
     area = (survival[:, 1:] + survival[:, :-1]).sum(axis=1) * 0.0005
@@ -227,11 +274,8 @@ def test_predictions_agree_with_one_another(case):
 @parametrize(lambda case: case.name == case.model.__name__)
 def test_a_bootstrap_replicate_is_the_fit_to_resampled_clusters(case):
     res = case.fit(fit={"cov_type": "bootstrap", "cov_kwds": {"n_boot": 3, "seed": 7}})
-    entropy, data = int(np.random.default_rng(7).integers(2**63)), case.data()
-    count = data.g.max() + 1
-    drawn = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(2,))).integers(
-        count, size=count
-    )
+    data = case.data()
+    *_, drawn = resampled_clusters(data.g.max() + 1, n_boot=3, seed=7)
     resample = pd.concat([data[data.g == g].assign(g=new) for new, g in enumerate(drawn)])
     with ignoring(cs.BoundaryWarning):
         expected = case.fit(resample)

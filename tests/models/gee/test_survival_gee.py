@@ -149,7 +149,9 @@ def test_one_very_long_series_needs_no_matrix(corr):
             "time + status ~ x + z | g", data, occasion="k", corr=corr
         ).fit()
     assert res.converged
-    assert_allclose(res.params[["x", "z", "shape"]], [0.7, -0.4, 1.5], atol=0.06)
+    # The rows are independent, so the working correlation is too slight to move the estimates.
+    plain = cs.ParametricPH.from_formula("time + status ~ x + z", data).fit()
+    assert_allclose((res.params - plain.params) / plain.bse, 0, atol=0.1)
 
 
 def test_few_subjects_get_advice_and_doubtful_fits_warn():

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
 from clustersurv.core.least_squares import joint_imputation
-from support import clustered, ignoring, reference
+from support import clustered, ignoring, reference, resampled_clusters
 
 STORED = reference("bivariate")
 EYES = cs.datasets.load("retinopathy")
@@ -82,11 +82,8 @@ def test_the_fit_printed_by_aftgee():
 @pytest.mark.parametrize("name", ["marginal_retinopathy", "marginal_kidney"])
 def test_stored_marginal_fits(name):
     case, other = STORED[name], STORED[name]["other"]
-    res = stored_model(case).fit()
+    res = stored_model(case).fit(cov_kwds={"n_boot": 10})
     assert_stored(res.params, case["params"])
-    assert_allclose(res.bse, list(case["bse"].values()), rtol=0.2)
-    across = np.diag(res.bootstrap_params.corr(), 3)
-    assert_allclose(across, other["bootstrap_corr_same_coefficient"], atol=0.15)
     assert res.cycle_period == tuple(other["cycle_period"])
     with pytest.warns(cs.BiasWarning, match="independent"):
         assert_stored(res.get_robustcov_results("bj").bse, other["bse_bj"])
@@ -96,6 +93,50 @@ def test_stored_marginal_fits(name):
     gap = res.bootstrap_params[first] - res.bootstrap_params[second]
     expected = (res.params[first] - res.params[second]) ** 2 / gap.var()
     assert_allclose(res.wald_test(f"{second} = {first}").statistic, expected)
+
+
+def plain_buckley_james(rows, covariates):
+    """Redistribute each censored residual to the right, refit, and average over the cycle."""
+    y, event = np.log(rows.time.to_numpy()), rows.status.to_numpy() == 1
+    x = np.column_stack([np.ones(len(y)), rows[covariates]])
+    path = [np.linalg.lstsq(x, y, rcond=None)[0]]
+    for _ in range(500):
+        errors = (y - x @ path[-1]).round(11)
+        mass, completed = np.ones(len(y)), y.copy()
+        for i in sorted(np.flatnonzero(~event & (errors < errors.max())), key=errors.__getitem__):
+            later = errors > errors[i]
+            mass[later] += mass[i] / later.sum()
+            mass[i] = 0
+        for i in np.flatnonzero(mass == 0):
+            later = mass * (errors > errors[i])
+            completed[i] += later @ (errors - errors[i]) / later.sum()
+        path.append(np.linalg.lstsq(x, completed, rcond=None)[0])
+        seen = np.flatnonzero(np.abs((np.array(path[:-1]) - path[-1]) @ x.T).max(axis=1) < 1e-9)
+        if len(seen):
+            return np.mean(path[seen[-1] + 1 :], axis=0)
+    raise AssertionError("no cycle")
+
+
+@pytest.mark.parametrize(
+    ("data", "member", "covariates"),
+    [(EYES[:120], "member", ["age", "adult"]), (KIDNEY, "episode", ["age", "female"])],
+    ids=["retinopathy", "kidney"],
+)
+def test_bootstrap_covariance_is_that_of_plain_refits_to_resampled_pairs(data, member, covariates):
+    model = paired(f"time + status ~ {' + '.join(covariates)} | id", data, member)
+    res = model.fit(cov_kwds={"n_boot": 8, "seed": 5})
+    members = [rows.sort_values("id") for _, rows in data.groupby(member)]
+    refits = [
+        np.concatenate([plain_buckley_james(rows.iloc[drawn], covariates) for rows in members])
+        for drawn in resampled_clusters(data.id.nunique(), n_boot=8, seed=5)
+    ]
+    bse = np.std(refits, axis=0, ddof=1)
+    # The library's refits stop within 1e-5 standard deviations of the response.
+    assert_allclose((res.bootstrap_params - np.array(refits)) / bse, 0, atol=1e-3)
+    assert_allclose(res.bse, bse, rtol=1e-3)
+    assert_allclose(
+        res.cov_params() / np.outer(bse, bse), np.corrcoef(refits, rowvar=False), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in STORED if name.startswith("joint")])
