@@ -24,7 +24,7 @@ def row_blocks(n: int) -> list[slice]:
 def chunks(count: int, size: int, cells: int = 1 << 15) -> list[slice]:
     """Group ``count`` items of ``size`` numbers each, into at most ``cells`` numbers or one item.
 
-    Small items then share calls, and large ones spare memory.
+    Small items then share calls, and large ones save memory.
     """
     stride = max(cells // max(size, 1), 1)
     return [slice(start, min(start + stride, count)) for start in range(0, count, stride)]
@@ -46,7 +46,7 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    """Take the units out of a square matrix. Return it, and what each row was divided by."""
+    """Scale a square matrix to a unit diagonal. Return it, and the roots of the old diagonal."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)
     return matrix / np.outer(scale, scale), scale
@@ -66,7 +66,7 @@ def inverse_gram(exog: Array) -> Array | None:
     norms = np.sqrt(np.einsum("pn,pn->p", exog, exog))
     if exog.shape[1] < len(exog) or not norms.all():
         return None
-    # The triangular factor keeps the digits that X'X loses to a covariate far from zero.
+    # The triangular factor keeps the precision that X'X loses to a covariate far from zero.
     _, values, vectors = np.linalg.svd(np.linalg.qr(exog.T / norms, mode="r"))
     if values[-1] < 1e-11 * values[0]:
         return None

@@ -18,18 +18,19 @@ def curve_units(curves: Array, clusters: Array) -> Array:
 
 
 def sum_of_squares(
-    units: Array, changes: Sequence[tuple[Array, Array, Array]], drift: Array, curves: Array
+    units: Array, changes: Sequence[tuple[Array, Array, Array]], compensator: Array, curves: Array
 ) -> Array:
-    """At each position k, sum ``(level - slope * drift[k]) ** 2`` over the units.
+    """At each position k, sum ``(level - slope * compensator[k]) ** 2`` over the units.
 
+    The bracket is a unit's influence on a curve: its events less a multiple of the compensator.
     Each item of ``changes`` has three arrays with an entry per row: from which position on, and by
     how much, the row changes its unit's level and slope. Both start at zero. ``curves`` is the
     sorted curve of each position, and the first change of a row lies within its curve.
 
     A unit's level and slope are constant between its changes, so the expanded square needs only
-    three sums over such stretches. That takes O(n log n), whatever the sizes of the units.
+    three sums over such intervals. That takes O(n log n), whatever the sizes of the units.
     """
-    count = len(drift)
+    count = len(compensator)
     position, level, slope = (np.concatenate(part) for part in zip(*changes, strict=True))
     unit = np.tile(units.astype(np.int64), len(changes))
     order = np.argsort(unit * (count + 1) + position)
@@ -39,9 +40,8 @@ def sum_of_squares(
     last = np.append(first[1:] - 1, 0)
     ends = np.searchsorted(curves, curves, side="right") - 1
     last[by_unit.stops - 1] = ends[first[by_unit.starts]]
-    real = first <= last
-    level, slope = level[real], slope[real]
-    sums = Spans(first[real], last[real], count).cover(
-        np.array([level**2, level * slope, slope**2])
-    )
-    return np.maximum(sums[0] - 2 * drift * sums[1] + drift**2 * sums[2], 0.0)
+    nonempty = first <= last
+    level, slope = level[nonempty], slope[nonempty]
+    spans = Spans(first[nonempty], last[nonempty], count)
+    sums = spans.cover(np.array([level**2, level * slope, slope**2]))
+    return np.maximum(sums[0] - 2 * compensator * sums[1] + compensator**2 * sums[2], 0.0)

@@ -1,4 +1,4 @@
-"""Iterating a discontinuous map until it returns to where it has been."""
+"""Fixed-point iteration of a discontinuous map, which may end in a cycle."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .arrays import Array
 
 
 class Limit(NamedTuple):
-    """Where an iteration settled."""
+    """The fixed point of an iteration, or its mean over a cycle."""
 
     point: Array
     period: int  # 1 at a fixed point, the length of a cycle, or 0 if it reached neither

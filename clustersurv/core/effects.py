@@ -1,4 +1,4 @@
-"""The law of each cluster's effect, before or after seeing the cluster's data."""
+"""The prior or posterior distribution of each cluster's random effect."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .arrays import Array
 from .segments import Segments
 from .special import log1p_ratio
 
-#: Maps cell numbers and shifts of the linear predictor to the cumulative hazard and the hazard.
+#: Maps cells, each a row at a time, and shifts of the linear predictor to H and the hazard.
 ConditionalCurve = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -95,7 +95,7 @@ class GridEffects(EffectDistribution):
             cumhaz, hazard = curve(segments.owner + cells.start, self._nodes[nodes])
             masses = self.masses[nodes]
             log_survival, surviving = segments.softmax(np.log(masses) - cumhaz)
-            # Early on, the chance of failure has the digits that the chance of survival lacks.
+            # Early on, 1 - S is known to more significant digits than S gives it.
             failure = -segments.sum(masses * np.expm1(-cumhaz))
             out[0, cells] = np.where(failure < 0.5, -np.log1p(-failure), -log_survival)
             out[1, cells] = segments.sum(np.where(surviving > 0, surviving * hazard, 0.0))

@@ -1,4 +1,4 @@
-"""Who is at risk at each event time: the engine of Cox-type models, curves and rank tests."""
+"""The risk set at each event time, for Cox-type models, survival curves and rank tests."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .spans import Spans
 def rank_times(time: Array) -> tuple[Array, Array, Array]:
     """Return the order of the times, the rank of each sorted one, and the distinct times.
 
-    Neighbours within the tie tolerance share a rank, and the smallest stands for them.
+    Neighbours within the tie tolerance share a rank, and the smallest represents them.
     """
     order = np.argsort(time)
     ordered = time[order]
@@ -39,6 +39,8 @@ class RiskSets:
     times, strata : arrays with an entry per event time
     by_stratum : Segments of the event times; strata without events have none
     ties : Segments of the event rows, one per event time
+    count, n_events : the numbers of event times and of event rows
+    order : the input's row number of each row
     first, last : for each row, the first and last event time at which it is at risk
     """
 
@@ -50,10 +52,8 @@ class RiskSets:
         if strata is not None:
             codes = strata[order]
             within = stable_order(codes)
-            order, keys = (
-                order[within],
-                codes[within].astype(np.int64) * self._stride + keys[within],
-            )
+            order = order[within]
+            keys = codes[within].astype(np.int64) * self._stride + keys[within]
         is_event = status[order]
         events, censored = np.flatnonzero(is_event), np.flatnonzero(~is_event)
         event_keys = keys[events]
@@ -90,8 +90,24 @@ class RiskSets:
         """Build the risk sets of exact and right-censored rows."""
         return cls(rows.time, rows.status, rows.entry, rows.strata)
 
+    @property
+    def is_event(self) -> Array:
+        """Mask of the rows that end in an event."""
+        return np.arange(len(self.order)) < self.n_events
+
+    @property
+    def row_strata(self) -> Array:
+        """The segment of ``by_stratum`` that each row belongs to."""
+        return self.by_stratum.owner[self.last]
+
+    @property
+    def all_fail(self) -> Array:
+        """Mask of the event times that no row at risk survives."""
+        # Rows are counted, since two sums of the same fractional weights need not be equal.
+        return self.sums(np.ones(len(self.order)))[0] == self.ties.sizes
+
     def after(self, times: Array, strata: Array | int = 0) -> Array:
-        """Return the number of the first event time that is later than each (stratum, time)."""
+        """Return the index of the first event time that is later than each (stratum, time)."""
         ranks = np.searchsorted(self._distinct, tie_upper_limit(times), side="right")
         return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
 
@@ -117,7 +133,7 @@ class RiskSets:
         return self.by_stratum.cumsum(leaving, reverse=True), failing
 
     def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:
-        """Return ``sums(columns * weights)``, a few columns at a time to spare memory."""
+        """Return ``sums(columns * weights)``, a few columns at a time to save memory."""
         at_risk, failing = np.empty((2, len(columns), self.count))
         for some in chunks(len(columns), len(weights)):
             at_risk[some], failing[some] = self.sums(columns[some] * weights)

@@ -83,7 +83,7 @@ class Rows:
 
     @property
     def sets(self) -> Array:
-        """Codes for the clusters, cut by the strata if there are any."""
+        """Codes for the matched sets: the clusters, crossed with any strata."""
         if self.strata is None:
             return self.clusters
         crossed = self.clusters.astype(np.int64) * (self.strata.max() + 1) + self.strata

@@ -22,7 +22,7 @@ class Segments:
         self.length = int(self.stops[-1]) if self.count else 0
         same = self.count > 0 and sizes.min() == sizes.max()
         self._common_size = int(sizes[0]) if same else 0
-        # On short runs, indexing by owner is up to five times faster than reduceat and repeat.
+        # On short runs, indexing by segment is up to five times faster than reduceat and repeat.
         self._are_short = self.length < 8 * self.count
 
     @classmethod
@@ -35,7 +35,7 @@ class Segments:
 
     @cached_property
     def owner(self) -> Array:
-        """The segment that each row belongs to."""
+        """The index of the segment that each row belongs to."""
         return np.repeat(np.arange(self.count), self.sizes)
 
     @cached_property
@@ -94,7 +94,7 @@ class Segments:
         return np.minimum.reduceat(values, self.starts, axis=-1)
 
     def softmax(self, values: Array) -> tuple[Array, Array]:
-        """Return each segment's log-sum-exp, and each row's share of that sum."""
+        """Return each segment's log-sum-exp, and each row's exp(value) over its segment's sum."""
         top = self.max(values)
         top = np.where(np.isfinite(top), top, 0.0)
         terms = np.exp(values - self.repeat(top))
@@ -119,20 +119,23 @@ class Segments:
         if self.count <= 1:
             return np.cumsum(values, axis=-1)
         out = np.empty(values.shape)
-        for padded, real in self.padded():
+        for padded, real in self.padded:
             out[..., padded[real]] = np.cumsum(values[..., padded], axis=-1)[..., real]
         return out
 
+    def lag(self, values: Array, first: Array | float = 0.0) -> Array:
+        """Return the value of the row before, and ``first`` at the start of each segment."""
+        lagged = np.roll(values, 1, axis=-1)
+        lagged[..., self.starts] = first
+        return lagged
+
+    @cached_property
     def padded(self) -> list[tuple[Array, Array]]:
-        """Lay segments of similar size side by side, as rectangles at most half empty.
+        """Segments of similar size side by side, as rectangles at most half empty.
 
         Each item is a (segments, width) matrix of row numbers and the mask of its real cells.
         Padding follows the real cells and repeats the segment's last row.
         """
-        return self._padded
-
-    @cached_property
-    def _padded(self) -> list[tuple[Array, Array]]:
         size_class = np.ceil(np.log2(self.sizes))
         rectangles = []
         for value in np.unique(size_class):
@@ -149,7 +152,7 @@ class Segments:
 
     @cached_property
     def _rows_by_rank(self) -> list[tuple[Array, Array]] | None:
-        """The second rows of all segments with the rows before them, and so on; None if long."""
+        """For each rank from 1, its rows and the rows before them. None if a segment is long."""
         if self.sizes.max() > 8:
             return None
         ranks = (self.starts[self.sizes > rank] + rank for rank in range(1, self.sizes.max()))
@@ -194,6 +197,15 @@ def sum_by(codes: Array, values: Array, count: int = 0) -> Array:
     for line, row in zip(sums, values, strict=True):
         line[:] = np.bincount(codes, row, count)
     return sums
+
+
+def search_within(codes: Array, values: Array, at_codes: Array, at: Array) -> Array:
+    """Count the sorted (code, value) pairs that are at most each pair (at_code, at)."""
+    distinct = np.unique(values)
+    stride = len(distinct) + 1
+    keys = codes.astype(np.int64) * stride + np.searchsorted(distinct, values)
+    wanted = at_codes.astype(np.int64) * stride + np.searchsorted(distinct, at, side="right")
+    return np.searchsorted(keys, wanted)
 
 
 def unsort(values: Array, order: Array) -> Array:

@@ -18,7 +18,7 @@ class Spans:
     Adding a row when it enters and subtracting it when it leaves would lose a small risk set
     among large risks that lie outside it. Here each span is cut at the highest power of two
     within it, into the tail of one aligned block and the head of the next, so that cumulative
-    sums within blocks do all the work. That takes O(items + count log count).
+    sums within blocks suffice. That takes O(items + count log count).
     """
 
     def __init__(self, first: Array, last: Array, count: int) -> None:
@@ -28,11 +28,8 @@ class Spans:
         self._listed = None
         if 0 < (last - first).sum() + self.size <= _LISTED_CELLS:
             cells = Segments(last - first + 1)
-            parts = (
-                np.ones(cells.length),
-                cells.repeat(first) + cells.rank,
-                np.append(0, cells.stops),
-            )
+            positions = cells.repeat(first) + cells.rank
+            parts = np.ones(cells.length), positions, np.append(0, cells.stops)
             self._listed = sparse.csr_matrix(parts, shape=(self.size, count))
             self._transposed = self._listed.T
             return
@@ -51,7 +48,7 @@ class Spans:
     def cover(self, values: Array) -> Array:
         """For each position, sum the values of the items that cover it."""
         if self._listed is not None:
-            return _times(self._transposed, values)
+            return _multiply(self._transposed, values)
         total = np.zeros((*values.shape[:-1], self.count))
         for items, first, last, width in self._levels:
             own = values.take(items, axis=-1)
@@ -63,7 +60,7 @@ class Spans:
     def collect(self, values: Array) -> Array:
         """For each item, sum the values at the positions that it covers."""
         if self._listed is not None:
-            return _times(self._listed, values)
+            return _multiply(self._listed, values)
         total = np.empty((*values.shape[:-1], self.size))
         for items, first, last, width in self._levels:
             own = self._scan(values, width, -1).take(first, axis=-1)
@@ -73,7 +70,7 @@ class Spans:
         return total
 
 
-def _times(matrix: sparse.spmatrix, values: Array) -> Array:
+def _multiply(matrix: sparse.spmatrix, values: Array) -> Array:
     """Multiply along the last axis."""
     product = matrix @ values.reshape(-1, matrix.shape[1]).T
     return np.ascontiguousarray(product.T).reshape((*values.shape[:-1], matrix.shape[0]))

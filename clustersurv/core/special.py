@@ -1,4 +1,4 @@
-"""Special functions in forms that keep their digits at both ends of their range."""
+"""Special functions in forms that keep their precision at both ends of their range."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .arrays import Array
 
 
 def with_derivatives(series: Array) -> Array:
-    """Set a power series beside its first two derivatives, for one call of ``polyval``."""
+    """Stack the coefficients of a power series and its first two derivatives, for ``polyval``."""
     return np.column_stack([np.pad(polyder(series, order), (0, order)) for order in range(3)])
 
 
@@ -38,10 +38,10 @@ def log1p_ratio(s: Array) -> tuple[Array, Array, Array]:
     """Return log1p(s) / s and its first two derivatives, for s >= 0."""
     small = np.flatnonzero(s < 0.01)
     safe = np.maximum(s, 0.01)
-    shrink = 1 / (1 + safe)
+    reciprocal = 1 / (1 + safe)
     value = np.log1p(safe) / safe
-    first = (shrink - value) / safe
-    second = -(shrink * shrink + 2 * first) / safe
+    first = (reciprocal - value) / safe
+    second = -(reciprocal * reciprocal + 2 * first) / safe
     if len(small):
         value[small], first[small], second[small] = polyval(s[small], _LOG1P_RATIO)
     return value, first, second
@@ -51,10 +51,10 @@ def exp_remainder(w: Array) -> tuple[Array, Array, Array]:
     """Return (exp(w) - 1 - w) / w**2 and its first two derivatives."""
     small = np.abs(w) < 0.1
     safe = np.where(small, 1.0, w)
-    grown = np.expm1(safe)
-    value = (grown - safe) / (safe * safe)
-    first = (grown / safe - 2 * value) / safe
-    second = (grown + 1 - 2 * value - 4 * safe * first) / (safe * safe)
+    expm1 = np.expm1(safe)
+    value = (expm1 - safe) / (safe * safe)
+    first = (expm1 / safe - 2 * value) / safe
+    second = (expm1 + 1 - 2 * value - 4 * safe * first) / (safe * safe)
     if small.any():
         value[small], first[small], second[small] = polyval(w[small], _EXP_REMAINDER)
     return value, first, second

@@ -12,7 +12,7 @@ from ..segments import stable_order, sum_by, unsort
 
 
 class PairCounts(NamedTuple):
-    """Weighted pairs of an event and a row known to outlive it, and the error of their ratio."""
+    """Weighted pairs of an event and a longer survivor, with the concordance and its error."""
 
     concordant: float
     discordant: float
@@ -25,24 +25,26 @@ _NO_PAIRS = PairCounts(0.0, 0.0, 0.0, np.nan, np.nan)
 
 
 def _lower_and_equal(x: Array, y: Array, weights: Array, at_x: Array, at_y: Array) -> Array:
-    """For each query, weigh the points with ``x < at_x``: those with y below, at, and any.
+    """For each query, sum the weights of the points with ``x < at_x``: (3, queries).
 
-    The points are partitioned by each bit of y in turn, from the top, while every query follows
-    the range of points that share its own leading bits (a wavelet matrix).
+    The rows are for ``y < at_y``, ``y == at_y`` and any y. The points are partitioned by each bit
+    of y in turn, from the top, while every query follows the range of points that share its own
+    leading bits (a wavelet matrix).
     """
     order = stable_order(x)
     y, weights = y[order], weights[order]
     stop = np.searchsorted(x[order], at_x)
     start, lower = np.zeros(len(stop), np.intp), np.zeros(len(stop))
-    everything = np.append(0, np.cumsum(weights))[stop]
+    total = np.append(0, np.cumsum(weights))[stop]
     for bit in reversed(range(int(max(y.max(), at_y.max())).bit_length())):
         is_zero, goes_up = (y >> bit) & 1 == 0, (at_y >> bit) & 1 == 1
-        zeros, mass = np.append(0, np.cumsum(is_zero)), np.append(0, np.cumsum(weights * is_zero))
-        lower += goes_up * (mass[stop] - mass[start])
+        zeros = np.append(0, np.cumsum(is_zero))
+        weight_sums = np.append(0, np.cumsum(weights * is_zero))
+        lower += goes_up * (weight_sums[stop] - weight_sums[start])
         start, stop = (np.where(goes_up, zeros[-1] + i - zeros[i], zeros[i]) for i in (start, stop))
         y, weights = (np.concatenate([a[is_zero], a[~is_zero]]) for a in (y, weights))
-    mass = np.append(0, np.cumsum(weights))
-    return np.array([lower, mass[stop] - mass[start], everything])
+    weight_sums = np.append(0, np.cumsum(weights))
+    return np.array([lower, weight_sums[stop] - weight_sums[start], total])
 
 
 def concordance(sets: RiskSets, risk: Array, weights: Array, clusters: Array) -> PairCounts:
@@ -59,13 +61,12 @@ def concordance(sets: RiskSets, risk: Array, weights: Array, clusters: Array) ->
     rank = unsort(np.cumsum(rises) - 1, order)
     events = slice(sets.n_events)
     when = sets.last[events]
-    # A row outlives the event times from `first` up to, but not including, `until`.
-    until = sets.last + (np.arange(len(risk)) >= sets.n_events)
+    # A row survives the event times from `first` up to, but not including, `until`.
+    until = sets.last + (~sets.is_event)
     edges, ranks = np.append(sets.first, until), np.tile(rank, 2)
 
-    lower, equal, total = _lower_and_equal(
-        edges, ranks, np.append(weights, -weights), when + 1, rank[events]
-    )
+    signed = np.append(weights, -weights)
+    lower, equal, total = _lower_and_equal(edges, ranks, signed, when + 1, rank[events])
     as_event = np.array([lower, total - lower - equal, equal])
     ends = _lower_and_equal(when, rank[events], weights[events], edges, ranks)
     lower, equal, total = ends[:, len(risk) :] - ends[:, : len(risk)]

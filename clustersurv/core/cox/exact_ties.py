@@ -30,7 +30,7 @@ class TiedTerms(NamedTuple):
     """The tied times' log-likelihood, its derivative by each cell's log risk, and information."""
 
     value: float
-    slope: Array
+    d_eta: Array
     information: Array
 
 
@@ -59,9 +59,9 @@ class TiedSets(ABC):
     def terms(self, eta: Array, exog: Array, factor: Array) -> TiedTerms:
         """Evaluate on the cells. ``factor`` multiplies each set's information."""
 
-    def centred(self, exog: Array, slope: Array) -> Array:
-        """Centre the cells' covariates on what each set expects of its events."""
-        mean = self.cells.sum(exog * (self.is_event - slope)) / self.events
+    def centred(self, exog: Array, d_eta: Array) -> Array:
+        """Centre the cells' covariates on the expected mean of their set's events."""
+        mean = self.cells.sum(exog * (self.is_event - d_eta)) / self.events
         return exog - self.cells.repeat(mean)
 
 
@@ -73,10 +73,10 @@ def _before(values: Array) -> Array:
 
 
 class DiscreteTies(TiedSets):
-    """Cox's discrete logistic term: the chance of these d events among all subsets of size d.
+    """Cox's discrete logistic term: P(these d rows fail | d rows of the risk set fail).
 
     The sum e_d over subsets obeys e_j[i] = e_j[i - 1] + r_i e_(j-1)[i - 1], a cumulative sum for
-    each j. Running that backwards gives each row's chance of being in the subset, and spares a
+    each j. Running that backwards gives each row's probability of being in the subset, and avoids a
     p x p matrix per row in the information.
     """
 
@@ -102,23 +102,26 @@ class DiscreteTies(TiedSets):
             value -= float(excess @ ~self.is_event)
             eta, exog = np.minimum(eta, _CERTAIN), np.where(excess > 0, exog[:, pivot], exog)
         eta = eta - self.cells.repeat(self.cells.max(eta))
-        value, chance = value + float(eta @ self.is_event), np.zeros(len(eta))
+        value, probability = value + float(eta @ self.is_event), np.zeros(len(eta))
         information = np.zeros((len(exog), len(exog)))
-        for padded, real in self.cells.padded():
+        for padded, real in self.cells.padded:
             sets = self.cells.owner[padded[:, 0]]
             depth = max(self.events[sets].max(), len(exog))
             for some in chunks(len(sets), padded.shape[1] * depth, _CELLS_AT_ONCE):
                 cells, own = padded[some] if order is None else order[padded[some]], sets[some]
                 risk = np.exp(eta[cells]) * real[some]
-                log_sum, share, part = _subsets(risk, exog[:, cells], self.events[own], factor[own])
+                log_sum, prob, part = _subsets(risk, exog[:, cells], self.events[own], factor[own])
                 value -= log_sum
-                chance[cells[real[some]]] = share[real[some]]
+                probability[cells[real[some]]] = prob[real[some]]
                 information += part
-        return TiedTerms(value, self.is_event - chance, information)
+        return TiedTerms(value, self.is_event - probability, information)
 
 
 def _subsets(risk: Array, exog: Array, events: Array, factor: Array) -> tuple[float, Array, Array]:
-    """Run the recursion on sets side by side: ``risk`` is (sets, width), zero in the padding."""
+    """Return the sum of log e_d, each row's inclusion probability, and the information.
+
+    ``risk`` is (sets, width) and zero in the padding, and ``exog`` is (p, sets, width).
+    """
     levels, wanted = range(events.max()), events[:, None]
     earlier, scales = np.ones(risk.shape), []
     for j in levels:
@@ -132,25 +135,26 @@ def _subsets(risk: Array, exog: Array, events: Array, factor: Array) -> tuple[fl
         backward[j] = risk * np.where(j + 1 == wanted, 1.0, later) / scales[j]
         later = _before(backward[j, :, ::-1])[:, ::-1]
 
-    earlier, chance = np.ones(risk.shape), np.zeros(risk.shape)
-    earlier_exog, partners = np.zeros(exog.shape), np.zeros(exog.shape)
+    earlier, probability = np.ones(risk.shape), np.zeros(risk.shape)
+    earlier_exog, pair_sums = np.zeros(exog.shape), np.zeros(exog.shape)
     exog = exog - np.sum(exog * risk, axis=2, keepdims=True) / scales[0]
     for j in levels:
-        chance += backward[j] * earlier
-        partners += backward[j] * earlier_exog
-        live = risk * (j + 1 < wanted) / scales[j]
-        earlier_exog = _before(live * (exog * earlier + earlier_exog))
-        earlier = _before(live * earlier)
+        probability += backward[j] * earlier
+        pair_sums += backward[j] * earlier_exog
+        continuing = risk * (j + 1 < wanted) / scales[j]
+        earlier_exog = _before(continuing * (exog * earlier + earlier_exog))
+        earlier = _before(continuing * earlier)
 
     p = len(exog)
-    flat, mean = exog.reshape(p, risk.size), np.sum(exog * chance, axis=2)
-    pairs = flat @ (partners * factor[:, None]).reshape(p, risk.size).T
-    own = weighted_gram(flat, (chance * factor[:, None]).ravel())
-    return float(np.log(scales).sum()), chance, own + pairs + pairs.T - weighted_gram(mean, factor)
+    flat, mean = exog.reshape(p, risk.size), np.sum(exog * probability, axis=2)
+    pairs = flat @ (pair_sums * factor[:, None]).reshape(p, risk.size).T
+    own = weighted_gram(flat, (probability * factor[:, None]).ravel())
+    information = own + pairs + pairs.T - weighted_gram(mean, factor)
+    return float(np.log(scales).sum()), probability, information
 
 
 class MarginalTies(TiedSets):
-    """Kalbfleisch and Prentice's term: the chance that all d events precede every survivor.
+    """Kalbfleisch and Prentice's term: the probability that all d events precede every survivor.
 
     The first survivor's time, scaled by their total risk, is a unit exponential. So the term is
     the likelihood of d left-censored rows under a gamma frailty of variance one.
@@ -167,21 +171,21 @@ class MarginalTies(TiedSets):
 
     def terms(self, eta: Array, exog: Array, factor: Array) -> TiedTerms:
         failing, surviving, is_event = self._failing, self._surviving, self.is_event
-        log_total, share = surviving.softmax(eta[~is_event])
-        mean = surviving.sum(exog[:, ~is_event] * share)
+        log_total, proportion = surviving.softmax(eta[~is_event])
+        mean = surviving.sum(exog[:, ~is_event] * proportion)
         relative = eta[is_event] - failing.repeat(log_total)
         contrasts = exog[:, is_event] - failing.repeat(mean)
         # Far above the survivors an event's factor is one, and far below them it is its risk.
         bounded = np.clip(relative, -2 * _CERTAIN, _CERTAIN)
         contrasts[:, bounded != relative] = 0.0
-        found = differentiate(self._integral, bounded, contrasts, np.zeros(0), 1.0, factor)
-        value = float(found.values.sum() + np.minimum(relative - bounded, 0.0).sum())
-        slope = np.empty(len(eta))
-        slope[is_event] = found.d_eta
-        slope[~is_event] = -share * surviving.repeat(failing.sum(found.d_eta))
-        spread = exog[:, ~is_event] - surviving.repeat(mean)
-        bend = weighted_gram(spread, -slope[~is_event] * surviving.repeat(factor))
-        return TiedTerms(value, slope, bend - found.hessian[:-1, :-1])
+        derivatives = differentiate(self._integral, bounded, contrasts, np.zeros(0), 1.0, factor)
+        value = float(derivatives.values.sum() + np.minimum(relative - bounded, 0.0).sum())
+        d_eta = np.empty(len(eta))
+        d_eta[is_event] = derivatives.d_eta
+        d_eta[~is_event] = -proportion * surviving.repeat(failing.sum(derivatives.d_eta))
+        deviations = exog[:, ~is_event] - surviving.repeat(mean)
+        curvature = weighted_gram(deviations, -d_eta[~is_event] * surviving.repeat(factor))
+        return TiedTerms(value, d_eta, curvature - derivatives.hessian[:-1, :-1])
 
 
 EXACT_TIES: dict[str, type[TiedSets]] = {"exact": DiscreteTies, "marginal": MarginalTies}

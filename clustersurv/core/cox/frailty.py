@@ -1,8 +1,8 @@
 """A shared frailty with an unspecified baseline, by full marginal likelihood.
 
-Each step of the partial likelihood gets a jump h = exp(a). The jumps are profiled out, so the
-optimiser sees only the coefficients and theta. Their information K is never stored: multiplying
-by it takes two passes over the rows, and conjugate gradients need nothing else.
+The baseline has a jump h = exp(a) for each of the ``EfronTerms``. The jumps are profiled out, so
+the optimiser sees only the coefficients and theta. Their information K is never stored:
+multiplying by it takes two passes over the rows, and conjugate gradients need nothing else.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
 from ..rows import Rows
-from ..segments import Segments, sum_by
+from ..segments import sum_by
 from .partial import PartialLikelihood
 from .scaled_risks import ScaledRiskSets, scaled_risks
 
@@ -27,18 +27,15 @@ _MAX_JUMP_STEP = 3.0
 
 
 class FrailtyPartial(Likelihood):
-    """The likelihood with the jumps at their best. At theta = 0 it is the partial likelihood."""
+    """The likelihood maximised over the jumps. At theta = 0 it is the partial likelihood."""
 
-    def __init__(self, rows: Rows, ties: str, law: FrailtyDistribution) -> None:
-        self.law, self.sets = law, RiskSets.of(rows)
-        sets = self.sets
+    def __init__(self, rows: Rows, ties: str, distribution: FrailtyDistribution) -> None:
+        self.distribution = distribution
+        sets = self.sets = RiskSets.of(rows)
         self.partial = PartialLikelihood(rows, sets, ties)
-        self.space = self.partial.space.with_variance(law.upper)
-
-        self.steps = sets.ties if ties == "efron" else Segments(np.ones(sets.count, np.intp))
-        self.mass = self.steps.repeat(self.partial.layout.mass / self.steps.sizes)
-        tied = self.steps.length > sets.count
-        self.fraction = self.steps.rank / self.steps.repeat(self.steps.sizes) if tied else None
+        self.space = self.partial.space.with_variance(distribution.upper)
+        self.terms = self.partial.efron_terms
+        self.steps = self.terms.by_time
 
         # A cluster that is never at risk at an event time adds nothing, and is left out.
         self.n_clusters = int(rows.clusters.max()) + 1
@@ -49,56 +46,43 @@ class FrailtyPartial(Likelihood):
         self.weights = np.empty(len(self.present))
         self.weights[self.cluster] = rows.case_weights[sets.order]
 
-    def exposure(self, jumps: Array) -> Array:
-        """Sum values of the steps over each row's time at risk."""
-        total = self.sets.accumulate(self.steps.sum(jumps))
-        if self.fraction is not None:
-            efron_correction = self.steps.sum(jumps * self.fraction)
-            total[..., : self.sets.n_events] -= self.sets.at_own_time(efron_correction)
-        return total
-
-    def at_risk(self, values: Array) -> Array:
-        """Sum values of the rows over each step's risk set: the transpose of ``exposure``."""
-        total, failing = self.sets.sums(values)
-        if self.fraction is None:
-            return total
-        return self.steps.repeat(total) - self.fraction * self.steps.repeat(failing)
-
     def by_cluster(self, values: Array) -> Array:
         """Sum values of the rows within the clusters that are present."""
         return sum_by(self.cluster, values, len(self.present))
 
     def start(self) -> Array:
-        plain = maximise(self.partial, tol=1e-3)
-        beta = plain.params if plain.outcome == "converged" else self.partial.start()
-        return np.append(beta, self.law.start)
+        fit = maximise(self.partial, tol=1e-3)
+        beta = fit.params if fit.outcome == "converged" else self.partial.start()
+        return np.append(beta, self.distribution.start)
 
     def at(self, params: Array) -> BaselineJumps | None:
-        """Find the best jumps by Newton's method, from those without frailty. None if it fails."""
-        eta = self.partial.link.log_risk(params[:-1] @ self.partial.exog, self.partial.offset)
+        """Maximise over the jumps by Newton's method, from those at theta = 0. None on failure."""
+        eta = self.partial.log_risks(params[:-1])
         model, theta = copy(self), float(params[-1])
         model.sets, risk, eta = scaled_risks(self.sets, eta)
-        first = np.log(self.mass / model.at_risk(risk * self.weights[self.cluster]))
-        here = BaselineJumps(model, eta, risk, theta, first)
+        model.terms, observed = self.terms.over(model.sets), self.terms.term_weights
+        first = np.log(observed / model.terms.at_risk(risk * self.weights[self.cluster]))
+        current = BaselineJumps(model, eta, risk, theta, first)
         for _ in range(200):
-            if not np.isfinite(here.value):
+            if not np.isfinite(current.value):
                 return None
-            gradient = self.mass - here.diagonal
-            rough = float(gradient @ (gradient / here.diagonal))
-            step = here.solve(gradient[None], np.clip(rough / len(gradient), 1e-8, 1e-2) ** 0.5)[0]
-            if gradient @ step < 1e-15 * self.mass.mean():
-                return here
+            gradient = observed - current.expected
+            decrement = float(gradient @ (gradient / current.expected))
+            tolerance = np.clip(decrement / len(gradient), 1e-8, 1e-2) ** 0.5
+            step = current.solve(gradient[None], tolerance)[0]
+            if gradient @ step < 1e-15 * observed.mean():
+                return current
             step *= min(1.0, _MAX_JUMP_STEP / np.abs(step).max())
             for _ in range(30):
-                there = BaselineJumps(model, eta, risk, theta, here.logs + step)
-                if there.value >= here.value - 1e-12 * (1 + abs(here.value)):
+                trial = BaselineJumps(model, eta, risk, theta, current.logs + step)
+                if trial.value >= current.value - 1e-12 * (1 + abs(current.value)):
                     break
                 step /= 2
-            here = there
+            current = trial
         return None
 
     def solved(self, params: Array) -> BaselineJumps:
-        """Return the best jumps at parameters that are known to have them."""
+        """Return the maximising jumps, at parameters where they are known to exist."""
         with np.errstate(all="ignore"):
             jumps = self.at(params)
         if jumps is None:
@@ -109,10 +93,9 @@ class FrailtyPartial(Likelihood):
         jumps = self.at(params)
         if jumps is None:
             return Evaluation.impossible(len(params))
-        # The solver's error is relative to the largest covariate, which may dwarf the rest.
-        profiled = ProfileDerivatives(
-            jumps, tolerance=1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10
-        )
+        # The solver's error is relative to the largest covariate, which may far exceed the rest.
+        tolerance = 1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10
+        profiled = ProfileDerivatives(jumps, tolerance=tolerance)
         return Evaluation(jumps.value, profiled.gradient, -profiled.information)
 
     def scores(self, params: Array) -> Array:
@@ -121,8 +104,8 @@ class FrailtyPartial(Likelihood):
     def posterior(self, params: Array) -> EffectDistribution:
         jumps = self.solved(params)
         events, total = np.zeros(self.n_clusters, np.intp), np.zeros(self.n_clusters)
-        events[self.present], total[self.present] = self.events, jumps.total
-        return self.law.posterior(events, total, jumps.theta)
+        events[self.present], total[self.present] = self.events, jumps.cluster_cumhaz
+        return self.distribution.posterior(events, total, jumps.theta)
 
 
 class BaselineJumps:
@@ -136,10 +119,10 @@ class BaselineJumps:
     ) -> None:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
         self.sizes = np.exp(logs)
-        self.total = model.by_cluster(self.cumhaz)
-        self.law: MarginalTerms = model.law.terms(model.events, self.total, theta)
-        events = model.partial.layout.event_weights @ event_eta
-        jumps = model.mass @ (logs + 1 - np.log(model.mass))
+        self.cluster_cumhaz = model.by_cluster(self.cumhaz)
+        self.law: MarginalTerms = model.distribution.terms(model.events, self.cluster_cumhaz, theta)
+        events = model.terms.event_weights @ event_eta
+        jumps = model.terms.term_weights @ (logs + 1 - np.log(model.terms.term_weights))
         self.value = float(events + jumps + model.weights @ self.law.value)
 
     @property
@@ -147,13 +130,13 @@ class BaselineJumps:
         """The log jumps for a log risk of zero."""
         sets = self.model.sets
         if isinstance(sets, ScaledRiskSets):
-            return self.logs - self.model.steps.repeat(sets.levels)
+            return self.logs - self.model.terms.by_time.repeat(sets.levels)
         return self.logs
 
     @property
     def cumhaz(self) -> Array:
         """Each row's cumulative hazard at a frailty of one."""
-        return self.risk * self.model.exposure(self.sizes)
+        return self.risk * self.model.terms.exposure(self.sizes)
 
     @cached_property
     def mean_risk(self) -> Array:
@@ -161,62 +144,63 @@ class BaselineJumps:
         return self.risk * (-self.model.weights * self.law.d_h)[self.model.cluster]
 
     @cached_property
-    def diagonal(self) -> Array:
-        """The events expected at each step, which is K's diagonal but for the frailty."""
-        return self.sizes * self.model.at_risk(self.mean_risk)
+    def expected(self) -> Array:
+        """The expected events of each term: K's diagonal if the frailties were known."""
+        return self.sizes * self.model.terms.at_risk(self.mean_risk)
 
-    def spread(self, by_cluster: Array) -> Array:
-        """Multiply by the derivatives of the clusters' total hazards by the log jumps."""
+    def times_jacobian(self, by_cluster: Array) -> Array:
+        """Multiply by dH / da, for the clusters' cumulative hazards H: clusters to terms."""
         model = self.model
-        return self.sizes * model.at_risk(by_cluster.take(model.cluster, axis=-1) * self.risk)
+        return self.sizes * model.terms.at_risk(by_cluster.take(model.cluster, axis=-1) * self.risk)
 
     def times_information(self, vectors: Array) -> Array:
         """Multiply each row by K."""
         model = self.model
-        moved = model.by_cluster(model.exposure(self.sizes * vectors) * self.risk)
-        return self.diagonal * vectors - self.spread(moved * (model.weights * self.law.d_hh))
+        change = model.by_cluster(model.terms.exposure(self.sizes * vectors) * self.risk)
+        change *= model.weights * self.law.d_hh
+        return self.expected * vectors - self.times_jacobian(change)
 
     def solve(self, right: Array, tolerance: float) -> Array:
-        """Solve K z = b for each row b, by conjugate gradients scaled by the diagonal."""
+        """Solve K z = b for each row b, by conjugate gradients preconditioned by ``expected``."""
         solution = np.empty(right.shape)
         for some in chunks(len(right), len(self.risk)):
             solution[some] = self._solve(right[some], tolerance)
         return solution
 
     def _solve(self, right: Array, tolerance: float) -> Array:
-        direction, residual = right / self.diagonal, right.copy()
+        direction, residual = right / self.expected, right.copy()
         if self.theta == 0:
             return direction
         solution, size = np.zeros(right.shape), np.einsum("ks,ks->k", residual, direction)
-        enough = tolerance**2 * size
-        live = size > enough
+        threshold = tolerance**2 * size
+        active = size > threshold
         for iteration in range(1000):
-            if not live.any():
+            if not active.any():
                 break
-            image = self.times_information(direction)
-            curvature = np.einsum("ks,ks->k", direction, image)
+            product = self.times_information(direction)
+            curvature = np.einsum("ks,ks->k", direction, product)
             if iteration == 0:
-                # Where K is not positive, as the stable law can make it, go plainly uphill.
+                # The stable distribution can make K indefinite: then take the scaled gradient.
                 solution += direction * (curvature <= 0)[:, None]
-            live &= curvature > 0
-            length = np.where(live, size / np.where(live, curvature, 1.0), 0.0)[:, None]
+            active &= curvature > 0
+            length = np.where(active, size / np.where(active, curvature, 1.0), 0.0)[:, None]
             solution += length * direction
-            residual -= length * image
-            scaled, before = residual / self.diagonal, np.where(live, size, 1.0)
+            residual -= length * product
+            scaled, before = residual / self.expected, np.where(active, size, 1.0)
             size = np.einsum("ks,ks->k", residual, scaled)
-            live &= size > enough
-            direction = scaled + (live * size / before)[:, None] * direction
+            active &= size > threshold
+            direction = scaled + (active * size / before)[:, None] * direction
         return solution
 
 
 class ProfileDerivatives:
-    """Derivatives with the jumps profiled out, by the coefficients and then theta.
+    """Derivatives of the profile log-likelihood, by the coefficients and then theta.
 
-    With ``trend``, a function of time at each step, they are also by the coefficients of the
+    With ``trend``, a function of time at each term, they are also by the coefficients of the
     covariates times that function, at zero. Those come before theta.
 
-    With ``recentre``, covariates are taken from a centre for each scale of the risks, which keeps
-    the digits that an outlier would take. That changes ``slopes`` and ``response`` only.
+    With ``recentre``, covariates are centred for each scale of the risks, so that an outlier costs
+    no precision. That changes ``d_cumhaz`` and ``sensitivity`` only.
     """
 
     def __init__(
@@ -234,66 +218,68 @@ class ProfileDerivatives:
         if recentre and isinstance(model.sets, ScaledRiskSets) and len(model.sets.bands) <= 16:
             self.bands = [(b.times, exog - exog[:, b.reference]) for b in model.sets.bands]
         k = len(exog) * len(self.factors)
-        #: The derivatives of each cluster's total hazard.
-        self.slopes = np.zeros((k, len(model.present)))
+        #: The gradient of each cluster's cumulative hazard: (coefficients, clusters).
+        self.d_cumhaz = np.zeros((k, len(model.present)))
         cross, own = np.zeros((k + 1, len(jumps.sizes))), np.zeros((k, k))
         for times, centred in self.bands:
-            self._add_band(jumps.sizes * model.steps.repeat(times), centred, cross, own)
+            self._add_band(jumps.sizes * model.terms.by_time.repeat(times), centred, cross, own)
         variance, mixed = model.weights * law.d_hh, model.weights * law.d_h_theta
         for j in range(k):
-            cross[j] -= jumps.spread(self.slopes[j] * variance)
-        # The stable law's derivative by theta can be infinite at zero.
+            cross[j] -= jumps.times_jacobian(self.d_cumhaz[j] * variance)
+        # The stable distribution's derivative by theta can be infinite at zero.
         is_finite = np.isfinite(mixed).all()
-        cross[-1] = -jumps.spread(mixed) if is_finite else 0.0
-        #: How far each log jump falls as each parameter rises: K^-1 times the cross information.
-        self.response = jumps.solve(cross, tolerance)
+        cross[-1] = -jumps.times_jacobian(mixed) if is_finite else 0.0
+        #: Minus the log jumps' derivatives, K^-1 times the cross information: (parameters, terms).
+        self.sensitivity = jumps.solve(cross, tolerance)
 
-        side = -(self.slopes @ mixed)[:, None]
+        side = -(self.d_cumhaz @ mixed)[:, None]
         corner = -np.atleast_2d(model.weights @ law.d_theta2)
-        plain = np.block([[own - weighted_gram(self.slopes, variance), side], [side.T, corner]])
+        direct = np.block([[own - weighted_gram(self.d_cumhaz, variance), side], [side.T, corner]])
         # This form errs only by the square of the solver's error.
-        explained = 2 * cross @ self.response.T
+        adjustment = 2 * cross @ self.sensitivity.T
         for some in chunks(len(cross), len(jumps.risk)):
-            explained[some] -= jumps.times_information(self.response[some]) @ self.response.T
-        self.information = plain - (explained + explained.T) / 2
+            adjustment[some] -= jumps.times_information(self.sensitivity[some]) @ self.sensitivity.T
+        self.information = direct - (adjustment + adjustment.T) / 2
 
     def _add_band(self, sizes: Array, exog: Array, cross: Array, own: Array) -> None:
-        """Add these jumps' terms to the slopes, and to the information at fixed frailties."""
+        """Add these jumps' part of ``d_cumhaz``, and of the information given frailties."""
         model, jumps, p = self.model, self.jumps, len(exog)
         for a, factor in enumerate(self.factors):
-            cumhaz = jumps.risk * model.exposure(sizes * factor)
+            cumhaz = jumps.risk * model.terms.exposure(sizes * factor)
             for j, x in enumerate(exog, a * p):
-                self.slopes[j] += model.by_cluster(x * cumhaz)
-                cross[j] += sizes * factor * model.at_risk(x * jumps.mean_risk)
+                self.d_cumhaz[j] += model.by_cluster(x * cumhaz)
+                cross[j] += sizes * factor * model.terms.at_risk(x * jumps.mean_risk)
             for b, other in enumerate(self.factors):
-                expected = jumps.mean_risk * model.exposure(sizes * factor * other)
+                expected = jumps.mean_risk * model.terms.exposure(sizes * factor * other)
                 own[a * p : a * p + p, b * p : b * p + p] += weighted_gram(exog, expected)
 
     def _event_terms(self) -> Array:
         """Return the events' weighted covariates, times each factor: (k - 1, events)."""
         model, sets = self.model, self.model.sets
-        weights = model.partial.layout.event_weights
+        weights = model.terms.event_weights
         weighted = sum(
             x[:, : sets.n_events] * (weights * sets.ties.repeat(t)) for t, x in self.bands
         )
-        return np.vstack([weighted * sets.ties.repeat(f[model.steps.starts]) for f in self.factors])
+        first = model.terms.by_time.starts
+        return np.vstack([weighted * sets.ties.repeat(f[first]) for f in self.factors])
 
     @property
     def gradient(self) -> Array:
-        """The gradient, allowing for what little the jumps still fall short."""
+        """The gradient, corrected to first order for the remaining error in the jumps."""
         model, law = self.model, self.jumps.law
-        coefficients = self._event_terms().sum(axis=1) + self.slopes @ (model.weights * law.d_h)
-        plain = np.append(coefficients, model.weights @ law.d_theta)
-        return plain - self.response @ (model.mass - self.jumps.diagonal)
+        coefficients = self._event_terms().sum(axis=1) + self.d_cumhaz @ (model.weights * law.d_h)
+        direct = np.append(coefficients, model.weights @ law.d_theta)
+        return direct - self.sensitivity @ (model.terms.term_weights - self.jumps.expected)
 
     def scores(self) -> Array:
-        """Return each cluster's share of the gradient, less what the jumps take of it."""
+        """Return each cluster's efficient score, adjusted for estimating the baseline."""
         model, jumps, sets = self.model, self.jumps, self.model.sets
-        by_row = model.exposure(jumps.sizes * self.response) * jumps.mean_risk
-        averaged = sets.ties.repeat(model.steps.sum(self.response) / model.steps.sizes)
-        by_row[:, : sets.n_events] -= averaged * model.partial.layout.event_weights
+        by_row = model.terms.exposure(jumps.sizes * self.sensitivity) * jumps.mean_risk
+        by_time = model.terms.by_time
+        averaged = sets.ties.repeat(by_time.sum(self.sensitivity) / by_time.sizes)
+        by_row[:, : sets.n_events] -= averaged * model.terms.event_weights
         by_row[:-1, : sets.n_events] += self._event_terms()
-        own = np.vstack([self.slopes * jumps.law.d_h, jumps.law.d_theta]) * model.weights
+        own = np.vstack([self.d_cumhaz * jumps.law.d_h, jumps.law.d_theta]) * model.weights
         scores = np.zeros((len(own), model.n_clusters))
         scores[:, model.present] = own + model.by_cluster(by_row)
         return scores

@@ -13,20 +13,21 @@ from ..parametric.links import LOG, Link
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import sum_by
+from .efron_terms import EfronTerms
 from .exact_ties import EXACT_TIES, TiedTerms
-from .risk_set_sums import EfronTerms, RiskSetSums
+from .risk_set_sums import RiskSetSums
 
 TIES = ("efron", "breslow", "exact", "marginal")
 
 
 class PartialLikelihood(Likelihood):
-    """The product over event times of the chance that those who failed were the ones to fail."""
+    """The product over event times of P(these rows fail | risk set, number of events)."""
 
     def __init__(self, rows: Rows, sets: RiskSets, ties: str, link: Link = LOG) -> None:
         self.rows, self.sets, self.ties, self.link = rows, sets, ties, link
         exog = rows.exog.take(sets.order, axis=1)
         self.offset = None if rows.offset is None else rows.offset[sets.order]
-        # Each stratum's own centre cancels, and taking it out keeps the information's digits.
+        # Each stratum's own centre cancels, and taking it out keeps the information accurate.
         self.centres = np.zeros((len(exog), sets.by_stratum.count))
         self.offset_centres = np.zeros(sets.by_stratum.count)
         if link == LOG:
@@ -37,7 +38,7 @@ class PartialLikelihood(Likelihood):
         self.weights = None if rows.weights is None else rows.weights[sets.order]
         self.tied = EXACT_TIES[ties](sets) if ties in EXACT_TIES else None
         skipped = None if self.tied is None else self.tied.skipped
-        self.layout = EfronTerms(sets, self.weights, ties == "efron", skipped)
+        self.efron_terms = EfronTerms(sets, self.weights, ties == "efron", skipped)
 
     def _centre(self, columns: Array) -> Array:
         strata = self.sets.by_stratum
@@ -45,21 +46,25 @@ class PartialLikelihood(Likelihood):
             centres = columns.mean(axis=1, keepdims=True)
             columns -= centres
         else:
-            own = strata.owner[self.sets.last]
+            own = self.sets.row_strata
             centres = sum_by(own, columns, strata.count) / np.bincount(own)
             columns -= centres.take(own, axis=1)
         return centres
 
     @property
     def has_outlier(self) -> bool:
-        """Whether some covariate's sum of squares owes over a tenth to one row."""
+        """Whether one row gives over a tenth of some covariate's sum of squares."""
         return bool((np.einsum("pn,pn->p", self.exog, self.exog) < 10).any())
 
     def start(self) -> Array:
         return np.zeros(self.space.size)
 
+    def log_risks(self, params: Array) -> Array:
+        """Return the log relative hazard of each row, in the risk sets' order."""
+        return self.link.log_risk(params @ self.exog, self.offset)
+
     def at(self, params: Array) -> PartialTerms:
-        """Return the likelihood's pieces at these coefficients."""
+        """Return the value, residuals and information at these coefficients, computed on demand."""
         return PartialTerms(self, params)
 
     def evaluate(self, params: Array) -> Evaluation:
@@ -72,8 +77,8 @@ class PartialLikelihood(Likelihood):
         return Evaluation(terms.value, terms.exog @ terms.martingale, -information)
 
     def expected_events(self, params: Array) -> Array:
-        slope = self.sets.scatter(self.at(params).martingale, len(self.rows))
-        return np.maximum(self.rows.status - slope / self.rows.case_weights, 0.0)
+        martingale = self.sets.scatter(self.at(params).martingale, len(self.rows))
+        return np.maximum(self.rows.status - martingale / self.rows.case_weights, 0.0)
 
     def row_scores(self, params: Array) -> Array:
         return self.sets.scatter(self.at(params).score_residuals(), len(self.rows))
@@ -86,14 +91,17 @@ class PartialLikelihood(Likelihood):
 
 
 class PartialTerms:
-    """The steps and the exactly treated ties together. Rows are in the risk sets' order."""
+    """The partial likelihood at given coefficients. Rows are in the risk sets' order.
+
+    It adds the exact terms of any tied times to Breslow's or Efron's terms of the other times.
+    """
 
     def __init__(self, likelihood: PartialLikelihood, params: Array) -> None:
         self.sets, self.tied = likelihood.sets, likelihood.tied
         if self.tied is not None and len(self.tied.times) == 0:
             self.tied = None
         self.eta, self.exog = likelihood.link.apply(params, likelihood.exog, likelihood.offset)
-        self.steps = RiskSetSums(likelihood.layout, self.eta, self.exog)
+        self.sums = RiskSetSums(likelihood.efron_terms, self.eta, self.exog)
 
     def _tied_terms(self, factor: Array) -> TiedTerms:
         assert self.tied is not None
@@ -106,48 +114,48 @@ class PartialTerms:
 
     @cached_property
     def _expected(self) -> Array:
-        return self.steps.expected()
+        return self.sums.expected()
 
     @cached_property
     def value(self) -> float:
         """The partial log-likelihood."""
-        return self.steps.value + (0.0 if self.tied is None else self._exact.value)
+        return self.sums.value + (0.0 if self.tied is None else self._exact.value)
 
     @cached_property
     def martingale(self) -> Array:
-        """The derivative by each row's log risk: its weight times observed minus expected."""
-        slope = -self._expected
-        slope[: self.sets.n_events] += self.steps.layout.event_weights
+        """Case weight times martingale residual, which is the derivative by each log risk."""
+        d_eta = -self._expected
+        d_eta[: self.sets.n_events] += self.sums.terms.event_weights
         if self.tied is not None:
-            slope += sum_by(self.tied.rows, self._exact.slope, len(slope))
-        return slope
+            d_eta += sum_by(self.tied.rows, self._exact.d_eta, len(d_eta))
+        return d_eta
 
     def information(self, factor: Array | None = None) -> Array:
-        """Return the information, with each event time's share multiplied by ``factor``."""
-        expected = self._expected if factor is None else self.steps.expected(factor)
-        matrix = self.steps.information(expected, factor)
+        """Return the information, with each event time's contribution multiplied by ``factor``."""
+        expected = self._expected if factor is None else self.sums.expected(factor)
+        matrix = self.sums.information(expected, factor)
         if self.tied is not None:
             matrix += (self._exact if factor is None else self._tied_terms(factor)).information
         return matrix
 
     def score_residuals(self, factor: Array | None = None) -> Array:
-        """Return each row's share of the score, times its weight: (p, rows)."""
-        scores = self.steps.score_residuals(factor)
+        """Return each row's score residual, times its case weight: (p, rows)."""
+        scores = self.sums.score_residuals(factor)
         if self.tied is not None:
-            slope = self._exact.slope
-            cells = self.tied.centred(self.exog[:, self.tied.rows], slope) * slope
+            d_eta = self._exact.d_eta
+            cells = self.tied.centred(self.exog[:, self.tied.rows], d_eta) * d_eta
             if factor is not None:
                 cells *= self.tied.cells.repeat(factor[self.tied.times])
             scores += sum_by(self.tied.rows, cells, scores.shape[1])
         return scores
 
     def schoenfeld(self) -> Array:
-        """Return each event's covariates minus what its risk set expected: (p, events)."""
-        ties, mass = self.sets.ties, self.steps.layout.mass
+        """Return the Schoenfeld residuals, x less its mean over the risk set: (p, events)."""
+        ties, totals = self.sets.ties, self.sums.terms.event_totals
         events = self.exog[:, : self.sets.n_events]
         mean = ties.sum(events) / ties.sizes
-        mean[:, mass > 0] = self.steps.expected_exog[:, mass > 0] / mass[mass > 0]
+        mean[:, totals > 0] = self.sums.expected_exog[:, totals > 0] / totals[totals > 0]
         if self.tied is not None:
-            score = self.tied.cells.sum(self.exog[:, self.tied.rows] * self._exact.slope)
+            score = self.tied.cells.sum(self.exog[:, self.tied.rows] * self._exact.d_eta)
             mean[:, self.tied.times] -= score / self.tied.events
         return events - ties.repeat(mean)

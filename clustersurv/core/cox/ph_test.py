@@ -10,10 +10,11 @@ import numpy as np
 
 from ...exceptions import DataError
 from ..arrays import Array, inverse
+from ..nonparametric.product_limit import ProductLimit
 from ..optimise.likelihood import Likelihood, ParameterSpace
 from ..parametric.family import StratumParameters
 from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
-from ..risk_sets import RiskSets, tie_upper_limit
+from ..risk_sets import tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, sum_by
 from .partial import PartialLikelihood
@@ -31,37 +32,20 @@ class TimeTrendScores(NamedTuple):
     trends: Array  # the positions of the added parameters
 
 
-def _share_failed(sets: RiskSets, weights: Array) -> Array:
-    """Return one minus the Kaplan-Meier curve, which starts afresh wherever it reaches zero.
-
-    With late entry it can do so before the last event, and would then stay level. Each stretch
-    takes a part of the range in proportion to its events.
-    """
-    at_risk, events = sets.sums(weights)
-    all_fail = sets.sums(np.ones(len(weights)))[0] == sets.ties.sizes
-    stretches = Segments.of_runs(np.cumsum(all_fail) - all_fail)
-    with np.errstate(divide="ignore"):
-        steps = np.log1p(-np.where(all_fail, 1.0, np.minimum(events / at_risk, 1.0)))
-    shares = stretches.sum(events) / events.sum()
-    survival = np.exp(stretches.cumsum(steps))
-    return stretches.repeat(np.cumsum(shares)) - stretches.repeat(shares) * survival
-
-
 def time_transform(rows: Rows, kind: str) -> Transform:
-    """Return g: time, its log, its mid-rank, or the pooled share that has failed before it."""
+    """Return g(t): t, log t, its mid-rank, or 1 - S(t-) for the pooled Kaplan-Meier curve S."""
     if kind == "km":
-        sets = RiskSets(rows.time, rows.status, rows.entry)
-        failed = np.append(0, _share_failed(sets, rows.case_weights[sets.order]))
-        return lambda times: failed[np.searchsorted(tie_upper_limit(sets.times), times)]
+        curve = ProductLimit(replace(rows, strata=None), None)
+        failed = np.append(0, curve.restarted_distribution())
+        return lambda times: failed[np.searchsorted(tie_upper_limit(curve.sets.times), times)]
     if kind == "rank":
         order = np.argsort(rows.time)
         ordered, counted = rows.time[order], np.append(0, np.cumsum(rows.case_weights[order]))
 
         def mid_rank(times: Array) -> Array:
             before = counted[np.searchsorted(tie_upper_limit(ordered), times)]
-            return (
-                before + counted[np.searchsorted(ordered, tie_upper_limit(times), "right")] + 1
-            ) / 2
+            up_to = counted[np.searchsorted(ordered, tie_upper_limit(times), "right")]
+            return (before + up_to + 1) / 2
 
         return mid_rank
     return np.log if kind == "log" else np.asarray
@@ -70,10 +54,10 @@ def time_transform(rows: Rows, kind: str) -> Transform:
 def is_estimable(information: Array, count: int) -> bool:
     """Say whether the last ``count`` parameters have more than rounding error for information."""
     own, cross = information[:-count, :-count], information[:-count, -count:]
-    left = information[-count:, -count:] - cross.T @ inverse(own) @ cross
-    if not np.isfinite(left).all():
+    adjusted = information[-count:, -count:] - cross.T @ inverse(own) @ cross
+    if not np.isfinite(adjusted).all():
         return False
-    return bool(np.abs(np.linalg.eigvalsh(left)).min() > 1e-12 * np.abs(information).max())
+    return bool(np.abs(np.linalg.eigvalsh(adjusted)).min() > 1e-12 * np.abs(information).max())
 
 
 def standardised(transform: Transform, rows: Rows) -> Transform:
@@ -94,7 +78,7 @@ def standardised(transform: Transform, rows: Rows) -> Transform:
 def partial_trends(
     likelihood: PartialLikelihood, params: Array, transform: Transform
 ) -> TimeTrendScores:
-    """Extend a partial likelihood, in which g matters at the event times only."""
+    """Return the trend scores of a partial likelihood, which needs g at event times only."""
     sets, rows = likelihood.sets, likelihood.rows
     g, terms = standardised(transform, rows)(sets.times), likelihood.at(params)
     weighted = terms.schoenfeld() * rows.case_weights[sets.order[: sets.n_events]]
@@ -123,7 +107,7 @@ class _TrendingHazards(ProportionalHazards):
         self, family: ProportionalHazards, ancillary: Array, rows: Rows, g: Transform, count: int
     ) -> None:
         super().__init__(family.baseline, family.n_strata)
-        self.plain, self.ancillary = family, ancillary
+        self.base, self.ancillary = family, ancillary
         self.positive = np.append(family.positive, np.zeros(count, dtype=bool))
         ends = [rows.time, np.zeros(len(rows)), *([] if rows.entry is None else [rows.entry])]
         self._times = np.unique(ends)
@@ -140,7 +124,7 @@ class _TrendingHazards(ProportionalHazards):
         self._sums = Segments.of_runs(strata).cumsum(moments)
 
     def _cell(self, rows: Rows, times: Array) -> Array:
-        strata = 0 if rows.strata is None else rows.strata.astype(np.int64)
+        strata = rows.stratum_codes.astype(np.int64)
         return strata * len(self._times) + np.searchsorted(self._times, times)
 
     def _position(self, rows: Rows, times: Array) -> Array:
@@ -163,26 +147,26 @@ class _TrendingHazards(ProportionalHazards):
         return HazardTerm(term.value, np.vstack([term.gradient, x * mean]), curvature)
 
     def log_hazard(self, rows: Rows) -> HazardFunction:
-        plain, x = self.plain.log_hazard(rows), rows.extras["trending"]
+        base, x = self.base.log_hazard(rows), rows.extras["trending"]
         g, none = self.g[self._position(rows, rows.time)], np.zeros(len(rows))
 
         def term(_: Array) -> HazardTerm:
-            whole = plain(self.ancillary)
-            return self._extend(whole, x, g, np.zeros_like(whole.gradient), none)
+            fixed = base(self.ancillary)
+            return self._extend(fixed, x, g, np.zeros_like(fixed.gradient), none)
 
         return term
 
     def log_exposure(self, rows: Rows) -> HazardFunction:
-        plain, x = self.plain.log_exposure(rows), rows.extras["trending"]
+        base, x = self.base.log_exposure(rows), rows.extras["trending"]
         own = StratumParameters(rows.strata, self.n_strata)
 
         def term(_: Array) -> HazardTerm:
-            whole, sums = plain(self.ancillary), self._sums[:, self._position(rows, rows.time)]
+            fixed, sums = base(self.ancillary), self._sums[:, self._position(rows, rows.time)]
             if rows.entry is not None:
                 sums -= self._sums[:, self._position(rows, rows.entry)]
             means = sums[1:] / np.where(sums[0] > 0, sums[0], 1.0)
             mean, cross = means[0], own.spread(means[2:])
-            return self._extend(whole, x, mean, cross - mean * whole.gradient, means[1] - mean**2)
+            return self._extend(fixed, x, mean, cross - mean * fixed.gradient, means[1] - mean**2)
 
         return term
 
@@ -195,7 +179,7 @@ def parametric_trends(
     columns: list[int],
     transform: Transform,
 ) -> TimeTrendScores:
-    """Extend a full likelihood of right-censored rows. ``params`` are its working parameters."""
+    """Return the trend scores of a right-censored full likelihood at its working ``params``."""
     exog = rows.exog[columns]
     trending = (exog - exog.mean(axis=1, keepdims=True)) / exog.std(axis=1, keepdims=True)
     first = len(rows.exog) + len(family.positive)

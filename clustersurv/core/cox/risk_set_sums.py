@@ -1,9 +1,7 @@
 """The Breslow and Efron partial likelihoods at one value of the risks.
 
-Each log term is a *step*. Breslow's rule has one per event time, whose mass is the weight of its
-events. Efron's has one per event, and on step l of d the tied events count 1 - l / d in the
-denominator. Sums over a time's steps reduce to five scalars, so no array has a row per step and
-a column per covariate.
+The sums over the terms of an event time (see ``efron_terms``) reduce to five scalars. So no array
+has a row per term and a column per covariate, as it would through ``EfronTerms.at_risk``.
 """
 
 from __future__ import annotations
@@ -15,65 +13,53 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, weighted_gram
-from ..risk_sets import RiskSets
+from .efron_terms import EfronTerms
 from .scaled_risks import ScaledRiskSets, scaled_risks
-
-
-class EfronTerms:
-    """What the steps owe to the data alone. Event times in ``skipped`` get no steps."""
-
-    def __init__(
-        self, sets: RiskSets, weights: Array | None, efron: bool, skipped: Array | None = None
-    ) -> None:
-        self.sets = sets
-        self.weights = weights
-        self.event_weights = np.ones(sets.n_events) if weights is None else weights[: sets.n_events]
-        if skipped is not None:
-            self.event_weights = self.event_weights * sets.ties.repeat(~skipped)
-        self.mass = sets.ties.sum(self.event_weights)
-        self.tied = np.flatnonzero((sets.ties.sizes > 1) & efron)
-        _, self.tied_steps = sets.ties.select(self.tied)
-        self.fraction = self.tied_steps.rank / self.tied_steps.repeat(self.tied_steps.sizes)
 
 
 class RiskSetSums:
     """Risk-set sums for log risks ``eta`` and covariates ``exog``, in the risk sets' row order.
 
-    Where a method takes ``factor``, each event time's term is multiplied by it. If the log
+    Where a method takes ``factor``, each event time's contribution is multiplied by it. If the log
     risks are out of range, ``sets`` is scaled, and so are ``risk``, ``total`` and the hazards.
+
+    Attributes
+    ----------
+    risk : (rows,), the case weight times exp(eta)
+    total, failing : (times,), its sum S0 over each risk set, and its sum over that time's events
     """
 
-    def __init__(self, layout: EfronTerms, eta: Array, exog: Array) -> None:
-        self.layout, self.exog = layout, exog
-        self.sets, self.risk, self.event_eta = scaled_risks(layout.sets, eta)
-        if layout.weights is not None:
-            self.risk *= layout.weights
+    def __init__(self, terms: EfronTerms, eta: Array, exog: Array) -> None:
+        self.sets, self.risk, self.event_eta = scaled_risks(terms.sets, eta)
+        self.terms, self.exog = terms.over(self.sets), exog
+        if terms.weights is not None:
+            self.risk *= terms.weights
         self.total, self.failing = self.sets.sums(self.risk)
-        # With a step's mass m, fraction f and denominator total * c, these are the sums over a
-        # time's steps of m / c, m f / c, m / c**2, m f / c**2 and m f**2 / c**2.
-        self._a0 = self._b0 = layout.mass
+        # With a term's weight m, fraction f and denominator total * c, these are the sums over a
+        # time's terms of m / c, m f / c, m / c**2, m f / c**2 and m f**2 / c**2.
+        self._a0 = self._b0 = terms.event_totals
         self._a1 = self._b1 = self._b2 = np.zeros(0)
-        self._log_shrinkage = 0.0
-        if len(layout.tied):
-            self._add_efron_steps()
+        self._log_correction = 0.0
+        if len(terms.tied):
+            self._add_efron_terms()
 
-    def _add_efron_steps(self) -> None:
-        tied, steps, fraction = self.layout.tied, self.layout.tied_steps, self.layout.fraction
-        mass = self.layout.mass[tied] / steps.sizes
-        shrunk = 1 - fraction * steps.repeat(self.failing[tied] / self.total[tied])
-        self._log_shrinkage = float(mass @ steps.sum(np.log(shrunk)))
-        once = 1 / shrunk
-        partly = fraction * once
+    def _add_efron_terms(self) -> None:
+        tied, by_time, fraction = self.terms.tied, self.terms.tied_terms, self.terms.tied_fraction
+        weight = self.terms.event_totals[tied] / by_time.sizes
+        ratio = 1 - fraction * by_time.repeat(self.failing[tied] / self.total[tied])
+        self._log_correction = float(weight @ by_time.sum(np.log(ratio)))
+        inverse = 1 / ratio
+        scaled = fraction * inverse
+        summands = inverse, inverse * inverse, scaled, scaled * inverse, scaled * scaled
+        a0, b0, self._a1, self._b1, self._b2 = (weight * by_time.sum(s) for s in summands)
         self._a0, self._b0 = self._a0.copy(), self._b0.copy()
-        self._a0[tied], self._b0[tied] = mass * steps.sum(once), mass * steps.sum(once * once)
-        self._a1 = mass * steps.sum(partly)
-        self._b1, self._b2 = mass * steps.sum(partly * once), mass * steps.sum(partly * partly)
+        self._a0[tied], self._b0[tied] = a0, b0
 
     @property
     def value(self) -> float:
         """The partial log-likelihood."""
-        events = self.layout.event_weights @ self.event_eta
-        return float(events - self.layout.mass @ np.log(self.total) - self._log_shrinkage)
+        events = self.terms.event_weights @ self.event_eta
+        return float(events - self.terms.event_totals @ np.log(self.total) - self._log_correction)
 
     @property
     def hazard(self) -> Array:
@@ -82,25 +68,25 @@ class RiskSetSums:
 
     @property
     def hazard_variance(self) -> Array:
-        """The variance of each jump, were the coefficients known."""
+        """The variance of each jump, with the coefficients taken as known."""
         return self._b0 / self.total / self.total
 
     @cached_property
     def _means(self) -> tuple[Array, Array]:
-        """Covariate sums over the risk set, and over tied events, relative to the total risk."""
+        """Risk-weighted covariate sums over S0: of each risk set, and of the tied events."""
         at_risk, failing = self.sets.weighted_sums(self.exog, self.risk)
         at_risk /= self.total
-        return at_risk, failing[:, self.layout.tied] / self.total[self.layout.tied]
+        return at_risk, failing[:, self.terms.tied] / self.total[self.terms.tied]
 
     def _combined(self, of_all: Array, of_tied: Array) -> Array:
         at_risk, failing = self._means
         combined = at_risk * of_all
-        combined[:, self.layout.tied] -= failing * of_tied
+        combined[:, self.terms.tied] -= failing * of_tied
         return combined
 
     @property
     def expected_exog(self) -> Array:
-        """The sum over each time's steps of mass times the mean covariate: (p, times)."""
+        """Each time's event total times its risk-weighted mean covariates: (p, times)."""
         return self._combined(self._a0, self._a1)
 
     @property
@@ -108,12 +94,12 @@ class RiskSetSums:
         """Minus the derivative of each jump by the coefficients: (p, times)."""
         return self._combined(self._b0, self._b1) / self.total
 
-    def _exposed(self, per_time: Array, efron_correction: Array) -> Array:
-        """Accumulate over each row's steps; a tied event is spared part of its own time's."""
+    def _integrated(self, per_time: Array, efron_correction: Array) -> Array:
+        """Return risk times the sum over each row's time at risk, with Efron's correction."""
         total = self.sets.accumulate(per_time)
-        if len(self.layout.tied):
+        if len(self.terms.tied):
             own = np.zeros(per_time.shape)
-            own[..., self.layout.tied] = efron_correction
+            own[..., self.terms.tied] = efron_correction
             total[..., : self.sets.n_events] -= self.sets.at_own_time(own)
         total *= self.risk
         return total
@@ -121,10 +107,10 @@ class RiskSetSums:
     def expected(self, factor: Array | None = None) -> Array:
         """Return each row's expected number of events, times its weight."""
         scale = 1 / self.total if factor is None else factor / self.total
-        return self._exposed(self._a0 * scale, self._a1 * scale[self.layout.tied])
+        return self._integrated(self._a0 * scale, self._a1 * scale[self.terms.tied])
 
     def information(self, expected: Array, factor: Array | None = None) -> Array:
-        """Sum the steps' covariances of the covariates, given ``expected(factor)``."""
+        """Sum the risk-weighted covariances of the covariates, given ``expected(factor)``."""
         factor = np.ones(self.sets.count) if factor is None else factor
         if not isinstance(self.sets, ScaledRiskSets):
             return self._covariances(expected, factor)
@@ -134,9 +120,9 @@ class RiskSetSums:
         )
 
     def by_band(self) -> Iterator[tuple[RiskSetSums, Array]]:
-        """Yield the steps of each scale, with a mask of their times, for sums of central moments.
+        """Yield the sums on each scale, with a mask of their event times, for central moments.
 
-        Each has its own centre: about a common one, an outlier's rounding would swamp the rest.
+        Each has its own centre: about a common one, an outlier's rounding error would dominate.
         """
         if not isinstance(self.sets, ScaledRiskSets):
             yield self, np.ones(self.sets.count, dtype=bool)
@@ -145,11 +131,12 @@ class RiskSetSums:
             part = copy(self)
             vars(part).pop("_means", None)
             part.sets, part.exog = self.sets.only(band), self.exog - self.exog[:, band.reference]
+            part.terms = self.terms.over(part.sets)
             yield part, band.times
 
     def _covariances(self, expected: Array, factor: Array) -> Array:
         at_risk, failing = self._means
-        tied = self.layout.tied
+        tied = self.terms.tied
         matrix = weighted_gram(self.exog, expected) - weighted_gram(at_risk, self._b0 * factor)
         if len(tied):
             cross = (at_risk[:, tied] * (self._b1 * factor[tied])) @ failing.T
@@ -157,25 +144,24 @@ class RiskSetSums:
         return matrix
 
     def event_influence(self) -> Array:
-        """Return what each event adds to its own time's jump, beyond being at risk for it."""
-        layout, ties = self.layout, self.sets.ties
+        """Return each event's influence on its time's hazard jump, apart from being at risk."""
+        terms, ties = self.terms, self.sets.ties
         efron_correction = np.zeros(self.sets.count)
-        efron_correction[layout.tied] = self._b1 / self.total[layout.tied] / self.total[layout.tied]
-        own = layout.event_weights * ties.repeat(self.hazard / layout.mass)
+        efron_correction[terms.tied] = self._b1 / self.total[terms.tied] / self.total[terms.tied]
+        own = terms.event_weights * ties.repeat(self.hazard / terms.event_totals)
         return own + self.risk[: ties.length] * self.sets.at_own_time(efron_correction)
 
     def score_residuals(self, factor: Array | None = None) -> Array:
-        """Return each row's share of the score, times its weight: (p, rows)."""
-        layout, sets = self.layout, self.sets
+        """Return each row's score residual, times its case weight: (p, rows)."""
+        terms, sets = self.terms, self.sets
         at_risk, failing = self._means
-        efron_correction = (at_risk[:, layout.tied] * self._b1 - failing * self._b2) / self.total[
-            layout.tied
-        ]
+        efron_correction = at_risk[:, terms.tied] * self._b1 - failing * self._b2
+        efron_correction /= self.total[terms.tied]
         factor = np.ones(sets.count) if factor is None else factor
-        scores = self._exposed(self.hazard_exog * factor, efron_correction * factor[layout.tied])
+        scores = self._integrated(self.hazard_exog * factor, efron_correction * factor[terms.tied])
         scores -= self.exog * self.expected(factor)
-        mean = self.expected_exog / np.where(layout.mass > 0, layout.mass, 1.0)
+        mean = self.expected_exog / np.where(terms.event_totals > 0, terms.event_totals, 1.0)
         events = slice(sets.n_events)
-        weights = layout.event_weights * sets.ties.repeat(factor)
+        weights = terms.event_weights * sets.ties.repeat(factor)
         scores[:, events] += (self.exog[:, events] - sets.ties.repeat(mean)) * weights
         return scores

@@ -13,8 +13,8 @@ from ..risk_sets import RiskSets
 #: Log risks up to this size can be used as they are: the squares of their sums stay in range.
 MAX_LOG_RISK = 250.0
 _BAND_WIDTH = 200.0
-# Each band costs a pass over the rows. Only absurd coefficients need more than this allows.
-_MOST_CELLS, _LEAST_BANDS = 5_000_000, 16
+# Each band costs a pass over the rows. Only diverging coefficients need more than this allows.
+_MAX_CELLS, _MIN_BANDS = 5_000_000, 16
 
 
 class Band(NamedTuple):
@@ -33,29 +33,25 @@ class ScaledRiskSets(RiskSets):
 
     def __init__(self, sets: RiskSets, eta: Array) -> None:
         vars(self).update(vars(sets))
-        self._plain, self.bands = sets, []
+        self._sets, self.bands = sets, []
         self.levels = np.full(sets.count, np.nan)
-        stratum = sets.by_stratum.owner[sets.last]
+        stratum = sets.row_strata
         order = np.lexsort((eta, stratum))
         pending = np.ones(sets.count, dtype=bool)
-        for _ in range(max(_MOST_CELLS // len(eta), _LEAST_BANDS)):
-            candidates = order[self._at_risk_in(pending)[order]]
+        for _ in range(max(_MAX_CELLS // len(eta), _MIN_BANDS)):
+            candidates = order[sets.accumulate(1.0 * pending)[order] > 0]
             highest = candidates[np.diff(stratum[candidates], append=-1) != 0]
             reference = np.zeros(sets.by_stratum.count, dtype=np.intp)
             reference[stratum[highest]] = highest
             relative = eta - eta[reference[stratum]]
             times = pending & (sets.sums(1.0 * (relative >= -_BAND_WIDTH))[0] > 0)
-            risk = np.exp(np.where(self._at_risk_in(times), relative, -np.inf))
+            risk = np.exp(np.where(sets.accumulate(1.0 * times) > 0, relative, -np.inf))
             self.bands.append(Band(times, risk, reference[stratum]))
             self.levels[times] = sets.by_stratum.repeat(eta[reference])[times]
             pending &= ~times
             if not (pending.any() and times.any()):
                 break
         self._own_risk = np.exp(eta[: sets.n_events] - sets.ties.repeat(self.levels))
-
-    def _at_risk_in(self, times: Array) -> Array:
-        before = np.append(0, np.cumsum(times))
-        return before[self.last + 1] > before[self.first]
 
     def only(self, band: Band) -> ScaledRiskSets:
         """Return these sets with zero sums outside one band."""
@@ -66,19 +62,19 @@ class ScaledRiskSets(RiskSets):
     def sums(self, values: Array) -> tuple[Array, Array]:
         at_risk, failing = np.zeros((2, *values.shape[:-1], self.count))
         for times, risk, _ in self.bands:
-            every, events = self._plain.sums(values * risk)
+            every, events = self._sets.sums(values * risk)
             at_risk[..., times], failing[..., times] = every[..., times], events[..., times]
         return at_risk, failing
 
     def accumulate(self, values: Array) -> Array:
-        return sum(self._plain.accumulate(values * times) * risk for times, risk, _ in self.bands)
+        return sum(self._sets.accumulate(values * times) * risk for times, risk, _ in self.bands)
 
     def at_own_time(self, values: Array) -> Array:
         return self.ties.repeat(values) * self._own_risk
 
 
 def in_range(eta: Array) -> bool:
-    """Say whether plain sums will do, or else cannot be helped, as with NaN."""
+    """Say whether exp(eta) can be summed unscaled. True of NaN and inf, which no scale mends."""
     return not MAX_LOG_RISK < max(eta.max(), -eta.min()) < np.inf
 
 
@@ -91,7 +87,7 @@ def scaled_risks(sets: RiskSets, eta: Array) -> tuple[RiskSets, Array, Array]:
 
 
 def stratum_medians(sets: RiskSets, values: Array) -> Array:
-    """Return a middle value of the rows of each stratum that has events."""
-    stratum = sets.by_stratum.owner[sets.last]
+    """Return the upper median of the row values in each stratum that has events."""
+    stratum = sets.row_strata
     sizes = np.bincount(stratum)
     return values[np.lexsort((values, stratum))[np.cumsum(sizes) - sizes + sizes // 2]]

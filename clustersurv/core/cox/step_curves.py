@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, chunks
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
-from ..segments import Segments, sum_by
+from ..segments import Segments, search_within, sum_by
 from .baseline import StepBaseline
 from .risk_set_sums import RiskSetSums
 from .varying_curves import RowBaselines
@@ -24,7 +24,10 @@ def quantile_level(probabilities: Array) -> Array:
 
 @dataclass(frozen=True)
 class StepCurves:
-    """One step curve per row. Like ``Curves``, it takes cells. It is NaN beyond follow-up."""
+    """One step curve per row, which is NaN beyond follow-up.
+
+    As in ``Curves``, methods take *cells*: a row number paired with a time or a probability.
+    """
 
     baseline: StepBaseline
     log_risk: Array
@@ -51,27 +54,22 @@ class StepCurves:
 
     def _count_up_to(self, values: Array, rows: Array, limits: Array) -> Array:
         """Count the values of each row's stratum, which increase, that are at most the limit."""
-        base, strata = self.baseline, self.strata[rows]
-        distinct = np.unique(values)
-        keys = base.strata * (len(distinct) + 1) + np.searchsorted(distinct, values)
-        wanted = strata * (len(distinct) + 1) + np.searchsorted(distinct, limits, side="right")
-        return np.searchsorted(keys, wanted) - self._by_stratum[0][strata]
+        strata, starts = self.strata[rows], self._by_stratum[0]
+        return search_within(self.baseline.strata, values, strata, limits) - starts[strata]
 
     def locate(self, rows: Array, times: Array) -> tuple[Array, Array]:
         """Return the latest event time, and a factor: 1, 0 before any, NaN beyond follow-up."""
         strata = self.strata[rows]
         count = self._count_up_to(self.baseline.times, rows, tie_upper_limit(times))
-        factor = np.where(
-            times > tie_upper_limit(self.baseline.follow_up[strata]), np.nan, count > 0
-        )
-        return self._by_stratum[0][strata] + count - 1, factor
+        is_beyond = times > tie_upper_limit(self.baseline.follow_up[strata])
+        return self._by_stratum[0][strata] + count - 1, np.where(is_beyond, np.nan, count > 0)
 
     def _at_events(self, rows: Array, index: Array) -> Array:
-        logs = getattr(self.baseline, "log_cumhaz", None)
-        if logs is not None:
-            relative = self.log_risk[rows] - self.baseline.log_centres[self.strata[rows]]
-            return np.exp(np.minimum(relative + logs[index], 700.0))
-        return self._risk[rows] * self.baseline.cumhaz[index]
+        base = self.baseline
+        if base.log_cumhaz is None:
+            return self._risk[rows] * base.cumhaz[index]
+        relative = self.log_risk[rows] - base.log_centres[self.strata[rows]]
+        return np.exp(np.minimum(relative + base.log_cumhaz[index], 700.0))
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
@@ -79,17 +77,17 @@ class StepCurves:
         return np.where(factor == 0, 0.0, factor * self._at_events(rows, index))
 
     def hazard(self, rows: Array, times: Array) -> Array:
-        """Refuse: a step curve has jumps and no hazard."""
+        """Raise: a step curve has jumps and no hazard."""
         raise ValueError(
             "A Cox model estimates the cumulative hazard only. Use which='cumhaz', or "
             "a parametric model for the hazard itself."
         )
 
     def log_cumhaz_gradient(self, rows: Array, index: Array) -> Array:
-        """Differentiate by the coefficients at event times, were the fitted baseline known."""
+        """Differentiate by the coefficients at event times, with the fitted baseline held fixed."""
         base = self.baseline
         if isinstance(base, RowBaselines):
-            return base.drift[:, index] / base.cumhaz[index]
+            return base.cumhaz_gradient[:, index] / base.cumhaz[index]
         return self.gradient[:, rows] - base.centres[:, self.strata[rows]]
 
     def _sensitivity(self, rows: Array, index: Array) -> Array:
@@ -99,24 +97,24 @@ class StepCurves:
 
     def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
         base, q = self.baseline, self._sensitivity(rows, index)
-        spread = covariance @ q + (0 if base.cross is None else 2 * base.cross[:, index])
-        return (base.variance[index] + np.sum(q * spread, axis=0)) / base.cumhaz[index] ** 2
+        weighted = covariance @ q + (0 if base.cross is None else 2 * base.cross[:, index])
+        return (base.variance[index] + np.sum(q * weighted, axis=0)) / base.cumhaz[index] ** 2
 
     def log_cumhaz_variance(self, rows: Array, times: Array, covariance: Array) -> Array:
         """Return the variance of the log of ``cumhaz``."""
         index, factor = self.locate(rows, times)
         return factor * self._log_variance(rows, index, covariance)
 
-    def _at_index(self, rows: Array, count: Array) -> Array:
+    def _time_at(self, rows: Array, count: Array) -> Array:
         starts, sizes = (part[self.strata[rows]] for part in self._by_stratum)
         return np.where(count < sizes, np.append(self.baseline.times, 0)[starts + count], np.nan)
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
-        """Return the first time by which this share has failed; NaN if the curve ends sooner."""
+        """Return the first time at which 1 - S reaches each probability; NaN if it never does."""
         level = quantile_level(probabilities) / self._risk[rows]
-        return self._at_index(rows, self._count_up_to(self.baseline.cumhaz, rows, level))
+        return self._time_at(rows, self._count_up_to(self.baseline.cumhaz, rows, level))
 
-    def _whole_curves(self, rows: Array) -> Iterator[tuple[Array, Segments, Array]]:
+    def _event_times(self, rows: Array) -> Iterator[tuple[Array, Segments, Array]]:
         """Yield some cells at a time, each with every event time of its stratum."""
         starts, sizes = (part[self.strata[rows]] for part in self._by_stratum)
         usable = np.flatnonzero(sizes)
@@ -129,30 +127,29 @@ class StepCurves:
     ) -> Array:
         """Return the times at which the curve's two limits pass the same level: (cells, 2)."""
         counts = np.zeros((2, len(rows)), np.intp)
-        for cells, segments, index in self._whole_curves(rows):
+        for cells, segments, index in self._event_times(rows):
             own = segments.repeat(rows[cells])
             margin = critical * np.sqrt(self._log_variance(own, index, covariance))
             level = segments.repeat(-np.log1p(-probabilities[cells]))
-            height = np.log(self._risk[own] * self.baseline.cumhaz[index] / level)
-            passed = np.array([height + margin, height - margin]) >= 0
-            counts[:, cells] = segments.min(
-                np.where(passed, segments.rank, segments.repeat(segments.sizes))
-            )
-        return np.column_stack([self._at_index(rows, count) for count in counts])
+            log_ratio = np.log(self._risk[own] * self.baseline.cumhaz[index] / level)
+            passed = np.array([log_ratio + margin, log_ratio - margin]) >= 0
+            ranks = np.where(passed, segments.rank, segments.repeat(segments.sizes))
+            counts[:, cells] = segments.min(ranks)
+        return np.column_stack([self._time_at(rows, count) for count in counts])
 
     def _areas(self, rows: Array, times: Array) -> Iterator[tuple[Array, Segments, Array, Array]]:
         """Yield the area under each step, up to the cell's time."""
         base = self.baseline
         following = np.append(base.times[1:], np.inf)
         following[:-1][np.diff(base.strata) != 0] = np.inf
-        for cells, segments, index in self._whole_curves(rows):
+        for cells, segments, index in self._event_times(rows):
             widths = np.minimum(following[index], segments.repeat(times[cells])) - base.times[index]
             survival = np.exp(-self._at_events(segments.repeat(rows[cells]), index))
             yield cells, segments, index, survival * np.maximum(widths, 0)
 
     def rmst(self, rows: Array, times: Array) -> Array:
         """Return the area under the curve up to each time."""
-        area = np.fmin(times, self._at_index(rows, np.zeros(len(rows), np.intp)))
+        area = np.fmin(times, self._time_at(rows, np.zeros(len(rows), np.intp)))
         for cells, segments, _, pieces in self._areas(rows, times):
             area[cells] += segments.sum(pieces)
         return np.where(np.isnan(self.locate(rows, times)[1]), np.nan, area)
@@ -160,11 +157,9 @@ class StepCurves:
     def rmst_variance(
         self, rows: Array, times: Array, covariance: Array, influence: RobustJumps | None
     ) -> Array:
-        """Return the variance of ``rmst``: each jump moves all the area that follows it."""
+        """Return the delta-method variance of ``rmst``, weighting a jump by the area after it."""
         base, variance = self.baseline, np.zeros(len(rows))
-        jumps = np.diff(base.variance, prepend=0.0)
-        firsts = Segments.of_runs(base.strata).starts
-        jumps[firsts] = base.variance[firsts]
+        jumps = base.variance - Segments.of_runs(base.strata).lag(base.variance)
         for cells, segments, index, pieces in self._areas(rows, times):
             later = segments.cumsum(pieces, reverse=True)
             q = segments.sum(self._sensitivity(segments.repeat(rows[cells]), index) * pieces)
@@ -188,8 +183,8 @@ class RobustRowCurves(StepCurves):
     def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
         base, variance = self.baseline, np.empty(len(rows))
         index = np.maximum(index, 0)
-        for some in chunks(len(rows), self.influence.steps.sets.count, 1 << 20):
-            weights = base.weights(index[some], self.influence.steps.sets.count)
+        for some in chunks(len(rows), self.influence.sums.sets.count, 1 << 20):
+            weights = base.weights(index[some], self.influence.sums.sets.count)
             segments = Segments(np.full(len(weights), weights.shape[1]))
             q = -base.slope[:, index[some]]
             variance[some] = self.influence.variance(segments, segments.rank, weights.ravel(), q)
@@ -200,18 +195,18 @@ class RobustRowCurves(StepCurves):
 class RobustJumps:
     """The sandwich for any weighted sum of the baseline's jumps. It costs O(n) for each sum."""
 
-    steps: RiskSetSums
+    sums: RiskSetSums
     units: Array  # in the risk sets' order
     dfbeta: Array
 
     def variance(self, segments: Segments, index: Array, weights: Array, q: Array) -> Array:
-        """Take one sum per segment, plus ``q`` times the coefficients."""
-        steps, sets, out = self.steps, self.steps.sets, np.empty(segments.count)
-        jumps = steps.event_influence()
+        """Return the variance of ``sum(weights * jumps[index]) + q' beta`` for each segment."""
+        sums, sets, out = self.sums, self.sums.sets, np.empty(segments.count)
+        jumps = sums.event_influence()
         for some, cells in segments.blocks(max((1 << 20) * sets.count // len(self.units), 1)):
             factor = np.zeros((some.stop - some.start, sets.count))
             factor[segments.owner[cells] - some.start, index[cells]] = weights[cells]
-            by_row = -steps.risk * sets.accumulate(factor * steps.hazard_variance)
+            by_row = -sums.risk * sets.accumulate(factor * sums.hazard_variance)
             by_row[:, : sets.n_events] += sets.ties.repeat(factor) * jumps
             by_unit = sum_by(self.units, by_row, self.dfbeta.shape[1]) + q[:, some].T @ self.dfbeta
             out[some] = np.sum(by_unit**2, axis=1)

@@ -37,16 +37,17 @@ class VaryingCurves(Curves):
         constants = np.zeros((len(keys), count))
         for some in chunks(len(keys) * (count > 1), count):
             own = np.repeat(keys[some], count - 1)
-            piece = 1 + np.arange(len(own)) % (count - 1)
-            cells = own.real.astype(np.intp) * count + piece
+            interval = 1 + np.arange(len(own)) % (count - 1)
+            cells = own.real.astype(np.intp) * count + interval
             before, after = (
-                Curves._conditional(self, c, starts[piece], own.imag)[0] for c in (cells - 1, cells)
+                Curves._conditional(self, c, starts[interval], own.imag)[0]
+                for c in (cells - 1, cells)
             )
             gaps = np.where(np.isinf(before) | np.isinf(after), np.inf, before - after)
             constants[some, 1:] = gaps.reshape(-1, count - 1).cumsum(axis=1)
-        piece = np.searchsorted(tie_upper_limit(self.ends[:-1]), times)
-        cumhaz, hazard = super()._conditional(rows * count + piece, times, shift)
-        return constants[position, piece] + cumhaz, hazard
+        interval = np.searchsorted(tie_upper_limit(self.ends[:-1]), times)
+        cumhaz, hazard = super()._conditional(rows * count + interval, times, shift)
+        return constants[position, interval] + cumhaz, hazard
 
     def _until_end(self, values: Array, times: Array) -> Array:
         return np.where(times > tie_upper_limit(self.ends[-1]), np.nan, values)
@@ -71,40 +72,40 @@ class RowBaselines(StepBaseline):
 
     source: Array  # which jump of the fitted baseline each one is
     risk: Array  # and what it was multiplied by
-    drift: Array  # (p, times): the gradient of ``cumhaz``, were the fitted baseline known
+    cumhaz_gradient: Array  # (p, times): by the coefficients, with the fitted baseline held fixed
 
     @classmethod
     def of(
         cls, base: StepBaseline, times: Array, log_risk: Array, gradient: Array, strata: Array
     ) -> RowBaselines:
         """Take the log risk and stratum, (rows, times), on the intervals that end at ``times``."""
-        piece = np.searchsorted(tie_upper_limit(times[:-1]), base.times)
+        interval = np.searchsorted(tie_upper_limit(times[:-1]), base.times)
         by_time = np.argsort(base.times, kind="stable")
-        rows, source = np.nonzero(strata[:, piece[by_time]] == base.strata[by_time])
+        rows, source = np.nonzero(strata[:, interval[by_time]] == base.strata[by_time])
         source = by_time[source]
-        own, cells = base.strata[source], (rows, piece[source])
+        own, cells = base.strata[source], (rows, interval[source])
         risk = np.exp(log_risk[cells] - base.log_centres[own])
-        is_first = np.diff(base.strata, prepend=-1) != 0
+        by_stratum = Segments.of_runs(base.strata)
 
         def jumps(sums: Array) -> Array:
-            return np.where(is_first, sums, np.diff(sums, prepend=0.0))[..., source]
+            return (sums - by_stratum.lag(sums))[..., source]
 
         cumsum, hazard = Segments.of_runs(rows).cumsum, risk * jumps(base.cumhaz)
-        drift = cumsum((gradient[:, cells[0], cells[1]] - base.centres[:, own]) * hazard)
+        d_cumhaz = cumsum((gradient[:, cells[0], cells[1]] - base.centres[:, own]) * hazard)
         has_errors = len(base.variance) > 0
         return cls(
             base.times[source],
             rows,
             cumsum(hazard),
             cumsum(risk**2 * jumps(base.variance)) if has_errors else base.variance,
-            cumsum(risk * jumps(base.slope)) - drift if has_errors else base.slope,
+            cumsum(risk * jumps(base.slope)) - d_cumhaz if has_errors else base.slope,
             None,
             np.zeros(len(strata)),
             np.zeros((len(gradient), len(strata))),
             base.follow_up[strata].max(axis=1),
             source=source,
             risk=risk,
-            drift=drift,
+            cumhaz_gradient=d_cumhaz,
         )
 
     def weights(self, index: Array, count: int) -> Array:

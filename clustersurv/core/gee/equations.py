@@ -75,9 +75,9 @@ class Equations(ABC):
 
     @abstractmethod
     def terms(self, params: Array, weights: Weights) -> Array:
-        """Return each subject's share of the equations: (k, subjects)."""
+        """Return each subject's contribution U_k to the equations: (k, subjects)."""
 
-    def _largest_move(self, step: Array) -> float:
+    def _largest_change(self, step: Array) -> float:
         return float(np.abs(step @ self.exog).max(initial=0.0))
 
     def solve(self, start: Array, maxiter: int, tol: float) -> tuple[Array, int, Array | None]:
@@ -93,12 +93,12 @@ class Equations(ABC):
                 step = np.linalg.solve(slope, value)
             except np.linalg.LinAlgError:
                 return params, iteration, step
-            move = self._largest_move(step)
-            if not np.isfinite(move):
+            change = self._largest_change(step)
+            if not np.isfinite(change):
                 return params, iteration, step
-            shrink = max(1.0, move, np.max(-2 * step[positive] / params[positive], initial=0.0))
+            shrink = max(1.0, change, np.max(-2 * step[positive] / params[positive], initial=0.0))
             params = params + step / shrink
-            if move < tol:
+            if change < tol:
                 return params, iteration + 1, None
         return params, maxiter, step
 
@@ -143,20 +143,19 @@ class ParametricEquations(Equations):
                 process, rho, own[:, :, None], own[:, None, :], lag
             )
             upper = np.triu(upper, 1)
-            return (
-                upper + upper.swapaxes(1, 2) + variance[cells][:, :, None] * np.eye(cells.shape[1])
-            )
+            diagonal = variance[cells][:, :, None] * np.eye(cells.shape[1])
+            return upper + upper.swapaxes(1, 2) + diagonal
 
         columns = self.exog * variance if kind == "optimal" else self.exog
         return Weights(self.series.solve(covariances, columns), r, rho=rho)
 
-    def _pulls(self, params: Array, weights: Weights, rows: Array | slice) -> Array:
-        """Return P, such that minus the equations' derivative is the sum over rows of P g'."""
+    def _row_derivatives(self, params: Array, weights: Weights, rows: Array | slice) -> Array:
+        """Return minus the derivative of each row's contribution by its log cumulative hazard."""
         cumhaz, log_cumhaz = self._hazards(params, rows)
-        pulls = weights.columns[:, rows] * cumhaz
+        derivatives = weights.columns[:, rows] * cumhaz
         if self.has_shape:
-            return np.vstack([pulls, cumhaz * (log_cumhaz + 1) - self.rows.status[rows]])
-        return pulls
+            return np.vstack([derivatives, cumhaz * (log_cumhaz + 1) - self.rows.status[rows]])
+        return derivatives
 
     def linearise(self, params: Array) -> Linearised:
         cumhaz, log_cumhaz = self._hazards(params)
@@ -165,7 +164,7 @@ class ParametricEquations(Equations):
         if self.has_shape:
             value = np.append(value, self.rows.status.sum() + residuals @ log_cumhaz)
         slope = sum(
-            self._pulls(params, weights, some) @ self.gradients[:, some].T
+            self._row_derivatives(params, weights, some) @ self.gradients[:, some].T
             for some in row_blocks(len(cumhaz))
         )
         return Linearised(value, slope, weights)
@@ -177,18 +176,22 @@ class ParametricEquations(Equations):
         shape = [total(self.rows.status + residuals * log_cumhaz)] if self.has_shape else []
         return np.array([total(column * residuals) for column in weights.columns] + shape)
 
-    def _largest_move(self, step: Array) -> float:
+    def _largest_change(self, step: Array) -> float:
         return float(np.abs(step @ self.gradients).max(initial=0.0))
 
     def leave_one_out(self, params: Array, at: Linearised) -> Array:
-        """Return (A - A_k)^-1 U_k for each subject k; NaN if one of them alone fixes something."""
+        """Return the one-step deletion estimates (A - A_k)^-1 U_k: (parameters, subjects).
+
+        A is ``at.slope`` and A_k is subject k's part of it. NaN if some A - A_k is singular.
+        """
         segments = self.series.segments
         terms, out = self.terms(params, at.weights), np.empty((len(params), segments.count))
         for some in row_blocks(segments.count):
             rows, own = segments.select(np.arange(some.start, some.stop))
-            pulls, gradients = self._pulls(params, at.weights, rows), self.gradients[:, rows]
-            shares = np.array([own.sum(gradients * pull) for pull in pulls])
-            remaining = np.linalg.solve(at.slope, at.slope - np.moveaxis(shares, -1, 0))
+            derivatives = self._row_derivatives(params, at.weights, rows)
+            gradients = self.gradients[:, rows]
+            own_slopes = np.array([own.sum(gradients * row) for row in derivatives])
+            remaining = np.linalg.solve(at.slope, at.slope - np.moveaxis(own_slopes, -1, 0))
             if (np.abs(np.linalg.det(remaining)) < 1e-9).any():
                 return out * np.nan
             right = np.linalg.solve(at.slope, terms[:, some]).T[:, :, None]
@@ -210,23 +213,21 @@ class CoxEquations(Equations):
         means = sum_by(strata, rows.exog) / np.maximum(np.bincount(strata), 1)
         self.exog = self.independent.space.matrix.T @ (rows.exog - means[:, strata])
 
-    def _steps(self, params: Array, columns: Array | None = None) -> RiskSetSums:
+    def _sums(self, params: Array, columns: Array | None = None) -> RiskSetSums:
         partial = self.independent
-        eta = partial.link.log_risk(params @ partial.exog, partial.offset)
-        return RiskSetSums(
-            partial.layout, eta, partial.exog if columns is None else columns[:, partial.sets.order]
-        )
+        exog = partial.exog if columns is None else columns[:, partial.sets.order]
+        return RiskSetSums(partial.efron_terms, partial.log_risks(params), exog)
 
     def linearise(self, params: Array) -> Linearised:
-        plain = self._steps(params)
-        expected = plain.expected()
-        residuals = self.rows.status - plain.sets.scatter(expected, len(self.rows))
+        sums = self._sums(params)
+        expected = sums.expected()
+        residuals = self.rows.status - sums.sets.scatter(expected, len(self.rows))
         weights = self._by_correlation(residuals)
-        weighted = self._steps(params, weights.columns)
-        between = (weighted.expected_exog / plain.layout.mass) @ plain.expected_exog.T
-        slope = (weighted.exog * expected) @ plain.exog.T - between
+        weighted = self._sums(params, weights.columns)
+        between = (weighted.expected_exog / sums.terms.event_totals) @ sums.expected_exog.T
+        slope = (weighted.exog * expected) @ sums.exog.T - between
         return Linearised(weights.columns @ residuals, slope, weights)
 
     def terms(self, params: Array, weights: Weights) -> Array:
-        steps = self._steps(params, weights.columns)
-        return self.series.segments.sum(steps.sets.scatter(steps.score_residuals(), len(self.rows)))
+        sums = self._sums(params, weights.columns)
+        return self.series.segments.sum(sums.sets.scatter(sums.score_residuals(), len(self.rows)))

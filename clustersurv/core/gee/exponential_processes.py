@@ -1,4 +1,4 @@
-"""Hasan's three processes of dependent unit exponentials: their joint laws at a lag."""
+"""Hasan's three processes of dependent unit exponentials: their joint distributions at a lag."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from scipy.special import exprel
 from ..arrays import Array
 
 PROCESSES = ("ar1", "ma1", "exchangeable")
-_CERTAIN = 700.0  # a cumulative hazard that is as good as infinite
+_MAX_CUMHAZ = 700.0  # a cumulative hazard that is in effect infinite
 
 
 def correlation(process: str, rho: float, lag: Array) -> Array:
@@ -29,7 +29,7 @@ def rho_of(process: str, r: float) -> float:
 @np.errstate(all="ignore")
 def joint_survival(process: str, rho: float, u: Array, v: Array, lag: Array) -> Array:
     """Return P(the earlier occasion's value > u, the later one's > v)."""
-    u, v = np.minimum(u, _CERTAIN), np.minimum(v, _CERTAIN)
+    u, v = np.minimum(u, _MAX_CUMHAZ), np.minimum(v, _MAX_CUMHAZ)
     independent = np.exp(-u - v) * np.ones(np.shape(lag))
     if rho == 0:
         return independent
@@ -48,7 +48,7 @@ def joint_survival(process: str, rho: float, u: Array, v: Array, lag: Array) -> 
 @np.errstate(all="ignore")
 def martingale_covariance(process: str, rho: float, a: Array, b: Array, lag: Array) -> Array:
     """Return Cov(M, M') when the earlier and later times are censored at hazards a and b."""
-    a, b = np.minimum(a, _CERTAIN), np.minimum(b, _CERTAIN)
+    a, b = np.minimum(a, _MAX_CUMHAZ), np.minimum(b, _MAX_CUMHAZ)
     if rho == 0:
         return np.zeros(np.broadcast(a, b, lag).shape)
     if process == "ar1":

@@ -83,7 +83,7 @@ class Structure(ABC):
         return self._pair_sums(np.ones(self.series.segments.length))
 
     def shrinkage(self, r: Array) -> float:
-        """Return the weight on the identity that lifts the least eigenvalue to its floor."""
+        """Return the weight on the identity that raises the least eigenvalue to its minimum."""
         least = self._least_eigenvalue(r)
         return (LEAST_EIGENVALUE - least) / (1 - least) if least < LEAST_EIGENVALUE else 0.0
 
@@ -96,7 +96,7 @@ class Structure(ABC):
 
     @abstractmethod
     def _least_eigenvalue(self, r: Array) -> float:
-        """Of the matrix on the whole grid of occasions."""
+        """Return the least eigenvalue of the matrix on the whole grid of occasions."""
 
     @abstractmethod
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
@@ -137,15 +137,15 @@ class Exchangeable(Structure):
 
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
         segments, shrunk = self.series.segments, (1 - shrinkage) * r[0]
-        pull = -shrunk / (1 + (segments.sizes - 1) * shrunk)
-        solved = segments.repeat(segments.sum(columns) * pull)
+        off_diagonal = -shrunk / (1 + (segments.sizes - 1) * shrunk)
+        solved = segments.repeat(segments.sum(columns) * off_diagonal)
         solved += columns
         solved /= 1 - shrunk
         return solved
 
 
-def _solve_tridiagonal(diagonal: Array, beside: Array, columns: Array) -> Array:
-    bands = np.array([diagonal, np.append(beside, 0.0)])
+def _solve_tridiagonal(diagonal: Array, off_diagonal: Array, columns: Array) -> Array:
+    bands = np.array([diagonal, np.append(off_diagonal, 0.0)])
     return linalg.solveh_banded(bands, columns.T, lower=True, check_finite=False).T
 
 
@@ -162,21 +162,21 @@ class MovingAverage(Structure):
         return float(1 - 2 * abs(r[0]) * np.cos(np.pi / (self.series.n_occasions + 1)))
 
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
-        beside = (1 - shrinkage) * r[0] * (self.series.gaps == 1)
-        return _solve_tridiagonal(np.ones(columns.shape[1]), beside, columns)
+        off_diagonal = (1 - shrinkage) * r[0] * (self.series.gaps == 1)
+        return _solve_tridiagonal(np.ones(columns.shape[1]), off_diagonal, columns)
 
 
 class Autoregressive(MovingAverage):
     """The lag-one correlation to the power of the lag. Its inverse is tridiagonal, gaps or not."""
 
     @staticmethod
-    def _precision(links: Array) -> tuple[Array, Array]:
+    def _precision(successive: Array) -> tuple[Array, Array]:
         """Invert the correlation matrix of a Markov chain with these successive correlations."""
-        beside = -links / (1 - links * links)
-        diagonal = np.ones(len(links) + 1)
-        diagonal[:-1] -= beside * links
-        diagonal[1:] -= beside * links
-        return diagonal, beside
+        off_diagonal = -successive / (1 - successive * successive)
+        diagonal = np.ones(len(successive) + 1)
+        diagonal[:-1] -= off_diagonal * successive
+        diagonal[1:] -= off_diagonal * successive
+        return diagonal, off_diagonal
 
     def _least_eigenvalue(self, r: Array) -> float:
         size, bound = self.series.n_occasions, (1 - abs(r[0])) / (1 + abs(r[0]))
@@ -188,15 +188,16 @@ class Autoregressive(MovingAverage):
 
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
         gaps = self.series.gaps
-        links = r[0] * (gaps > 0) if gaps.max(initial=0) <= 1 else r[0] ** gaps * (gaps > 0)
-        diagonal, beside = self._precision(links)
+        successive = r[0] * (gaps > 0) if gaps.max(initial=0) <= 1 else r[0] ** gaps * (gaps > 0)
+        diagonal, off_diagonal = self._precision(successive)
         product = columns * diagonal
-        product[:, :-1] += beside * columns[:, 1:]
-        product[:, 1:] += beside * columns[:, :-1]
+        product[:, :-1] += off_diagonal * columns[:, 1:]
+        product[:, 1:] += off_diagonal * columns[:, :-1]
         if shrinkage == 0:
             return product
         # With T the inverse of R, the inverse of (1 - s) R + s I is ((1 - s) I + s T)^-1 T.
-        return _solve_tridiagonal(1 - shrinkage + shrinkage * diagonal, shrinkage * beside, product)
+        diagonal = 1 - shrinkage + shrinkage * diagonal
+        return _solve_tridiagonal(diagonal, shrinkage * off_diagonal, product)
 
 
 class Unstructured(Structure):
@@ -207,43 +208,43 @@ class Unstructured(Structure):
         if series.n_occasions > MAX_DENSE_OCCASIONS:
             raise _too_long(f"they span {series.n_occasions:,} occasions")
         #: Which correlation each cell of the grid's matrix holds, from 1; the diagonal has 0.
-        self._slots = self._number_slots(series.n_occasions)
+        self._index = self._parameter_index(series.n_occasions)
 
     @staticmethod
-    def _number_slots(size: int) -> Array:
-        slots = np.zeros((size, size), dtype=np.intp)
-        slots[np.triu_indices(size, 1)] = np.arange(1, size * (size - 1) // 2 + 1)
-        return slots + slots.T
+    def _parameter_index(size: int) -> Array:
+        index = np.zeros((size, size), dtype=np.intp)
+        index[np.triu_indices(size, 1)] = np.arange(1, size * (size - 1) // 2 + 1)
+        return index + index.T
 
     def names(self, occasions: list[str]) -> list[str]:
         return [f"{a},{b}" for i, a in enumerate(occasions) for b in occasions[i + 1 :]]
 
-    def _own_slots(self, rows: Array) -> Array:
+    def _subject_index(self, rows: Array) -> Array:
         occasions = self.series.occasions[rows]
         occasions = occasions[:1] if (occasions == occasions[0]).all() else occasions
-        return self._slots[occasions[:, :, None], occasions[:, None, :]]
+        return self._index[occasions[:, :, None], occasions[:, None, :]]
 
     def _pair_sums(self, values: Array) -> Array:
-        sums = np.zeros(self._slots.max() + 1)
+        sums = np.zeros(self._index.max() + 1)
         for rows in self.series.rectangles():
-            slots, own = self._own_slots(rows), values[rows]
-            products = own.T @ own if len(slots) == 1 else own[:, :, None] * own[:, None, :]
-            sums += np.bincount(slots.ravel(), products.ravel(), len(sums))
+            index, own = self._subject_index(rows), values[rows]
+            products = own.T @ own if len(index) == 1 else own[:, :, None] * own[:, None, :]
+            sums += np.bincount(index.ravel(), products.ravel(), len(sums))
         return sums[1:] / 2
 
     def _least_eigenvalue(self, r: Array) -> float:
-        return float(np.linalg.eigvalsh(np.append(1.0, r)[self._slots])[0])
+        return float(np.linalg.eigvalsh(np.append(1.0, r)[self._index])[0])
 
     def solve(self, r: Array, shrinkage: float, columns: Array) -> Array:
         values = np.append(1.0, (1 - shrinkage) * r)
-        return self.series.solve(lambda rows: values[self._own_slots(rows)], columns)
+        return self.series.solve(lambda rows: values[self._subject_index(rows)], columns)
 
 
 class Toeplitz(Unstructured):
     """A correlation for each lag."""
 
     @staticmethod
-    def _number_slots(size: int) -> Array:
+    def _parameter_index(size: int) -> Array:
         return linalg.toeplitz(np.arange(size))
 
     def names(self, occasions: list[str]) -> list[str]:

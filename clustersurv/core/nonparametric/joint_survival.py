@@ -17,10 +17,10 @@ _ROUNDING = 1e-12
 
 
 def _event_ranks(member: Rows, times: Array) -> tuple[Array, Array, int]:
-    """Count the event times up to each row and each of ``times``, and the values that can take."""
+    """Rank the rows and ``times`` among the event times, and count the possible ranks."""
     events = np.unique(member.time[member.status])
-    reach, wanted = (np.searchsorted(events, at, side="right") for at in (member.time, times))
-    return reach, wanted, len(events) + 1
+    rank, wanted = (np.searchsorted(events, at, side="right") for at in (member.time, times))
+    return rank, wanted, len(events) + 1
 
 
 def _sum_beyond(y1: Array, y2: Array, s: Array, t: Array, weights: Array | None = None) -> Array:
@@ -38,13 +38,14 @@ def pairs_at_risk(one: Rows, two: Rows, s: Array, t: Array) -> Array:
 
 def _dabrowska(one: Rows, two: Rows, s: Array, t: Array) -> Array:
     level, rows, height = _event_ranks(one, s)
-    reach, columns, width = _event_ranks(two, t)
+    rank, columns, width = _event_ranks(two, t)
     masks = [np.ones_like(one.status), one.status, two.status, one.status & two.status]
     surface, carried = np.empty((len(s), len(t))), np.ones(width)
-    for first, counts, tails in sweep(level, reach, masks, (height, width)):
+    for first, counts, tails in sweep(level, rank, masks, (height, width)):
+        # Among the pairs at risk, a, b and c count events of the first, the second and both.
         risk, a, b, c = tail_sums(tails[0]), tail_sums(counts[1]), tails[2], counts[3]
-        below = (risk - a) * (risk - b)
-        factors = np.where(below > 0, risk * (risk - a - b + c) / np.maximum(below, 1), 1.0)
+        divisor = (risk - a) * (risk - b)
+        factors = np.where(divisor > 0, risk * (risk - a - b + c) / np.maximum(divisor, 1), 1.0)
         # The first column and row come before any event, and carry the Kaplan-Meier factors.
         factors[:, 0] = 1 - a[:, 0] / risk[:, 0]
         if first == 0:
@@ -56,16 +57,16 @@ def _dabrowska(one: Rows, two: Rows, s: Array, t: Array) -> Array:
 
 
 def _campbell_foldes(one: Rows, two: Rows, s: Array, t: Array) -> Array:
-    reach, rows, height = _event_ranks(one, s)
-    margin = marginal_limit(reach, one.status, height)[rows]
-    reach, columns, width = _event_ranks(two, t)
+    rank, rows, height = _event_ranks(one, s)
+    margin = marginal_limit(rank, one.status, height)[rows]
+    rank, columns, width = _event_ranks(two, t)
     level = np.searchsorted(s, one.time) - 1
-    blocks = conditional_limits(level, reach, two.status, (len(s), width))
+    blocks = conditional_limits(level, rank, two.status, (len(s), width))
     return margin[:, None] * np.concatenate([limits[:, columns] for _, limits in blocks])
 
 
 def _lacks_condition(one: Rows, two: Rows, s: Array, t: Array) -> Array:
-    """Mark where the second member's curve is needed among the pairs with y1 > s: none."""
+    """Mask the (s, t) that need the second member's curve given y1 > s, when no pair has that."""
     end = one.time.max()
     # It is not needed once the first member's curve has reached zero.
     beyond = (tie_upper_limit(s) >= end) & ~one.status[one.time == end].all()

@@ -1,4 +1,4 @@
-"""Group totals of scores when the group labels are shuffled within blocks."""
+"""Group totals of scores when the group labels are permuted within blocks."""
 
 from __future__ import annotations
 
@@ -12,16 +12,7 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 class Permutations:
-    """The moments of the totals, and their distance from the mean.
-
-    Attributes
-    ----------
-    total, mean, covariance : by group, over all units
-    scores, blocks, counts : the units of the blocks in which shuffling changes something, those
-        blocks, and their (groups, blocks) numbers of units. Their order ignores the input's.
-    observed : the totals of those units less their mean
-    df : the rank of the covariance
-    """
+    """The permutation mean and covariance of the group totals, and their chi-square."""
 
     def __init__(self, scores: Array, group: Array, block: Array, count: int) -> None:
         self.total = sum_by(group, scores, count)

@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..cluster_sweep import sum_of_squares
 from ..risk_sets import RiskSets
 from ..rows import Rows
-from ..segments import sum_by
+from ..segments import Segments, sum_by
 
 # A product of many fractions misses one half by rounding alone.
 _LEVEL_TOLERANCE = 1e-10
@@ -26,22 +26,33 @@ class ProductLimit:
         self._weights = rows.case_weights[sets.order]
         self._units = None if units is None else units[sets.order]
         self.n_risk, self.n_events = sets.sums(self._weights)
-        # Rows are counted, since two sums of the same fractions need not be equal.
-        self.all_fail = sets.sums(np.ones(len(sets.order)))[0] == sets.ties.sizes
-        self._hazard = np.where(self.all_fail, 1.0, self.n_events / self.n_risk)
-        # How much one more event lowers log S; of no use once S is zero.
-        self._leverage = 1 / np.where(self.all_fail, np.inf, self.n_risk - self.n_events)
+        self.all_fail = sets.all_fail
+        self._hazard = np.where(self.all_fail, 1.0, np.minimum(self.n_events / self.n_risk, 1.0))
         with np.errstate(divide="ignore"):
+            # 1 / (n - d), minus the derivative of log S by the events d; zero where all fail.
+            self._leverage = 1 / np.where(self.all_fail, np.inf, self.n_risk - self.n_events)
             self.log_survival = sets.by_stratum.cumsum(np.log1p(-self._hazard))
         self.survival = np.exp(self.log_survival)
         self.cumhaz = sets.by_stratum.cumsum(self._hazard)
+
+    def restarted_distribution(self) -> Array:
+        """Return 1 - S for a single curve, restarted wherever S reaches zero.
+
+        With late entry S can do so before the last event, and would then stay constant. Each
+        run of event times takes a part of [0, 1] in proportion to its events.
+        """
+        runs = Segments.of_runs(np.cumsum(self.all_fail) - self.all_fail)
+        with np.errstate(divide="ignore"):
+            survival = np.exp(runs.cumsum(np.log1p(-self._hazard)))
+        proportions = runs.sum(self.n_events) / self.n_events.sum()
+        return runs.repeat(np.cumsum(proportions)) - runs.repeat(proportions) * survival
 
     def log_survival_variance(self) -> Array:
         """Return the variance of log S, which is NaN where S is zero."""
         return np.where(self.survival > 0, self._running_variance(self._leverage), np.nan)
 
     def greenwood(self) -> Array:
-        """Return the variance of log S that independent rows would give."""
+        """Return Greenwood's variance of log S, the sum of d / (n (n - d))."""
         return self.sets.by_stratum.cumsum(self._leverage * self._hazard)
 
     def cumhaz_variance(self) -> Array:
@@ -50,19 +61,18 @@ class ProductLimit:
 
     def _running_variance(self, leverage: Array) -> Array:
         sets, weights = self.sets, self._weights
-        drift = sets.by_stratum.cumsum(leverage * self._hazard)
+        compensator = sets.by_stratum.cumsum(leverage * self._hazard)
         if self._units is None:
-            return drift
-        # A row's influence falls with the drift while it is at risk, and jumps at its event.
-        before = np.where(sets.by_stratum.rank > 0, np.roll(drift, 1), 0.0)
+            return compensator
+        # A row's influence is leverage * dM: its event, less the compensator while at risk.
+        before = sets.by_stratum.lag(compensator)
         entering = sets.first, weights * before[sets.first], weights
-        leaving = sets.last, weights * (self._at_event(leverage) - drift[sets.last]), -weights
-        return sum_of_squares(self._units, [entering, leaving], drift, sets.strata)
+        at_exit = self._at_event(leverage) - compensator[sets.last]
+        leaving = sets.last, weights * at_exit, -weights
+        return sum_of_squares(self._units, [entering, leaving], compensator, sets.strata)
 
     def _at_event(self, values: Array) -> Array:
-        own = values[self.sets.last]
-        own[self.sets.n_events :] = 0.0
-        return own
+        return np.where(self.sets.is_event, values[self.sets.last], 0.0)
 
     def _following(self, ends: Array) -> Array:
         """Return the next event time, or after a curve's last one its entry in ``ends``."""
@@ -74,30 +84,30 @@ class ProductLimit:
     def crossing(self, values: Array, level: float, ends: Array) -> Array:
         """Find when each curve of ``values`` first falls to a level; NaN if it never does.
 
-        Where it rests on the level, take the middle of that stretch. ``ends`` holds the end of
+        Where it equals the level on an interval, take the midpoint. ``ends`` holds the end of
         each curve's follow-up.
         """
         sets = self.sets
         reached = np.flatnonzero(values <= level * (1 + _LEVEL_TOLERANCE))
         curves, position = np.unique(sets.strata[reached], return_index=True)
         first = reached[position]
-        rests = values[first] >= level * (1 - _LEVEL_TOLERANCE)
+        on_level = values[first] >= level * (1 - _LEVEL_TOLERANCE)
         middle = (sets.times[first] + self._following(ends)[first]) / 2
         times = np.full(len(ends), np.nan)
-        times[curves] = np.where(rests, middle, sets.times[first])
+        times[curves] = np.where(on_level, middle, sets.times[first])
         return times
 
     def area(self, tau: float, count: int) -> tuple[Array, Array]:
         """Return the area under each of ``count`` curves from 0 to ``tau``, and its variance."""
         sets = self.sets
         widths = np.minimum(self._following(np.full(count, tau)), tau) - np.minimum(sets.times, tau)
-        beyond = sets.by_stratum.cumsum(self.survival * widths, reverse=True)
+        area_after = sets.by_stratum.cumsum(self.survival * widths, reverse=True)
         first = sets.by_stratum.starts
         area = np.full(count, tau)
-        area[sets.strata[first]] = np.minimum(sets.times[first], tau) + beyond[first]
-        effect = beyond * self._leverage
+        area[sets.strata[first]] = np.minimum(sets.times[first], tau) + area_after[first]
+        effect = area_after * self._leverage
         if self._units is None:
-            return area, sum_by(sets.strata, beyond * effect * self._hazard, count)
+            return area, sum_by(sets.strata, area_after * effect * self._hazard, count)
         influence = self._at_event(effect) - sets.accumulate(effect * self._hazard)
         totals = sum_by(self._units, self._weights * influence)
         curves = np.zeros(len(totals), dtype=np.intp)

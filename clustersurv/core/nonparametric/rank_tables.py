@@ -13,7 +13,7 @@ from ..segments import sum_by
 def sum_terms(codes: Array, gain: Array, loss: Array, count: int) -> Array:
     """Sum ``gain - loss`` by code, giving exactly zero where the two cancel.
 
-    A chi-square is a ratio, so it would blow rounding error up to a plausible value.
+    A chi-square is a ratio, so it would magnify rounding error to a plausible value.
     """
     gains, losses = sum_by(codes, gain, count), sum_by(codes, loss, count)
     return np.where(np.abs(gains - losses) > 1e-12 * (gains + losses), gains - losses, 0.0)
@@ -25,8 +25,8 @@ class RankTables:
     Attributes
     ----------
     at_risk, failing : totals, one per table
-    shares, observed : (groups, tables), each group's share of those at risk, and its events
-    spread : the factor d (n - d) / (n - 1) of the hypergeometric covariance
+    shares, observed : (groups, tables), each group's proportion of those at risk, and its events
+    variance_factor : the factor d (n - d) / (n - 1) of the hypergeometric covariance
     """
 
     def __init__(self, rows: Rows, group: Array, count: int) -> None:
@@ -39,7 +39,7 @@ class RankTables:
         self.shares /= self.at_risk
         self._hazard = np.minimum(self.failing / self.at_risk, 1.0)
         survivors = self.at_risk - self.failing
-        self.spread = self.failing * survivors / np.maximum(self.at_risk - 1, 1)
+        self.variance_factor = self.failing * survivors / np.maximum(self.at_risk - 1, 1)
 
     @property
     def informative(self) -> Array:
@@ -53,10 +53,9 @@ class RankTables:
         if test == "tarone_ware":
             return np.sqrt(self.at_risk)
         if test == "peto":
+            by_stratum = self._sets.by_stratum
             with np.errstate(divide="ignore"):
-                previous = np.roll(np.log1p(-self._hazard), 1)
-            previous[self._sets.by_stratum.starts] = 0.0
-            return np.exp(self._sets.by_stratum.cumsum(previous))
+                return np.exp(by_stratum.cumsum(by_stratum.lag(np.log1p(-self._hazard))))
         return np.ones(self._sets.count)
 
     def score(self, weights: Array) -> Array:
@@ -65,7 +64,7 @@ class RankTables:
 
     def covariance(self, weights: Array) -> Array:
         """Return the hypergeometric covariance of the score."""
-        matrix = -weighted_gram(self.shares, weights**2 * self.spread)
+        matrix = -weighted_gram(self.shares, weights**2 * self.variance_factor)
         # Rows sum to zero. That gives the diagonal without subtracting p**2 from p.
         np.fill_diagonal(matrix, 0.0)
         return matrix - np.diag(matrix.sum(axis=1))
@@ -73,28 +72,26 @@ class RankTables:
     def cluster_scores(self, weights: Array, clusters: Array) -> Array:
         """Split the score among clusters, as (groups, clusters): sums of score residuals."""
         sets, count = self._sets, int(clusters.max()) + 1
-        codes, is_event = clusters[sets.order], np.arange(len(sets.order)) < sets.n_events
+        codes, is_event = clusters[sets.order], sets.is_event
         scores = np.empty((len(self.shares), count))
         for j, share in enumerate(self.shares):
             member = self._group == j
             contrast = weights * np.array([1 - share, share])
-            jump, drift = (
-                contrast[:, sets.last] * is_event,
-                sets.accumulate(contrast * self._hazard),
-            )
-            gain, loss = np.where(member, [jump[0], drift[0]], [drift[1], jump[1]]) * self._weights
-            scores[j] = sum_terms(codes, gain, loss, count)
+            event = contrast[:, sets.last] * is_event
+            expected = sets.accumulate(contrast * self._hazard)
+            gain, loss = np.where(member, [event[0], expected[0]], [expected[1], event[1]])
+            scores[j] = sum_terms(codes, gain * self._weights, loss * self._weights, count)
         return scores
 
     def zelen(self) -> tuple[float, int, float]:
         """Add up the tables' own chi-squares and degrees of freedom.
 
-        The third value is the share of their cells in which less than one subject is expected.
+        The third value is the proportion of their cells in which less than one subject is expected.
         """
         used = self.informative
         shares, failing = self.shares[:, used], self.failing[used]
         present = shares > 0
-        squares = (self.observed[:, used] - shares * failing) ** 2 / self.spread[used]
+        squares = (self.observed[:, used] - shares * failing) ** 2 / self.variance_factor[used]
         margins = failing, self.at_risk[used] - failing
         sparse = np.mean([(shares * margin)[present] < 1 for margin in margins])
         statistic = np.sum(squares[present] / shares[present])
@@ -108,7 +105,7 @@ def subject_scores(rows: Rows, test: str) -> Array:
     """
     sets = RiskSets.of(rows)
     at_risk, failing = sets.sums(np.ones(len(sets.order)))
-    is_event = np.arange(len(sets.order)) < sets.n_events
+    is_event = sets.is_event
     if test == "gehan":
         return sets.scatter(is_event * at_risk[sets.last] - sets.accumulate(failing), len(rows))
     hazard = failing / at_risk

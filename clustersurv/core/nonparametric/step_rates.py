@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..cluster_sweep import sum_of_squares
 from ..risk_sets import RiskSets, tie_upper_limit
 from ..rows import Rows
-from ..segments import Segments, sum_by
+from ..segments import Segments, search_within, sum_by
 from ..spans import Spans
 
 
@@ -24,23 +24,19 @@ class StepRates:
     n_events: Array
     exposure: Array
     rise: Array  # of the cumulative hazard over the step
-    count_variance: Array  # of the events less those expected
+    count_variance: Array  # of observed less expected events
 
     def cumhaz(self) -> Array:
         """Return the cumulative hazard at the end of each step."""
         return Segments.of_runs(self.curves).cumsum(self.rise)
 
     def cumhaz_at(self, times: Array, curves: Array) -> Array:
-        """Interpolate the cumulative hazard, which is level outside a curve's steps."""
-        grid = np.unique(self.start)
-        stride = len(grid) + 1
-        keys = self.curves.astype(np.int64) * stride + np.searchsorted(grid, self.start)
-        wanted = curves.astype(np.int64) * stride + np.searchsorted(grid, times, side="right")
-        step = np.searchsorted(keys, wanted) - 1
+        """Interpolate the cumulative hazard, which is constant outside a curve's steps."""
+        step = search_within(self.curves, self.start, curves, times) - 1
         width = (self.stop - self.start)[step]
-        ahead = np.clip(self.stop[step] - times, 0.0, width) / np.where(width > 0, width, 1.0)
+        remaining = np.clip(self.stop[step] - times, 0.0, width) / np.where(width > 0, width, 1.0)
         started = (step >= 0) & (self.curves[step] == curves)
-        return np.where(started, self.cumhaz()[step] - ahead * self.rise[step], 0.0)
+        return np.where(started, self.cumhaz()[step] - remaining * self.rise[step], 0.0)
 
 
 def at_event_times(rows: Rows, units: Array | None, origins: Array) -> StepRates:
@@ -48,13 +44,13 @@ def at_event_times(rows: Rows, units: Array | None, origins: Array) -> StepRates
     sets = RiskSets.of(rows)
     weights = rows.case_weights[sets.order]
     n_risk, n_events = sets.sums(weights)
-    start = np.where(sets.by_stratum.rank > 0, np.roll(sets.times, 1), origins[sets.strata])
+    start = sets.by_stratum.lag(sets.times, origins[sets.strata[sets.by_stratum.starts]])
     rise, variance = n_events / n_risk, n_events
     if units is not None:
-        failed, nothing = weights * rows.status[sets.order], np.zeros(len(weights))
+        failed, zeros = weights * rows.status[sets.order], np.zeros(len(weights))
         changes = [
-            (sets.first, nothing, weights),
-            (sets.last, failed, nothing),
+            (sets.first, zeros, weights),
+            (sets.last, failed, zeros),
             (sets.last + 1, -failed, -weights),
         ]
         variance = sum_of_squares(units[sets.order], changes, rise, sets.strata)
@@ -89,10 +85,10 @@ def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -
     shift = (steps.starts - lowest)[curves]
     first, last = first + shift, last + shift
 
-    # A row lives through part of its first step, part of its last, and all of those between.
-    weights, goes_on = rows.case_weights, last > first
+    # A row is at risk for part of its first step, part of its last, and all of those between.
+    weights, continues = rows.case_weights, last > first
     head = weights * (np.minimum(time, stop[first]) - entry)
-    tail = weights * goes_on * (time - start[last])
+    tail = weights * continues * (time - start[last])
     inner = last > first + 1
     through = Spans(first[inner] + 1, last[inner] - 1, steps.length).cover(weights[inner])
     exposure = sum_by(first, head, steps.length) + sum_by(last, tail, steps.length)

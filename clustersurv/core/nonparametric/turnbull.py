@@ -10,18 +10,19 @@ from ..arrays import Array
 from ..isotonic import isotonic
 from ..risk_sets import rank_times, tie_upper_limit
 from ..segments import sum_by, unsort
+from .pair_counts import tail_sums
 
 MAXITER = 2000
 # How far the greatest derivative towards a cell may exceed its value at the maximum.
 _TOLERANCE = 1e-10
 _HALVINGS = 30
-# As a share of the lightest row's weight, which is the least probability that a row can have.
+# Relative to the least proportion of the weight, a lower bound on any row's probability.
 _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
 class Masses:
-    """The cells (left, right] that have mass, in order. A cell with equal ends is a point."""
+    """Turnbull's innermost intervals, or cells, (left, right] with mass. Equal ends are a point."""
 
     left: Array
     right: Array
@@ -37,7 +38,7 @@ class Masses:
     @property
     def levels(self) -> Array:
         """Survival before each cell, and then zero."""
-        remaining = np.cumsum(self.mass[::-1])[::-1]
+        remaining = tail_sums(self.mass)
         return np.append(remaining / remaining[0], 0.0)
 
     def survival(self, times: Array) -> Array:
@@ -70,13 +71,13 @@ def innermost_cells(lower: Array, upper: Array) -> tuple[Array, Array, Array, Ar
 
 
 class _Runs:
-    """The distinct runs of cells that rows cover, each with its share of the total weight."""
+    """The distinct runs of cells that rows cover, each with its proportion of the total weight."""
 
     def __init__(self, start: Array, stop: Array, weights: Array, count: int) -> None:
         self.edges = count + 1
         keys, codes = np.unique(start.astype(np.int64) * self.edges + stop, return_inverse=True)
         self.start, self.stop = np.divmod(keys, self.edges)
-        self.shares = sum_by(codes, weights) / weights.sum()
+        self.proportions = sum_by(codes, weights) / weights.sum()
 
     def _across(self, at_edges: Array) -> Array:
         return at_edges[self.stop] - at_edges[self.start]
@@ -84,47 +85,48 @@ class _Runs:
     def _by_edge(self, values: Array) -> tuple[Array, Array]:
         return sum_by(self.start, values, self.edges), sum_by(self.stop, values, self.edges)
 
-    def chances(self, mass: Array) -> Array:
+    def probabilities(self, mass: Array) -> Array:
         """Sum the mass over each run."""
         total = np.append(0.0, np.cumsum(mass))
-        # What the running sum rounds off is summed apart, or small masses would lose their digits.
-        lost = np.append(0.0, np.cumsum(mass - np.diff(total)))
-        return self._across(total) + self._across(lost)
+        # Compensated summation, or small masses would lose their precision.
+        rounding = np.append(0.0, np.cumsum(mass - np.diff(total)))
+        return self._across(total) + self._across(rounding)
 
     def derivatives(self, mass: Array) -> Array:
         """Return d_j / N, the derivative of the mean log-likelihood in each cell's mass."""
-        opening, closing = self._by_edge(self.shares / self.chances(mass))
+        opening, closing = self._by_edge(self.proportions / self.probabilities(mass))
         return np.cumsum(opening - closing)[:-1]
 
     def em_step(self, mass: Array) -> Array:
-        """Share each bounded row among its cells, and take the product-limit curve of that.
+        """Take a self-consistency step: the product-limit curve of the expected events per cell.
 
-        Sharing out the right-censored rows too has the same fixed point, but with many exact
-        times it takes about sqrt(n) steps to get there.
+        Imputing the right-censored rows too has the same fixed point, but with many exact times it
+        takes about sqrt(n) steps to get there.
         """
         censored = self.stop == len(mass)
-        opening, closing = self._by_edge(np.where(censored, 0.0, self.shares / self.chances(mass)))
+        ratios = np.where(censored, 0.0, self.proportions / self.probabilities(mass))
+        opening, closing = self._by_edge(ratios)
         events = (mass * np.maximum(np.cumsum(opening - closing)[:-1], 0.0))[:-1]
-        leaving = sum_by(self.start, censored * self.shares, len(mass))[1:]
-        outliving = np.cumsum((leaving + np.append(events[1:], 0.0))[::-1])[::-1]
-        at_risk = events + outliving
-        reaching = np.append(1.0, np.cumprod(outliving / at_risk))
-        return reaching * np.append(events / at_risk, 1.0)
+        leaving = sum_by(self.start, censored * self.proportions, len(mass))[1:]
+        survivors = tail_sums(leaving + np.append(events[1:], 0.0))
+        at_risk = events + survivors
+        survival = np.append(1.0, np.cumprod(survivors / at_risk))
+        return survival * np.append(events / at_risk, 1.0)
 
     def minorant_step(self, mass: Array) -> Array:
         """Take a diagonal Newton step in the distribution function, keeping it monotone."""
-        chances = self.chances(mass)
-        opening, closing = self._by_edge(self.shares / chances)
-        curvature = np.add(*self._by_edge(self.shares / chances**2))[1:-1]
+        probabilities = self.probabilities(mass)
+        opening, closing = self._by_edge(self.proportions / probabilities)
+        curvature = np.add(*self._by_edge(self.proportions / probabilities**2))[1:-1]
         current = np.concatenate([[0.0], np.cumsum(mass[:-1]), [1.0]])
         target = current.copy()
         free = current[1:-1] + (closing - opening)[1:-1] / curvature
         target[1:-1] = np.clip(isotonic(free, curvature), 0.0, 1.0)
-        change = self._across(target - current) / chances
+        change = self._across(target - current) / probabilities
         for size in 0.5 ** np.arange(_HALVINGS):
-            if size * change.min() > -1 and self.shares @ np.log1p(size * change) >= 0:
+            if size * change.min() > -1 and self.proportions @ np.log1p(size * change) >= 0:
                 moved = (1 - size) * mass + size * np.diff(target)
-                if self.chances(moved).min() > 0:
+                if self.probabilities(moved).min() > 0:
                     return moved
         return mass
 
@@ -145,8 +147,8 @@ def maximise_masses(lower: Array, upper: Array, weights: Array, maxiter: int = M
         if excess < _TOLERANCE:
             break
     # A mass on its way to zero would mark the curve as undetermined where it is not.
-    mass[mass < _NEGLIGIBLE * runs.shares.min()] = 0.0
+    mass[mass < _NEGLIGIBLE * runs.proportions.min()] = 0.0
     mass /= mass.sum()
-    llf = float(weights.sum() * (runs.shares @ np.log(runs.chances(mass))))
+    llf = float(weights.sum() * (runs.proportions @ np.log(runs.probabilities(mass))))
     kept = mass > 0
     return Masses(left[kept], right[kept], mass[kept], llf, excess)
