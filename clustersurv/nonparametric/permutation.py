@@ -199,7 +199,7 @@ def _pvalue(
         )
     if method == "monte_carlo" or (method == "auto" and len(design.scores) <= _MOST_RESAMPLED):
         return design.monte_carlo(draws, rng), "monte_carlo"
-    if method == "auto" and design.lumpiness() > 0.3:
+    if method == "auto" and design.lyapunov_ratio() > 0.3:
         groups.warn(
             "A few rows or clusters dominate the totals, so the normal approximation is poor. Use "
             "method='monte_carlo'.",

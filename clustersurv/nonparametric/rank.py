@@ -121,7 +121,7 @@ def rank_test(
         covariance = tables.covariance(time_weights)
     statistic, df = quadratic_form(score, covariance)
     groups.check_df(df)
-    expected = tables.shares @ tables.failing
+    expected = tables.fractions @ tables.failing
     if test == "zelen":
         statistic, df = _zelen(groups, tables, breaks is not None)
     elif test == "observed_expected":

@@ -74,7 +74,7 @@ class ScaledRiskSets(RiskSets):
 
 
 def in_range(eta: Array) -> bool:
-    """Say whether exp(eta) can be summed unscaled. True of NaN and inf, which no scale mends."""
+    """Say whether exp(eta) can be summed unscaled. True of NaN and inf: no scale helps."""
     return not MAX_LOG_RISK < max(eta.max(), -eta.min()) < np.inf
 
 

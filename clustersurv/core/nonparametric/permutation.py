@@ -48,10 +48,10 @@ class Permutations:
         """The least chi-square that is as extreme as the observed one, allowing for rounding."""
         return max(float(np.sqrt(self.chi2(self.observed))) - 1e-9, 0.0) ** 2
 
-    def lumpiness(self) -> float:
+    def lyapunov_ratio(self) -> float:
         """Return the largest Lyapunov ratio of a total: near zero if it is close to normal."""
-        shares, variance = self.counts / self.blocks.sizes, np.diag(self.covariance)
-        third = (shares * (1 - shares)) @ self.blocks.sum(np.abs(self._centred) ** 3)
+        fractions, variance = self.counts / self.blocks.sizes, np.diag(self.covariance)
+        third = (fractions * (1 - fractions)) @ self.blocks.sum(np.abs(self._centred) ** 3)
         return float(np.max(third[variance > 0] / variance[variance > 0] ** 1.5))
 
     def monte_carlo(self, draws: int, generator: np.random.Generator) -> float:

@@ -25,18 +25,18 @@ class RankTables:
     Attributes
     ----------
     at_risk, failing : totals, one per table
-    shares, observed : (groups, tables), each group's proportion of those at risk, and its events
+    fractions, observed : (groups, tables), each group's fraction of those at risk, and its events
     variance_factor : the factor d (n - d) / (n - 1) of the hypergeometric covariance
     """
 
     def __init__(self, rows: Rows, group: Array, count: int) -> None:
         self._sets = sets = RiskSets.of(rows)
         self._group, self._weights = group[sets.order], rows.case_weights[sets.order]
-        self.shares, self.observed = np.empty((2, count, sets.count))
+        self.fractions, self.observed = np.empty((2, count, sets.count))
         for j in range(count):
-            self.shares[j], self.observed[j] = sets.sums(self._weights * (self._group == j))
-        self.at_risk, self.failing = self.shares.sum(axis=0), self.observed.sum(axis=0)
-        self.shares /= self.at_risk
+            self.fractions[j], self.observed[j] = sets.sums(self._weights * (self._group == j))
+        self.at_risk, self.failing = self.fractions.sum(axis=0), self.observed.sum(axis=0)
+        self.fractions /= self.at_risk
         self._hazard = np.minimum(self.failing / self.at_risk, 1.0)
         survivors = self.at_risk - self.failing
         self.variance_factor = self.failing * survivors / np.maximum(self.at_risk - 1, 1)
@@ -44,7 +44,7 @@ class RankTables:
     @property
     def informative(self) -> Array:
         """Mask of the tables with a survivor and more than one group."""
-        return (self._hazard < 1) & (self.shares.max(axis=0) < 1)
+        return (self._hazard < 1) & (self.fractions.max(axis=0) < 1)
 
     def time_weights(self, test: str) -> Array:
         """Return the weight that a test gives each table."""
@@ -60,11 +60,11 @@ class RankTables:
 
     def score(self, weights: Array) -> Array:
         """Return each group's weighted sum of observed less expected events."""
-        return (self.observed - self.shares * self.failing) @ weights
+        return (self.observed - self.fractions * self.failing) @ weights
 
     def covariance(self, weights: Array) -> Array:
         """Return the hypergeometric covariance of the score."""
-        matrix = -weighted_gram(self.shares, weights**2 * self.variance_factor)
+        matrix = -weighted_gram(self.fractions, weights**2 * self.variance_factor)
         # Rows sum to zero. That gives the diagonal without subtracting p**2 from p.
         np.fill_diagonal(matrix, 0.0)
         return matrix - np.diag(matrix.sum(axis=1))
@@ -73,10 +73,10 @@ class RankTables:
         """Split the score among clusters, as (groups, clusters): sums of score residuals."""
         sets, count = self._sets, int(clusters.max()) + 1
         codes, is_event = clusters[sets.order], sets.is_event
-        scores = np.empty((len(self.shares), count))
-        for j, share in enumerate(self.shares):
+        scores = np.empty((len(self.fractions), count))
+        for j, fraction in enumerate(self.fractions):
             member = self._group == j
-            contrast = weights * np.array([1 - share, share])
+            contrast = weights * np.array([1 - fraction, fraction])
             event = contrast[:, sets.last] * is_event
             expected = sets.accumulate(contrast * self._hazard)
             gain, loss = np.where(member, [event[0], expected[0]], [expected[1], event[1]])
@@ -89,12 +89,12 @@ class RankTables:
         The third value is the proportion of their cells in which less than one subject is expected.
         """
         used = self.informative
-        shares, failing = self.shares[:, used], self.failing[used]
-        present = shares > 0
-        squares = (self.observed[:, used] - shares * failing) ** 2 / self.variance_factor[used]
+        fractions, failing = self.fractions[:, used], self.failing[used]
+        present = fractions > 0
+        squares = (self.observed[:, used] - fractions * failing) ** 2 / self.variance_factor[used]
         margins = failing, self.at_risk[used] - failing
-        sparse = np.mean([(shares * margin)[present] < 1 for margin in margins])
-        statistic = np.sum(squares[present] / shares[present])
+        sparse = np.mean([(fractions * margin)[present] < 1 for margin in margins])
+        statistic = np.sum(squares[present] / fractions[present])
         return float(statistic), int(present.sum() - used.sum()), float(sparse)
 
 
