@@ -20,7 +20,12 @@ _FIRST_RADIUS = 20.0  # in units of the linear predictor
 _FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
 _HUGE = 1e3  # beyond this a coordinate's steps are judged relative to it
 _VARIANCE_FLOOR = 1e-4
-_RIDGE = 1e-5  # a least eigenvalue so small that the maximum may not be unique
+# Limits on the least eigenvalue of the information, scaled to a unit diagonal.
+_RIDGE = 1e-5  # the maximum may not be unique
+_SINGULAR = 1e-13
+# A value that depends on the information, as Firth's penalty does, has a rounding error of up to
+# this over that eigenvalue. With nearly collinear columns the steps then never become negligible.
+_ROUNDING = 20 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -166,6 +171,16 @@ def _line_search(
     return None
 
 
+def _is_maximum(objective: Objective, position: Array, step: Array, local: Evaluation) -> bool:
+    """Say whether the value is about 0.2**2 / 2 lower at 0.2 standard errors along +/- ``step``.
+
+    Under separation it is no lower in one direction, and far lower in the other.
+    """
+    offset = 0.2 * step / np.sqrt(local.gradient @ step)
+    values = (objective.evaluate(position + sign * offset)[1].value for sign in (1, -1))
+    return all(0.01 < local.value - value < 0.03 for value in values)
+
+
 @np.errstate(all="ignore")
 def newton(
     likelihood: Likelihood,
@@ -189,7 +204,7 @@ def newton(
     is_variance = subspace.free == likelihood.space.variance
     outcome: Outcome = "bad start"
     radius, last_drift, drifting, iteration = _FIRST_RADIUS, np.inf, 0, 0
-    held = False
+    held, fraction = False, 1.0
     while local.finite:
         step, least, held = _feasible_step(objective, position, local)
         decrement = float(local.gradient @ step)
@@ -197,8 +212,13 @@ def newton(
         # An outlier makes a working coefficient huge, and its rounding errors with it.
         change = np.abs(step) / np.maximum(np.abs(position) / _HUGE, 1.0)
         largest = float(np.max(change, initial=0.0))
-        settled = largest < 1e3 * tol or (decrement < 1e-6 * tol and largest < 1e-3)
-        if least > 1e-13 and decrement < tol and settled:
+        is_short = largest < 1e3 * tol or (decrement < 1e-6 * tol and largest < 1e-3)
+        done = decrement < tol and is_short
+        if not done and least < _RIDGE and (fraction < 1 or drifting >= 2):
+            done = 0 < decrement * least < _ROUNDING and _is_maximum(
+                objective, position, step, local
+            )
+        if done and least > _SINGULAR:
             position, outcome = objective.moved(position, step), "converged"
             if least < _RIDGE:
                 # Just beside a curved, level ridge the surface is concave, but on it, it is not.
