@@ -9,7 +9,7 @@ from ..special import exp_remainder, log1p_ratio
 from .copula import Copula, CopulaTerms
 
 
-def _surplus(low: Array, gap: Array, theta: float) -> tuple[Array, Array, Array]:
+def _scaled_increment(low: Array, gap: Array, theta: float) -> tuple[Array, Array, Array]:
     """Return w = exp(-theta gap) (1 - exp(-theta low)) / theta, and two derivatives by theta."""
     x = theta * low
     r, r1, r2 = exp_remainder(-x)
@@ -36,7 +36,7 @@ class Clayton(Copula):
         # -log S = max(a, b) + t, with t = log1p(theta w) / theta. Written so, nothing overflows
         # for large hazards, and nothing cancels as theta goes to zero.
         high, low = np.maximum(a, b), np.minimum(a, b)
-        w, w1, w2 = _surplus(low, high - low, theta)
+        w, w1, w2 = _scaled_increment(low, high - low, theta)
         s, s1, s2 = theta * w, w + theta * w1, 2 * w1 + theta * w2
         ratio, ratio1, ratio2 = log1p_ratio(s)
         t = w * ratio
@@ -45,19 +45,19 @@ class Clayton(Copula):
 
         events, both = d1 + d2, d1 * d2
         power = 1 + theta * events
-        gap_a, gap_b, drift = high - a, high - b, s1 / (1 + s)
+        gap_a, gap_b, d_log = high - a, high - b, s1 / (1 + s)
         share_a, share_b = np.exp(-theta * gap_a) / (1 + s), np.exp(-theta * gap_b) / (1 + s)
-        shortfall = d1 * gap_a + d2 * gap_b
+        event_gaps = d1 * gap_a + d2 * gap_b
         return CopulaTerms(
-            value=both * np.log1p(theta) + low - theta * shortfall - power * t,
+            value=both * np.log1p(theta) + low - theta * event_gaps - power * t,
             d_a=1 + theta * d1 - power * share_a,
             d_b=1 + theta * d2 - power * share_b,
-            d_theta=both / (1 + theta) - shortfall - events * t - power * t1,
+            d_theta=both / (1 + theta) - event_gaps - events * t - power * t1,
             d_aa=-power * theta * share_a * (1 - share_a),
             d_bb=-power * theta * share_b * (1 - share_b),
             d_ab=power * theta * share_a * share_b,
-            d_a_theta=d1 + share_a * (power * (gap_a + drift) - events),
-            d_b_theta=d2 + share_b * (power * (gap_b + drift) - events),
+            d_a_theta=d1 + share_a * (power * (gap_a + d_log) - events),
+            d_b_theta=d2 + share_b * (power * (gap_b + d_log) - events),
             d_theta2=-both / (1 + theta) ** 2 - 2 * events * t1 - power * t2,
         )
 

@@ -13,7 +13,7 @@ from ..optimise.scaling import level_coefficients, standardise
 from ..parametric.error_distributions import ExtremeValue
 from ..parametric.location_scale import LocationScale
 from ..rows import Rows
-from . import Copula
+from .copula import Copula
 
 
 @dataclass(frozen=True)
@@ -99,24 +99,22 @@ class CopulaPairs(Likelihood):
             shapes, z, slopes = zip(*(self._margin(j, params, block) for j in (0, 1)), strict=True)
             hazards, events = np.exp(z), [member.events[block] for member in self.members]
             terms = self.copula.terms(hazards[0], hazards[1], events[0], events[1], params[-1])
-            sides = (
-                (terms.d_a, terms.d_aa, terms.d_a_theta),
-                (terms.d_b, terms.d_bb, terms.d_b_theta),
-            )
-            for j, (first, second, mixed) in enumerate(sides):
+            by_a = terms.d_a, terms.d_aa, terms.d_a_theta
+            by_b = terms.d_b, terms.d_bb, terms.d_b_theta
+            for j, (first, second, mixed) in enumerate((by_a, by_b)):
                 own, hazard, count = self.own[j], hazards[j], weights @ events[j]
                 value += weights @ (events[j] * z[j] - hazard) + count * np.log(shapes[j])
-                pull = slopes[j] @ (weights * (events[j] + hazard * (first - 1)))
-                bend = weights * hazard * (first - 1 + hazard * second)
-                curve = (slopes[j] * bend) @ slopes[j].T
+                score = slopes[j] @ (weights * (events[j] + hazard * (first - 1)))
+                d_z2 = weights * hazard * (first - 1 + hazard * second)
+                own_hessian = (slopes[j] * d_z2) @ slopes[j].T
                 if self.free_shapes:
                     # z is a product of the shape and the residual, so it has a mixed derivative.
-                    curve[-1, :-1] += pull[:-1] / shapes[j]
-                    curve[:-1, -1] = curve[-1, :-1]
-                    curve[-1, -1] -= count / shapes[j] ** 2
-                    pull[-1] += count / shapes[j]
-                gradient[own] += pull
-                hessian[np.ix_(own, own)] += curve
+                    own_hessian[-1, :-1] += score[:-1] / shapes[j]
+                    own_hessian[:-1, -1] = own_hessian[-1, :-1]
+                    own_hessian[-1, -1] -= count / shapes[j] ** 2
+                    score[-1] += count / shapes[j]
+                gradient[own] += score
+                hessian[np.ix_(own, own)] += own_hessian
                 hessian[-1, own] += slopes[j] @ (weights * hazard * mixed)
             across = (slopes[0] * (weights * hazards[0] * terms.d_ab * hazards[1])) @ slopes[1].T
             hessian[np.ix_(self.own[0], self.own[1])] += across

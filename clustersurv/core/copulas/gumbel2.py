@@ -25,7 +25,7 @@ def _factor(first: tuple[Array, ...], second: tuple[Array, ...], theta: float) -
 
 
 def _mixed(moment: Callable[[Array], Array], a: Array, b: Array, d2: Array, theta: float) -> Array:
-    """Return a moment of the excess, whose law mixes those of exponentials of rates 1 and 2."""
+    """Return a moment of the excess, a mixture of those of exponentials with rates 1 and 2."""
     first, second = _sides(a, 0.0), _sides(b, d2)
     weight = -theta * second[0] * first[1] / _factor(first, second, theta)
     return (1 - weight) * moment(a) + weight * moment(2 * a)
@@ -66,9 +66,9 @@ class GumbelTwo(GumbelCopula):
         return 2 * theta / 9
 
     def draw_partner(self, generator: np.random.Generator, a: Array, theta: float) -> Array:
-        # Given a, the chance of outliving b is the quadratic v (1 + tilt (1 - v)) in v = exp(-b).
-        tilt, chance = theta * (1 - 2 * np.exp(-a)), 1 - generator.random(len(a))
-        return np.log((1 + tilt + np.sqrt((1 + tilt) ** 2 - 4 * tilt * chance)) / (2 * chance))
+        # Given a, the survival function of b is the quadratic v (1 + slope (1 - v)) in v = exp(-b).
+        slope, uniform = theta * (1 - 2 * np.exp(-a)), 1 - generator.random(len(a))
+        return np.log((1 + slope + np.sqrt((1 + slope) ** 2 - 4 * slope * uniform)) / (2 * uniform))
 
     def excess(self, a: Array, b: Array, d2: Array, theta: float) -> Array:
         return _mixed(mean_excess, a, b, d2, theta)
@@ -78,7 +78,7 @@ class GumbelTwo(GumbelCopula):
 
     def excess_product(self, a: Array, b: Array, theta: float) -> Array:
         mean_a, mean_b = mean_excess(a), mean_excess(b)
-        tilt_a = mean_a - np.exp(-a) * mean_excess(2 * a)
-        tilt_b = mean_b - np.exp(-b) * mean_excess(2 * b)
+        gap_a = mean_a - np.exp(-a) * mean_excess(2 * a)
+        gap_b = mean_b - np.exp(-b) * mean_excess(2 * b)
         factor = _factor(_sides(a, 0.0), _sides(b, 0.0), theta)
-        return (mean_a * mean_b + theta * tilt_a * tilt_b) / factor
+        return (mean_a * mean_b + theta * gap_a * gap_b) / factor

@@ -8,7 +8,7 @@ from scipy import linalg
 from ...exceptions import DataError
 from ..arrays import Array, row_blocks
 from ..rows import Rows
-from . import GumbelCopula
+from .copula import GumbelCopula
 from .copula_pairs import split_members
 
 DEFAULT_MAXITER = 100
@@ -56,8 +56,8 @@ class GumbelSquares:
             completed[j, some] += self.copula.excess(hazards[j, some], *partner, self.theta)
         return completed
 
-    def _slope(self, z: Array, completed: Array) -> Array:
-        """Return minus the derivative of the equations. It only steers, so differences will do."""
+    def _jacobian(self, z: Array, completed: Array) -> Array:
+        """Return minus the Jacobian, by forward differences, whose error does not move the root."""
         changes = [(self._completed(z + move[:, None]) - completed) for move in _STEP * np.eye(2)]
         blocks = [[(self.basis.T * change[j]) @ self.basis for change in changes] for j in (0, 1)]
         return np.block(blocks) / _STEP
@@ -81,7 +81,7 @@ class GumbelSquares:
         first = self.response @ self.basis if start is None else self._coordinates(start)
         point, z, completed, gap = evaluate(first)
         for iteration in range(maxiter + 1):
-            slope = self._slope(z, completed)
+            slope = self._jacobian(z, completed)
             if not np.isfinite(slope).all() or linalg.svdvals(slope)[-1] < _FLAT:
                 break
             step = np.linalg.solve(slope, gap.ravel()).reshape(2, -1)
@@ -98,16 +98,18 @@ class GumbelSquares:
         """Return the 2 by 2 covariance of the errors in log time, given what was observed."""
         z = self._residuals(self._coordinates(coefficients))
         hazards, completed = np.exp(z), self._completed(z)
-        excess, unseen = completed - z, np.zeros((2, 2))
+        excess, conditional = completed - z, np.zeros((2, 2))
         for block in row_blocks(z.shape[1]):
             hazard, mean, events = hazards[:, block], excess[:, block], self.events[:, block]
             for j in (0, 1):
                 some = events[j] == 0
                 partner = hazard[1 - j, some], events[1 - j, some]
                 square = self.copula.excess_square(hazard[j, some], *partner, self.theta)
-                unseen[j, j] += np.sum(square - mean[j, some] ** 2)
+                conditional[j, j] += np.sum(square - mean[j, some] ** 2)
             some = ~events.any(axis=0)
             product = self.copula.excess_product(hazard[0, some], hazard[1, some], self.theta)
-            unseen[0, 1] += np.sum(product - mean[0, some] * mean[1, some])
-        unseen[1, 0] = unseen[0, 1]
-        return (np.cov(completed, bias=True) + unseen / z.shape[1]) / (self.shapes * self.shapes.T)
+            conditional[0, 1] += np.sum(product - mean[0, some] * mean[1, some])
+        conditional[1, 0] = conditional[0, 1]
+        return (np.cov(completed, bias=True) + conditional / z.shape[1]) / (
+            self.shapes * self.shapes.T
+        )

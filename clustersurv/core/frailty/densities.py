@@ -1,6 +1,6 @@
 """Densities of a cluster effect w = scale * z, for the shared quadrature.
 
-The integral is taken over z, whose law is standard normal at scale zero. Derivatives by the
+The integral is taken over z, which is standard normal at scale zero. Derivatives by the
 scale then keep their digits near that boundary.
 """
 
@@ -14,7 +14,11 @@ from ..arrays import Array
 
 
 class Density(ABC):
-    """A log-concave density of z, which may depend on the scale."""
+    """A log-concave density of z = w / scale, which may depend on the scale.
+
+    Both methods return arrays of the shape of ``z``, and must be defined at scale zero. Override
+    ``scale_derivatives`` if the density depends on the scale.
+    """
 
     @abstractmethod
     def log_density(self, z: Array, scale: float) -> tuple[Array, Array, Array]:

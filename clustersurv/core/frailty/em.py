@@ -21,7 +21,7 @@ def expectation_maximisation(
 
     Parameters are the coefficients, sigma_cluster and sigma. The score is the expected
     complete-data score, so it holds every conditional moment that the M step needs. After a few
-    plain steps Louis's acceleration is tried, and shortened until it beats the plain step.
+    plain steps Louis's acceleration is tried, and shortened until it improves on the plain step.
     """
     rows = likelihood.rows
     gram = weighted_gram(rows.exog, rows.case_weights)
@@ -47,14 +47,14 @@ def expectation_maximisation(
             )
             extra = ascent_step(here._replace(gradient=complete))[0] - step
             for fraction in 0.3 ** np.arange(_SHORTENINGS):
-                leap = following + fraction * extra
-                # The likelihood is even in sigma_cluster, so a leap may pass through zero.
-                leap[-2] = abs(leap[-2])
+                trial = following + fraction * extra
+                # The likelihood is even in sigma_cluster, so a step may pass through zero.
+                trial[-2] = abs(trial[-2])
                 if (
-                    leap[-2:].min() > 0
-                    and (beyond := likelihood.evaluate(leap)).value > there.value
+                    trial[-2:].min() > 0
+                    and (tried := likelihood.evaluate(trial)).value > there.value
                 ):
-                    following, there = leap, beyond
+                    following, there = trial, tried
                     break
         if np.abs(following - params).max() < 1e-8:
             return following, iteration + 1

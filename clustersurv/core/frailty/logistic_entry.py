@@ -13,7 +13,7 @@ from ..arrays import Array
 from .quadrature import STEP_AT_MODE, ClusterIntegral, Integrand, Unresolved
 
 # The largest first and second derivatives of the logistic hazard.
-_SLOPE, _BEND = 0.25, 1 / np.sqrt(108)
+_MAX_FIRST, _MAX_SECOND = 0.25, 1 / np.sqrt(108)
 _CELLS = 12
 _MOST_SCANS = 30
 
@@ -25,30 +25,25 @@ class LogisticEntryIntegral(ClusterIntegral):
         rows, sigma = self.rows, ancillary[0]
         assert rows.entry is not None
         span = np.where(rows.entry > 0, np.log(rows.time / rows.entry) / sigma, np.inf)
-        bends = _SLOPE * rows.status + np.minimum(_SLOPE, _BEND * span)
+        row_curvatures = _MAX_FIRST * rows.status + np.minimum(_MAX_FIRST, _MAX_SECOND * span)
         # No probability exceeds one, and no hazard 1 / (sigma t).
-        ceilings = np.where(rows.exact, -np.log(sigma * rows.time), 0.0)
-        return np.hstack(
-            [
-                _scan(
-                    self._log_integrand(function, segments, eta[some], ancillary, scale),
-                    segments.sum(ceilings[some]),
-                    1 + (scale / sigma) ** 2 * segments.sum(bends[some]),
-                    fall,
-                )
-                for some, segments, function in self._blocks
-            ]
-        )
+        row_bounds = np.where(rows.exact, -np.log(sigma * rows.time), 0.0)
+        grids = []
+        for some, segments, function in self._blocks:
+            integrand = self._log_integrand(function, segments, eta[some], ancillary, scale)
+            curvature = 1 + (scale / sigma) ** 2 * segments.sum(row_curvatures[some])
+            grids.append(_scan(integrand, segments.sum(row_bounds[some]), curvature, fall))
+        return np.hstack(grids)
 
 
-def _scan(integrand: Integrand, ceiling: Array, curvature: Array, fall: float) -> Array:
+def _scan(integrand: Integrand, bound: Array, curvature: Array, fall: float) -> Array:
     """Return each cluster's lowest node, highest node and widest step.
 
-    The log integrand is under ``ceiling - z**2 / 2``, and its second derivative is above
-    ``-curvature``. Each scan drops the outer cells in which it cannot come near its top.
+    The log integrand is under ``bound - z**2 / 2``, and its second derivative is above
+    ``-curvature``. Each scan drops the outer cells in which it cannot come near its maximum.
     """
-    top = integrand(np.zeros(len(ceiling)))[0]
-    high = np.sqrt(2 * (ceiling - top + fall))
+    top = integrand(np.zeros(len(bound)))[0]
+    high = np.sqrt(2 * (bound - top + fall))
     if not np.isfinite(high + curvature).all():
         raise Unresolved
     low = -high

@@ -1,9 +1,9 @@
 """One integral over a cluster effect: the trapezoid rule, in logs, on a grid for each cluster.
 
 Gauss-Hermite rules fail when the effect is large beside the error, because a censored cluster's
-integrand is then a cliff. The trapezoid rule converges geometrically for any smooth integrand,
-once its step resolves the sharpest feature. The integrand must be log-concave, so that the mode and
-the two points where it has become negligible can be found by bracketed Newton steps.
+integrand is then nearly a step function. The trapezoid rule converges geometrically for any smooth
+integrand, once its step resolves the sharpest feature. The integrand must be log-concave, so that
+bracketed Newton steps find the mode and the two points where it has become negligible.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a nor
 # Doubling the step takes the error to its square root at least, so this bounds it near 1e-7;
 # with the steps above it is nearly always below 1e-10.
 _COARSE_ERROR = 1e-3
-_REFINEMENTS = 3  # a grid that is still rough after these is looking at rounding error
+_REFINEMENTS = 3  # an error that remains after these is rounding error
 _NODE_COUNTS = np.unique(np.ceil(21 * 1.12 ** np.arange(120)).astype(np.intp))
 _CELLS_AT_ONCE = 1 << 16
 _CELLS_KEPT = 1 << 18  # the terms of a larger cluster are computed twice instead
@@ -39,7 +39,7 @@ class Unresolved(ArithmeticError):
         return "The parameters are too extreme to integrate over the cluster effect."
 
 
-class Reach(NamedTuple):
+class GridLimits(NamedTuple):
     """How far a grid extends, and how fine it may become."""
 
     fall: float  # the grid ends where the log integrand is at least this far below its top
@@ -48,9 +48,9 @@ class Reach(NamedTuple):
 
 
 #: The limit on nodes is there so that a line search does not spend long on an absurd point.
-FOR_INTEGRAL = Reach(26.0, 1.0, 30_000)
-#: Quantiles and predictions weight the tails, and multiply the integrand by another cliff.
-FOR_POSTERIOR = Reach(50.0, 1.5, 1_000_000)
+FOR_INTEGRAL = GridLimits(26.0, 1.0, 30_000)
+#: Quantiles and predictions weight the tails, and multiply the integrand by a survival curve.
+FOR_POSTERIOR = GridLimits(50.0, 1.5, 1_000_000)
 
 
 class Piece(NamedTuple):
@@ -87,47 +87,42 @@ class ClusterIntegral:
         ]
 
     def batches(
-        self, eta: Array, ancillary: Array, scale: float, reach: Reach = FOR_INTEGRAL
+        self, eta: Array, ancillary: Array, scale: float, limits: GridLimits = FOR_INTEGRAL
     ) -> Iterator[Batch]:
         """Yield every cluster once, on a grid that has passed the error check."""
-        low, high, step = self._grids(eta, ancillary, scale, reach.fall)
+        low, high, step = self._grids(eta, ancillary, scale, limits.fall)
         if scale > 0:
             step = np.minimum(step, self.family.resolution(ancillary) / scale)
-        needed = (high - low) / step * reach.fineness + 1
+        needed = (high - low) / step * limits.fineness + 1
         pending = np.arange(self.segments.count)
         for _ in range(1 + _REFINEMENTS):
-            if not (needed[pending] <= reach.most_nodes).all():
+            if not (needed[pending] <= limits.most_nodes).all():
                 break
             counts = _NODE_COUNTS[np.searchsorted(_NODE_COUNTS, needed[pending])]
-            rough = []
+            inaccurate = []
             for clusters, count in self._in_batches(pending, counts):
                 z = low[clusters, None] + np.outer((high - low)[clusters], np.linspace(0, 1, count))
                 batch = self._batch(clusters, z, eta, ancillary, scale)
                 good = np.abs(2 * batch.posterior[:, ::2].sum(axis=1) - 1) < _COARSE_ERROR
                 if not good.all():
-                    rough.append(clusters[~good])
+                    inaccurate.append(clusters[~good])
                     needed[clusters[~good]] = 2 * count
                     if not good.any():
                         continue
                     batch = self._batch(clusters[good], z[good], eta, ancillary, scale)
                 yield batch
-            if not rough:
+            if not inaccurate:
                 return
-            pending = np.concatenate(rough)
+            pending = np.concatenate(inaccurate)
         raise Unresolved
 
     def _grids(self, eta: Array, ancillary: Array, scale: float, fall: float) -> Array:
-        return np.hstack(
-            [
-                find_grids(
-                    self._log_integrand(function, segments, eta[some], ancillary, scale),
-                    segments.count,
-                    fall,
-                    self.family.step_at_cliff,
-                )
-                for some, segments, function in self._blocks
-            ]
-        )
+        """Return each cluster's lowest node, highest node and widest step: (3, clusters)."""
+        grids = []
+        for some, segments, function in self._blocks:
+            integrand = self._log_integrand(function, segments, eta[some], ancillary, scale)
+            grids.append(find_grids(integrand, segments.count, fall, self.family.step_at_end))
+        return np.hstack(grids)
 
     def _in_batches(self, clusters: Array, counts: Array) -> Iterator[tuple[Array, int]]:
         if self.segments.sizes[clusters].sum() * counts.max() < _CELLS_AT_ONCE // 4:
@@ -186,7 +181,7 @@ class ClusterIntegral:
         return integrand
 
 
-def find_grids(integrand: Integrand, count: int, depth: float, step_at_cliff: float) -> Array:
+def find_grids(integrand: Integrand, count: int, depth: float, step_at_end: float) -> Array:
     """Return each cluster's lowest node, highest node and widest step."""
     seen: dict[str, Array] = {}
 
@@ -207,18 +202,18 @@ def find_grids(integrand: Integrand, count: int, depth: float, step_at_cliff: fl
             fall, slope = top - value, -side * first
             # A concave function lies under its tangent, so this far out is sure to be enough.
             seen["enough"] = distance + (depth - fall) / slope
-            # Newton's step on log fall against log distance is exact for any power law.
+            # Newton's step on log fall against log distance is exact for any power function.
             proposal = distance * (depth / fall) ** (fall / (slope * distance))
             return fall < depth, proposal, (fall > 0.7 * depth) & (fall < 1.5 * depth)
 
         _solve(towards_end, np.sqrt(2 * depth) * spread, 0.0)
         grid[end] = mode + side * seen["enough"]
-        grid[2] = np.minimum(grid[2], step_at_cliff / np.sqrt(np.abs(seen["second"])))
+        grid[2] = np.minimum(grid[2], step_at_end / np.sqrt(np.abs(seen["second"])))
     return np.array(grid)
 
 
 def _solve(propose: Callable[[Array], tuple[Array, Array, Array]], x: Array, least: float) -> Array:
-    """Follow proposals that stay in the bracket and shrink; otherwise bisect, or stride out.
+    """Follow proposals that stay in the bracket and shrink; otherwise bisect, or widen it.
 
     ``propose`` says whether the answer is higher, where to try next, and whether ``x`` will do.
     Its last call is at the returned point.
@@ -230,7 +225,7 @@ def _solve(propose: Callable[[Array], tuple[Array, Array, Array]], x: Array, lea
         if done.all():
             return x
         low, high = np.where(higher, x, low), np.where(higher, high, x)
-        # On an exponential wall Newton's steps all have one length, and would take thousands.
+        # Where the log integrand is exponential, Newton's steps do not shrink.
         move = np.abs(proposal - x)
         usable = (proposal > low) & (proposal < high) & (move < 0.7 * last_move)
         middle = (low + high) / 2

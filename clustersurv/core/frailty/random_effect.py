@@ -22,7 +22,7 @@ from .quadrature import FOR_POSTERIOR, ClusterIntegral, Piece, Unresolved
 _TINY_VARIANCE = 3e-3
 
 
-class Derivatives(NamedTuple):
+class ClusterDerivatives(NamedTuple):
     """By the coefficients, the ancillary parameters and the effect's scale, in that order."""
 
     values: Array  # (clusters,)
@@ -39,12 +39,16 @@ def differentiate(
     ancillary: Array,
     scale: float,
     weights: Array,
-) -> Derivatives:
-    """Apply Louis's identities: given z, take the mean score, and the mean Hessian plus the
-    covariance of the score.
+) -> ClusterDerivatives:
+    """Differentiate each cluster's log integral by Louis's identities.
+
+    The score is the posterior mean of the score given z. The Hessian is the posterior mean of the
+    Hessian given z, plus the posterior covariance of the score.
     """
     k, count = len(exog) + len(ancillary) + 1, integral.segments.count
-    found = Derivatives(np.empty(count), np.empty((k, count)), np.zeros((k, k)), np.empty(len(eta)))
+    found = ClusterDerivatives(
+        np.empty(count), np.empty((k, count)), np.zeros((k, k)), np.empty(len(eta))
+    )
     for batch in integral.batches(eta, ancillary, scale):
         z, posterior = batch.z, batch.posterior
         mass = posterior * weights[batch.clusters, None]
@@ -102,9 +106,9 @@ def grid_effects(
 
 
 def prior_effects(family: Family, density: Density, ancillary: Array, scale: float) -> GridEffects:
-    """Return the law of a new cluster's effect: the posterior of a row that says nothing."""
-    silent = Rows(np.zeros(1), np.zeros(1, dtype=bool), np.zeros((0, 1)), upper=np.full(1, np.inf))
-    integral = ClusterIntegral(silent, Segments(np.ones(1, dtype=np.intp)), family, density)
+    """Return the distribution of a new cluster's effect: the posterior of a row censored at 0."""
+    empty = Rows(np.zeros(1), np.zeros(1, dtype=bool), np.zeros((0, 1)), upper=np.full(1, np.inf))
+    integral = ClusterIntegral(empty, Segments(np.ones(1, dtype=np.intp)), family, density)
     return grid_effects(integral, np.zeros(1), ancillary, scale)
 
 
@@ -163,26 +167,24 @@ class RandomEffect(Likelihood):
         return np.concatenate([beta, [0.6 * spread], 0.8 * ancillary])
 
     @np.errstate(all="ignore")
-    def derivatives(self, params: Array) -> Derivatives:
+    def derivatives(self, params: Array) -> ClusterDerivatives:
         """Differentiate by the parameters in their own order. Rows are sorted by cluster."""
         eta, ancillary, scale = self._split(params)
         found = self._differentiate(eta, ancillary, scale)
         resolution = self.family.resolution(ancillary)
         tiny = _TINY_VARIANCE * resolution**2 / self.integral.segments.sizes.max()
         if self.as_variance and scale**2 < tiny:
-            # The chain rule divides by the scale, which leaves no digits here. Extrapolate the
+            # The chain rule divides by the scale, which loses all precision here. Extrapolate the
             # derivatives by the variance along a parabola through 1, 2 and 3 times `tiny`.
             near = [self._differentiate(eta, ancillary, np.sqrt(j * tiny)) for j in (1, 2, 3)]
             u = scale**2 / tiny
             shares = np.array([(u - 2) * (u - 3) / 2, (u - 1) * (3 - u), (u - 1) * (u - 2) / 2])
             found.scores[-1] = shares @ [each.scores[-1] for each in near]
             found.hessian[-1] = found.hessian[:, -1] = shares @ [each.hessian[-1] for each in near]
-        order = self._reported
-        return found._replace(
-            scores=found.scores[order], hessian=found.hessian[np.ix_(order, order)]
-        )
+        hessian = found.hessian[np.ix_(self._reported, self._reported)]
+        return found._replace(scores=found.scores[self._reported], hessian=hessian)
 
-    def _differentiate(self, eta: Array, ancillary: Array, scale: float) -> Derivatives:
+    def _differentiate(self, eta: Array, ancillary: Array, scale: float) -> ClusterDerivatives:
         found = differentiate(self.integral, eta, self.rows.exog, ancillary, scale, self.weights)
         if self.as_variance and scale > 0:
             found.hessian[-1, -1] -= found.scores[-1] @ self.weights / scale

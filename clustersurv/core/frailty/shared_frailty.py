@@ -47,13 +47,15 @@ class SharedFrailty(Likelihood):
     right-censored.
     """
 
-    def __init__(self, rows: Rows, family: ProportionalHazards, law: FrailtyDistribution) -> None:
+    def __init__(
+        self, rows: Rows, family: ProportionalHazards, frailty: FrailtyDistribution
+    ) -> None:
         order, segments = group_rows(rows.clusters)
         self.rows = rows.take(order)
         self.family = family.rescaled(rows)
-        self.law = law
+        self.frailty = frailty
         _, coefficients = standardise(self.rows.exog, rows.constant)
-        self.space = self.family.space(coefficients, rows).with_variance(law.upper)
+        self.space = self.family.space(coefficients, rows).with_variance(frailty.upper)
         self.blocks = self._in_blocks(self.rows, segments)
 
     def _in_blocks(self, rows: Rows, segments: Segments) -> list[_Block]:
@@ -75,7 +77,7 @@ class SharedFrailty(Likelihood):
     def start(self) -> Array:
         level, ancillary = self.family.start(self.rows)
         beta = level_coefficients(self.rows.exog, self.space, self.rows.constant, level)
-        return np.concatenate([beta, ancillary, [self.law.start]])
+        return np.concatenate([beta, ancillary, [self.frailty.start]])
 
     def evaluate(self, params: Array) -> Evaluation:
         beta, ancillary, theta = self._split(params)
@@ -87,22 +89,24 @@ class SharedFrailty(Likelihood):
             slopes = np.concatenate([block.exog, exposure.gradient])
             weighted = slopes * cumhaz
             d_total = block.segments.sum(weighted)
-            law = self.law.terms(block.events, block.segments.sum(cumhaz), theta)
+            terms = self.frailty.terms(block.events, block.segments.sum(cumhaz), theta)
             weights = block.weights
-            pull = weights * law.d_h
-            row_pull = block.segments.repeat(pull)
+            d_h = weights * terms.d_h
+            row_d_h = block.segments.repeat(d_h)
 
-            value += block.event_weights @ (eta + hazard.value) + weights @ law.value
+            value += block.event_weights @ (eta + hazard.value) + weights @ terms.value
             gradient[:p] += block.event_exog
             gradient[p:-1] += hazard.gradient @ block.event_weights
-            gradient[:-1] += d_total @ pull
-            gradient[-1] += weights @ law.d_theta
-            weighted = weighted * row_pull  # not in place: for single rows it is also `d_total`
-            hessian[:-1, :-1] += weighted @ slopes.T + (d_total * (weights * law.d_hh)) @ d_total.T
+            gradient[:-1] += d_total @ d_h
+            gradient[-1] += weights @ terms.d_theta
+            weighted = weighted * row_d_h  # not in place: for single rows it is also `d_total`
+            hessian[:-1, :-1] += (
+                weighted @ slopes.T + (d_total * (weights * terms.d_hh)) @ d_total.T
+            )
             hessian[p:-1, p:-1] += hazard.curvature(block.event_weights)
-            hessian[p:-1, p:-1] += exposure.curvature(cumhaz * row_pull)
-            hessian[-1, :-1] += d_total @ (weights * law.d_h_theta)
-            hessian[-1, -1] += weights @ law.d_theta2
+            hessian[p:-1, p:-1] += exposure.curvature(cumhaz * row_d_h)
+            hessian[-1, :-1] += d_total @ (weights * terms.d_h_theta)
+            hessian[-1, -1] += weights @ terms.d_theta2
         hessian[:-1, -1] = hessian[-1, :-1]
         return Evaluation(float(value), gradient, hessian)
 
@@ -111,17 +115,17 @@ class SharedFrailty(Likelihood):
         parts = []
         for block in self.blocks:
             _, cumhaz, exposure = block.cumhaz(beta, ancillary)
-            law = self.law.terms(block.events, block.segments.sum(cumhaz), theta)
-            pull = cumhaz * block.segments.repeat(block.weights * law.d_h)
+            terms = self.frailty.terms(block.events, block.segments.sum(cumhaz), theta)
+            d_log_cumhaz = cumhaz * block.segments.repeat(block.weights * terms.d_h)
             events = np.concatenate([block.exog, block.hazard(ancillary).gradient])
             survival = np.concatenate([block.exog, exposure.gradient])
-            sums = block.segments.sum(events * block.event_weights + survival * pull)
-            parts.append(np.vstack([sums, block.weights * law.d_theta]))
+            sums = block.segments.sum(events * block.event_weights + survival * d_log_cumhaz)
+            parts.append(np.vstack([sums, block.weights * terms.d_theta]))
         return np.hstack(parts)
 
     def posterior(self, params: Array) -> EffectDistribution:
-        """Return the law of each cluster's log frailty, given its rows."""
+        """Return the distribution of each cluster's log frailty, given its rows."""
         beta, ancillary, theta = self._split(params)
         events = [block.events for block in self.blocks]
         totals = [block.segments.sum(block.cumhaz(beta, ancillary)[1]) for block in self.blocks]
-        return self.law.posterior(np.concatenate(events), np.concatenate(totals), theta)
+        return self.frailty.posterior(np.concatenate(events), np.concatenate(totals), theta)

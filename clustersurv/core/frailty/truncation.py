@@ -21,9 +21,9 @@ ClusterKernel = Callable[[Rows], SharedFrailty | RandomEffect]
 
 
 class ConditionalOnEntry(Likelihood):
-    """The likelihood of the times from zero, over the chance that the whole cluster enters.
+    """The likelihood of the times from zero, divided by the probability that all members enter.
 
-    That chance is the same kernel's likelihood of the late rows, each censored at its entry.
+    That probability is the same kernel's likelihood of the late rows, each censored at its entry.
     """
 
     def __init__(self, rows: Rows, kernel: ClusterKernel) -> None:
@@ -32,14 +32,14 @@ class ConditionalOnEntry(Likelihood):
         self.space = self.whole.space
         entry = rows.entry[stable_order(rows.clusters)]
         late = np.flatnonzero(entry > 0)
-        alive = replace(
+        event_free = replace(
             self.whole.rows.take(late),
             time=entry[late],
             status=np.zeros(len(late), dtype=bool),
             upper=None,
         )
-        self.entering = self.whole.on(alive)
-        self._late_clusters = np.isin(np.unique(rows.clusters), alive.clusters)
+        self.entering = self.whole.on(event_free)
+        self._late_clusters = np.isin(np.unique(rows.clusters), event_free.clusters)
 
     def start(self) -> Array:
         return self.whole.start()
@@ -48,11 +48,7 @@ class ConditionalOnEntry(Likelihood):
         whole, entering = self.whole.evaluate(params), self.entering.evaluate(params)
         if not np.isfinite(entering.value):
             return Evaluation.impossible(len(params))
-        return Evaluation(
-            whole.value - entering.value,
-            whole.gradient - entering.gradient,
-            whole.hessian - entering.hessian,
-        )
+        return Evaluation(*(a - b for a, b in zip(whole, entering, strict=True)))
 
     def scores(self, params: Array) -> Array:
         scores = self.whole.scores(params)
@@ -68,20 +64,20 @@ class ConditionalOnEntry(Likelihood):
 
 
 class EntryHistory(NamedTuple):
-    """Some histories, each of which is rows of one cluster cut short at a moment."""
+    """Some histories, each of which is rows of one cluster censored at an entry time."""
 
     rows: Rows
     segments: Segments  # a history each
     source: Array  # the row of the data that each of ``rows`` was cut from
     entering: Array  # the rows of the data that begin with one of these histories
-    history: Array  # and with which
+    history: Array  # the number of the history of each of those
 
 
 class EntryHistories:
     """What is known of its cluster as each row comes to be at risk, in blocks of ``EntryHistory``.
 
-    If ``selected``, that every member outlives its entry. Otherwise, all that has been seen of the
-    cluster by then. Rows of which nothing is known are left out.
+    If ``selected``, that every member survives to its entry. Otherwise, all that has been seen of
+    the cluster by then. Rows of which nothing is known are left out.
     """
 
     def __init__(self, rows: Rows, selected: bool) -> None:
@@ -117,8 +113,8 @@ class EntryHistories:
     def _cut(self, rows: Rows, entering: Array) -> Rows:
         assert rows.entry is not None and self._rows.entry is not None
         if self._selected:
-            alive = np.zeros(len(rows), dtype=bool)
-            return replace(rows, time=rows.entry, status=alive, upper=None, entry=None)
+            event_free = np.zeros(len(rows), dtype=bool)
+            return replace(rows, time=rows.entry, status=event_free, upper=None, entry=None)
         moment = tie_upper_limit(self._rows.entry[entering])
         failed = rows.status & (rows.point_times(1.0) <= moment)
         upper = None if rows.upper is None else np.where(failed, rows.upper, np.inf)

@@ -1,4 +1,4 @@
-"""Least squares for censored responses, by completing them from the residuals' own curve."""
+"""Least squares for censored responses, imputed from the residuals' Kaplan-Meier curve."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class ResidualTable:
     def excess(self, power: int = 1) -> Array:
         """Return each row's mean of ``E**power - e**power`` given that the error E exceeds its e.
 
-        What the curve leaves unspent is put on the largest residual.
+        Any mass that remains at the end of the curve is put on the largest residual.
         """
         values = self.values if power == 1 else self.values**power
         survival, excess = self.survival[:-1], np.zeros(len(values))

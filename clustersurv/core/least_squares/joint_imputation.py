@@ -26,7 +26,7 @@ class JointRule(NamedTuple):
 
 
 class Completed(NamedTuple):
-    """The residuals of pairs, with what censoring hid replaced by its conditional mean."""
+    """The residuals of pairs, each censored one replaced by its conditional mean."""
 
     residuals: Array  # (2, pairs)
     moments: Array  # (2, 2): the mean of the completed squares and products
@@ -50,25 +50,25 @@ def complete(
         ranks = np.array([table.rank for table in tables])
         d1, d2 = ~censored
         masses = burke_masses(ranks[0], ranks[1], d1, d2, rule.ties, rule.path)
-        needy = np.flatnonzero(censored.any(axis=0))
+        incomplete = np.flatnonzero(censored.any(axis=0))
         weighted = masses * np.vstack([np.ones(len(masses)), own, own**2, own[0] * own[1]])
-        sums = _sums_over_donors(weighted, ranks, censored, needy)
+        sums = _sums_over_donors(weighted, ranks, censored, incomplete)
         found = sums[0] > 0
-        terms[:, needy[found]] = sums[1:, found] / sums[0, found]
+        terms[:, incomplete[found]] = sums[1:, found] / sums[0, found]
         n_empty = int((~found).sum())
     one, two, product = terms[2:].mean(axis=1)
     return Completed(terms[:2], np.array([[one, product], [product, two]]), n_empty)
 
 
-def _sums_over_donors(values: Array, ranks: Array, censored: Array, needy: Array) -> Array:
-    """For each needy pair, sum over the doubly observed ones that it could turn out to be."""
+def _sums_over_donors(values: Array, ranks: Array, censored: Array, incomplete: Array) -> Array:
+    """For each incomplete pair, sum ``values`` over the doubly observed ones compatible with it."""
     donors = np.flatnonzero(~censored.any(axis=0))
     values, theirs = values[:, donors], ranks[:, donors, None]
     # A censored member could be any later residual, and an observed one only its own.
-    lowest = (ranks + censored)[:, needy]
-    highest = np.where(censored, ranks.shape[1], ranks)[:, needy]
-    sums = np.empty((len(values), len(needy)))
-    for some in chunks(len(needy), len(donors), _CELLS_AT_ONCE):
+    lowest = (ranks + censored)[:, incomplete]
+    highest = np.where(censored, ranks.shape[1], ranks)[:, incomplete]
+    sums = np.empty((len(values), len(incomplete)))
+    for some in chunks(len(incomplete), len(donors), _CELLS_AT_ONCE):
         fits = (theirs >= lowest[:, None, some]) & (theirs <= highest[:, None, some])
         sums[:, some] = values @ (fits[0] & fits[1]).astype(float)
     return sums
@@ -84,10 +84,8 @@ def solve_jointly(
     """Iterate on both members together, and return the limit's coefficients end to end."""
 
     def step(point: Array) -> Array:
-        residuals = complete(members, point, rule).residuals
-        return point + np.concatenate(
-            [m.project(e) for m, e in zip(members, residuals, strict=True)]
-        )
+        completed = zip(members, complete(members, point, rule).residuals, strict=True)
+        return point + np.concatenate([member.project(e) for member, e in completed])
 
     limit = iterate_to_cycle(step, joint_point(members, starts), maxiter, tol)
     halves = zip(members, limit.point.reshape(2, -1), strict=True)

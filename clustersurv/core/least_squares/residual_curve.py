@@ -54,10 +54,10 @@ class ResidualCurves:
         )
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
-        """Return the first time by which this share has failed; NaN if the curve ends sooner."""
+        """Return the first time at which F(t) reaches the probability; NaN if it never does."""
 
-        def compute(values: Array, heights: Array, eta: Array, shares: Array) -> Array:
-            first = np.searchsorted(1 - heights[1:], shares * (1 - 1e-12))
+        def compute(values: Array, heights: Array, eta: Array, levels: Array) -> Array:
+            first = np.searchsorted(1 - heights[1:], levels * (1 - 1e-12))
             response = eta + np.append(values, np.nan)[first]
             return np.exp(response) if self.logged else response
 

@@ -16,14 +16,14 @@ def wilks_lambda(
     C is ``covariates`` and U is ``members``. ``exog`` is (p, pairs), and ``moments`` holds the
     errors' second moments.
     """
-    spread = inverse_gram(exog)
+    gram_inverse = inverse_gram(exog)
     error = exog.shape[1] * members.T @ moments @ members
     sizes = exog.shape[1] * np.diag(moments) @ members**2
     regular = sizes.all() and np.linalg.det(error / np.sqrt(np.outer(sizes, sizes))) > 1e-12
-    if spread is None or not regular:
+    if gram_inverse is None or not regular:
         raise DataError(
             "Wilks' lambda is undefined, since the design or the members' residuals are "
             "collinear. Use wald_test."
         )
-    hypothesis = departure.T @ inverse(covariates @ spread @ covariates.T) @ departure
+    hypothesis = departure.T @ inverse(covariates @ gram_inverse @ covariates.T) @ departure
     return float(np.linalg.det(np.linalg.solve(error + hypothesis, error)))

@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
 class Bounds:
     """The finite range of one parameter, whose working and reported values are the same.
 
-    An estimate may rest on either end, unless the likelihood does not exist at the upper one.
+    An estimate may lie on either end, unless the likelihood does not exist at the upper one.
     A range that starts at zero belongs to the space's ``variance``.
     """
 
@@ -48,7 +48,7 @@ class Bounds:
         return bool(self.lower <= value < self.upper) or self.is_end(value)
 
     def is_end(self, value: float) -> bool:
-        """Say whether this is an end on which an estimate can rest."""
+        """Say whether this is an end on which an estimate can lie."""
         return bool(value == self.lower or (self.upper_attained and value == self.upper))
 
     def __str__(self) -> str:
@@ -119,7 +119,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:
-        """Return the value, gradient and Hessian, from one pass over the data."""
+        """Return the value, gradient (k,) and Hessian (k, k), from one pass over the data."""
 
     @abstractmethod
     def scores(self, params: Array) -> Array:
@@ -130,11 +130,11 @@ class Likelihood(ABC):
         raise NotImplementedError
 
     def expected_events(self, params: Array) -> Array | None:
-        """Share out the events among the rows, in a likelihood that is free of the baseline."""
+        """Return each row's expected events, (n,), if the likelihood eliminates the baseline."""
         return None
 
     def posterior(self, params: Array) -> EffectDistribution:
-        """Return the law of each cluster's effect given its rows, if there is such an effect."""
+        """Return the posterior distribution of each cluster's effect, if the model has one."""
         raise NotImplementedError
 
     def rises_from_zero(self, at_zero: Evaluation) -> bool:

@@ -15,7 +15,7 @@ Outcome = Literal["converged", "diverged", "stalled", "maxiter", "floor", "bad s
 
 DEFAULT_TOL = 1e-10
 DEFAULT_MAXITER = 100
-_MAX_LOG_STEP = 1.5  # a variance that overshoots towards zero finds no gradient to return on
+_MAX_LOG_STEP = 1.5  # near zero, the gradient by the log of a variance vanishes
 _FIRST_RADIUS = 20.0  # in units of the linear predictor
 _FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
 _HUGE = 1e3  # beyond this a coordinate's steps are judged relative to it
@@ -37,7 +37,7 @@ class Optimum:
     subspace: Subspace
     outcome: Outcome
     iterations: int
-    step: Array  # the last Newton step proposed; along it a diverging search would go on
+    step: Array  # the last Newton step proposed; the direction of any divergence
     at_boundary: bool = False  # the variance is zero
     on_bound: bool = False  # the bounded parameter was stopped by an end of its range
 
@@ -60,9 +60,8 @@ def project(evaluation: Evaluation, subspace: Subspace) -> Evaluation:
     moves = basis.any(axis=1)
     basis = basis[moves]
     hessian = evaluation.hessian[np.ix_(moves, moves)]
-    return Evaluation(
-        evaluation.value, evaluation.gradient[moves] @ basis, basis.T @ hessian @ basis
-    )
+    gradient = evaluation.gradient[moves] @ basis
+    return Evaluation(evaluation.value, gradient, basis.T @ hessian @ basis)
 
 
 class Objective:
@@ -74,13 +73,13 @@ class Objective:
         self.logged = likelihood.space.positive[subspace.free]
         #: The coordinate of a free, bounded parameter, and the ends at which a search can stop.
         self.bounded: int | None = None
-        self.walls = -np.inf, np.inf
+        self.limits = -np.inf, np.inf
         bounds = likelihood.space.bounds
         if bounds is not None and bounds.index in subspace.free:
             self.bounded = subspace.free.tolist().index(bounds.index)
             upper = bounds.upper if bounds.upper_attained else np.inf
             logged = self.logged[self.bounded]
-            self.walls = (-np.inf, np.log(upper)) if logged else (bounds.lower, upper)
+            self.limits = (-np.inf, np.log(upper)) if logged else (bounds.lower, upper)
 
     def coordinates(self, params: Array) -> Array:
         """Return the coordinates of the point with these free parameters."""
@@ -98,24 +97,24 @@ class Objective:
         return self.subspace.point(z)
 
     def side(self, coordinates: Array) -> int:
-        """Return -1 on the lower wall, 1 on the upper one, and 0 elsewhere."""
+        """Return -1 on the lower limit, 1 on the upper one, and 0 elsewhere."""
         if self.bounded is None:
             return 0
         here = coordinates[self.bounded]
-        return int(here == self.walls[1]) - int(here == self.walls[0])
+        return int(here == self.limits[1]) - int(here == self.limits[0])
 
     def overshoot(self, coordinates: Array, step: Array) -> float:
-        """Return the step's length as a multiple of the way to the wall ahead."""
+        """Return the step's length as a multiple of the distance to the limit ahead."""
         if self.bounded is None or step[self.bounded] == 0:
             return 0.0
         move = step[self.bounded]
-        return float(move / (self.walls[int(move > 0)] - coordinates[self.bounded]))
+        return float(move / (self.limits[int(move > 0)] - coordinates[self.bounded]))
 
     def moved(self, coordinates: Array, step: Array) -> Array:
-        """Take a step. One that reaches a wall, but for rounding, ends exactly on it."""
+        """Take a step. One that reaches a limit, but for rounding, ends exactly on it."""
         moved = coordinates + step
         if self.bounded is not None and self.overshoot(coordinates, step) > 1 - 1e-12:
-            moved[self.bounded] = self.walls[int(step[self.bounded] > 0)]
+            moved[self.bounded] = self.limits[int(step[self.bounded] > 0)]
         return moved
 
     def evaluate(self, coordinates: Array) -> tuple[Evaluation, Evaluation]:
@@ -133,7 +132,7 @@ class Objective:
 
 
 def ascent_step(local: Evaluation) -> tuple[Array, float]:
-    """Return Newton's step, made uphill by absolute eigenvalues, and the least scaled one."""
+    """Return Newton's step, using absolute eigenvalues, and the least scaled eigenvalue."""
     if len(local.gradient) == 0:
         return local.gradient, 1.0
     information, scale = unit_diagonal(-local.hessian)
@@ -145,7 +144,7 @@ def ascent_step(local: Evaluation) -> tuple[Array, float]:
 def _feasible_step(
     objective: Objective, position: Array, local: Evaluation
 ) -> tuple[Array, float, bool]:
-    """As ``ascent_step``, and say whether a wall holds the bounded parameter, which then stays."""
+    """As ``ascent_step``, and say whether a bound is active, which fixes its parameter."""
     step, least = ascent_step(local)
     side, j = objective.side(position), objective.bounded
     if side == 0 or (side * step[j] < 0 and side * local.gradient[j] < 0):
@@ -160,12 +159,16 @@ def _feasible_step(
 def _line_search(
     objective: Objective, position: Array, step: Array, local: Evaluation
 ) -> tuple[float, Evaluation, Evaluation] | None:
-    promised = float(local.gradient @ step)
+    """Halve the step until Armijo's condition holds. Return its fraction and both evaluations."""
+    predicted_gain = float(local.gradient @ step)
     rounding = 1e-12 * (1 + abs(local.value))
     fraction = 1.0
     for _ in range(40):
         full, trial = objective.evaluate(objective.moved(position, fraction * step))
-        if trial.finite and trial.value >= local.value + 1e-4 * fraction * promised - rounding:
+        if (
+            trial.finite
+            and trial.value >= local.value + 1e-4 * fraction * predicted_gain - rounding
+        ):
             return fraction, full, trial
         fraction /= 2
     return None
@@ -190,12 +193,12 @@ def newton(
     tol: float = DEFAULT_TOL,
     floor: int | None = None,
 ) -> Optimum:
-    """Climb until the Newton decrement ``g' I^-1 g`` is below ``tol`` and the step is negligible.
+    """Iterate until the Newton decrement ``g' I^-1 g`` is below ``tol`` and the step is negligible.
 
     A small decrement alone is not enough: under separation it vanishes while the steps stay long,
     which is reported as ``"diverged"``. The search also stops if the parameter numbered ``floor``
     is tiny and still falling, so that the caller can try it at zero. A bounded parameter stops at
-    an end of its range, and stays there for as long as the likelihood pushes it outwards.
+    an end of its range, and stays there for as long as the likelihood increases outwards.
     """
     objective = Objective(likelihood, subspace)
     position = objective.coordinates(start)
@@ -226,7 +229,7 @@ def newton(
                 if not there.finite or _feasible_step(objective, position, there)[1] < least / 2:
                     outcome = "stalled"
             break
-        # A variance on its way down is heading for zero or a small value, not for infinity.
+        # A decreasing variance tends to zero or a small value, so it is not diverging.
         drift = float(np.max(change, where=~is_variance | (step > 0), initial=0.0))
         drifting = drifting + 1 if decrement < _FLAT and drift > max(1e-3, 0.7 * last_drift) else 0
         if drifting >= 4:
@@ -252,11 +255,11 @@ def newton(
             radius *= 2
         last_drift, iteration = drift, iteration + 1
     params = objective.params(position)
-    heading = subspace.basis @ (step * np.where(objective.logged, params[subspace.free], 1.0))
+    direction = subspace.basis @ (step * np.where(objective.logged, params[subspace.free], 1.0))
     if held:
         index = int(subspace.free[objective.bounded])
         subspace = subspace.fixing(index, params[index], likelihood.space.positive)
-    return Optimum(params, full, subspace, outcome, iteration, heading, on_bound=held)
+    return Optimum(params, full, subspace, outcome, iteration, direction, on_bound=held)
 
 
 def maximise(
@@ -279,25 +282,25 @@ def maximise(
 
     if start[index] <= 0:
         start = with_variance(start, likelihood.start()[index])
-    inner = newton(likelihood, start, subspace, maxiter, tol, floor=index)
-    if inner.outcome == "converged" and _far_from_zero(inner, index):
-        return inner
-    restart = inner.params if inner.outcome in ("converged", "floor") else start
-    edge = newton(likelihood, restart, subspace.fixing(index, 0.0, space.positive), maxiter, tol)
-    rises = likelihood.rises_from_zero(edge.evaluation)
-    iterations = inner.iterations
-    if inner.outcome == "floor" and rises:
-        inner = newton(likelihood, inner.params, subspace, maxiter, tol)
-        iterations += inner.iterations
-    elif inner.outcome in ("stalled", "maxiter", "bad start") and edge.outcome == "converged":
-        again = with_variance(edge.params, start[index])
-        inner = newton(likelihood, again, subspace, maxiter, tol, floor=index)
-        iterations += inner.iterations
-    if edge.value >= inner.value - 1e-9 and (not rises or inner.params[index] < 1e-6):
-        return replace(edge, at_boundary=True, iterations=iterations + edge.iterations)
-    return replace(inner, iterations=iterations)
+    interior = newton(likelihood, start, subspace, maxiter, tol, floor=index)
+    if interior.outcome == "converged" and _far_from_zero(interior, index):
+        return interior
+    restart = interior.params if interior.outcome in ("converged", "floor") else start
+    at_zero = newton(likelihood, restart, subspace.fixing(index, 0.0, space.positive), maxiter, tol)
+    rises = likelihood.rises_from_zero(at_zero.evaluation)
+    iterations = interior.iterations
+    if interior.outcome == "floor" and rises:
+        interior = newton(likelihood, interior.params, subspace, maxiter, tol)
+        iterations += interior.iterations
+    elif interior.outcome in ("stalled", "maxiter", "bad start") and at_zero.outcome == "converged":
+        again = with_variance(at_zero.params, start[index])
+        interior = newton(likelihood, again, subspace, maxiter, tol, floor=index)
+        iterations += interior.iterations
+    if at_zero.value >= interior.value - 1e-9 and (not rises or interior.params[index] < 1e-6):
+        return replace(at_zero, at_boundary=True, iterations=iterations + at_zero.iterations)
+    return replace(interior, iterations=iterations)
 
 
 def _far_from_zero(optimum: Optimum, index: int) -> bool:
-    """Say whether the estimate is so many standard errors up that zero need not be tried."""
+    """Say whether the estimate is more than four standard errors above zero."""
     return bool(optimum.params[index] ** 2 > 16 * optimum.covariance()[index, index])

@@ -1,4 +1,4 @@
-"""A search for a higher peak along the profile likelihood of a cluster effect's variance."""
+"""A search for a higher local maximum of the profile likelihood of a cluster effect's variance."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise, newton
 _VARIANCES = np.array([0.5, 2, 6, 18, 54, 162])
 _DEVIATIONS = np.array([0.4, 0.8, 1.2, 1.7, 2.4, 4])
 _ROUGH_TOL, _ROUGH_MAXITER = 0.02, 12
-# No valley between two peaks is taken to be deeper than this, in log-likelihood.
+# Between two local maxima the log-likelihood is assumed to drop by no more than this.
 _DEPTH, _DEPTH_PER_EVENT = 4.0, 0.1
 # The search costs about as much as the fit. In simulations, only data with few rows needed it.
 _MOST_ROWS, _FEW_ROWS, _FEW_CLUSTERS, _FEW_EVENTS = 2000, 120, 30, 30
@@ -58,13 +58,13 @@ def _profile(likelihood: Likelihood, subspace: Subspace, index: int, floor: floa
         found = newton(likelihood, params, held, _ROUGH_MAXITER, _ROUGH_TOL)
         if not found.evaluation.finite:
             break
-        params, (height, gradient, hessian) = found.params, found.evaluation
+        params, (llf, gradient, hessian) = found.params, found.evaluation
         if found.outcome == "converged":
             # The last step was taken without a new evaluation.
-            height += gradient @ found.step / 2
+            llf += gradient @ found.step / 2
             gradient = gradient + hessian @ found.step
-        points.append(_Point(params, height, gradient[index]))
-        if found.outcome == "converged" and height < floor and gradient[index] < 0:
+        points.append(_Point(params, llf, gradient[index]))
+        if found.outcome == "converged" and llf < floor and gradient[index] < 0:
             break
     return points
 
@@ -78,7 +78,7 @@ def highest_peak(
     maxiter: int = DEFAULT_MAXITER,
     tol: float = DEFAULT_TOL,
 ) -> Optimum:
-    """Climb every other peak that the profile shows. Return ``found`` itself if none is higher."""
+    """Refine each local maximum of the profile. Return ``found`` itself if none is higher."""
     index = likelihood.space.variance
     if index is None or index not in subspace.free or found.outcome != "converged":
         return found

@@ -11,9 +11,9 @@ from .likelihood import Evaluation, Likelihood
 from .newton import maximise
 
 _MAX_DOUBLINGS = 12
-# For the root of the fall: the most that is noise, and the growth that counts as none.
+# For sqrt(fall): the largest value that is rounding error, and the least relative increase.
 _NOISE, _LEVEL = 1e-3, 1e-5
-_MISS = 0.01  # the most by which it may be missed at a limit
+_MISS = 0.01  # the tolerance on sqrt(fall) at a confidence limit
 #: The evaluations of the likelihood that the search for one limit may take.
 MAX_EVALUATIONS = 3000
 _REFIT = 100  # and those that one refit may take, however small the budget
@@ -46,7 +46,7 @@ class Counted(Likelihood):
 
 
 class Profile:
-    """The fall of the log-likelihood from its maximum, as one parameter moves."""
+    """The profile log-likelihood of one parameter, as its ``fall`` below the maximum."""
 
     def __init__(
         self,
@@ -72,10 +72,10 @@ class Profile:
         own = space.bounds is not None and space.bounds.index == index
         self._bounds = space.bounds if own else None
         self._unit = abs(space.matrix[index, index])
-        self._spread = np.sqrt(variance) if variance > 0 else 0.1 * self._unit
-        self._trend = np.zeros(space.size)
+        self._standard_error = np.sqrt(variance) if variance > 0 else 0.1 * self._unit
+        self._path_slope = np.zeros(space.size)
         if 0 < variance < (1e3 * self._unit) ** 2:
-            self._trend = space.working(covariance[:, index] / variance)
+            self._path_slope = space.working(covariance[:, index] / variance)
 
     @np.errstate(all="ignore")
     def fall(self, value: float) -> float:
@@ -86,11 +86,11 @@ class Profile:
         if self._bounds is not None and not self._bounds.allows(value):
             return np.inf
         if self.refit:
-            height = self._refit(value)
+            llf = self._refit(value)
         else:
             moved = np.where(np.arange(space.size) == self.index, value, self.estimate)
-            height = self.likelihood.evaluate(space.working(moved)).value
-        return self.top - height if np.isfinite(height) else np.inf
+            llf = self.likelihood.evaluate(space.working(moved)).value
+        return self.top - llf if np.isfinite(llf) else np.inf
 
     def _refit(self, value: float) -> float:
         space = self.likelihood.space
@@ -99,7 +99,7 @@ class Profile:
         )
         nearest = min(self._solved, key=lambda solved: abs(solved - value))
         known = self._solved[nearest]
-        guess = known + self._trend * (value - nearest)
+        guess = known + self._path_slope * (value - nearest)
         guess = np.where(space.positive & (guess < known / 2), known / 2, guess)
         if space.bounds is not None and not space.bounds.allows(guess[space.bounds.index]):
             guess[space.bounds.index] = known[space.bounds.index]
@@ -116,7 +116,7 @@ class Profile:
     def limit(
         self, fall: float, side: int, infinite: bool = False, budget: int = MAX_EVALUATIONS
     ) -> float:
-        """Find where the fall is reached, below (-1) or above (+1) the estimate.
+        """Return the confidence limit with this ``fall``, below (-1) or above (+1) the estimate.
 
         ``infinite`` says that the estimate is only where a diverging search stopped. The answer
         is NaN if it is not found in ``budget`` evaluations of the likelihood.
@@ -136,10 +136,10 @@ class Profile:
         end, attained = self._end(side)
         if attained and (centre == end or self.fall(end) <= fall):
             return end
-        stride = np.sqrt(2 * fall) * self._spread
+        stride = np.sqrt(2 * fall) * self._standard_error
         if infinite:
             stride = abs(centre) / 4 + self._unit
-        elif self._spread > 10 * self._unit:
+        elif self._standard_error > 10 * self._unit:
             stride = 10 * self._unit
 
         # A refit that stalls may end elsewhere if it is repeated, and so spoil the bracket.
@@ -152,7 +152,7 @@ class Profile:
                 self.likelihood.left = allowed = min(left, max(budget // 4, _REFIT))
                 falls[value] = self.fall(value)
                 left -= allowed - int(self.likelihood.left)
-            # The root of the fall is nearly linear in the parameter, so few refits are needed.
+            # sqrt(fall) is nearly linear in the parameter, so few refits are needed.
             return float(np.sqrt(np.clip(falls[value], 0, 1e6)) - np.sqrt(fall))
 
         inside, before = centre, -np.inf
@@ -170,7 +170,7 @@ class Profile:
             root = reached + np.sqrt(fall)
             if root > _NOISE and abs(reached - before) < _LEVEL * root:
                 # The profile has levelled off short of the fall. Further out the refits would
-                # overflow, and that would pass for a limit.
+                # overflow, and that would be mistaken for a limit.
                 break
             inside, stride, before = outside, 2 * stride, reached
         return end

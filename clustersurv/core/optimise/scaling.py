@@ -11,7 +11,7 @@ from .likelihood import ParameterSpace
 def standardise(columns: Array, constant: Array | None) -> tuple[Array, ParameterSpace]:
     """Centre and scale ``columns`` (p, n) **in place**, and return them with their space.
 
-    Centring needs a constant in the model to take up the means; without one, columns are only
+    Centring needs a constant in the model to absorb the means; without one, columns are only
     scaled. The columns that make up the constant are never centred.
     """
     p = len(columns)

@@ -15,14 +15,14 @@ from .newton import newton
 
 _STRIDE = 13  # a prime, since treatments often follow a short cycle
 _LEAST_ROWS, _LEAST_CLUSTERS = 15_000, 2_500
-# A column that is constant in the pilot leaves it rounding noise to fit, with a huge coefficient.
-_WILD = 1e3
+# A column that is constant in the subsample is only rounding error, and gets a huge coefficient.
+_MAX_PARAMETER = 1e3
 _MOST_BEND = 0.25  # as a share of the step
 
 
 @np.errstate(all="ignore")
 def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood) -> Array | None:
-    """Return working parameters of ``whole``, or None if the data are few or the pilot fails.
+    """Return working parameters of ``whole``, or None for few data or a failed subsample fit.
 
     It saves two to four of Newton's passes over all the rows.
     """
@@ -36,35 +36,38 @@ def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likeliho
         some = replace(rows, groups=codes).take(np.flatnonzero(codes * _STRIDE == rows.groups))
     if some.status.sum() < 10 * space.size:
         return None
-    pilot = kernel(some)
-    start = warm_start(some, kernel, pilot)
-    start = pilot.start() if start is None else start
-    found = newton(pilot, start, Subspace.whole(space.size), 15, 3e-4, space.variance)
+    subsample = kernel(some)
+    start = warm_start(some, kernel, subsample)
+    start = subsample.start() if start is None else start
+    found = newton(subsample, start, Subspace.whole(space.size), 15, 3e-4, space.variance)
     if found.outcome != "converged" or found.on_bound:
         return None
-    params = space.working(pilot.space.report(found.params))
-    if not np.abs(params).max(initial=0.0) < _WILD:
+    params = space.working(subsample.space.report(found.params))
+    if not np.abs(params).max(initial=0.0) < _MAX_PARAMETER:
         return None
-    return _bent_step(whole, pilot, params)
+    return _corrected_step(whole, subsample, params)
 
 
-def _bent_step(whole: Likelihood, pilot: Likelihood, params: Array) -> Array:
-    """Take a Newton step on all the rows, less the error that the same step has in the pilot.
+def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array) -> Array:
+    """Take a Newton step on all the rows, less that step's error in the subsample.
 
     That error comes from the third derivatives, which the two nearly share. If it is not small
-    beside the step, stay put and leave the way to the safeguarded search.
+    beside the step, return ``params`` unchanged.
     """
     here = whole.evaluate(params)
     step = inverse(-here.hessian) @ here.gradient
-    to_pilot = pilot.space.inverse @ whole.space.matrix
+    to_subsample = subsample.space.inverse @ whole.space.matrix
     if not (here.gradient @ step > 0 and _is_inside(whole, params + step)):
         return params
-    before, after = (pilot.evaluate(to_pilot @ point) for point in (params, params + step))
-    travelled = inverse(before.hessian) @ (after.gradient - before.gradient)
-    error = whole.space.working(pilot.space.report(travelled)) - step
-    bent, is_small = params + step - error, np.abs(error).max() < _MOST_BEND * np.abs(step).max()
-    return bent if is_small and _is_inside(whole, bent) else params
+    before, after = (subsample.evaluate(to_subsample @ point) for point in (params, params + step))
+    implied_step = inverse(before.hessian) @ (after.gradient - before.gradient)
+    error = whole.space.working(subsample.space.report(implied_step)) - step
+    corrected, is_small = (
+        params + step - error,
+        np.abs(error).max() < _MOST_BEND * np.abs(step).max(),
+    )
+    return corrected if is_small and _is_inside(whole, corrected) else params
 
 
 def _is_inside(likelihood: Likelihood, params: Array) -> bool:
-    return bool(np.abs(params).max() < _WILD) and likelihood.space.allows(params)
+    return bool(np.abs(params).max() < _MAX_PARAMETER) and likelihood.space.allows(params)

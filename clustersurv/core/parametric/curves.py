@@ -70,7 +70,7 @@ class Curves:
         return self.effects.average(clusters, conditional)
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
-        """Return the time by which this share has failed: infinite if that never happens."""
+        """Return the time at which F(t) is the probability: infinite if it never is."""
         if self.effects is None:
             strata = None if self.strata is None else self.strata[rows]
             closed = self.family.quantile(probabilities, self.eta[rows], self.ancillary, strata)
@@ -114,11 +114,11 @@ class Curves:
     def _rmst_block(self, rows: Array, times: Array) -> Array:
         distinct, position = np.unique(rows, return_inverse=True)
         count = len(_PANEL_LEVELS)
-        passes = self.time_of(np.repeat(distinct, count), np.tile(_PANEL_LEVELS, len(distinct)))
+        crossings = self.time_of(np.repeat(distinct, count), np.tile(_PANEL_LEVELS, len(distinct)))
         end = times[:, None]
         edges = np.hstack(
             [
-                passes.reshape(-1, count)[position],
+                crossings.reshape(-1, count)[position],
                 np.broadcast_to(self._knots, (len(rows), len(self._knots))),
                 end * np.exp([0, -3, -9, -20]),
             ]

@@ -1,4 +1,4 @@
-"""Survival period by period, with a logistic chance of failing in each."""
+"""Survival period by period, with a logistic probability of failing in each."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def periods_at_risk(rows: Rows, width: float) -> tuple[Array, Array]:
     """Return how many periods precede each row's first, and the number of its last.
 
     An event counts in the period that holds it, and a censored row up to the last that it
-    completed. A row enters with the period that holds its entry, so split rows tile.
+    completed. A row enters with the period that holds its entry, so split rows do not overlap.
     """
 
     def completed(times: Array) -> Array:
@@ -55,8 +55,8 @@ class LogisticPeriods(Family):
 
     def start(self, rows: Rows) -> tuple[float, Array]:
         before, last = periods_at_risk(rows, self.width)
-        chance = rows.status.sum() / (np.sum(last - before) + 1)
-        level = np.log(np.expm1(min(-self.span * np.log1p(-chance), 30)))
+        probability = rows.status.sum() / (np.sum(last - before) + 1)
+        level = np.log(np.expm1(min(-self.span * np.log1p(-probability), 30)))
         level -= 0 if rows.offset is None else rows.offset.mean()
         return float(level), np.zeros(self.degree)
 
@@ -65,12 +65,12 @@ class LogisticPeriods(Family):
 
     def _cells(self, before: Array, last: Array) -> tuple[Segments, Array, Array]:
         """Give each row a cell per period, or without a trend one cell for them all."""
-        lived = last - before
+        at_risk = last - before
         if self.degree == 0:
-            return Segments(np.ones(len(last), np.intp)), self._powers(last), lived
-        cells = Segments(np.maximum(lived, 1).astype(np.intp))
+            return Segments(np.ones(len(last), np.intp)), self._powers(last), at_risk
+        cells = Segments(np.maximum(at_risk, 1).astype(np.intp))
         period = cells.repeat(before) + cells.rank + 1
-        return cells, self._powers(period), cells.repeat(np.minimum(lived, 1))
+        return cells, self._powers(period), cells.repeat(np.minimum(at_risk, 1))
 
     def bind(self, rows: Rows) -> RowFunction:
         cells, powers, survived = self._cells(*periods_at_risk(rows, self.width))
@@ -79,26 +79,22 @@ class LogisticPeriods(Family):
 
         def terms(eta: Array, ancillary: Array) -> RowTerms:
             u = eta[cells.owner] + (ancillary @ powers)[:, None]
-            log_q, slope, bend = (part / self.span for part in Logistic().log_survival(u))
-            value, first, second = (survived[:, None] * part for part in (log_q, slope, bend))
+            log_q, d_log_q, d2_log_q = (part / self.span for part in Logistic().log_survival(u))
+            value, first, second = (survived[:, None] * part for part in (log_q, d_log_q, d2_log_q))
             fail, fail1, fail2 = log_failure(-log_q[failing])
-            ratio = slope[failing] / log_q[failing]
+            ratio = d_log_q[failing] / log_q[failing]
             value[failing] += fail
             first[failing] += fail1 * ratio
-            second[failing] += (fail2 - fail1) * ratio**2 + fail1 * bend[failing] / log_q[failing]
+            second[failing] += (fail2 - fail1) * ratio**2 + fail1 * d2_log_q[failing] / log_q[
+                failing
+            ]
 
             def curvature(weights: Array) -> Array:
                 return (powers * np.einsum("nq,nq->n", weights[cells.owner], second)) @ powers.T
 
-            total = cells.sum_rows
-            return RowTerms(
-                total(value),
-                total(first),
-                total(second),
-                total(first, powers),
-                total(second, powers),
-                curvature,
-            )
+            value, d_eta, d_eta2 = (cells.sum_rows(part) for part in (value, first, second))
+            d_ancillary, mixed = (cells.sum_rows(part, powers) for part in (first, second))
+            return RowTerms(value, d_eta, d_eta2, d_ancillary, mixed, curvature)
 
         return terms
 
@@ -106,10 +102,10 @@ class LogisticPeriods(Family):
         self, times: Array, eta: Array, ancillary: Array, strata: Array | None
     ) -> tuple[Array, Array]:
         current = np.clip(np.ceil(times / self.width), 1, self.count)
-        cells, powers, lived = self._cells(np.zeros(len(times)), current)
+        cells, powers, at_risk = self._cells(np.zeros(len(times)), current)
         hazards = np.logaddexp(0, cells.repeat(eta) + ancillary @ powers) / self.span
         latest = hazards[cells.stops - 1]
-        cumhaz = cells.sum(hazards * lived) + latest * (times / self.width - current)
+        cumhaz = cells.sum(hazards * at_risk) + latest * (times / self.width - current)
         return np.maximum(cumhaz, 0), latest / self.width
 
     def resolution(self, ancillary: Array) -> float:

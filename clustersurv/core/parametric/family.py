@@ -1,4 +1,4 @@
-"""The row-likelihood interface: a law of one survival time given its linear predictor."""
+"""The row-likelihood interface: the distribution of a time given its linear predictor."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Family(ABC):
     #: The unit of the predictor, if it is on the scale of time itself.
     unit: float | None = None
     #: The widest trapezoid step at an end of a grid, in units of 1 / sqrt(curvature) there.
-    step_at_cliff = 1.1
+    step_at_end = 1.1
 
     @abstractmethod
     def bind(self, rows: Rows) -> RowFunction:
@@ -52,13 +52,13 @@ class Family(ABC):
 
     @abstractmethod
     def start(self, rows: Rows) -> tuple[float, Array]:
-        """Return a rough common predictor and rough ancillary parameters."""
+        """Return starting values: one predictor for all rows, and the (m,) ancillary parameters."""
 
     @abstractmethod
     def curve(
         self, times: Array, eta: Array, ancillary: Array, strata: Array | None
     ) -> tuple[Array, Array]:
-        """Return the cumulative hazard and the hazard, cell by cell."""
+        """Return H(t) and h(t), each (n,), for n times with a predictor and a stratum each."""
 
     @abstractmethod
     def resolution(self, ancillary: Array) -> float:

@@ -31,8 +31,8 @@ HazardFunction = Callable[[Array], HazardTerm]
 class ProportionalHazards(Family):
     """Hazard h0(t) exp(eta). With ``n_strata`` > 1 each stratum has its own baseline parameters."""
 
-    # The curvature of exp(w) keeps growing down the cliff, so the end overstates what matters.
-    step_at_cliff = 1.5
+    # The curvature of exp(w) keeps growing in the tail, so that at the end is too pessimistic.
+    step_at_end = 1.5
 
     def __init__(self, baseline: Baseline, n_strata: int = 1) -> None:
         self.baseline = baseline
@@ -58,13 +58,13 @@ class ProportionalHazards(Family):
     def start(self, rows: Rows) -> tuple[float, Array]:
         times = rows.point_times()
         ancillary = self.baseline.start(times[rows.status])
-        lived = times > (0 if rows.entry is None else rows.entry)
-        entry = None if rows.entry is None else rows.entry[lived]
-        exposure = self.baseline.log_cumhaz(entry, times[lived])(ancillary[:, None]).value
+        at_risk = times > (0 if rows.entry is None else rows.entry)
+        entry = None if rows.entry is None else rows.entry[at_risk]
+        exposure = self.baseline.log_cumhaz(entry, times[at_risk])(ancillary[:, None]).value
         if rows.offset is not None:
-            exposure = exposure + rows.offset[lived]
+            exposure = exposure + rows.offset[at_risk]
         weights = rows.case_weights
-        level = np.log(weights @ rows.status) - logsumexp(exposure + np.log(weights[lived]))
+        level = np.log(weights @ rows.status) - logsumexp(exposure + np.log(weights[at_risk]))
         return float(level), np.repeat(ancillary, self.n_strata)
 
     def resolution(self, ancillary: Array) -> float:
@@ -93,7 +93,7 @@ class ProportionalHazards(Family):
         return self._by_stratum(self.baseline.log_hazard(times), rows.strata)
 
     def log_exposure(self, rows: Rows) -> HazardFunction:
-        """Prepare the log of the baseline hazard that each row is known to have outlived."""
+        """Prepare log(H0(time) - H0(entry)), which is -inf for a row with no time at risk."""
         entry = 0.0 if rows.entry is None else rows.entry
         empty = rows.time <= entry
         upper = np.where(empty, 2 * entry + 1, rows.time) if empty.any() else rows.time
@@ -111,18 +111,18 @@ class ProportionalHazards(Family):
         exposure, exact = self.log_exposure(rows), rows.exact.astype(float)
         hazard = self.log_hazard(rows) if exact.any() else None
         bounded = np.flatnonzero(rows.bounded)
-        window = None
+        interval = None
         if rows.upper is not None and len(bounded):
             function = self.baseline.log_cumhaz(rows.time[bounded], rows.upper[bounded])
             strata = None if rows.strata is None else rows.strata[bounded]
-            window = self._by_stratum(function, strata)
+            interval = self._by_stratum(function, strata)
 
         def terms(eta: Array, ancillary: Array) -> RowTerms:
             result = _survival(eta, exposure(ancillary))
             if hazard is not None:
                 _add_events(result, exact, eta, hazard(ancillary))
-            if window is not None:
-                _add_failure_within(result, bounded, eta, window(ancillary))
+            if interval is not None:
+                _add_failure_within(result, bounded, eta, interval(ancillary))
             return result
 
         return terms
@@ -172,11 +172,11 @@ def _add_events(terms: RowTerms, exact: Array, eta: Array, hazard: HazardTerm) -
     terms.curvature = curvature
 
 
-def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, window: HazardTerm) -> None:
-    """Add the log chance of failing within a window, given survival to its start."""
-    value, first, second = log_failure_of_log(eta.take(rows, axis=0) + window.value[:, None])
+def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, interval: HazardTerm) -> None:
+    """Add log P(T <= upper | T > time) in the left- and interval-censored ``rows``."""
+    value, first, second = log_failure_of_log(eta.take(rows, axis=0) + interval.value[:, None])
     sums = [(terms.value, value), (terms.d_eta, first), (terms.d_eta2, second)]
-    for j, slope in enumerate(window.gradient[:, :, None]):
+    for j, slope in enumerate(interval.gradient[:, :, None]):
         sums += [(terms.d_ancillary[j], slope * first), (terms.d_eta_ancillary[j], slope * second)]
     for total, part in sums:
         total[rows] = total.take(rows, axis=0) + part
@@ -184,7 +184,7 @@ def _add_failure_within(terms: RowTerms, rows: Array, eta: Array, window: Hazard
 
     def curvature(weights: Array) -> Array:
         own = weights.take(rows, axis=0)
-        outer = (window.gradient * np.einsum("nq,nq->n", own, second)) @ window.gradient.T
-        return before(weights) + outer + window.curvature(np.einsum("nq,nq->n", own, first))
+        outer = (interval.gradient * np.einsum("nq,nq->n", own, second)) @ interval.gradient.T
+        return before(weights) + outer + interval.curvature(np.einsum("nq,nq->n", own, first))
 
     terms.curvature = curvature

@@ -1,8 +1,7 @@
-"""Accelerated failure times as a row likelihood, built once from any error law."""
+"""Accelerated failure times as a row likelihood, built once from any error distribution."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..optimise.likelihood import ParameterSpace
 from ..rows import Rows
-from .error_distributions.distribution import ErrorDistribution, Smooth, moved
+from .error_distributions.distribution import ErrorDistribution, LogFunction, affine_derivatives
 from .family import Family, RowFunction, RowTerms, StratumParameters
 
 
@@ -23,19 +22,20 @@ class LocationScale(Family):
 
     def __init__(
         self,
-        law: ErrorDistribution,
+        errors: ErrorDistribution,
         n_strata: int = 1,
         fixed_scale: bool = False,
         unit: float | None = None,
     ) -> None:
-        self.law, self.n_strata, self.fixed_scale, self.unit = law, n_strata, fixed_scale, unit
+        self.errors, self.n_strata = errors, n_strata
+        self.fixed_scale, self.unit = fixed_scale, unit
         self.positive = np.ones(0 if fixed_scale else n_strata, dtype=bool)
 
     def rescaled(self, rows: Rows) -> LocationScale:
         if self.unit is None:
             return self
         unit = float(rows.point_times().mean())
-        return LocationScale(self.law, self.n_strata, self.fixed_scale, unit)
+        return LocationScale(self.errors, self.n_strata, self.fixed_scale, unit)
 
     def space(self, coefficients: ParameterSpace, rows: Rows) -> ParameterSpace:
         space = coefficients.extended(self.positive)
@@ -55,36 +55,34 @@ class LocationScale(Family):
         y = self._response(times[times > 0])
         if rows.offset is not None:
             y = y - rows.offset[times > 0]
-        scale = 1.0 if self.fixed_scale else max(y.std() / self.law.sd, 0.01)
+        scale = 1.0 if self.fixed_scale else max(y.std() / self.errors.sd, 0.01)
         # The extreme-value estimate, which allows for censoring and keeps every exp(z) moderate.
         top = y.max()
         level = top + scale * np.log(np.exp((y - top) / scale).sum() / max(rows.status.sum(), 1))
-        if self.law.mean == 0:
+        if self.errors.mean == 0:
             level = y.mean() + scale * np.log(len(y) / max(rows.status.sum(), 1))
         return float(level), np.full(len(self.positive), scale)
 
     def resolution(self, ancillary: Array) -> float:
-        return self.law.resolution * (1.0 if self.fixed_scale else float(ancillary.min()))
+        return self.errors.resolution * (1.0 if self.fixed_scale else float(ancillary.min()))
 
     def bind(self, rows: Rows) -> RowFunction:
         own = StratumParameters(rows.strata, self.n_strata)
-        law, time, exact = self.law, rows.time, rows.exact
+        errors, time, exact = self.errors, rows.time, rows.exact
         upper = time if rows.upper is None else rows.upper
         censored = ~rows.status & (time > 0)
-        pieces: list[tuple[Array, Array, Callable[[Array], Smooth]]]
-        pieces = [(exact, time, law.log_density), (censored, time, law.log_survival)]
-        if either := law.log_observed(exact[exact | censored]):
+        pieces: list[tuple[Array, Array, LogFunction]]
+        pieces = [(exact, time, errors.log_density), (censored, time, errors.log_survival)]
+        if either := errors.log_observed(exact[exact | censored]):
             pieces = [(exact | censored, time, either)]
-        pieces.append((rows.bounded & (time == 0), upper, law.log_failure))
-        points = [
-            self._piece(mask, times, function) for mask, times, function in pieces if mask.any()
-        ]
+        pieces.append((rows.bounded & (time == 0), upper, errors.log_failure))
+        points = [self._piece(*piece) for piece in pieces if piece[0].any()]
         inside = np.flatnonzero(rows.bounded & (time > 0))
         lower, gap = self._response(time[inside])[:, None], (upper - time)[inside, None]
         width = np.log1p(gap / time[inside, None]) if self.unit is None else gap / self.unit
         late = None
         if rows.entry is not None:
-            late = self._piece(rows.entry > 0, rows.entry, law.log_survival)
+            late = self._piece(rows.entry > 0, rows.entry, errors.log_survival)
         is_exact = exact[:, None].astype(float)
         jacobian = is_exact * self._log_jacobian(np.where(time > 0, time, 1.0))[:, None]
 
@@ -94,9 +92,9 @@ class LocationScale(Family):
             def rate_of(some: Array) -> Array:
                 return rate if len(rate) == 1 else rate[some]
 
-            def of_piece(some: Array, y: Array, function: Callable[[Array], Smooth]) -> Array:
+            def of_piece(some: Array, y: Array, function: LogFunction) -> Array:
                 z = (y - (eta if len(some) == len(eta) else eta.take(some, 0))) * rate_of(some)
-                return moved(z, function(z))
+                return affine_derivatives(z, function(z))
 
             if points and len(points[0][0]) == len(eta):
                 stack = of_piece(*points[0])
@@ -106,7 +104,7 @@ class LocationScale(Family):
                     stack[:, piece[0]] = of_piece(*piece)
             if len(inside):
                 z = (lower - eta[inside]) * rate_of(inside)
-                stack[:, inside] = law.log_interval(z, width * rate_of(inside))
+                stack[:, inside] = errors.log_interval(z, width * rate_of(inside))
             if late is not None:
                 stack[:, late[0]] -= of_piece(*late)
             stack[0] += jacobian + is_exact * np.log(rate)
@@ -116,13 +114,13 @@ class LocationScale(Family):
         return terms
 
     def _piece(
-        self, mask: Array, times: Array, function: Callable[[Array], Smooth]
-    ) -> tuple[Array, Array, Callable[[Array], Smooth]]:
+        self, mask: Array, times: Array, function: LogFunction
+    ) -> tuple[Array, Array, LogFunction]:
         some = np.flatnonzero(mask)
         return some, self._response(times[some])[:, None], function
 
     def _by_parameters(self, stack: Array, rate: Array, own: StratumParameters) -> RowTerms:
-        """Change from the shift b = -d(eta) / sigma and the stretch a = -d(log sigma)."""
+        """Apply the chain rule, with b = -d(eta) / sigma and a = -d(log sigma)."""
         stack[5] += stack[2]
         stack[1:3] *= -rate
         stack[3:] *= rate * rate
@@ -144,7 +142,7 @@ class LocationScale(Family):
     ) -> tuple[Array, Array]:
         scale = self._scale(ancillary, StratumParameters(strata, self.n_strata))
         positive = np.maximum(times, np.finfo(float).tiny)
-        value, slope, _ = self.law.log_survival((self._response(positive) - eta) / scale)
+        value, slope, _ = self.errors.log_survival((self._response(positive) - eta) / scale)
         cumhaz = -value if self.unit is not None else np.where(times > 0, -value, 0.0)
         return cumhaz, -slope / scale * np.exp(self._log_jacobian(positive))
 
@@ -152,5 +150,5 @@ class LocationScale(Family):
         self, probabilities: Array, eta: Array, ancillary: Array, strata: Array | None
     ) -> Array:
         scale = self._scale(ancillary, StratumParameters(strata, self.n_strata))
-        response = eta + scale * self.law.quantile(probabilities)
+        response = eta + scale * self.errors.quantile(probabilities)
         return np.exp(response) if self.unit is None else response * self.unit

@@ -18,13 +18,13 @@ def pair_ratios(rows: Rows) -> Rows:
     order = stable_order(rows.clusters)
     one, other = rows.take(order[::2]), rows.take(order[1::2])
 
-    def top(member: Rows) -> Array:
-        return (
-            np.where(member.status, member.time, np.inf) if member.upper is None else member.upper
-        )
+    def upper_limit(member: Rows) -> Array:
+        if member.upper is not None:
+            return member.upper
+        return np.where(member.status, member.time, np.inf)
 
     with np.errstate(divide="ignore"):
-        lower, upper = one.time / top(other), top(one) / other.time
+        lower, upper = one.time / upper_limit(other), upper_limit(one) / other.time
     offset = None if one.offset is None else one.offset - other.offset
     return Rows(lower, np.isfinite(upper), one.exog - other.exog, upper, None, offset, one.weights)
 
@@ -36,7 +36,7 @@ class PairDifferences(IndependentRows):
         ratios = pair_ratios(rows)
         super().__init__(ratios, LocationScale(Normal()))
         self.space.matrix[-1, -1] /= np.sqrt(2)
-        # The density is that of the log ratio, so that it does not depend on who comes first.
+        # The density is that of the log ratio, so that it does not depend on the members' order.
         self._jacobian = ratios.case_weights[ratios.exact] @ np.log(ratios.time[ratios.exact])
 
     def start(self) -> Array:

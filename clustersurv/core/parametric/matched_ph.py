@@ -49,10 +49,10 @@ class RatioLikelihood(Likelihood):
         self.constant = self.event_weights @ np.log(rows.time)
         if matched:
             self.constant += repeats @ gammaln(np.maximum(self.events / repeats, 1))
-        # Integrating out a level costs one power of its set's shape, shared among its events.
+        # Integrating out a level divides by its set's shape. Each event takes an equal part.
         share = segments.repeat(repeats / np.maximum(self.events, 1e-300)) * self.event_weights
         own = np.zeros(len(rows), np.intp) if family.n_strata == 1 else rows.strata
-        self.lost_powers = (np.arange(len(family.positive))[:, None] == own) * share
+        self.shape_powers = (np.arange(len(family.positive))[:, None] == own) * share
 
     def start(self) -> Array:
         return self.space.positive.astype(float)
@@ -69,25 +69,20 @@ class RatioLikelihood(Likelihood):
             mean = segments.repeat(segments.sum(of_risk * share))
             of_risk -= mean
             of_event -= mean
-        return (
-            eta + hazard.value - segments.repeat(log_total),
-            share * segments.repeat(self.events),
-            of_events,
-            slopes,
-            hazard,
-            exposure,
-        )
+        log_hazard = eta + hazard.value - segments.repeat(log_total)
+        expected = share * segments.repeat(self.events)
+        return log_hazard, expected, of_events, slopes, hazard, exposure
 
     def evaluate(self, params: Array) -> Evaluation:
         log_hazard, expected, of_events, of_risks, hazard, exposure = self._terms(params)
         p = self.space.n_coefficients
-        shapes, lost = params[p:], self.lost_powers.sum(axis=1)
-        value = self.event_weights @ log_hazard - lost @ np.log(shapes) + self.constant
+        shapes, powers = params[p:], self.shape_powers.sum(axis=1)
+        value = self.event_weights @ log_hazard - powers @ np.log(shapes) + self.constant
         gradient = of_events @ self.event_weights
-        gradient[p:] -= lost / shapes
+        gradient[p:] -= powers / shapes
         hessian = -weighted_gram(of_risks, expected)
         hessian[p:, p:] += hazard.curvature(self.event_weights) - exposure.curvature(expected)
-        hessian[p:, p:] += np.diag(lost / shapes**2)
+        hessian[p:, p:] += np.diag(powers / shapes**2)
         return Evaluation(float(value), gradient, hessian)
 
     def expected_events(self, params: Array) -> Array:
@@ -97,7 +92,7 @@ class RatioLikelihood(Likelihood):
         _, expected, of_events, of_risks, _, _ = self._terms(params)
         p = self.space.n_coefficients
         scores = of_events * self.event_weights - of_risks * expected
-        scores[p:] -= self.lost_powers / params[p:, None]
+        scores[p:] -= self.shape_powers / params[p:, None]
         return unsort(scores, self.order)
 
     def scores(self, params: Array) -> Array:

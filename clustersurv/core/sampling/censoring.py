@@ -19,7 +19,7 @@ def censoring_times(rows: Rows, generator: np.random.Generator) -> Array:
     """Draw when each row would have been censored, given what was seen of it.
 
     A censored row keeps its time. An event draws from its stratum's Kaplan-Meier curve of the
-    censoring times, beyond its own. What that curve leaves over goes to the last time seen.
+    censoring times, beyond its own. Any remaining mass goes to the last observed time.
     In current status data, each row's follow-up ends at its one visit.
     """
     last_seen = rows.point_times(1.0)
@@ -52,7 +52,7 @@ def visits_around(rows: Rows, times: Array, generator: np.random.Generator) -> A
     """Return the visits just before and after new times, (2, n), for rows seen in intervals.
 
     A row keeps the visits that it is known to have had, and repeats its interval's width before
-    and after them. An exact row has the width zero. A left- or right-censored row borrows a width
+    and after them. An exact row has the width zero. A left- or right-censored row draws a width
     from the others; if none has one, as with current status data, it has its one visit.
     """
     entry = rows.entry_times

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -27,7 +27,7 @@ Quantile = Callable[[Array, Array, Array], Array]
 _POINTS, _MULTIPLIER = 2039, 653
 _RANKS = np.arange(_POINTS) * _MULTIPLIER ** np.arange(3)[:, None] % _POINTS
 _LEVELS = (np.arange(_POINTS) + 0.5) / _POINTS
-_POWER_LAWS = (Weibull, Exponential)
+_WEIBULLS = (Weibull, Exponential)
 _MOST_ROUNDS, _CELLS_AT_ONCE = 60, 1 << 18
 
 
@@ -35,13 +35,13 @@ _MOST_ROUNDS, _CELLS_AT_ONCE = 60, 1 << 18
 class LogFrailty:
     """An ``EffectSampler`` of log u, for a key of ``FRAILTIES``. The lognormal gives a normal."""
 
-    law: str
+    distribution: str
     theta: float
 
     def __call__(self, generator: np.random.Generator, n: int) -> Array:
         if self.theta < 1e-100:
             return np.zeros(n)
-        return FRAILTIES[self.law]().draw_log(generator, n, self.theta)
+        return FRAILTIES[self.distribution]().draw_log(generator, n, self.theta)
 
 
 def _effect_quantiles(effect: EffectSampler, generator: np.random.Generator, each: int) -> Array:
@@ -55,17 +55,17 @@ def _known_quantiles(effect: LogFrailty) -> Array:
 
 @dataclass(frozen=True)
 class Population:
-    """The joint law of some rows' times."""
+    """The joint distribution of some rows' times."""
 
     quantile: Quantile
     #: The cluster code of each row.
     clusters: Array
-    #: Sorting by this brings rows with like times together.
+    #: A key that sorts rows with similar times together.
     risk: Array
     effect: EffectSampler | None = None
     #: For pairs: the copula, its theta, and each row's member, 0 or 1.
     pairing: tuple[Copula, float, Array] | None = None
-    #: Each row's time of entry, which its quantiles already take it to outlive.
+    #: Each row's time of entry, on survival to which its quantiles are conditional.
     entry: Array | None = None
 
     def __len__(self) -> int:
@@ -85,9 +85,9 @@ class Population:
         return self._times(np.arange(len(self)), shifts[self.clusters], probabilities)
 
     def representatives(self, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Return rows, and times for them, that stand evenly for the law of a random row's time.
+        """Return rows, and times for them, that are a quasi-random sample of a random row's time.
 
-        They owe nothing to what ``draw`` gave. Only an effect of unknown law uses the generator.
+        They are independent of ``draw``. Only an effect other than a ``LogFrailty`` is random.
         """
         if isinstance(self.effect, Survivors):
             draws = [self.draw(generator) for _ in range(_POINTS // len(self) + 1)]
@@ -114,6 +114,12 @@ def risk_by_stratum(eta: Array, strata: Array | None) -> Array:
     return eta if strata is None else eta + strata * (np.ptp(eta) + 1)
 
 
+def _shifted(curves: Curves, rows: Array, shifts: Array) -> Curves:
+    """Return the curves of these rows, each with a shift added to its predictor."""
+    strata = None if curves.strata is None else curves.strata[rows]
+    return Curves(curves.family, curves.eta[rows] + shifts, curves.ancillary, strata)
+
+
 def family_quantile(
     family: Family,
     eta: Array,
@@ -121,18 +127,18 @@ def family_quantile(
     strata: Array | None = None,
     entry: Array | None = None,
 ) -> Quantile:
-    """Return the quantiles of rows that follow a family, given that they outlive ``entry``."""
-    is_weibull = isinstance(family, ProportionalHazards) and type(family.baseline) in _POWER_LAWS
+    """Return the quantiles of rows that follow a family, given survival to ``entry``."""
+    is_weibull = isinstance(family, ProportionalHazards) and type(family.baseline) in _WEIBULLS
 
     def quantile(rows: Array, shifts: Array, probabilities: Array) -> Array:
-        own, linear = None if strata is None else strata[rows], eta[rows] + shifts
-        curves, cells = Curves(family, linear, ancillary, own), np.arange(len(rows))
+        curves = _shifted(Curves(family, eta, ancillary, strata), rows, shifts)
+        cells, own = np.arange(len(rows)), curves.strata
         cumhaz = -np.log1p(-probabilities)
         if entry is not None:
             cumhaz += curves.cumhaz(cells, entry[rows])
         if is_weibull:
             shape = 1.0 if len(ancillary) == 0 else ancillary[0 if own is None else own]
-            times = np.exp((np.log(cumhaz) - linear) / shape)
+            times = np.exp((np.log(cumhaz) - curves.eta) / shape)
         elif entry is None:
             times = curves.quantile(cells, probabilities)
         else:
@@ -157,18 +163,18 @@ def _interpolate(strata: Array, x: Array, y: Array, own: Array, at: Array) -> Ar
 def step_quantile(curves: StepCurves, entry: Array | None) -> Quantile:
     """Return the quantiles of Cox curves, each jump being spread over the gap before it.
 
-    The jumps themselves would tie many times, and so bias a refit. A row that outlives the last
+    The jumps themselves would tie many times, and so bias a refit. A row that survives the last
     event time of its stratum never fails.
     """
     base, strata = curves.baseline, curves.strata
     log_risk = curves.log_risk - base.log_centres[strata]
-    spent = np.zeros(len(strata))
+    at_entry = np.zeros(len(strata))
     if entry is not None:
-        spent = _interpolate(base.strata, base.times, base.cumhaz, strata, entry)
-        spent[np.isnan(spent)] = np.inf
+        at_entry = _interpolate(base.strata, base.times, base.cumhaz, strata, entry)
+        at_entry[np.isnan(at_entry)] = np.inf
 
     def quantile(rows: Array, shifts: Array, probabilities: Array) -> Array:
-        level = spent[rows] - np.log1p(-probabilities) * np.exp(-log_risk[rows] - shifts)
+        level = at_entry[rows] - np.log1p(-probabilities) * np.exp(-log_risk[rows] - shifts)
         with np.errstate(invalid="ignore"):
             times = _interpolate(base.strata, base.cumhaz, base.times, strata[rows], level)
         return np.where(np.isnan(times), np.inf, times)
@@ -178,7 +184,7 @@ def step_quantile(curves: StepCurves, entry: Array | None) -> Quantile:
 
 @dataclass(frozen=True)
 class Survivors:
-    """An ``EffectSampler`` for given clusters, knowing that all their rows outlived ``entry``."""
+    """An ``EffectSampler`` for given clusters, conditional on all rows surviving to ``entry``."""
 
     prior: EffectSampler
     curves: Curves
@@ -192,12 +198,8 @@ class Survivors:
             owner = np.searchsorted(waiting, self.clusters[rows])
             tries = max(min(4 ** (attempt + 1), _CELLS_AT_ONCE // len(rows)), 1)
             proposed = self.prior(generator, tries * len(waiting)).reshape(tries, -1)
-            cells, strata = np.tile(rows, tries), self.curves.strata
-            shifted = replace(
-                self.curves,
-                eta=self.curves.eta[cells] + proposed[:, owner].ravel(),
-                strata=None if strata is None else strata[cells],
-            )
+            cells = np.tile(rows, tries)
+            shifted = _shifted(self.curves, cells, proposed[:, owner].ravel())
             cumhaz = shifted.cumhaz(np.arange(len(cells)), self.entry[cells]).reshape(tries, -1)
             total = sum_by(owner, cumhaz)
             accepted = generator.standard_exponential(total.shape) > total

@@ -1,4 +1,4 @@
-"""Frailty laws: one small file each."""
+"""Frailty distributions: one small file each."""
 
 from .distribution import FrailtyDistribution, MarginalTerms
 from .gamma import Gamma
@@ -13,12 +13,4 @@ FRAILTIES: dict[str, type[FrailtyDistribution]] = {
     "stable": PositiveStable,
 }
 
-__all__ = [
-    "FRAILTIES",
-    "FrailtyDistribution",
-    "Gamma",
-    "InverseGaussian",
-    "Lognormal",
-    "MarginalTerms",
-    "PositiveStable",
-]
+__all__ = ["FRAILTIES", "FrailtyDistribution", "Gamma", "Lognormal", "MarginalTerms"]

@@ -1,4 +1,4 @@
-"""What a frailty law supplies."""
+"""The interface of a frailty distribution."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from ..densities import Density
 
 
 class MarginalTerms(NamedTuple):
-    """f = log E[u**d exp(-u H)] for each cluster, with its derivatives by H and by theta."""
+    """f = log E[u**d exp(-u H)], with its derivatives by H and by theta: each (clusters,).
+
+    With L the Laplace transform of u, f is the log of (-1)**d times the d-th derivative of L at H.
+    """
 
     value: Array
     d_h: Array  # minus the posterior mean of u
@@ -29,25 +32,39 @@ class MarginalTerms(NamedTuple):
 
 
 class FrailtyDistribution(ABC):
-    """The distribution of a factor u on a cluster's hazards. At theta = 0, u is one."""
+    """The distribution of a factor u on a cluster's hazards. At theta = 0, u is one.
 
-    #: The law's name within a sentence.
+    Unless the posterior has a closed form, as the gamma's has, subclass ``TransformDistribution``,
+    which supplies ``posterior``. Set ``title``, ``meaning`` and ``density``, write ``terms``,
+    ``kendall_tau`` and ``draw_log``, and list the class in ``FRAILTIES``. It is built without
+    arguments. ``InverseGaussian`` is a complete example.
+
+    ``events`` is each cluster's number of events d, an integer, and ``total`` is the sum H of its
+    rows' cumulative hazards at u = 1. Both are (clusters,), and either can be zero.
+    """
+
+    #: The distribution's name within a sentence.
     title: str
     #: What theta is, for the summary.
     meaning: str
+    #: The starting value of theta.
     start: float = 0.5
     #: Theta must be below this. From here on, ``terms`` gives NaN.
     upper: float = np.inf
-    #: The density of log u, with scale sqrt(theta), for rows that need the quadrature.
+    #: The density of log(u) / sqrt(theta), for left- and interval-censored rows and for posterior
+    #: grids. None if it has no closed form.
     density: Density | None
 
     @abstractmethod
     def terms(self, events: Array, total: Array, theta: float) -> MarginalTerms:
-        """Integrate u out of clusters with ``events`` events and cumulative hazard ``total``."""
+        """Return f = log E[u**d exp(-u H)] and its first two derivatives by H and theta.
+
+        They must be accurate as theta tends to zero, and at zero, where the fit tests the boundary.
+        """
 
     @abstractmethod
     def posterior(self, events: Array, total: Array, theta: float) -> EffectDistribution:
-        """Return the law of log u given the same. No events and no hazard give the prior."""
+        """Return the distribution of log u given d and H. With both zero, it is the prior."""
 
     @abstractmethod
     def kendall_tau(self, theta: float) -> float:
@@ -55,4 +72,4 @@ class FrailtyDistribution(ABC):
 
     @abstractmethod
     def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
-        """Draw n values of log u, for a positive theta."""
+        """Draw log u, of shape (n,), for a positive theta."""

@@ -41,17 +41,17 @@ class LogGammaDensity(Density):
         w = scale * z
         constant = 0.5 * np.log(2 * np.pi) + _stirling_remainder(scale)[0]
         if scale > _PLAIN_SCALE:
-            grown = np.expm1(w)
-            return (w - grown) / scale**2 - constant, grown / -scale, -1 - grown
+            expm1 = np.expm1(w)
+            return (w - expm1) / scale**2 - constant, expm1 / -scale, -1 - expm1
         remainder = exp_remainder(w)[0]
         return -z * z * remainder - constant, -z * (1 + w * remainder), -np.exp(w)
 
     def scale_derivatives(self, z: Array, scale: float) -> tuple[Array, Array]:
         constant, w = _stirling_remainder(scale), scale * z
         if scale > _PLAIN_SCALE:
-            grown = np.expm1(w)
-            first = 2 * (grown - w) - w * grown
-            second = w * (grown - w * (1 + grown)) - 3 * first
+            expm1 = np.expm1(w)
+            first = 2 * (expm1 - w) - w * expm1
+            second = w * (expm1 - w * (1 + expm1)) - 3 * first
             return first / scale**3 - constant[1], second / scale**4 - constant[2]
         _, first, second = exp_remainder(w)
         squared = z * z
@@ -96,6 +96,6 @@ class Gamma(FrailtyDistribution):
 
     def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
         # A gamma variate of small shape underflows, but one of shape + 1 times U ** (1 / shape) has
-        # the same law, and a finite log.
+        # the same distribution, and a finite log.
         raised = generator.gamma(1 / theta + 1, theta, n)
         return np.log(raised) - theta * generator.standard_exponential(n)

@@ -62,7 +62,7 @@ class InverseGaussian(TransformDistribution):
             return MarginalTerms.undefined(len(total))
         shrink = 1 / (1 + 2 * theta * total)
         root, shrunk = np.sqrt(shrink), total * shrink
-        x, damping = theta * root / 2, 1 - theta * shrunk
+        x, complement = theta * root / 2, 1 - theta * shrunk
         value, first, second = _log_bessel_polynomial(events, x)
         count, spread = events + x * first, x * (first + x * second)
         half = total * root / (1 + root)  # the log of the Laplace transform is -2 half
@@ -71,9 +71,9 @@ class InverseGaussian(TransformDistribution):
             d_h=-root - count * theta * shrink,
             d_hh=theta * shrink * (root + (2 * count + spread) * theta * shrink),
             d_theta=root * (2 * half * half + first / 2) - count * shrunk,
-            d_h_theta=shrunk * root - shrink * (count * shrink + damping * spread),
-            d_theta2=shrunk * (2 * count * shrunk - (1 + damping) * first * root / 2)
-            + shrink * (damping * damping * second / 4 - 2 * half * half * half * (3 + root)),
+            d_h_theta=shrunk * root - shrink * (count * shrink + complement * spread),
+            d_theta2=shrunk * (2 * count * shrunk - (1 + complement) * first * root / 2)
+            + shrink * (complement * complement * second / 4 - 2 * half * half * half * (3 + root)),
         )
 
     def kendall_tau(self, theta: float) -> float:

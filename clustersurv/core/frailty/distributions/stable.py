@@ -64,8 +64,8 @@ def _log_sum(events: Array, log_total: Array, theta: float) -> Array:
         first, mean = terms.sum(shares * slopes), terms.sum(shares * j)
         slopes, centred = slopes - terms.repeat(first), j - terms.repeat(mean)
         second = terms.sum(shares * (d_c2 + slopes * slopes)) + mean / a**2
-        variance, drift = terms.sum(shares * centred * np.array([centred, slopes]))
-        out[:, several] = value, first, second, mean, variance, drift
+        variance, d_mean = terms.sum(shares * centred * np.array([centred, slopes]))
+        out[:, several] = value, first, second, mean, variance, d_mean
     return out
 
 
@@ -83,15 +83,15 @@ class PositiveStable(TransformDistribution):
         if not 0 <= theta < self.upper:
             return MarginalTerms.undefined(len(total))
         a, y, power = 1 - theta, np.log(total), total ** (1 - theta)
-        log_sum, first, second, mean, variance, drift = _log_sum(events, y, float(theta))
+        log_sum, first, second, mean, variance, d_mean = _log_sum(events, y, float(theta))
         odds = np.log(theta) + log_sum
         share, rest, log_whole = special.expit(odds), special.expit(-odds), np.logaddexp(0, odds)
         ratio = np.exp(np.minimum(log_sum - log_whole, _LOG_MOST_SCORE))
         slope = ratio + share * first
-        bend = share * second + rest * first * (slope + ratio) - ratio * ratio
+        curvature = share * second + rest * first * (slope + ratio) - ratio * ratio
         extra = events * theta + a * share * mean
         spread = a * a * share * (variance + rest * mean * mean)
-        cross = mean * (share - a * rest * slope) - a * share * drift
+        cross = mean * (share - a * rest * slope) - a * share * d_mean
         out = np.array(
             [
                 log_whole - power + events * (np.log1p(-theta) - theta * y),
@@ -99,7 +99,7 @@ class PositiveStable(TransformDistribution):
                 (a * theta * power + extra + spread) / total / total,
                 slope + y * (power - events) - events / a,
                 (power * (1 + a * y) - events + cross) / total,
-                bend - y * y * power - events / a**2,
+                curvature - y * y * power - events / a**2,
             ]
         )
         # A cluster that was never at risk adds nothing. Its infinite moments would be
@@ -109,30 +109,32 @@ class PositiveStable(TransformDistribution):
 
     def frailty_moments(self, events: Array, total: Array, theta: float) -> tuple[Array, Array]:
         mean, variance = super().frailty_moments(events, total, theta)
-        unseen = (total == 0) & (theta > 0)
-        return np.where(unseen, np.inf, mean), np.where(unseen, np.inf, variance)
+        is_prior = (total == 0) & (theta > 0)
+        return np.where(is_prior, np.inf, mean), np.where(is_prior, np.inf, variance)
 
     def marginal_cumhaz(
         self, events: Array, total: Array, theta: float, further: Array
     ) -> tuple[Array, Array]:
         cumhaz, mean = super().marginal_cumhaz(events, total, theta, further)
-        unseen = (total == 0) & (theta > 0)
+        is_prior = (total == 0) & (theta > 0)
         # At time zero the mean is infinite, and the hazard's limit depends on the baseline.
-        mean[unseen & (further == 0)] = np.nan
-        return np.where(unseen, further ** (1 - theta), cumhaz), mean
+        mean[is_prior & (further == 0)] = np.nan
+        return np.where(is_prior, further ** (1 - theta), cumhaz), mean
 
     def shift_moments(self, events: Array, total: Array, theta: float) -> tuple[Array, Array]:
-        a, seen = 1 - theta, (total > 0) & (theta > 0)
+        a, has_data = 1 - theta, (total > 0) & (theta > 0)
         mean = np.full(len(total), np.euler_gamma * theta / a)
         variance = np.full(len(total), np.pi**2 / 6 * theta * (1 + a) / a**2)
-        if seen.any():
-            mean[seen], variance[seen] = log_moments(self, events[seen], total[seen], theta)
+        if has_data.any():
+            mean[has_data], variance[has_data] = log_moments(
+                self, events[has_data], total[has_data], theta
+            )
         return mean, variance
 
     def shift_quantile(
         self, events: Array, total: Array, theta: float, probability: float
     ) -> Array:
-        """Approximate the posterior by the gamma law with its mean and variance."""
+        """Approximate the posterior by the gamma distribution with its mean and variance."""
         mean, variance = super().frailty_moments(events, total, theta)
         quantile = GammaEffects(mean, variance / mean / mean).shift_quantile(probability)
         if theta > 0 and (total == 0).any():
@@ -143,7 +145,7 @@ class PositiveStable(TransformDistribution):
         return theta
 
     def draw_log(self, generator: np.random.Generator, n: int, theta: float) -> Array:
-        # Kanter's representation of the law whose Laplace transform is exp(-s ** index).
+        # Kanter's representation of the distribution whose Laplace transform is exp(-s ** index).
         index, angle = 1 - theta, np.pi * (1 - generator.random(n))
         ratio = np.log(np.sin(theta * angle) / generator.standard_exponential(n))
         return np.log(np.sin(index * angle)) + (theta * ratio - np.log(np.sin(angle))) / index

@@ -1,4 +1,4 @@
-"""The law of log u for a positive stable u, which has no density in closed form."""
+"""The distribution of log u for a positive stable u, which has no density in closed form."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ _STEP = 0.35
 _CELLS_AT_ONCE = 1 << 16
 
 
-def log_moments(law: TransformDistribution, events: Array, total: Array, theta: float) -> Array:
+def log_moments(frailty: TransformDistribution, events: Array, total: Array, theta: float) -> Array:
     """Return the posterior mean and variance of log u, from the Laplace transform L.
 
     Over v = log s, exp(-s) - L(s) integrates to the mean of log u, and -2 (v + Euler's constant)
     times it to the mean square. Here u is measured against its own mean.
     """
-    mean, variance = law.frailty_moments(events, total, theta)
+    mean, variance = frailty.frailty_moments(events, total, theta)
     # On the left, L is within the variance times s**2 / 2 of exp(-s).
     low = -np.log1p(variance / mean / mean) / 2 - 16
     # On the right, log L is below H**a - (H + s)**a.
@@ -32,7 +32,7 @@ def log_moments(law: TransformDistribution, events: Array, total: Array, theta: 
         v, own = nodes.repeat(low[some]) + _STEP * nodes.rank, nodes.owner + some.start
         with np.errstate(over="ignore"):
             s = np.exp(v)
-            cumhaz = law.marginal_cumhaz(events[own], total[own], theta, s / mean[own])[0]
+            cumhaz = frailty.marginal_cumhaz(events[own], total[own], theta, s / mean[own])[0]
         gap = _STEP * (np.expm1(-s) - np.expm1(-cumhaz))
         first, second = nodes.sum(gap), -2 * nodes.sum(gap * (v + np.euler_gamma))
         out[:, some] = np.log(mean[some]) + first, np.maximum(second - first * first, 0)

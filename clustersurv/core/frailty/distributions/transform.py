@@ -1,4 +1,4 @@
-"""Posteriors for the laws that, unlike the gamma, leave their family once data are seen."""
+"""Posteriors for the frailty distributions that, unlike the gamma, are not conjugate."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _GRIDS_AT_ONCE = 1 << 11
 
 
 class TransformDistribution(FrailtyDistribution):
-    """Curves and the moments of u come from ``terms``; the law of log u comes from a grid."""
+    """Curves and the moments of u come from ``terms``; those of log u come from a grid."""
 
     def posterior(self, events: Array, total: Array, theta: float) -> EffectDistribution:
         return TransformEffects(self, events, total, float(theta))
@@ -33,18 +33,18 @@ class TransformDistribution(FrailtyDistribution):
     def marginal_cumhaz(
         self, events: Array, total: Array, theta: float, further: Array
     ) -> tuple[Array, Array]:
-        """Return minus the log chance of outliving a ``further`` hazard, and the mean u after."""
+        """Return f(d, H) - f(d, H + further), and the posterior mean of u at H + further."""
         out = np.empty((2, len(events)))
         for some, _ in Segments(events + 1).blocks(_TERMS_AT_ONCE):
             added = np.minimum(further[some], 1e300)
             before = self.terms(events[some], total[some], theta)
             after = self.terms(events[some], total[some] + added, theta)
-            # Early on, the difference has no digits. The corrected trapezoid rule on its
-            # derivative has them, so long as the posterior has barely moved.
+            # For a small increment the difference cancels. The corrected trapezoid rule on its
+            # derivative is accurate so long as the posterior has barely changed.
             change = after.d_hh - before.d_hh
             early = added * (added * change / 12 - (before.d_h + after.d_h) / 2)
-            still = (np.abs(change) <= 1e-3 * before.d_hh) & (added * before.d_hh <= 1e-3)
-            out[0, some] = np.where(still, early, np.maximum(before.value - after.value, 0))
+            is_small = (np.abs(change) <= 1e-3 * before.d_hh) & (added * before.d_hh <= 1e-3)
+            out[0, some] = np.where(is_small, early, np.maximum(before.value - after.value, 0))
             out[1, some] = -after.d_h
         return np.where(further == np.inf, np.inf, out[0]), out[1]
 

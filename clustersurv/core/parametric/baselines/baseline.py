@@ -1,4 +1,4 @@
-"""What a baseline hazard supplies."""
+"""The interface of a baseline hazard."""
 
 from __future__ import annotations
 
@@ -34,41 +34,60 @@ TermFunction = Callable[[Array], LogTerm]
 
 
 class Baseline(ABC):
-    """A hazard h0(t), to be multiplied by exp(linear predictor).
+    """A hazard h0(t) with m parameters, to be multiplied by exp(linear predictor).
 
-    Its two functions take the times first and the parameters later, so that whatever depends
-    on the times alone is computed once for a fit.
+    The intercept supplies the level, so h0 has no parameter for it. A subclass sets ``names``,
+    ``positive`` and ``flat``, writes ``log_hazard`` and ``log_cumhaz``, can be built without
+    arguments, and is listed in ``BASELINES``. ``Gompertz`` is a complete example.
+
+    Both methods take n times and return a function of the parameters, so that what depends on the
+    times alone is computed once for a fit. That function gets ``params`` of shape (m, 1), or (m, n)
+    with strata, so ``params[j]`` broadcasts against the times. It returns a ``LogTerm``: the value
+    (n,), and by the parameters the gradient (m, n) and the Hessian (m, m, n).
     """
 
+    #: The names of the m parameters, and whether each must be positive.
     names: tuple[str, ...] = ()
     positive: tuple[bool, ...] = ()
-    #: The parameters at which the hazard is constant.
+    #: The parameters at which the hazard is constant. They are also the default start.
     flat: tuple[float, ...] = ()
     #: Times at which the hazard is not smooth.
     knots: Array = np.zeros(0)
 
     @abstractmethod
     def log_hazard(self, times: Array) -> TermFunction:
-        """Prepare log h0 at positive times."""
+        """Return the function for log h0(t), at positive ``times`` of shape (n,)."""
 
     @abstractmethod
     def log_cumhaz(self, lower: Array | None, upper: Array) -> TermFunction:
-        """Prepare the log of h0's integral over (lower, upper], from zero if ``lower`` is None."""
+        """Return the function for log(H0(upper) - H0(lower)), where H0 is the integral of h0.
+
+        Both ends are (n,), with ``0 <= lower < upper < inf``, and None stands for zeros. The result
+        must be accurate for a narrow interval too.
+        """
 
     def check_curves(self, params: Array) -> None:
         """Refuse parameters that give a likelihood after entry, but no curve from time zero."""
         return
 
     def rescaled(self, typical_time: float, has_constant: bool) -> Baseline:
-        """Return the same family of hazards, parametrised to suit times of this size."""
+        """Return the same family of hazards, parametrised to suit times of this size.
+
+        Override it, with ``reporting``, if a parameter depends on the unit of time. The level of h0
+        may change only if the model ``has_constant``.
+        """
         return self
 
     def reporting(self) -> tuple[Array, Array]:
-        """Undo ``rescaled``: each parameter's factor, and its effect on the intercept."""
+        """Return ``factor`` and ``shift``, each (m,), which undo ``rescaled``.
+
+        The reported parameters are ``factor * params``, and ``shift @ params`` is added to the
+        intercept.
+        """
         return np.ones(len(self.names)), np.zeros(len(self.names))
 
     def start(self, event_times: Array) -> Array:
-        """Return rough parameters."""
+        """Return starting values of the parameters, (m,)."""
         return np.array(self.flat, dtype=float)
 
 

@@ -14,7 +14,7 @@ _SERIES = with_derivatives(
 )
 
 
-def log_mean_growth(z: Array) -> tuple[Array, Array, Array]:
+def log_exprel(z: Array) -> tuple[Array, Array, Array]:
     """Return log(expm1(z) / z) and its first two derivatives, for z of either sign."""
     small = np.abs(z) < 0.1
     size = np.where(small, 1.0, np.abs(z))
@@ -48,7 +48,7 @@ class Gompertz(Baseline):
         log_gap, width = np.log(gap), gap / self.unit
 
         def term(slope: Array) -> LogTerm:
-            value, first, second = log_mean_growth(slope[0] * width)
+            value, first, second = log_exprel(slope[0] * width)
             gradient, hessian = start + width * first, width * width * second
             return LogTerm(slope[0] * start + log_gap + value, gradient[None], hessian[None, None])
 

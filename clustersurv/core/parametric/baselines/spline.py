@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from ....exceptions import DataError
 from ...arrays import Array, legendre_rule
 from .baseline import KnottedBaseline, LogTerm, Moments, TermFunction
-from .gompertz import log_mean_growth
+from .gompertz import log_exprel
 
 _NODES, _WEIGHTS = legendre_rule(16)
 # In log time. Over this the rule keeps eight digits even for a Weibull shape of 30.
@@ -19,7 +19,7 @@ _POWERS = 7  # of u, from 0 to 6: those in a product of two cubics
 
 
 class Spline(KnottedBaseline):
-    """log h0 is zero at the first knot, a parameter at each other, and straight beyond the ends.
+    """log h0 is zero at the first knot, a parameter at each other, and linear beyond the ends.
 
     On each piece it is a cubic in u = log(t / origin), the origin being a knot of that piece.
     """
@@ -103,7 +103,7 @@ class _Panel:
         narrow = np.log1p(np.minimum(high - low, low) / low)
         self.width = np.where(high - low < low, narrow, np.log(high) - np.log(low))
         self.end = np.log(high) - self.log_origin
-        # Most rows cross the whole panel, and one of them can stand for the rest.
+        # Most rows cross the whole panel, and their integral is computed once.
         whole = (low == start) & (high == end)
         first = whole & (np.cumsum(whole) == 1)
         self.distinct = ~whole | first
@@ -118,23 +118,25 @@ class _Panel:
         cubic[0] += self.log_origin
         cubic[1] += 1
         if self.is_tail:
-            return self._straight(cubic[0], cubic[1])
+            return self._linear_integral(cubic[0], cubic[1])
         if not shared:
-            return _curved(cubic, self.end, self.width)
-        log_mass, means = _curved(cubic, self.end[self.distinct], self.width[self.distinct])
+            return _cubic_integral(cubic, self.end, self.width)
+        log_mass, means = _cubic_integral(cubic, self.end[self.distinct], self.width[self.distinct])
         return log_mass[self.place], means[:, self.place]
 
-    def _straight(self, level: Array, slope: Array) -> tuple[Array, Array]:
-        growth, first, second = log_mean_growth(-slope * self.width)
-        reach = 1 / np.where(slope > 0, slope, np.nan)  # the integral from zero may not exist
-        log_length = np.where(self.from_zero, np.log(reach), np.log(self.width) + growth)
-        mean = self.end - np.where(self.from_zero, reach, self.width * first)
-        variance = np.where(self.from_zero, reach**2, self.width**2 * second)
+    def _linear_integral(self, level: Array, slope: Array) -> tuple[Array, Array]:
+        log_ratio, first, second = log_exprel(-slope * self.width)
+        mean_distance = 1 / np.where(
+            slope > 0, slope, np.nan
+        )  # the integral from zero may not exist
+        log_length = np.where(self.from_zero, np.log(mean_distance), np.log(self.width) + log_ratio)
+        mean = self.end - np.where(self.from_zero, mean_distance, self.width * first)
+        variance = np.where(self.from_zero, mean_distance**2, self.width**2 * second)
         means = np.stack([np.ones(len(mean)), mean, variance + mean * mean])
         return level + slope * self.end + log_length, means
 
 
-def _curved(cubic: Array, end: Array, width: Array) -> tuple[Array, Array]:
+def _cubic_integral(cubic: Array, end: Array, width: Array) -> tuple[Array, Array]:
     u = end - _NODES[:, None] * width
     exponent = cubic[0] + u * (cubic[1] + u * (cubic[2] + u * cubic[3]))
     largest = exponent.max(axis=0)

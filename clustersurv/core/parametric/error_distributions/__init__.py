@@ -1,11 +1,11 @@
-"""Laws of the standardised error in a model for log time: one small file each."""
+"""Distributions of the standardised error in a model for log time: one small file each."""
 
 from .distribution import ErrorDistribution
 from .extreme import ExtremeValue
 from .logistic import Logistic
 from .normal import Normal
 
-#: By the name of the law that the error gives to time.
+#: By the name of the resulting distribution of T.
 ERROR_DISTRIBUTIONS: dict[str, type[ErrorDistribution]] = {
     "lognormal": Normal,
     "weibull": ExtremeValue,

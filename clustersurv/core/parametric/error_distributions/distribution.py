@@ -1,4 +1,4 @@
-"""What the law of a standardised error supplies."""
+"""The interface of an error distribution: that of W in log T = eta + sigma W."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ import numpy as np
 from ...arrays import Array
 
 #: A function of z with its first two derivatives.
-Smooth = tuple[Array, Array, Array]
+Derivatives = tuple[Array, Array, Array]
+#: Maps z to a log density or log probability, with those derivatives.
+LogFunction = Callable[[Array], Derivatives]
 
 
-def moved(z: Array, function: Smooth) -> Array:
-    """Differentiate F((z + b) exp(a)) at a = b = 0: by a shift b and by a log stretch a.
+def affine_derivatives(z: Array, function: Derivatives) -> Array:
+    """Differentiate F((z + b) exp(a)) at a = b = 0: by a shift b and by a log scale factor a.
 
-    The result stacks F, F_b, F_a, F_bb, F_ba and F_aa, so that terms can simply be added.
+    The result, (6, *z.shape), stacks F, F_b, F_a, F_bb, F_ba and F_aa, so terms can be added.
     """
     value, first, second = function
     out = np.empty((6, *np.shape(value)))
@@ -29,37 +31,53 @@ def moved(z: Array, function: Smooth) -> Array:
 
 
 class ErrorDistribution(ABC):
-    """A log-concave density on the whole line."""
+    """The distribution of W, which has a log-concave density f on the whole line and no parameters.
 
+    A subclass sets ``mean``, ``sd`` and ``resolution``, writes the four abstract methods (and
+    ``log_failure`` unless f is symmetric), and is listed in ``ERROR_DISTRIBUTIONS``. ``Logistic``
+    is the shortest example.
+
+    ``z`` is (n, q): n rows at q values of the predictor. The ``log_`` methods but ``log_interval``
+    return the value and its first two derivatives by z, each of that shape, and must be accurate
+    far into both tails.
+    """
+
+    #: The mean and the standard deviation of W.
     mean: float
     sd: float
-    #: The widest trapezoid step that integrates its survival function accurately.
+    #: The widest trapezoid step that integrates S(z) accurately: 0.75 for the normal, and less
+    #: for a sharper S (0.35 for the extreme-value).
     resolution: float
 
     @abstractmethod
-    def log_density(self, z: Array) -> Smooth:
-        """Return log f."""
+    def log_density(self, z: Array) -> Derivatives:
+        """Return log f(z), and its first two derivatives."""
 
     @abstractmethod
-    def log_survival(self, z: Array) -> Smooth:
-        """Return log P(W > z)."""
+    def log_survival(self, z: Array) -> Derivatives:
+        """Return log P(W > z), and its first two derivatives. Here z may also be (n,)."""
 
-    def log_observed(self, exact: Array) -> Callable[[Array], Smooth] | None:
+    def log_observed(self, exact: Array) -> LogFunction | None:
         """Return one function for log f in the rows of a mask and log P(W > z) in the others.
 
-        Where a law has such a form, the rows need not be sorted apart, which saves a third.
+        Where there is such a form the rows need not be separated, which saves a third of the time.
         """
         return None
 
-    def log_failure(self, z: Array) -> Smooth:
-        """Return log P(W <= z). This default is for a symmetric law."""
+    def log_failure(self, z: Array) -> Derivatives:
+        """Return log P(W <= z). This default is for a symmetric distribution."""
         value, first, second = self.log_survival(-z)
         return value, -first, second
 
     @abstractmethod
     def log_interval(self, z: Array, width: Array) -> Array:
-        """Return log P(z < W <= z + width) as ``moved`` stacks it, accurate for any width."""
+        """Return log P(z < W <= z + width) and its derivatives, (6, n, q), for a width of (n, 1).
+
+        They are in the order of ``affine_derivatives``, where both ends of the interval are shifted
+        and scaled. A difference of two survival probabilities is not accurate for a narrow
+        interval.
+        """
 
     @abstractmethod
     def quantile(self, probability: Array) -> Array:
-        """Invert the distribution function."""
+        """Return the z with P(W <= z) = probability, elementwise."""

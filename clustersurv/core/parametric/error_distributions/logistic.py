@@ -7,7 +7,7 @@ from scipy import special
 
 from ...arrays import Array
 from ...special import log_failure
-from .distribution import ErrorDistribution, Smooth, moved
+from .distribution import Derivatives, ErrorDistribution, affine_derivatives
 
 
 class Logistic(ErrorDistribution):
@@ -17,11 +17,11 @@ class Logistic(ErrorDistribution):
     sd = np.pi / np.sqrt(3)
     resolution = 0.6
 
-    def log_density(self, z: Array) -> Smooth:
+    def log_density(self, z: Array) -> Derivatives:
         value, first, second = self.log_survival(z)
         return z + 2 * value, 1 + 2 * first, 2 * second
 
-    def log_survival(self, z: Array) -> Smooth:
+    def log_survival(self, z: Array) -> Derivatives:
         odds = np.exp(-np.abs(z))
         larger = 1 / (1 + odds)
         smaller = odds * larger
@@ -31,7 +31,9 @@ class Logistic(ErrorDistribution):
     def log_interval(self, z: Array, width: Array) -> Array:
         # F(top) - F(z) = F(top) S(z) (1 - exp(-width)), and a shift leaves the width alone.
         top = z + width
-        terms = moved(z, self.log_survival(z)) + moved(top, self.log_failure(top))
+        terms = affine_derivatives(z, self.log_survival(z)) + affine_derivatives(
+            top, self.log_failure(top)
+        )
         for index, part in zip((0, 2, 5), log_failure(width), strict=True):
             terms[index] += part
         return terms
