@@ -1,7 +1,7 @@
-"""Comparisons inside an expression, checked on the values that they meet.
+"""Comparisons inside an expression, checked on the values that are compared.
 
 ``status != 0`` is true in every row if ``status`` holds the value labels of a Stata file, and
-pandas has no complaint.
+pandas raises no error.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
+from .columns.cells import parse_number
 from .columns.table import listing
-from .columns.values import parse_number
 from .operands import as_datetimes, read_numbers, without_categories
 
 OPERATORS = {
@@ -83,7 +83,7 @@ def _misordered(labels: list[Any]) -> bool:
 
 
 class Comparisons:
-    """Makes the comparisons of one evaluation, and collects the doubts about them.
+    """Makes the comparisons of one evaluation, and collects the caveats about them.
 
     ``known`` holds the labels of the fitted rows by what is compared, and ``learn`` fills it.
     """
@@ -145,7 +145,7 @@ class Comparisons:
             self._refuse_as_truth(names[0], owner)
         elif test == "map" and isinstance(first, dict) and self.learn:
             labels, keys = _labels(pd.Series(owner)), _stated(first)
-            # Spare keys are usual. Beside a label without a key, one of them is likely misspelt.
+            # Unused keys are usual. Beside a label without a key, one of them is likely misspelt.
             if labels and keys and not set(labels) <= set(keys):
                 self._absent(names[0], [key for key in keys if key not in labels], labels)
         # Scores are numbers, whether they were looked up for text or for categories.

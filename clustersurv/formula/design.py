@@ -23,6 +23,7 @@ from .columns.text_numbers import refuse_numbers_as_text
 from .columns.values import as_codes, as_numbers, factorize, is_dates, kind_of, look_up, plain
 from .expressions import Expression
 from .mask import complete_rows
+from .operands import with_categories
 
 _MarkedCategorical = type(patsy.builtins.C([]))
 
@@ -35,6 +36,11 @@ class Factor:
     levels: list[Any] | None = None
     width: int = 1
 
+    @property
+    def level_index(self) -> pd.Index:
+        """The levels, each of its own type."""
+        return pd.Index(self.levels, dtype=object, tupleize_cols=False)
+
     @classmethod
     def learn(
         cls, expression: Expression, columns: Mapping[str, Any], index: pd.Index
@@ -44,7 +50,7 @@ class Factor:
         value = expression.evaluate(columns, learn=True)
         marked = isinstance(value, _MarkedCategorical)
         data = per_row(value, index, code, allow_matrix=True)
-        note_pooling(expression, columns, data)
+        detect_row_dependence(expression, columns, data)
         if not isinstance(data, pd.Series):
             return cls(expression, None, len(data)), data, None
         if marked and value.levels is not None:
@@ -66,8 +72,7 @@ class Factor:
         code = self.expression.code
         data = per_row(self.expression.evaluate(columns), index, code, self.levels is None)
         if self.levels is not None:
-            known = pd.Index(self.levels, dtype=object, tupleize_cols=False)
-            return look_up([data], known, f"`{code}`")
+            return look_up([data], self.level_index, f"`{code}`")
         numbers = as_numbers(data, f"`{code}`")[None] if isinstance(data, pd.Series) else data
         if len(numbers) != self.width:
             raise DataError(
@@ -87,8 +92,7 @@ class Factor:
             return pd.DataFrame(numbers, index=table.index)
         codes = np.full(len(table), -1)
         codes[complete] = values
-        known = pd.Index(self.levels, dtype=object, tupleize_cols=False)
-        return pd.Series(pd.Categorical.from_codes(codes, known), index=table.index)
+        return pd.Series(pd.Categorical.from_codes(codes, self.level_index), index=table.index)
 
 
 def _with_levels(data: pd.Series, levels: Any, code: str) -> pd.Series:
@@ -102,11 +106,11 @@ def _with_levels(data: pd.Series, levels: Any, code: str) -> pd.Series:
             f"`{code}` leaves out {listing(data[unlisted].unique())}. List every level, or drop "
             "those rows with `subset=`."
         )
-    return pd.Series(pd.Categorical.from_codes(look_up([data], known, f"`{code}`"), known))
+    return with_categories(data, known, False, f"`{code}`")
 
 
-def note_pooling(expression: Expression, columns: Mapping[str, Any], fitted: Any) -> None:
-    """Try the two most different rows without the rest, to learn if new rows can be trusted."""
+def detect_row_dependence(expression: Expression, columns: Mapping[str, Any], fitted: Any) -> None:
+    """Set ``pools_rows`` by evaluating the two most different rows without the rest."""
     if not expression.may_pool_rows:
         return
     numeric = not isinstance(fitted, pd.Series) or kind_of(fitted) in "biuf"
@@ -185,14 +189,13 @@ class Term:
         return ":".join(self.factors) or "Intercept"
 
 
+@dataclass(eq=False)
 class _PatsyFactor:
     """Lets patsy evaluate a factor through a function of ours."""
 
+    code: str
+    _evaluate: Any
     origin = None
-
-    def __init__(self, code: str, evaluate: Any) -> None:
-        self.code = code
-        self._evaluate = evaluate
 
     def name(self) -> str:
         return self.code
@@ -231,7 +234,7 @@ class Design:
         return out
 
     def _products(self, subterm: Subterm) -> list[tuple[tuple[str, Any], ...]]:
-        """List each column's ingredients, the first factor varying fastest as in patsy."""
+        """List each column's factors, the first factor varying fastest as in patsy."""
         choices = [
             [(code, column) for column in subterm.contrasts[code].T]
             if code in subterm.contrasts
@@ -281,15 +284,15 @@ def code_terms(
     proxies = {}
     for code, factor in factors.items():
         if factor.levels is None:
-            specimen = np.zeros((1, factor.width))
+            template = np.zeros((1, factor.width))
         elif len(factor.levels) < 2:
             raise DataError(
                 f"The covariate `{code}` takes the one value {listing(factor.levels)} in the rows "
                 "used, so its effect cannot be estimated. Remove it from the formula."
             )
         else:
-            specimen = patsy.builtins.C([], contrasts[code], factor.levels)
-        proxies[code] = _PatsyFactor(code, lambda _, specimen=specimen: specimen)
+            template = patsy.builtins.C([], contrasts[code], factor.levels)
+        proxies[code] = _PatsyFactor(code, lambda _, template=template: template)
     termlist = [patsy.Term([proxies[code] for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
+import patsy
 
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .codings import PATSY_OBJECTS
 from .columns.table import Table
 from .columns.values import kind_of
 from .comparisons import METHODS, OPERATORS, Comparisons
@@ -30,9 +31,9 @@ from .operands import (
     read_numbers,
     with_categories,
 )
-from .parse import syntax_tree, too_deep
+from .parse import column_name, syntax_tree, too_deep
 
-_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+_PROVIDED = PATSY_OBJECTS | {"np": np}
 _FROM_R = {
     "factor": "`C(x)`",
     "relevel": "`C(x, Treatment('reference'))`",
@@ -63,7 +64,7 @@ def _written(nodes: list[ast.expr]) -> ast.expr:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Routes names to a lookup, calls to the fitted rows' memory, and comparisons to a check."""
+    """Rewrites names, calls and comparisons as calls of the hooks of ``Expression.evaluate``."""
 
     def __init__(self, tree: ast.expr) -> None:
         self.local = {node.target.id for node in ast.walk(tree) if isinstance(node, ast.NamedExpr)}
@@ -109,12 +110,12 @@ class _Rewriter(ast.NodeTransformer):
         if test and len(sides) == 2:
             return self._hook("__compare", ast.Constant(test), names, *sides)
         # Hidden in a call, a literal draws no SyntaxWarning from the compiler, as `x is 1` does.
-        hidden: list[ast.expr] = [self._hook("__itself", side) for side in sides]
+        hidden: list[ast.expr] = [self._hook("__identity", side) for side in sides]
         return ast.Compare(hidden[0], node.ops, hidden[1:])
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         self.generic_visit(node)
-        node.value = self._hook("__itself", node.value)  # as for `x is 1`, against `2[x]`
+        node.value = self._hook("__identity", node.value)  # as for `x is 1`, against `2[x]`
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -134,8 +135,8 @@ class _Rewriter(ast.NodeTransformer):
             node.func = self.visit(function)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        # Saved results key each transform's memory by this number: keep the numbering.
-        node.func = self._hook("__remembering", ast.Constant(number), node.func)
+        # Saved results key each transform's state by this number: keep the numbering.
+        node.func = self._hook("__stateful", ast.Constant(number), node.func)
         return node
 
 
@@ -182,6 +183,14 @@ def find_column(name: str, table: Table) -> Any | None:
     return None
 
 
+def required_column(name: str, table: Table) -> pd.Series:
+    """Return a column that the formula needs from new data."""
+    found = find_column(name, table)
+    if found is None:
+        raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
+    return table.column(found)
+
+
 @dataclass
 class Expression:
     """A piece of Python source with all that it needs besides the data."""
@@ -189,7 +198,7 @@ class Expression:
     code: str
     columns: list[str]  # names that have one value per row
     variables: dict[str, Any] = field(default_factory=dict)  # the caller's other variables
-    memory: dict[int, dict[str, Any]] = field(default_factory=dict)  # of center(), bs(), ...
+    memory: dict[int, dict[str, Any]] = field(default_factory=dict)  # state of center(), bs(), ...
     pools_rows: bool = False  # whether a row's value depends on the others, as in x - x.mean()
     is_quantity: bool = False  # whether it is a time or an offset, in which + never joins text
     #: What the fitted columns were: "numbers", or their categories and whether those are ordered.
@@ -266,22 +275,19 @@ class Expression:
     @property
     def is_column(self) -> bool:
         """Whether the expression is just a column, quoted or not."""
-        names = [form for c in self.columns for form in (c, f"Q('{c}')", f'Q("{c}")')]
-        return self.code in names
+        return column_name(self.code) in self.columns
 
     @property
     def may_pool_rows(self) -> bool:
-        """Whether only a trial can tell if each row's value comes from that row alone."""
+        """Whether only an evaluation can tell if each row's value comes from that row alone."""
         return not _is_elementwise(self.code) or any(map(callable, self.variables.values()))
 
     def evaluate(self, columns: Mapping[str, Any], learn: bool = False) -> Any:
         """Evaluate on these columns. With ``learn``, stateful transforms are fitted to them."""
 
         def function(name: str) -> Any:
-            for source in (self.variables, _PROVIDED):
-                if name in source:
-                    return source[name]
-            return getattr(builtins, name)
+            known = _PROVIDED | self.variables
+            return known[name] if name in known else getattr(builtins, name)
 
         def value(name: str) -> Any:
             if name not in self.columns:
@@ -289,7 +295,7 @@ class Expression:
             # A function that works in place must not reach the caller's data or other terms.
             return columns[name] if self.is_column else operands[name].copy()
 
-        def remembering(number: int, called: Any) -> Any:
+        def with_state(number: int, called: Any) -> Any:
             stateful = getattr(called, "__patsy_stateful_transform__", None)
             return called if stateful is None else self._transform(number, stateful(), learn)
 
@@ -299,10 +305,10 @@ class Expression:
         hooks = {
             "__value": value,
             "__function": function,
-            "__remembering": remembering,
+            "__stateful": with_state,
             "__compare": comparisons.compare,
             "__method": comparisons.method,
-            "__itself": lambda value: value,
+            "__identity": lambda value: value,
         }
         try:
             with np.errstate(all="ignore"):
@@ -325,7 +331,7 @@ class Expression:
             ) from error
         caveats = list(dict.fromkeys(comparisons.caveats))
         if learn:
-            # The rows that raised a doubt may since have been dropped because of it.
+            # The rows that caused a caveat may since have been dropped because of it.
             self.caveats = caveats or self.caveats
         else:
             for message in caveats:

@@ -1,4 +1,4 @@
-"""Signs that the labels of clusters, strata or levels were damaged on their way from a file."""
+"""Checks for labels of clusters, strata or levels that were corrupted in reading a file."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ _FEWEST_GAPS = 0.05
 _EXPECTED_ADJACENT = 5
 
 
-def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> list[str]:
+def spelling_caveats(labels: pd.Index, code: str, is_cluster: bool = False) -> list[str]:
     """Describe labels that look like missing values, like each other, or rounded."""
-    insisted = code.startswith("C(")
+    is_explicit = code.startswith("C(")
     if labels.dtype.kind in "iuf":
-        codes = missing_codes(np.sort(labels.to_numpy())) if is_cluster and not insisted else []
+        codes = missing_codes(np.sort(labels.to_numpy())) if is_cluster and not is_explicit else []
         return [
             f"`{code}` has {int(value)}, whose rows were taken as one cluster. If that means "
             f"missing, use `{code}.mask({code} == {int(value)})` in its place."
@@ -48,7 +48,7 @@ def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> li
         folded = _RETYPED.sub(r"\1", text[1:-1]).split("\n")
     distinct = set(folded)
     marks = gap_marks(folded, distinct) | (_NO_CLUSTER & distinct if is_cluster else set())
-    if marks and not insisted:
+    if marks and not is_explicit:
         found = [cell for cell, key in zip(cells, folded, strict=True) if key in marks]
         messages.append(
             f"`{code}` has {listing(found)}, which was kept as a value like any other. "
@@ -61,14 +61,14 @@ def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> li
         )
     if len(distinct) < len(folded):
         counts = Counter(folded)
-        twins = [
+        variants = [
             cells[i] for key, i in sorted((k, i) for i, k in enumerate(folded) if counts[k] > 1)
         ]
-        visible = len({str(twin).strip().casefold() for twin in twins}) == sum(
+        visible = len({str(cell).strip().casefold() for cell in variants}) == sum(
             count > 1 for count in counts.values()
         )
         how = "case or padding" if visible else "spacing, Unicode form or the way they are typed"
-        shown = listing(twins, 6)
+        shown = listing(variants, 6)
         # Escapes show the differences that print alike.
         shown = shown if visible else shown.encode("ascii", "backslashreplace").decode()
         messages.append(
@@ -78,7 +78,7 @@ def doubtful_labels(labels: pd.Index, code: str, is_cluster: bool = False) -> li
     return messages
 
 
-def rounded_labels(labels: pd.Index, name: str, dtype: Any, header: Any) -> list[str]:
+def rounding_caveats(labels: pd.Index, name: str, dtype: Any, header: Any) -> list[str]:
     """Warn of numeric labels that have lost digits, and refuse those that have visibly merged.
 
     ``header`` is the name of their column in the file, if it is known.
@@ -133,8 +133,10 @@ class Source:
         return f"{target} = {source}{masked}.ffill()" + ".to_numpy()" * (self.form == "array")
 
 
-def merged_cells(sources: list[Source], timed: Array, in_subset: Array, mask: RowMask) -> list[str]:
-    """Query columns that are filled only in the first row of each block, as merged cells are.
+def merged_cell_caveats(
+    sources: list[Source], timed: Array, in_subset: Array, mask: RowMask
+) -> list[str]:
+    """Warn of columns that are filled only in the first row of each block, as merged cells are.
 
     Only the rows that have a time count, so that empty rows between the blocks do not matter.
     """
@@ -194,7 +196,7 @@ def label_sources(columns: Mapping[Any, Any], arguments: Mapping[str, Extra]) ->
 
 
 def label_caveats(labels: Mapping[str, pd.Index], sources: list[Source]) -> list[str]:
-    """Query the labels of clusters, strata, members and groups."""
+    """Check the labels of clusters, strata, members and groups."""
     floats = {source.code: source for source in sources if source.column.dtype.kind == "f"}
     messages = []
     for part, index in labels.items():
@@ -202,8 +204,8 @@ def label_caveats(labels: Mapping[str, pd.Index], sources: list[Source]) -> list
             name = str(level.name)
             source = floats.get(name)
             header = source and (source.name if source.form == "column" else source.column.name)
-            messages += rounded_labels(level, name, source and source.column.dtype, header)
-            messages += doubtful_labels(level, name, is_cluster=part == "groups")
+            messages += rounding_caveats(level, name, source and source.column.dtype, header)
+            messages += spelling_caveats(level, name, is_cluster=part == "groups")
     return messages
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..exceptions import DataError, FormulaError
 from .columns.table import Table, is_mask, listing, some_rows
 from .columns.values import as_codes, as_numbers, joint_codes, plain
-from .expressions import Expression, find_column
+from .expressions import Expression, required_column
 from .operands import compared_names, quoted
 
 MISSING = "missing values"
@@ -57,13 +57,6 @@ class Parts:
     def add_labels(self, part: str, columns: list[pd.Series], names: list[str]) -> None:
         self.numbers[part], self.labels[part] = joint_codes(columns, names)
         self.gaps[f"`{':'.join(names)}`"] = self.numbers[part] < 0
-
-    def add_arguments(self, columns: Mapping[Any, Any], extras: Mapping[str, Extra]) -> None:
-        for name, extra in extras.items():
-            if extra.is_label:
-                self.add_labels(name, [columns["argument", name]], [name])
-            else:
-                self.add_numbers(name, columns["argument", name], f"`{name}`")
 
 
 class RowMask:
@@ -114,7 +107,7 @@ class RowMask:
         return mask
 
     def caveats(self) -> list[str]:
-        """Query the comparisons of a ``subset`` given as text, once the rows are settled."""
+        """Check the comparisons of a ``subset`` given as text, in the final rows."""
         messages = list(self._subset_caveats)
         for name, gaps in self._subset_gaps.items():
             if (kept := self.restrict(gaps)).any():
@@ -167,20 +160,29 @@ class RowMask:
             return labels
         return labels[np.bincount(codes[np.searchsorted(positions, self.positions)]).nonzero()[0]]
 
-    def iterate_to_cycle(
+    def evaluate_complete_rows(
         self,
         columns: Mapping[Any, Any],
         complete: Mapping[Any, bool],
+        arguments: Mapping[str, Extra],
         evaluate: Callable[[dict[Any, Any], Parts], Any],
     ) -> tuple[Parts, Any]:
         """Evaluate until no row is dropped, so that ``center()`` and levels see the final rows.
 
         A gap in a column of ``complete`` drops the row at once; its flag is ``is_missing``'s.
         """
-        self.drop({_shown(n): self._gaps(n, columns[n], blanks) for n, blanks in complete.items()})
+        self.drop(
+            {_display_name(n): self._gaps(n, columns[n], blanks) for n, blanks in complete.items()}
+        )
         while True:
             parts = Parts(self.restrict(self.table.index))
-            current = {name: _usable(self.restrict(column)) for name, column in columns.items()}
+            current = {name: self.restrict(column) for name, column in columns.items()}
+            current |= {name: plain(c) for name, c in current.items() if isinstance(c, pd.Series)}
+            for name, extra in arguments.items():
+                if extra.is_label:
+                    parts.add_labels(name, [current["argument", name]], [name])
+                else:
+                    parts.add_numbers(name, current["argument", name], f"`{name}`")
             result = evaluate(current, parts)
             weights = parts.numbers.get("weights", np.ones(0))
             if (weights < 0).any():
@@ -189,13 +191,8 @@ class RowMask:
                 return parts, result
 
 
-def _shown(name: Any) -> str:
+def _display_name(name: Any) -> str:
     return f"`{name[1] if isinstance(name, tuple) else name}`"
-
-
-def _usable(column: Any) -> Any:
-    """Prepare a Series or a matrix for an expression."""
-    return plain(column) if isinstance(column, pd.Series) else column
 
 
 def _with_gaps(column: Any) -> Any:
@@ -238,23 +235,17 @@ def is_missing(column: Any, blanks: bool = False) -> Array:
     return np.asarray(pd.isna((plain(column) if column.dtype.kind == "f" else column).array))
 
 
-def columns_used(expressions: Iterable[Expression]) -> dict[str, bool]:
+def columns_used(expressions: list[Expression]) -> dict[str, bool]:
     """List the columns of expressions, flagging those in which blank text would go unnoticed."""
-    used: dict[str, bool] = {}
-    for expression in expressions:
-        for name in expression.columns:
-            used[name] = used.get(name, False) or not expression.is_column
-    return used
+    inside = {name for e in expressions if not e.is_column for name in e.columns}
+    return {name: name in inside for e in expressions for name in e.columns}
 
 
-def complete_rows(expressions: Iterable[Expression], table: Table) -> tuple[dict[str, Any], Array]:
+def complete_rows(expressions: list[Expression], table: Table) -> tuple[dict[str, Any], Array]:
     """Return the columns that expressions need of new data, without gaps, and the rows kept."""
     columns = {}
     complete = np.ones(len(table), dtype=bool)
     for name, blanks in columns_used(expressions).items():
-        found = find_column(name, table)
-        if found is None:
-            raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
-        columns[name] = table.column(found)
+        columns[name] = required_column(name, table)
         complete &= ~is_missing(columns[name], blanks)
     return {name: plain(column[complete]) for name, column in columns.items()}, complete

@@ -15,7 +15,7 @@ from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .columns.table import Table, some_rows
 from .columns.values import as_numbers, look_up
 from .design import Design, per_row
-from .expressions import Expression, find_column
+from .expressions import Expression, required_column
 from .mask import complete_rows
 from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
@@ -49,18 +49,9 @@ class NewData:
     @classmethod
     def of_sample(cls, sample: Sample) -> NewData:
         """Return the fitted rows themselves."""
-        rows = sample.rows
-        complete = np.ones(len(rows), dtype=bool)
-        return cls(
-            sample.index,
-            complete,
-            rows.exog,
-            rows.offset,
-            rows.strata,
-            rows.groups,
-            rows.time,
-            rows.extras.get("member"),
-        )
+        rows, complete = sample.rows, np.ones(len(sample), dtype=bool)
+        parts = {name: getattr(rows, name) for name in ("offset", "strata", "groups", "time")}
+        return cls(sample.index, complete, rows.exog, member=rows.extras.get("member"), **parts)
 
     def linear(self, coefficients: Array) -> Array:
         """Return x'b plus the offset."""
@@ -99,7 +90,7 @@ def read_path(
     expressions = [factor.expression for factor in design.factors.values()] + design.offsets
     expressions += design.strata * ("strata" in needed) + design.cluster * ("groups" in needed)
     names = {name for e in expressions for name in e.columns} - set(grid.columns)
-    fixed = {name: _column(name, table) for name in sorted(names)}
+    fixed = {name: required_column(name, table) for name in sorted(names)}
 
     def at(times: Mapping[str, pd.Series], pieces: Array) -> NewData:
         rows = np.repeat(np.arange(n), len(pieces))
@@ -135,13 +126,6 @@ def read_path(
     return NewData(table.index, complete, path=path, **last | {"offset": None})
 
 
-def _column(name: str, table: Table) -> pd.Series:
-    found = find_column(name, table)
-    if found is None:
-        raise DataError(f"The new data need the column `{name}`.{table.suggestion(name)}")
-    return table.column(found)
-
-
 def _per_row(table: Table, values: Any, part: str) -> pd.Series:
     if np.ndim(values) == 0 and not (isinstance(values, str) and values in table.names):
         values = [values] * len(table)
@@ -169,7 +153,7 @@ def read_new(
             own = {"offset": design.offsets, "strata": design.strata, "groups": design.cluster}
             parts[part] = list(own[part])
 
-    expressions = [item for items in parts.values() for item in items if _is_expression(item)]
+    expressions = [e for items in parts.values() for e in items if isinstance(e, Expression)]
     expressions += [factor.expression for factor in design.factors.values()] if design else []
     columns, complete = complete_rows(expressions, table)
     index = table.index[complete]
@@ -183,7 +167,7 @@ def read_new(
             )
 
     def series(item: Any) -> pd.Series:
-        if _is_expression(item):
+        if isinstance(item, Expression):
             return per_row(item.evaluate(columns), index, item.code)
         return item[complete]
 
@@ -220,10 +204,6 @@ def read_new(
 def copies_by_member(exog: Array, member: Array) -> Array:
     """Give each of two members its own columns, zero on the other's rows."""
     return np.vstack([exog * (member == 0), exog * (member == 1)])
-
-
-def _is_expression(item: Any) -> bool:
-    return isinstance(item, Expression)
 
 
 def _refuse_infinite(numbers: Array, index: pd.Index, what: str) -> None:

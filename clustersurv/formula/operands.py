@@ -1,6 +1,6 @@
 """What an expression does with its columns, and giving each the type that this calls for.
 
-Python takes ``"12" * 2``, ``"2" == 2`` and ``"high" > "low"`` without complaint, and none of them
+Python takes ``"12" * 2``, ``"2" == 2`` and ``"high" > "low"`` without an error, and none of them
 means what the formula's author meant.
 """
 
@@ -162,7 +162,7 @@ def _owners(node: ast.expr) -> list[ast.expr]:
 
 def as_datetimes(column: pd.Series) -> pd.Series:
     """Give Python's dates the dtype that ``.dt`` needs, unless they lie outside its range."""
-    # The first cell spares a pass over text.
+    # The first cell avoids a pass over text.
     if column.dtype != object or column.empty or isinstance(column.iloc[0], str):
         return column
     try:

@@ -12,23 +12,20 @@ from .sample import Sample
 def whole_pairs(sample: Sample, who: str) -> Sample:
     """Drop the partners of dropped rows, and refuse any other cluster that is not a pair."""
     sizes = np.bincount(sample.rows.clusters)
-    widowed = sizes == 1
-    if widowed.all():
+    singletons = sizes == 1
+    if singletons.all():
         raise DataError(
             f"{who} needs pairs, but every cluster of `{sample.cluster_name}` has one row. For "
             "independent rows use CoxPH, ParametricPH or ParametricAFT."
         )
-    if sizes.max() > 2 or widowed.sum() > sum(sample.dropped.values()):
+    if sizes.max() > 2 or singletons.sum() > sum(sample.dropped.values()):
         raise DataError(
             f"{who} needs pairs, but `{sample.cluster_name}` "
             f"{listing(sample.labels['groups'][sizes != 2])} do not have two rows. FrailtyAFT "
             "takes sets of any size."
         )
-    return (
-        sample.keep_rows(~widowed[sample.rows.clusters], "a missing partner")
-        if widowed.any()
-        else sample
-    )
+    kept = ~singletons[sample.rows.clusters]
+    return sample if kept.all() else sample.keep_rows(kept, "a missing partner")
 
 
 def pairs_with_roles(sample: Sample, who: str) -> Sample:

@@ -26,6 +26,7 @@ _LITERAL = re.compile(
         (?=and|else|for|i[fns]|not|or)  # a number that runs into a keyword""",
     re.VERBOSE | re.DOTALL,
 )
+_QUOTED = re.compile(r"""Q\((['"])((?:(?!\1).)*)\1\)""")
 _ESCAPE = re.compile(r"\\([4-7][0-7]{2}|.)", re.DOTALL)
 _RESPONSES = (
     "Write the response as `time + status`, `time`, `Surv(time, status)`, "
@@ -154,6 +155,12 @@ def syntax_tree(code: str) -> ast.expr:
     return tree
 
 
+def column_name(code: str) -> str | None:
+    """Return the name in code that is just a name, quoted or not."""
+    match = _QUOTED.fullmatch(code)
+    return match[2] if match else code if code.isidentifier() else None
+
+
 def _called(tree: ast.expr) -> str | None:
     return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
 
@@ -202,7 +209,7 @@ def _parse_cluster(text: str) -> tuple[str, ...]:
 
 
 def _combines_columns(tree: ast.expr) -> bool:
-    """Spot ``a + b`` and the like, which would merge labels that should stay apart."""
+    """Recognise ``a + b`` and the like, which would merge labels that should stay apart."""
     return isinstance(tree, ast.BinOp) and not any(
         isinstance(side, ast.Constant) for side in (tree.left, tree.right)
     )

@@ -38,7 +38,7 @@ def _centred_gram(
 
 
 def _dependencies(gram: Array) -> list[tuple[int, Array]]:
-    """Find each column that earlier ones determine, with the combination that vanishes."""
+    """Find each column that earlier ones determine, with the combination that is zero."""
     size = len(gram)
     residual, combination = gram.copy(), np.eye(size)
     scale = np.sqrt(np.diag(gram))
@@ -70,7 +70,7 @@ def _collinear(sample: Sample, column: int, combination: Array, where: str = "")
 
 
 def check_with_constant(sample: Sample) -> Sample:
-    """Check the design of a model that may have an intercept, and find what stands for it."""
+    """Check the design of a model that may have an intercept, and find its constant."""
     means = sample.rows.exog.mean(axis=1)
     gram = _centred_gram(sample.names, sample.rows.exog, means[:, None])
     constant = None
@@ -88,13 +88,13 @@ def check_within(
     """Check the design of a model in which each set's own level cancels or is estimated.
 
     ``sets`` names them in messages, and ``rows`` masks the rows that carry information. Columns
-    that are constant within sets are dropped, unless a whole term would vanish without trace. So
+    that are constant within sets are dropped, unless a whole term would be lost. So
     is the reference level's column, where a term's columns add up to such a constant.
     """
     gram = _gram_within(sample, codes, rows)
-    void = np.diag(gram) == 0
+    constant = np.diag(gram) == 0
     for name, columns in sample.term_columns().items():
-        if void[columns].all() and not _may_vanish(sample, name, columns):
+        if constant[columns].all() and not _may_be_absorbed(sample, name, columns):
             whole = sample.rows.exog[columns]
             if codes is None or (whole == whole[:, :1]).all():
                 raise _collinear(sample, columns[0], np.zeros(0))
@@ -102,13 +102,13 @@ def check_within(
                 f"`{name}` does not vary within the {sets}, so its effect cannot be estimated "
                 f"by this model. {remedy}"
             )
-    gone = void | _reference_columns(sample, gram)
-    for column, combination in _dependencies(gram * np.outer(~gone, ~gone)):
-        if not gone[column]:
+    dropped = constant | _reference_columns(sample, gram)
+    for column, combination in _dependencies(gram * np.outer(~dropped, ~dropped)):
+        if not dropped[column]:
             raise _collinear(
                 sample, column, combination, "" if codes is None else f" within {sets}"
             )
-    sample = _without(sample, gone)
+    sample = _without(sample, dropped)
     # Only the models that compare rows within risk sets say which rows carry information.
     return sample if rows is None else _without_functions_of_time(sample, codes)
 
@@ -158,24 +158,24 @@ def _without_functions_of_time(sample: Sample, codes: Array | None) -> Sample:
     linked = np.full(len(rows), -1)
     linked[sets.order] = np.cumsum(np.cumsum(joined - left) == 0)[sets.first]
     gram = _gram_within(sample, linked, linked >= 0)
-    gone = (np.diag(gram) == 0) | _reference_columns(sample, gram)
+    dropped = (np.diag(gram) == 0) | _reference_columns(sample, gram)
     for name, columns in sample.term_columns().items():
-        if gone[columns].all() and not _may_vanish(sample, name, columns):
-            gone[columns] = False  # for the model to refuse
-    return _without(sample, gone)
+        if dropped[columns].all() and not _may_be_absorbed(sample, name, columns):
+            dropped[columns] = False  # for the model to refuse
+    return _without(sample, dropped)
 
 
-def _without(sample: Sample, gone: Array) -> Sample:
-    if not gone.any():
+def _without(sample: Sample, dropped: Array) -> Sample:
+    if not dropped.any():
         return sample
     return replace(
-        sample.with_rows(exog=sample.rows.exog[~gone]),
-        names=[sample.names[j] for j in np.flatnonzero(~gone)],
-        absorbed=sample.absorbed + [sample.names[j] for j in np.flatnonzero(gone)],
+        sample.with_rows(exog=sample.rows.exog[~dropped]),
+        names=[sample.names[j] for j in np.flatnonzero(~dropped)],
+        absorbed=sample.absorbed + [sample.names[j] for j in np.flatnonzero(dropped)],
     )
 
 
-def _may_vanish(sample: Sample, name: str, columns: list[int]) -> bool:
+def _may_be_absorbed(sample: Sample, name: str, columns: list[int]) -> bool:
     """Allow a column of ones, and a term whose interaction with another one remains."""
     terms = sample.design.terms if sample.design else []
     factors = {term.name: set(term.factors) for term in terms}

@@ -13,17 +13,17 @@ from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .columns.table import Table, listing, some_rows
-from .columns.text_numbers import dummy_caveats, refuse_stray_groups
+from .columns.text_numbers import dummy_caveats, refuse_non_numeric_groups
 from .columns.values import as_codes
-from .design import Design, Factor, code_terms, note_pooling, per_row
+from .design import Design, Factor, code_terms, detect_row_dependence, per_row
 from .expressions import Expression
 from .labels import (
     Source,
-    doubtful_labels,
     label_caveats,
     label_sources,
-    merged_cells,
-    rounded_labels,
+    merged_cell_caveats,
+    rounding_caveats,
+    spelling_caveats,
     timed_rows,
 )
 from .mask import Extra, Parts, RowMask, columns_used, is_missing
@@ -39,6 +39,10 @@ from .time_terms import check_groups
 def _arguments(weights: Any, extras: Mapping[str, Extra] | None) -> dict[str, Extra]:
     given = {"weights": Extra(weights, is_label=False), **(extras or {})}
     return {name: extra for name, extra in given.items() if extra.values is not None}
+
+
+def _argument_columns(arguments: Mapping[str, Extra], table: Table) -> dict[Any, pd.Series]:
+    return {("argument", n): table.per_row(e.values, f"`{n}`") for n, e in arguments.items()}
 
 
 def _assemble(
@@ -72,7 +76,7 @@ def _assemble(
     )
 
 
-def _announced(sample: Sample) -> Sample:
+def _warn_of_caveats(sample: Sample) -> Sample:
     for message in sample.caveats:
         warn(message, DataWarning)
     return sample
@@ -97,27 +101,20 @@ def read_formula(
     coded in ``rows.extras["group"]``, for curves and tests that compare groups.
     """
     parsed, table = parse(formula), Table(data)
-    columns: dict[Any, Any] = {}
     mask = RowMask(table, subset, missing, namespace)
-    reader = _FormulaReader(parsed, table, namespace, columns, terms_as_groups)
+    reader = _FormulaReader(parsed, table, namespace, terms_as_groups)
     arguments = _arguments(weights, extras)
-    for name, extra in arguments.items():
-        columns["argument", name] = table.per_row(extra.values, f"`{name}`")
-
-    def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
-        parts.add_arguments(current, arguments)
-        return reader.evaluate(current, parts)
-
+    columns = reader.columns | _argument_columns(arguments, table)
     complete = reader.complete_columns() | {("argument", name): False for name in arguments}
     in_subset = np.zeros(len(table), dtype=bool)
     in_subset[mask.positions] = True
-    parts, (response, values) = mask.iterate_to_cycle(columns, complete, evaluate)
-    sources = reader.sources(columns, table) + label_sources(columns, arguments)
-    caveats = (
-        reader.gap_caveats(columns, sources, in_subset, mask, response) if mask.dropped else []
+    parts, (response, values) = mask.evaluate_complete_rows(
+        columns, complete, arguments, reader.evaluate
     )
+    sources = reader.sources(columns, table) + label_sources(columns, arguments)
+    caveats = reader.gap_caveats(sources, in_subset, mask, response) if mask.dropped else []
     caveats += label_caveats(parts.labels, sources) + reader.caveats(mask)
-    caveats += reader.value_caveats(columns, mask, response, values)
+    caveats += reader.value_caveats(mask, response, values)
     design = reader.design(with_intercept=parsed.intercept or not intercept)
     names = [name for term in design.terms if intercept or term.factors for name in term.columns]
     if len(set(names)) < len(names):
@@ -125,23 +122,20 @@ def read_formula(
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
     exog = design.matrix(values, len(parts.index), names)
     sample = _assemble(mask, parts, response, exog, names, caveats)
-    sample = _announced(replace(sample, formula=formula, design=design))
+    sample = _warn_of_caveats(replace(sample, formula=formula, design=design))
     return check_groups(sample, reader.labels["group"]) if terms_as_groups else sample
 
 
 class _FormulaReader:
-    """Evaluates the expressions of a formula, and remembers what it learnt of the factors."""
+    """Evaluates the expressions of a formula, and keeps the fitted factors."""
 
     def __init__(
-        self,
-        parsed: Formula,
-        table: Table,
-        namespace: Mapping[str, Any],
-        columns: dict[Any, Any],
-        terms_as_groups: bool,
+        self, parsed: Formula, table: Table, namespace: Mapping[str, Any], terms_as_groups: bool
     ) -> None:
+        self.columns: dict[Any, Any] = {}  # whole, before any row is dropped
+
         def resolve(codes: Any) -> list[Expression]:
-            return [Expression.resolve(code, table, namespace, columns) for code in codes]
+            return [Expression.resolve(code, table, namespace, self.columns) for code in codes]
 
         self.parsed = parsed
         self.response = dict(zip(parsed.response, resolve(parsed.response.values()), strict=True))
@@ -160,7 +154,7 @@ class _FormulaReader:
         self.undefined: dict[str, str] = {}
         self.usage = None
         if status := self.response.get("status"):
-            whole = columns[status.columns[0]] if status.is_column else None
+            whole = self.columns[status.columns[0]] if status.is_column else None
             self.usage = replace(Usage.in_formula(parsed.response), whole=whole)
 
     def complete_columns(self) -> dict[Any, bool]:
@@ -188,7 +182,7 @@ class _FormulaReader:
                 if columns[name].dtype.kind in "OU"
             }
             values = per_row(expression.evaluate(own, learn=True), parts.index, expression.code)
-            note_pooling(expression, own, values)
+            detect_row_dependence(expression, own, values)
             return values
 
         raw = {role: series(expression) for role, expression in self.response.items()}
@@ -201,7 +195,7 @@ class _FormulaReader:
                 names = [expression.code for expression in expressions]
                 parts.add_labels(part, [series(expression) for expression in expressions], names)
         if "group" in parts.labels:
-            _check_groups(self.labels["group"], columns, parts)
+            _refuse_invalid_groups(self.labels["group"], columns, parts)
         values = {}
         for expression in self.variables:
             code = expression.code
@@ -237,53 +231,39 @@ class _FormulaReader:
     def _status_columns(self) -> dict[str, Usage]:
         """Find the columns that the status is or compares, and the way to write remedies."""
         status = self.response.get("status")
-        return {
-            name: Usage.in_formula(self.parsed.response, quoted(name))
-            for name in (status.columns if status else [])
-            if status
-            and (
-                status.is_column
-                or name in compared_names(status.code) - gap_tested_names(status.code)
-            )
-        }
+        if status is None:
+            return {}
+        compared = compared_names(status.code) - gap_tested_names(status.code)
+        names = [name for name in status.columns if status.is_column or name in compared]
+        return {name: Usage.in_formula(self.parsed.response, quoted(name)) for name in names}
 
     def gap_caveats(
-        self,
-        columns: Mapping[Any, Any],
-        sources: list[Source],
-        in_subset: Array,
-        mask: RowMask,
-        response: Response,
+        self, sources: list[Source], in_subset: Array, mask: RowMask, response: Response
     ) -> list[str]:
-        """Query blanks that may not mean missing: merged cells, and the unmarked of a status."""
+        """Warn of blanks that may not mean missing: merged cells, and censored rows."""
         times = [e for role, e in self.response.items() if role not in ("status", "entry")]
-        timed = timed_rows([columns[name] for expression in times for name in expression.columns])
-        messages = merged_cells(sources, timed, in_subset, mask)
+        timed = timed_rows([self.columns[name] for e in times for name in e.columns])
+        messages = merged_cell_caveats(sources, timed, in_subset, mask)
         for name, usage in self._status_columns().items():
-            status, all_events = self.response["status"], response.values["status"].all()
+            status, all_events = self.response["status"], bool(response.values["status"].all())
             code = None if status.is_column else status.code
-            column = columns[name][timed & in_subset]
+            column = self.columns[name][timed & in_subset]
             messages += blank_caveats(name, column, usage, code, all_events)
         return messages
 
     def value_caveats(
-        self,
-        columns: Mapping[Any, Any],
-        mask: RowMask,
-        response: Response,
-        values: Mapping[str, Array],
+        self, mask: RowMask, response: Response, values: Mapping[str, Array]
     ) -> list[str]:
-        """Query numbers that became levels, and codes for a missing value that became outcomes."""
+        """Warn of numbers that became levels, and missing-value codes that became outcomes."""
         messages = []
         for code, factor in self.factors.items():
             if factor.levels and factor.expression.is_column:
-                levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
-                column = columns[factor.expression.columns[0]]
-                messages += dummy_caveats(code, values[code], levels, column)
+                column = self.columns[factor.expression.columns[0]]
+                messages += dummy_caveats(code, values[code], factor.level_index, column)
         for name, usage in self._status_columns().items():
             status, events = self.response["status"], response.values["status"] == 1
             if len(status.columns) == 1 and not status.is_column:
-                column = mask.restrict(columns[name])
+                column = mask.restrict(self.columns[name])
                 messages += code_caveats(status.code, name, column, events, usage)
         return messages
 
@@ -294,18 +274,19 @@ class _FormulaReader:
         ]
         for code, factor in self.factors.items():
             if factor.levels:
-                levels = pd.Index(factor.levels, dtype=object, tupleize_cols=False)
-                messages += doubtful_labels(levels, code)
+                messages += spelling_caveats(factor.level_index, code)
         # In `outcome == "dead"`, a row of "Dead" would count as censored and leave no trace.
         for expression in self._expressions():
             for name in sorted(compared_names(expression.code)):
-                messages += doubtful_labels(mask.labels_inside(name), name)
+                messages += spelling_caveats(mask.labels_inside(name), name)
             messages += expression.caveats
         return mask.caveats() + messages
 
 
-def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts) -> None:
-    """Refuse the stray values of a column of numbers, each of which would become a group."""
+def _refuse_invalid_groups(
+    expressions: list[Expression], columns: Mapping[Any, Any], parts: Parts
+) -> None:
+    """Refuse text and infinities in a column of numbers, since each would become a group."""
     combinations, rows = parts.labels["group"], parts.numbers["group"]
     for position, expression in enumerate(expressions):
         labels, code = combinations.get_level_values(position), expression.code
@@ -315,7 +296,7 @@ def _check_groups(expressions: list[Expression], columns: Mapping[Any, Any], par
             continue
         if labels.dtype.kind == "f" and np.isinf(labels).any():
             parts.check_finite(np.append(labels, 0)[rows][None], f"`{code}`")
-        refuse_stray_groups(code, rows, labels)
+        refuse_non_numeric_groups(code, rows, labels)
 
 
 def read_arrays(
@@ -346,13 +327,11 @@ def read_arrays(
     table = Table.of_rows(len(endog), inputs)
     columns: dict[Any, Any] = {role: table.per_row(v, f"`{role}`") for role, v in roles.items()}
     names = {role: str(columns[role].name or role) for role in roles}
-    for name, extra in arguments.items():
-        columns["argument", name] = table.per_row(extra.values, f"`{name}`")
+    columns |= _argument_columns(arguments, table)
     columns["exog"], exog_names = read_matrix(exog, table)
     usage = Usage.as_argument("status", isinstance(given["status"], pd.Series))
 
     def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
-        parts.add_arguments(current, arguments)
         response = Response.read({role: current[role] for role in roles}, names, parts.index, usage)
         parts.gaps["the response"] = response.missing()
         for name, values in zip(exog_names, current["exog"].T, strict=True):
@@ -360,26 +339,26 @@ def read_arrays(
         return response, np.array(current["exog"].T, order="C")
 
     mask = RowMask(table, None, missing)
-    parts, (response, matrix) = mask.iterate_to_cycle(columns, {}, evaluate)
+    parts, (response, matrix) = mask.evaluate_complete_rows(columns, {}, arguments, evaluate)
     sources, caveats = label_sources(columns, arguments), []
     if mask.dropped:
         timed = timed_rows([columns[role] for role in (first, "upper") if role in roles])
         for name in exog.columns if isinstance(exog, pd.DataFrame) else []:
             column = pd.Series(columns["exog"][:, exog.columns.get_loc(name)])
             sources.append(Source(f"exog[{name!r}]", column, "covariate", "series"))
-        caveats = merged_cells(sources, timed, np.ones(len(table), dtype=bool), mask)
+        caveats = merged_cell_caveats(sources, timed, np.ones(len(table), dtype=bool), mask)
         if "status" in roles:
             caveats += blank_caveats(names["status"], columns["status"][timed], usage)
     caveats += label_caveats(parts.labels, sources)
     sample = _assemble(mask, parts, response, matrix, exog_names, caveats)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
-    return _announced(replace(sample, labelled=labelled))
+    return _warn_of_caveats(replace(sample, labelled=labelled))
 
 
 def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | None = None) -> Array:
     """Code labels given after the model was built, for the whole input or for the rows used.
 
-    Doubts about them are added to ``caveats``, or else given as warnings.
+    Caveats about them are added to ``caveats``, or else given as warnings.
     """
     source, positions = sample.source, sample.positions
     header = values if isinstance(values, str) else getattr(values, "name", None)
@@ -395,8 +374,8 @@ def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | Non
     if (codes < 0).any():
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")
     name = str(column.name or what.strip("`"))
-    rounded = rounded_labels(labels, name, column.dtype, header)
-    for message in rounded + doubtful_labels(labels, name, True):
+    rounded = rounding_caveats(labels, name, column.dtype, header)
+    for message in rounded + spelling_caveats(labels, name, True):
         if caveats is None:
             warn(message, DataWarning)
         else:

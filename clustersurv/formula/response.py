@@ -66,7 +66,7 @@ class Response:
         return np.logical_or.reduce(list(gaps.values()))
 
     def caveats(self) -> list[str]:
-        """Query a lone response that holds nothing but zeros and ones."""
+        """Warn of a lone response that holds nothing but zeros and ones."""
         time = self.values.get("time")
         if time is None or len(self.values) > 1 or len(time) < 10:
             return []

@@ -30,7 +30,7 @@ class Sample:
     labelled: bool = True  # whether results are pandas objects
     in_days: bool = False
     dropped: dict[str, int] = field(default_factory=dict)  # rows, by reason
-    absorbed: list[str] = field(default_factory=list)  # columns that sets or strata made void
+    absorbed: list[str] = field(default_factory=list)  # columns that sets or strata absorb
     caveats: list[str] = field(default_factory=list)  # the text of each DataWarning
     #: Whether the leading columns are one intercept per stratum, in place of the design's own.
     has_stratum_intercepts: bool = False

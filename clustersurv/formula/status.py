@@ -166,7 +166,7 @@ def as_status(values: pd.Series, name: str, usage: Usage | None = None) -> Array
         remedy = f"If only the events have a date, write {usage.write('notna()')}."
     else:
         blanks = is_missing(values if usage.whole is None else usage.whole, blanks=True)
-        remedy = _remedy(cells, _cells(values[~wrong]), usage, blanks.any())
+        remedy = _remedy(cells, _cells(values[~wrong]), usage, bool(blanks.any()))
         if "na_values" not in remedy and is_under_header(values, wrong):
             remedy = UNITS_ROW
     raise DataError(
@@ -203,7 +203,7 @@ def blank_caveats(
 
 
 def code_caveats(code: str, name: str, column: pd.Series, status: Array, usage: Usage) -> list[str]:
-    """Query a code for a missing value that a comparison turned into an outcome."""
+    """Warn of a code for a missing value that a comparison turned into an outcome."""
     distinct = column.unique()
     if not 2 < len(distinct) <= 2 * _MOST_CHOICES:
         return []

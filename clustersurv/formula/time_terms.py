@@ -16,18 +16,18 @@ from .columns.values import parse_number, plain
 from .design import per_row
 from .expressions import Expression, find_column
 from .operands import names_in, subtracted_names
+from .parse import column_name
 from .sample import Sample
 
 #: The bias, in standard errors, that is tolerated from holding a term constant on each piece.
 _MOST_BIAS = 0.25
-#: The fraction of a piece that stands for the instant after its start.
+#: The fraction of a piece that approximates the instant after its start.
 _JUST_AFTER = 1e-3
 _UNCUT = " on rows that are not cut at every event time"
 
 
 def _expressions(sample: Sample) -> list[Expression]:
-    design = sample.design
-    return design.expressions() if design else []
+    return sample.design.expressions() if sample.design else []
 
 
 def _columns_of(sample: Sample, role: str, with_entry: bool = False) -> set[str]:
@@ -101,7 +101,7 @@ def _differs(expression: Expression, own: Mapping[str, Any], other: Mapping[str,
 
 
 def _leaks(sample: Sample, expression: Expression, sets: Array) -> bool:
-    """Say whether a row's value differs from the one it would have at an event that it outlives."""
+    """Say whether a row's value would differ at an earlier event at which it is at risk."""
     rows = sample.rows
     events = np.flatnonzero(rows.status)
     keys, position = np.unique(paired_keys(sets[events], rows.time[events]), return_index=True)
@@ -110,14 +110,14 @@ def _leaks(sample: Sample, expression: Expression, sets: Array) -> bool:
     stop = np.searchsorted(
         paired_keys(keys.real, tie_upper_limit(keys.imag)), paired_keys(sets, rows.time)
     )
-    outliving = np.flatnonzero(first < stop)
-    if len(outliving) == 0:
+    at_risk = np.flatnonzero(first < stop)
+    if len(at_risk) == 0:
         return False
-    own = _fitted_columns(sample, expression.columns, outliving)
+    own = _fitted_columns(sample, expression.columns, at_risk)
     times = _columns_of(sample, "time")
     return own is None or any(
         _differs(expression, own, _fitted_columns(sample, times, events[position[event]]) or {})
-        for event in (first[outliving], stop[outliving] - 1)
+        for event in (first[at_risk], stop[at_risk] - 1)
     )
 
 
@@ -206,10 +206,8 @@ def _remedy(sample: Sample, how: str = "") -> str:
     if "time" not in response:
         return "Remove it from the formula."
     taken = [] if table is None else table.names
-    columns = {}
-    for role, code in response.items():
-        bare = [n for n in names_in(code) if code in (n, f"Q('{n}')", f'Q("{n}")') and n in taken]
-        columns[role] = bare[0] if bare else None
+    names = {role: column_name(code) for role, code in response.items()}
+    columns = {role: name if name in taken else None for role, name in names.items()}
     start = columns.get("entry") or next(
         n for i in range(99) if (n := "start" + "_" * i) not in taken
     )
@@ -297,12 +295,9 @@ def check_time_terms(
         where = _UNCUT if partial else " and changes within the rows"
         how = how if partial else " in CoxPH, MatchedCox or FrailtyCox (not in this model)"
         sample = _with_caveat(sample, leaking, where, _remedy(sample, how))
-    grid = _grid_of_rows(sample)
-    return (
-        sample
-        if grid is None
-        else replace(sample, model_constants=sample.model_constants | {"grid": vars(grid)})
-    )
+    if grid := _grid_of_rows(sample):
+        return replace(sample, model_constants=sample.model_constants | {"grid": vars(grid)})
+    return sample
 
 
 @dataclass(frozen=True)
@@ -341,16 +336,11 @@ def _grid_of_rows(sample: Sample) -> TimeGrid | None:
     if not _using(sample, "time") and not _using(sample, "entry"):
         return None
     entries, roles = rank_times(rows.entry)[2], ["time"] * bool(_using(sample, "time"))
-    following = np.append(entries, np.inf)[
-        np.searchsorted(entries, tie_upper_limit(rows.entry), "right")
-    ]
+    later = np.searchsorted(entries, tie_upper_limit(rows.entry), "right")
+    shares_cuts = (rows.time <= tie_upper_limit(np.append(entries, np.inf)[later])).all()
     # Where all who are at risk together began together, a piece's start is a function of time.
     # Otherwise it is a fact about the subject, such as the age at entry.
-    if (
-        _using(sample, "entry")
-        and len(entries) > 1
-        and (rows.time <= tie_upper_limit(following)).all()
-    ):
+    if _using(sample, "entry") and len(entries) > 1 and shares_cuts:
         roles.append("entry")
     # A time such as `age + follow_up` does not fix the values of its columns.
     if not roles or len(_columns_of(sample, "time", with_entry=True)) != 1:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...exceptions import DataError
+from ..parse import column_name
 from .cells import as_text, fold, gap_marks, gap_remedy, parse_number
 from .table import listing
 
@@ -131,16 +132,16 @@ def _quantity_remedy(texts: list[str], example: str, name: Any) -> str:
 
 def number_remedy(cells: list[Any], name: Any, is_time: bool = False) -> str:
     """Say how to make numbers of a column, given its distinct cells. Empty if nothing is known."""
-    strays = [cell for cell in cells if parse_number(cell) is None][:_EXAMINED]
-    folded = fold(strays)
+    unparsed = [cell for cell in cells if parse_number(cell) is None][:_EXAMINED]
+    folded = fold(unparsed)
     marks = gap_marks(folded)
-    gaps = [cell for cell, key in zip(strays, folded, strict=True) if key in marks]
-    others = [as_text(c) for c, key in zip(strays, folded, strict=True) if key not in marks]
+    gaps = [cell for cell, key in zip(unparsed, folded, strict=True) if key in marks]
+    others = [as_text(c) for c, key in zip(unparsed, folded, strict=True) if key not in marks]
     texts = [text.strip() for text in others]
     remedy = ""
     if not texts:
-        pass
-    elif all(map(_DATE.match, texts)):
+        return gap_remedy(gaps) if gaps else ""
+    if all(map(_DATE.match, texts)):
         remedy = _date_remedy(others, name)
     elif all(map(_QUANTITY.fullmatch, texts)):
         plain = [as_text(c).strip() for c in cells[:_EXAMINED] if parse_number(c) is not None]
@@ -151,9 +152,7 @@ def number_remedy(cells: list[Any], name: Any, is_time: bool = False) -> str:
         remedy = (
             f"If these are durations, write `{_column(name)} = pd.to_timedelta({_column(name)})`."
         )
-    if texts and not remedy:
-        return ""
-    return " ".join(filter(None, [remedy, gap_remedy(gaps) if gaps else ""]))
+    return f"{remedy} {gap_remedy(gaps)}" if remedy and gaps else remedy
 
 
 def column_remedy(values: pd.Series, unreadable: Array, is_time: bool) -> str:
@@ -179,7 +178,7 @@ def _partly_labelled(cells: list[Any]) -> bool:
     return texts > 0 and sum(isinstance(cell, int | float | np.number) for cell in cells) >= 2
 
 
-def _cause(codes: Array, levels: pd.Index, only_strays: bool = False) -> str | None:
+def _cause(codes: Array, levels: pd.Index, only_mixed: bool = False) -> str | None:
     """Say what shows that these levels are the values of a quantity, if anything does."""
     if levels.dtype.kind != "O":
         return None
@@ -201,8 +200,8 @@ def _cause(codes: Array, levels: pd.Index, only_strays: bool = False) -> str | N
     if counts[numeric].sum() >= max(0.8 * counts.sum(), 1) or numeric.sum() >= many:
         if not exact.all():
             return f"mostly numbers, but also {listing(levels[~exact])}"
-        return "numbers stored as text" if len(cells) >= many and not only_strays else None
-    if only_strays:
+        return "numbers stored as text" if len(cells) >= many and not only_mixed else None
+    if only_mixed:
         return None
     if sum(bool(_DATE.match(cell)) for cell in cells) >= many:
         return f"dates stored as text, such as {listing(levels[:1])}"
@@ -213,8 +212,7 @@ def _cause(codes: Array, levels: pd.Index, only_strays: bool = False) -> str | N
 
 
 def _advice(code: str, levels: pd.Index, what: str) -> str:
-    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)""", code)
-    name = quoted[2] if quoted else code if code.isidentifier() else None
+    name = column_name(code)
     remedy = number_remedy(levels.tolist(), name)
     general = "Convert it with pandas.to_numeric, once every value is a number or missing."
     if all(parse_number(level) is not None for level in levels):
@@ -233,30 +231,30 @@ def refuse_numbers_as_text(code: str, codes: Array, levels: pd.Index) -> None:
         )
 
 
-def refuse_stray_groups(code: str, codes: Array, labels: pd.Index) -> None:
-    """Refuse the stray values of a column of numbers, each of which would become a group."""
-    if cause := _cause(codes, labels, only_strays=True):
+def refuse_non_numeric_groups(code: str, codes: Array, labels: pd.Index) -> None:
+    """Refuse text in a column of numbers, since each value would become a group."""
+    if cause := _cause(codes, labels, only_mixed=True):
         advice = _advice(code, labels.unique(), "each value is meant to be a group")
         raise DataError(f"`{code}` holds {cause}. {advice}")
 
 
 def dummy_caveats(code: str, codes: Array, levels: pd.Index, column: pd.Series) -> list[str]:
-    """Query the levels of a covariate that may be a quantity. ``column`` has all the input's rows.
+    """Check the levels of a covariate that may be a quantity. ``column`` has all the input's rows.
 
     A Categorical may well be meant as one, so it is refused only if it has many unlabelled numbers.
     """
     cells = levels.tolist()
     dummies = f"{len(cells) - 1} dummy column{'s' * (len(cells) > 2)}"
-    insist = f"Write `C({code})` if it is meant to be categorical."
+    alternative = f"Write `C({code})` if it is meant to be categorical."
     texts = [cell for cell in cells if isinstance(cell, str)]
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if categorical and _partly_labelled(column.cat.categories.tolist()) and len(cells) > 2:
         labels = [label for label in column.cat.categories if isinstance(label, str)]
         start = f"The covariate `{code}` holds numbers and also the labels {listing(labels)}"
         if len(cells) - len(texts) > _MOST_NUMERIC_LEVELS:
-            raise DataError(f"{start}, and would become {dummies}. {_LABELLED} {insist}")
+            raise DataError(f"{start}, and would become {dummies}. {_LABELLED} {alternative}")
         if len(cells) - len(texts) >= 2:
-            return [f"{start}, and became {dummies}. {_LABELLED} {insist}"]
+            return [f"{start}, and became {dummies}. {_LABELLED} {alternative}"]
     if len(texts) < len(cells):
         return []
     cause = None
@@ -276,11 +274,11 @@ def dummy_caveats(code: str, codes: Array, levels: pd.Index, column: pd.Series) 
         return []
     # What made the column text may have been in a row that is not used.
     distinct = column.dropna().unique().tolist()
-    strays = [c for c in distinct if parse_number(c) is None or as_text(c).isspace()]
-    if not strays:
+    unparsed = [c for c in distinct if parse_number(c) is None or as_text(c).isspace()]
+    if not unparsed:
         return []
-    how = UNITS_ROW if is_under_header(column, column.isin(strays).to_numpy()) else None
+    how = UNITS_ROW if is_under_header(column, column.isin(unparsed).to_numpy()) else None
     return [
-        f"The covariate `{code}` holds numbers, but is text because of {listing(strays)} in rows "
-        f"that are not used, and became {dummies}. {how or gap_remedy(strays)} {insist}"
+        f"The covariate `{code}` holds numbers, but is text because of {listing(unparsed)} in rows "
+        f"that are not used, and became {dummies}. {how or gap_remedy(unparsed)} {alternative}"
     ]

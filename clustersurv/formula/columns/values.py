@@ -96,10 +96,10 @@ def as_numbers(values: pd.Series, what: str) -> Array:
         return values.to_numpy(dtype=float)
     numbers, unreadable = parse_cells(values.astype(str) if kind == "c" else values, {})
     if unreadable.any():
-        strays = values[unreadable].unique()
+        unparsed = values[unreadable].unique()
         hint = column_remedy(values, unreadable, is_time=not what.startswith("Column "))
         raise DataError(
-            f"{what} must hold numbers, but has {listing(strays)} "
+            f"{what} must hold numbers, but has {listing(unparsed)} "
             f"({some_rows(values.index, unreadable)}). {hint}"
         )
     return numbers
