@@ -48,7 +48,8 @@ class ConditionalOnEntry(Likelihood):
         whole, entering = self.whole.evaluate(params), self.entering.evaluate(params)
         if not np.isfinite(entering.value):
             return Evaluation.impossible(len(params))
-        return Evaluation(*(a - b for a, b in zip(whole, entering, strict=True)))
+        gradient, hessian = whole.gradient - entering.gradient, whole.hessian - entering.hessian
+        return Evaluation(whole.value - entering.value, gradient, hessian)
 
     def scores(self, params: Array) -> Array:
         scores = self.whole.scores(params)

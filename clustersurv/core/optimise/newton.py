@@ -25,7 +25,7 @@ _RIDGE = 1e-5  # the maximum may not be unique
 _SINGULAR = 1e-13
 # A value that depends on the information, as Firth's penalty does, has a rounding error of up to
 # this over that eigenvalue. With nearly collinear columns the steps then never become negligible.
-_ROUNDING = 20 * np.finfo(float).eps
+_ROUNDING = 20 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,8 @@ class Population:
     def representatives(self, generator: np.random.Generator) -> tuple[Array, Array]:
         """Return rows, and times for them, that are a quasi-random sample of a random row's time.
 
-        They are independent of ``draw``. Only an effect other than a ``LogFrailty`` is random.
+        They are independent of ``draw``. Only an effect that is no ``LogFrailty`` uses the
+        generator.
         """
         if isinstance(self.effect, Survivors):
             draws = [self.draw(generator) for _ in range(_POINTS // len(self) + 1)]
