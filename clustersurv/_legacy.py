@@ -10,9 +10,9 @@ from __future__ import annotations
 import sys
 from types import ModuleType
 
+from .base.prediction.prediction import Prediction
 from .base.prediction.request import Request
 from .base.results.checking import Concordance
-from .base.results.predictions import Prediction
 from .base.saving.persistence import MODELS, load
 from .core.nonparametric.joint_survival import JointEstimator
 from .core.nonparametric.product_limit import ProductLimit

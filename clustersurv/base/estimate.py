@@ -13,6 +13,7 @@ from ..core.optimise.likelihood import Bounds, ParameterSpace
 from ..core.optimise.newton import Optimum
 from ..core.parametric.links import Link
 from ..core.rows import Rows
+from ..core.segments import sum_by
 from ..exceptions import BiasWarning, BoundaryWarning, DataWarning, SeparationWarning, warn
 
 _CATEGORIES: dict[str, type[Warning]] = {
@@ -50,6 +51,14 @@ class Covariance:
     caveats: list[Caveat] = field(default_factory=list)
     replicates: Array | None = None  # the bootstrap's estimates: (resamples, k)
     n_failed: int = 0
+
+    def sum_by_unit(self, by_cluster: Array) -> Array:
+        """Sum an array of shape (..., clusters) within the units of these errors."""
+        return by_cluster if self.groups is None else sum_by(self.groups, by_cluster)
+
+    def units_of(self, clusters: Array) -> Array:
+        """Return the unit to which each of these cluster codes belongs."""
+        return clusters if self.groups is None else self.groups[clusters]
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,30 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from scipy import stats
+
+from ..core.arrays import Array
 
 
 def format_pvalue(pvalue: float) -> str:
     """Write a p-value to four decimals, without ever claiming that it is zero."""
     return "" if pvalue != pvalue else "<0.0001" if pvalue < 0.0001 else f"{pvalue:.4f}"
+
+
+def critical_value(alpha: float, df: Any) -> Array:
+    """Return the upper alpha / 2 point of t, or of the normal where ``df`` is infinite."""
+    finite = ~np.isinf(df)
+    normal = np.full(np.shape(df), stats.norm.isf(alpha / 2))
+    return np.where(finite, stats.t.isf(alpha / 2, df), normal) if finite.any() else normal
+
+
+def two_sided_pvalue(statistic: Any, df: Any) -> Array:
+    """Refer estimates over their standard errors to the same distributions."""
+    finite, normal = ~np.isinf(df), stats.norm.sf(abs(statistic))
+    return 2 * (
+        np.where(finite, stats.t.sf(abs(statistic), df), normal) if finite.any() else normal
+    )
 
 
 class HypothesisTest(tuple):  # type: ignore[type-arg]

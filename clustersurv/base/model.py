@@ -1,24 +1,20 @@
-"""The base of every model: derivatives on the reported scale, and fitting."""
+"""The base of every model: fitting."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
 from ..core.optimise.constraints import Subspace
-from ..core.optimise.likelihood import Evaluation
-from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
-from ..core.optimise.peaks import highest_peak, may_have_other_peaks
+from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, maximise
 from ..core.optimise.warm_start import warm_start
-from ..core.rows import Rows
 from ..exceptions import DataError
-from ..formula.parse import linear_constraints
-from . import covariance, optimisers
+from . import optimisers
+from .covariance import find_estimator
 from .estimate import (
     Estimate,
     edge_of_link,
@@ -26,64 +22,28 @@ from .estimate import (
     read_solution,
 )
 from .missing_codes import missing_code_caveats
+from .prediction.request import Request
 from .requirements import (
     check_choice,
-    has_fractional_weights,
 )
-from .results import predictions as prediction
-from .results.results import SurvivalResultsWrapper
+from .results.results import SurvivalResults, SurvivalResultsWrapper
 from .specification import Specification
 
 
 class SurvivalModel(Specification):
-    """A model fills in the hooks of ``Specification``; its likelihood and its fit are here."""
+    """A model fills in the hooks of ``Specification``; fitting it is the same for all."""
 
-    def _as_params(self, params: Any) -> Array:
-        names = self.exog_names
-        if isinstance(params, Mapping):
-            params = pd.Series(params)
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        values = np.asarray(params, dtype=float)
-        if values.shape != (len(names),):
-            raise ValueError(f"Expected {len(names)} parameters: {', '.join(names)}.")
-        return values
+    _results_class: type[SurvivalResults] = SurvivalResults
+    #: Values of ``fit(method=...)`` that the model implements in ``_search``.
+    _own_methods: ClassVar[tuple[str, ...]] = ()
 
-    @np.errstate(all="ignore")
-    def _evaluate(self, params: Any) -> Evaluation:
-        space, params = self._likelihood.space, self._as_params(params)
-        if not space.allows(params):
-            return Evaluation.impossible(space.size)
-        value, gradient, hessian = self._likelihood.evaluate(space.working(params))
-        slope = space.inverse
-        return Evaluation(value, gradient @ slope, slope.T @ hessian @ slope)
+    def _separation_remedy(self) -> str:
+        """Say what to do about an infinite coefficient."""
+        return "Merging levels or removing the term also cures it."
 
-    def loglike(self, params: Any) -> float:
-        """Return the log-likelihood at ``params``, given as they are reported."""
-        value = self._evaluate(params).value
-        return float(value) if np.isfinite(value) else -np.inf
-
-    def score(self, params: Any) -> Array:
-        """Return the gradient of the log-likelihood."""
-        return self._evaluate(params).gradient
-
-    def hessian(self, params: Any) -> Array:
-        """Return the second derivatives of the log-likelihood."""
-        return self._evaluate(params).hessian
-
-    def information(self, params: Any) -> Array:
-        """Return the observed information, which is minus the Hessian."""
-        return -self.hessian(params)
-
-    def score_obs(self, params: Any) -> Array:
-        """Return the gradient by independent unit: clusters in sorted order, or else rows.
-
-        A penalty belongs to no unit, and is left out.
-        """
-        space = self._likelihood.space
-        with np.errstate(all="ignore"):
-            scores = self._likelihood.scores(space.working(self._as_params(params)))
-        return scores.T @ space.inverse
+    def _amended(self, estimate: Estimate) -> Estimate:
+        """Add a model's own findings to the maximum of its likelihood."""
+        return estimate
 
     def predict(
         self,
@@ -95,7 +55,7 @@ class SurvivalModel(Specification):
         q: Any = 0.5,
     ) -> Array:
         """Predict at any ``params``, from a ready-made design. See the results' ``predict``."""
-        request = prediction.Request.read(self, exog, False, which, times, q, False, {})
+        request = Request.read(self, exog, False, which, times, q, False, {})
         params = self._as_params(params)
         return np.asarray(request.shaped(request.evaluate(self, params, self._prior(params))))
 
@@ -187,34 +147,6 @@ class SurvivalModel(Specification):
         """
         return self._fit(self._read_constraints(constraints), start_params, **fit_kwds)
 
-    def _read_constraints(self, constraints: Any) -> tuple[Array, Array]:
-        with np.errstate(invalid="ignore", over="ignore"):
-            rows, values = linear_constraints(constraints, self.exog_names)
-        if not (np.isfinite(rows).all() and np.isfinite(values).all()):
-            raise ValueError(
-                f"The constraint {constraints!r} holds an infinite or missing number. Give finite "
-                "values."
-            )
-        return rows, values
-
-    def _subspace(self, constraints: tuple[Array, Array]) -> Subspace:
-        space = self._likelihood.space
-        rows, values = constraints
-        subspace = Subspace.whole(space.size).constrained(
-            rows @ space.matrix, values, space.positive
-        )
-        for j in np.flatnonzero(space.positive & ~subspace.basis.any(axis=1)):
-            if subspace.origin[j] < 0 or (subspace.origin[j] == 0 and j != space.variance):
-                raise ValueError(f"`{self.exog_names[j]}` must be positive.")
-        if space.bounds is not None and not subspace.basis[space.bounds.index].any():
-            self._check_bounds(subspace.origin, "")
-        return subspace
-
-    def _check_bounds(self, params: Array, prefix: str) -> None:
-        bounds = self._likelihood.space.bounds
-        if bounds is not None and not bounds.allows(params[bounds.index]):
-            raise ValueError(f"{prefix}`{self.exog_names[bounds.index]}` must lie in {bounds}.")
-
     def _read_start(self, start_params: Any) -> Array | None:
         if start_params is None:
             return None
@@ -226,45 +158,11 @@ class SurvivalModel(Specification):
             )
         return start
 
-    def _start(self, start_params: Any) -> Array:
-        space = self._likelihood.space
-        if start_params is None:
-            return self._likelihood.start()
-        start = space.working(self._as_params(start_params))
-        if space.variance is not None and start[space.variance] == 0:
-            start[space.variance] = self._likelihood.start()[space.variance]
-        for j in np.flatnonzero(space.positive & ~(start > 0)):
-            raise ValueError(f"The start of `{self.exog_names[j]}` must be positive.")
-        self._check_bounds(start, "The start of ")
-        return start
-
     def _warm_start(self) -> Array | None:
         try:
             return warm_start(self._sample.rows, self._kernel, self._likelihood)
         except DataError:
             return None  # a model may refuse a part of the data although it takes the whole
-
-    def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:
-        """Refit quietly, for a test or an interval."""
-        subspace = self._subspace(constraints)
-        found = maximise(self._likelihood, self._start(start_params), subspace)
-        return self._highest_peak(found, subspace, DEFAULT_MAXITER, DEFAULT_TOL)
-
-    def _highest_peak(
-        self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
-    ) -> Optimum:
-        """Return a higher maximum than ``found`` if the model knows where to look for one."""
-        if not may_have_other_peaks(self._sample.rows, found):
-            return found
-        return highest_peak(self._likelihood, found, subspace, self._sample.rows, maxiter, tol)
-
-    def _default_cov_type(self) -> str:
-        return "robust" if self._likelihood_ignores_design() else "nonrobust"
-
-    def _likelihood_ignores_design(self) -> bool:
-        """Say whether clusters or sampling weights make the likelihood a working one only."""
-        clustered = self._accepts.cluster_role == "robust" and "groups" in self._sample.labels
-        return clustered or has_fractional_weights(self._sample)
 
     def _fit(
         self,
@@ -280,10 +178,11 @@ class SurvivalModel(Specification):
     ) -> SurvivalResultsWrapper:
         check_choice("method", method, ("newton", *self._own_methods, *optimisers.METHODS))
         cov_type = cov_type or self._default_cov_type()
-        covariance.check_request(self, cov_type, cov_kwds or {})
+        estimator = find_estimator(self, cov_type)
+        estimator.check(cov_kwds or {})
         start = self._read_start(start_params)
-        if self._has_likelihood:
-            estimate = self._maximum(constraints, start, method, maxiter, tol)
+        if self._traits().has_likelihood:
+            estimate = self._amended(self._maximum(constraints, start, method, maxiter, tol))
         else:
             if len(constraints[1]) or method != "newton":
                 self._require_likelihood()
@@ -294,13 +193,13 @@ class SurvivalModel(Specification):
             )
         caveats = missing_code_caveats(self._sample) + self._caveats() + estimate.caveats
         estimate = replace(estimate, caveats=caveats)
-        errors = covariance.compute(self, estimate, cov_type, cov_kwds or {})
-        for caveat in estimate.caveats + errors.caveats:
+        covariance = estimator.estimate(self, estimate, cov_kwds or {})
+        for caveat in estimate.caveats + covariance.caveats:
             caveat.issue()
         if disp:
             ending = "Converged" if estimate.converged else "Stopped without converging"
             print(f"{ending} after {estimate.iterations} iterations")
-        return SurvivalResultsWrapper(self._results_class(self, estimate, errors, bool(use_t)))
+        return SurvivalResultsWrapper(self._results_class(self, estimate, covariance, bool(use_t)))
 
     def _maximum(
         self,
@@ -335,7 +234,7 @@ class SurvivalModel(Specification):
             self.exog_names,
             constraints,
             settings,
-            self._separation_remedy,
+            self._separation_remedy(),
         )
         if has_peaks:
             estimate = replace(estimate, details={"lower_peak": float(first.value)})
@@ -349,25 +248,3 @@ class SurvivalModel(Specification):
     ) -> tuple[Array, int]:
         """Run a method other than Newton's. Return where it stops, and after how many steps."""
         return optimisers.search(self._likelihood, start, subspace, method, maxiter, self.nobs)
-
-    def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
-        """Estimate again on resampled rows, or return None if they give no estimate."""
-        if not self._has_likelihood:
-            solution = self._solve(rows, None, None, None)
-            return solution.params if solution.converged else None
-        likelihood, (matrix, values) = self._kernel(rows), estimate.constraints
-        space = likelihood.space
-        subspace = Subspace.whole(space.size).constrained(
-            matrix @ space.matrix, values, space.positive
-        )
-        optimum = maximise(likelihood, space.working(estimate.params), subspace)
-        if "lower_peak" in estimate.details:
-            optimum = highest_peak(likelihood, optimum, subspace, rows)
-        params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)
-        # A column that the resample made constant has only rounding noise left to fit.
-        wild = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)
-        return params if optimum.outcome == "converged" and not wild.any() else None
-
-    def _influence(self, estimate: Estimate) -> Array:
-        """Return how far each independent unit pulls the estimates: (k, units)."""
-        return estimate.model_covariance @ self.score_obs(estimate.params).T

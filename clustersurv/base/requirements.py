@@ -29,6 +29,8 @@ class Accepts:
     strata: bool = False
     offset: bool = True
     zero_time: bool = False
+    #: Whether covariates matter at the event times only, as in a partial likelihood.
+    partial: bool = False
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

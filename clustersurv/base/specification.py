@@ -1,234 +1,64 @@
-"""What a model is: its data, its options, and the hooks that each model fills in."""
+"""The hooks by which a model says what it is, and its likelihood on the reported scale."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
-from statsmodels.base.model import LikelihoodModel
+import pandas as pd
 
 from ..core.arrays import Array
 from ..core.cox.partial import PartialLikelihood
 from ..core.cox.varying_curves import VaryingCurves
 from ..core.effects import EffectDistribution
-from ..core.optimise.likelihood import Likelihood
+from ..core.optimise.constraints import Subspace
+from ..core.optimise.likelihood import Evaluation, Likelihood
+from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
+from ..core.optimise.peaks import highest_peak, may_have_other_peaks
 from ..core.parametric.curves import Curves
 from ..core.parametric.family import Family
 from ..core.parametric.links import LOG, Link
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
-from ..exceptions import DataWarning, warn
-from ..formula.expressions import caller_namespace
-from ..formula.mask import Extra
+from ..core.sampling.times import Population
 from ..formula.new_data import NewData
-from ..formula.rank import check_with_constant
-from ..formula.reading import read_arrays, read_formula
-from ..formula.sample import Sample
-from ..formula.time_terms import check_time_terms
-from .compat import UnavailableError, model_data
+from ..formula.parse import linear_constraints
+from .compat import UnavailableError
+from .construction import ModelInput
 from .estimate import (
     Caveat,
-    Covariance,
     Estimate,
     Solution,
 )
 from .requirements import (
-    Accepts,
-    check_choice,
-    check_events,
-    check_sample,
+    has_fractional_weights,
 )
-from .results.results import SurvivalResults
-from .saving import persistence
+from .traits import ClusterEffect, ModelTraits, Ratio, SurvivalCurves
 
-Model = TypeVar("Model", bound="Specification")
-
-#: Keywords of the array form, of statsmodels' PHReg and of R, and what a formula has instead.
-_IN_THE_FORMULA = {
-    "status": "time + status ~ x",
-    "groups": "time + status ~ x | cluster",
-    "cluster": "time + status ~ x | cluster",
-    "entry": "Surv(entry, time, status) ~ x",
-    "upper": "Interval(lower, upper) ~ x",
-    "strata": "time + status ~ x + strata(centre)",
-    "offset": "time + status ~ x + offset(o)",
+#: By the role of the clusters: what a model that cannot simulate omits, and the nearest that can.
+_NOT_MODELLED = {
+    "matched": ("each set's own level", "FrailtyCox, FrailtyPH or FrailtyAFT"),
+    "series": ("the joint distribution of a series", "FrailtyPH or FrailtyCox"),
+    "pair": ("the joint distribution of a pair", "BivariateAFT"),
+    "robust": ("the distribution of the errors", "ParametricAFT or FrailtyAFT"),
 }
 
 
-class Ratio(NamedTuple):
-    """How a coefficient gives the log of a ratio: ``sign * coefficient / divisor``."""
-
-    sign: int
-    divisor: str | None = None  # the name of an ancillary parameter
-
-
-class Specification(LikelihoodModel):
-    """A model's data and options, and the methods by which it says what it is."""
-
-    _accepts: ClassVar[Accepts]
-    _choices: ClassVar[dict[str, Collection[Any]]] = {}
-    _results_class: ClassVar[type[SurvivalResults]] = SurvivalResults
-    #: Arguments with a value per row, and whether those are labels. They go to ``rows.extras``.
-    _per_row: ClassVar[dict[str, bool]] = {}
-    #: Values of ``fit(method=...)`` that the model implements in ``_search``.
-    _own_methods: ClassVar[tuple[str, ...]] = ()
-    _separation_remedy: ClassVar[str] = "Merging levels or removing the term also cures it."
-    #: What ``llf`` is. Only fits with the same kind can be compared.
-    _likelihood_kind = "log-likelihood"
-
-    #: If false, the model solves estimating equations in ``_solve``, and has no kernel.
-    _has_likelihood = True
-    #: The values of ``cov_type``. Any but these four are the model's ``_own_covariance``.
-    _cov_types: tuple[str, ...] = ("nonrobust", "robust", "cluster", "bootstrap")
-    #: 1 if a larger linear predictor means an earlier event, and -1 if a later one.
-    _risk_sign = 1
-    #: Whether the model lets a time be negative.
-    _whole_line = False
-    #: Whether intervals were checked to leave the order within clusters known.
-    _orders_intervals = False
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        persistence.MODELS.setdefault(cls.__name__, cls)
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        status: Any,
-        groups: Any,
-        options: dict[str, Any],
-        data: Mapping[str, Any],
-    ) -> None:
-        name = type(self).__name__
-        given = dict.fromkeys(("upper", "entry", "strata", "offset", "weights"))
-        data = dict(data)
-        extras = self._extras(data)
-        for keyword, value in {"status": status, "groups": groups, **data}.items():
-            if isinstance(endog, Sample) and keyword in _IN_THE_FORMULA and value is not None:
-                raise TypeError(
-                    f"from_formula does not take `{keyword}=`. Write it in the formula, as in "
-                    f"`{_IN_THE_FORMULA[keyword]}`."
-                )
-        for keyword in data:
-            if isinstance(endog, Sample) or keyword not in (*given, "missing"):
-                raise TypeError(
-                    f"{name} got an unexpected keyword argument {keyword!r}. Its options are: "
-                    f"{', '.join([*self._per_row, *options]) or 'none'}."
-                )
-        for option, choices in self._choices.items():
-            check_choice(option, options[option], choices)
-        self._options = options
-        if isinstance(endog, Sample):
-            sample = endog
-        else:
-            given |= {"status": status, "groups": groups, **data}
-            sample = read_arrays(endog, exog, given, data.get("missing", "drop"), extras)
-        if not sample.prepared:
-            check_sample(sample, self._accepts, name)
-            check_events(sample)
-            sample = replace(self._prepare(sample), prepared=True)
-            how = "" if self._accepts.entry else " in CoxPH, MatchedCox or FrailtyCox"
-            if options.get("truncation", "riskset") != "riskset":
-                how = " and `truncation='riskset'`"
-            sample = check_time_terms(sample, self._accepts.cluster_role == "matched", how)
-        self._sample = sample
-        self.formula = sample.formula
-        super().__init__(None)
-
-    @classmethod
-    def _reads_intercept(cls, options: dict[str, Any]) -> bool:
-        """Say whether the formula's intercept is a column of this model."""
-        return cls._accepts.intercept
-
-    @classmethod
-    def _extras(cls, arguments: dict[str, Any]) -> dict[str, Extra]:
-        """Take the model's own per-row arguments out of a dict."""
-        return {
-            name: Extra(arguments.pop(name, None), is_label)
-            for name, is_label in cls._per_row.items()
-        }
-
-    def _get_init_kwds(self) -> dict[str, Any]:
-        raise UnavailableError(
-            "statsmodels' Mediation, and any tool that rebuilds a model from `endog` and `exog`, "
-            f"cannot use {type(self).__name__}: it would lose the censoring and the clusters."
-        )
-
-    def _handle_data(self, *args: Any, **kwargs: Any) -> Any:
-        names = list(self._sample.names)
-        for name in self._ancillary():
-            while name in names:
-                name += "_"
-            names.append(name)
-        return model_data(self._sample, names)
-
-    @classmethod
-    def from_formula(
-        cls: type[Model],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        weights: Any = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **options: Any,
-    ) -> Model:
-        """Build the model from ``response ~ terms | cluster``.
-
-        Parameters
-        ----------
-        formula : str
-            The response is ``time + status``, ``time``, ``Surv(time, status)``,
-            ``Surv(start, stop, status)`` or ``Interval(lower, upper)``. The terms are patsy's,
-            with ``strata(a, b)`` and ``offset(x)``. The model's class says what the bar means.
-        data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never modified.
-        subset : array_like or str, optional
-            A mask, labels of the index, or an expression such as ``"sex == 'f'"``.
-        weights : str, Series or array_like, optional
-            Case weights. Whole numbers act as repeated rows, and rows of weight zero are dropped.
-        missing : {"drop", "raise"}
-            What to do with a row that lacks a value the model uses.
-        eval_env : int or mapping
-            How many frames above the caller to look for names that are not columns.
-        **options
-            The options of the model's constructor.
-
-        Returns
-        -------
-        model
-            An instance of the class, ready for ``fit``.
-
-        Examples
-        --------
-        >>> import clustersurv as cs
-        >>> rats = cs.datasets.load("rats")
-        >>> model = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats, "sex == 'f'")
-        >>> model.exog_names
-        ['Intercept', 'rx', 'shape', 'theta']
-        """
-        extras = cls._extras(options)
-        sample = read_formula(
-            formula,
-            data,
-            caller_namespace(eval_env, reference=1),
-            subset=subset,
-            weights=weights,
-            missing=missing,
-            extras=extras,
-            intercept=cls._reads_intercept(options),
-        )
-        named = {name: e.values for name, e in extras.items() if isinstance(e.values, str)}
-        sample = replace(sample, extra_columns=named)
-        constructor: Any = cls
-        return constructor(sample, None, **options)
+class Specification(ModelInput):
+    """All that covariances, predictions and results may ask of a model."""
 
     # What a model supplies
+
+    def _traits(self) -> ModelTraits:
+        """Describe the model under its options. Not to be called before ``_prepare`` returns."""
+        return ModelTraits(has_row_scores=self._accepts.cluster_role in ("robust", "matched"))
+
+    def _cluster_effect(self) -> ClusterEffect | None:
+        """Return the model's random effect, if it has one."""
+        return None
 
     def _kernel(self, rows: Rows) -> Likelihood:
         """Build the likelihood of these rows."""
@@ -240,17 +70,9 @@ class Specification(LikelihoodModel):
         """Solve the estimating equations on these rows, with the model's own defaults for None."""
         raise NotImplementedError
 
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
-        """Compute a covariance that only this model has."""
-        raise NotImplementedError
-
     def _title(self) -> str:
         """Name the model in a line."""
         raise NotImplementedError
-
-    def _ancillary(self) -> dict[str, str]:
-        """Name and explain the parameters after the coefficients."""
-        return {}
 
     def _nested_values(self) -> dict[str, float]:
         """Give the ancillary values at which the model becomes a simpler one that lacks them."""
@@ -263,21 +85,29 @@ class Specification(LikelihoodModel):
         """Say which of "hazard" and "time" ratios exist. The first is shown in the summary."""
         return {}
 
-    def _prepare(self, sample: Sample) -> Sample:
-        """Check the design, and adapt it to the model. Not repeated when a result is loaded."""
-        sample = check_with_constant(sample)
-        if sample.rows.constant is None and sample.design is None:
-            message = "`exog` has no constant, so the model has no intercept. See `add_constant`."
-            warn(message, DataWarning)
-            return replace(sample, caveats=[*sample.caveats, message])
-        return sample
+    def _log_ratio_factors(self, kind: str, params: Array) -> tuple[Array, Array]:
+        """Return what turns each slope into a log ratio, and the gradients of those logs."""
+        ratios = self._ratios()
+        if kind not in ratios:
+            other = "".join(f" It has {name}_ratios()." for name in ratios)
+            raise ValueError(
+                f"In this model a covariate does not multiply the {kind} by a constant, so there "
+                f"is no {kind} ratio.{other}"
+            )
+        (sign, divisor), slopes = ratios[kind], self._slopes
+        index = None if divisor is None else self._ancillary_index(divisor)
+        factor = sign / (1.0 if index is None else params[index])
+        gradient = factor * np.eye(len(params))[slopes]
+        if index is not None:
+            gradient[:, index] = -factor * params[slopes] / params[index]
+        return np.full(len(slopes), factor), gradient
 
     def _caveats(self) -> list[Caveat]:
         """Say what is doubtful about this model on these data, whatever the estimates."""
         return []
 
-    def _covariance_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
-        """Say what is doubtful about errors of this type at this estimate."""
+    def _robust_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
+        """Say what is doubtful at this estimate about errors that are not model-based."""
         return []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -291,16 +121,21 @@ class Specification(LikelihoodModel):
             "predict which='linear' only. FrailtyPH and FrailtyAFT give survival curves."
         )
 
-    def _prior(self, params: Array) -> EffectDistribution | None:
-        """Return the law of a new cluster's effect, if the model has one."""
-        return None
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        """Return the distribution of the fitted rows' times, and until when it holds for each."""
+        lacking, others = _NOT_MODELLED[self._accepts.cluster_role]
+        raise ValueError(
+            f"{type(self).__name__} does not model {lacking}, so it cannot simulate. Fit {others}."
+        )
 
     def _posterior(self, params: Array) -> EffectDistribution:
         """Return the law of each cluster's effect given its data."""
-        self._require_effects()
+        self._require_effect()
         return self._likelihood.posterior(self._likelihood.space.working(params))
 
-    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
+    def _curves(
+        self, params: Array, new: NewData, effects: EffectDistribution | None
+    ) -> SurvivalCurves:
         """Return the survival curves of new rows."""
         cells = new if new.path is None else new.path.with_offset(new.offset)
         eta, ancillary = cells.linear(params[: len(new.exog)]), self._family_params(params)
@@ -315,28 +150,24 @@ class Specification(LikelihoodModel):
     def _link(self) -> Link:
         return LOG
 
-    @property
-    def _is_penalised(self) -> bool:
-        """Whether the likelihood has a penalty that changes with the number of coefficients."""
-        return False
-
     def _penalty(self, params: Array) -> float:
         """Return the penalty's part of ``loglike``. A fit keeps it in ``details["penalty"]``."""
         return 0.0
 
-    @property
-    def _has_row_scores(self) -> bool:
-        return self._has_likelihood and self._accepts.cluster_role in ("robust", "matched")
-
     def _expected_events(self, params: Array) -> Array | None:
         """Return each row's expected events, if they do not come from predicted curves."""
-        if not self._has_likelihood:
+        if not self._traits().has_likelihood:
             return None
         return self._likelihood.expected_events(self._likelihood.space.working(params))
 
     def _rows_as_modelled(self) -> Rows:
         """Return the rows with the times that the likelihood saw, for residuals."""
         return self._sample.rows
+
+    def _check_cox_view(self, what: str) -> None:
+        """Refuse a check that rests on a Cox model with the same terms, if there is none."""
+        if "hazard" not in self._ratios() or not self._slopes:
+            raise ValueError(f"{what} needs a model with hazard ratios, and this one has none.")
 
     def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
         """Return the Cox model that has the same strata or matched sets."""
@@ -348,11 +179,6 @@ class Specification(LikelihoodModel):
         return None
 
     # Shared by all models
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._sample)
 
     @property
     def _contrast_level(self) -> str:
@@ -369,20 +195,30 @@ class Specification(LikelihoodModel):
         expected = 2 if self._sample.by_member else 1
         return columns if len(columns) == expected or self._sample.has_stratum_intercepts else []
 
-    def _require_data(self) -> Sample:
-        if len(self._sample) == 0:
-            raise UnavailableError("This needs the fitted rows, which `remove_data` has removed.")
-        return self._sample
+    @property
+    def _slopes(self) -> list[int]:
+        """The coefficients that are effects of covariates."""
+        intercepts = self._intercepts
+        return [j for j in range(len(self._sample.names)) if j not in intercepts]
 
-    def _require_effects(self) -> None:
-        if self._accepts.cluster_role != "random":
+    def _ancillary_index(self, name: str) -> int:
+        """Find a model's own parameter, whose reported name may have gained an underscore."""
+        return len(self._sample.names) + list(self._ancillary()).index(name)
+
+    def _prior(self, params: Array) -> EffectDistribution | None:
+        effect = self._cluster_effect()
+        return None if effect is None else effect.prior(params)
+
+    def _require_effect(self) -> ClusterEffect:
+        if (effect := self._cluster_effect()) is None:
             raise ValueError(
                 f"{type(self).__name__} has no cluster effect to condition on. FrailtyCox, "
                 "FrailtyPH and FrailtyAFT have."
             )
+        return effect
 
     def _require_likelihood(self) -> None:
-        if not self._has_likelihood:
+        if not self._traits().has_likelihood:
             raise UnavailableError(
                 f"This {type(self).__name__} solves estimating equations, and has no likelihood: "
                 "so no llf, AIC, profile, constrained fit, or likelihood-ratio or score test. Use "
@@ -394,9 +230,137 @@ class Specification(LikelihoodModel):
         self._require_likelihood()
         return self._kernel(self._require_data().rows)
 
-    def _with_sample(self: Model, sample: Sample) -> Model:
-        constructor: Any = type(self)
-        return constructor(sample, None, **self._options)
+    # The likelihood on the reported scale
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return persistence.reduce_model(self)
+    def _as_params(self, params: Any) -> Array:
+        names = self.exog_names
+        if isinstance(params, Mapping):
+            params = pd.Series(params)
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(f"Expected {len(names)} parameters: {', '.join(names)}.")
+        return values
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, params: Any) -> Evaluation:
+        space, params = self._likelihood.space, self._as_params(params)
+        if not space.allows(params):
+            return Evaluation.impossible(space.size)
+        value, gradient, hessian = self._likelihood.evaluate(space.working(params))
+        slope = space.inverse
+        return Evaluation(value, gradient @ slope, slope.T @ hessian @ slope)
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood at ``params``, given as they are reported."""
+        value = self._evaluate(params).value
+        return float(value) if np.isfinite(value) else -np.inf
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of the log-likelihood."""
+        return self._evaluate(params).gradient
+
+    def hessian(self, params: Any) -> Array:
+        """Return the second derivatives of the log-likelihood."""
+        return self._evaluate(params).hessian
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus the Hessian."""
+        return -self.hessian(params)
+
+    def score_obs(self, params: Any) -> Array:
+        """Return the gradient by independent unit: clusters in sorted order, or else rows.
+
+        A penalty belongs to no unit, and is left out.
+        """
+        space = self._likelihood.space
+        with np.errstate(all="ignore"):
+            scores = self._likelihood.scores(space.working(self._as_params(params)))
+        return scores.T @ space.inverse
+
+    def _influence(self, estimate: Estimate) -> Array:
+        """Return each cluster's dfbeta, the inverse information times its score: (k, clusters)."""
+        return estimate.model_covariance @ self.score_obs(estimate.params).T
+
+    # Refits
+
+    def _read_constraints(self, constraints: Any) -> tuple[Array, Array]:
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows, values = linear_constraints(constraints, self.exog_names)
+        if not (np.isfinite(rows).all() and np.isfinite(values).all()):
+            raise ValueError(
+                f"The constraint {constraints!r} holds an infinite or missing number. Give finite "
+                "values."
+            )
+        return rows, values
+
+    def _subspace(self, constraints: tuple[Array, Array]) -> Subspace:
+        space = self._likelihood.space
+        rows, values = constraints
+        subspace = Subspace.whole(space.size).constrained(
+            rows @ space.matrix, values, space.positive
+        )
+        for j in np.flatnonzero(space.positive & ~subspace.basis.any(axis=1)):
+            if subspace.origin[j] < 0 or (subspace.origin[j] == 0 and j != space.variance):
+                raise ValueError(f"`{self.exog_names[j]}` must be positive.")
+        if space.bounds is not None and not subspace.basis[space.bounds.index].any():
+            self._check_bounds(subspace.origin, "")
+        return subspace
+
+    def _check_bounds(self, params: Array, prefix: str) -> None:
+        bounds = self._likelihood.space.bounds
+        if bounds is not None and not bounds.allows(params[bounds.index]):
+            raise ValueError(f"{prefix}`{self.exog_names[bounds.index]}` must lie in {bounds}.")
+
+    def _start(self, start_params: Any) -> Array:
+        space = self._likelihood.space
+        if start_params is None:
+            return self._likelihood.start()
+        start = space.working(self._as_params(start_params))
+        if space.variance is not None and start[space.variance] == 0:
+            start[space.variance] = self._likelihood.start()[space.variance]
+        for j in np.flatnonzero(space.positive & ~(start > 0)):
+            raise ValueError(f"The start of `{self.exog_names[j]}` must be positive.")
+        self._check_bounds(start, "The start of ")
+        return start
+
+    def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:
+        """Refit quietly, for a test or an interval."""
+        subspace = self._subspace(constraints)
+        found = maximise(self._likelihood, self._start(start_params), subspace)
+        return self._highest_peak(found, subspace, DEFAULT_MAXITER, DEFAULT_TOL)
+
+    def _highest_peak(
+        self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
+    ) -> Optimum:
+        """Return a higher maximum than ``found`` if the model knows where to look for one."""
+        if not may_have_other_peaks(self._sample.rows, found):
+            return found
+        return highest_peak(self._likelihood, found, subspace, self._sample.rows, maxiter, tol)
+
+    def _default_cov_type(self) -> str:
+        return "robust" if self._likelihood_ignores_design() else "nonrobust"
+
+    def _likelihood_ignores_design(self) -> bool:
+        """Say whether clusters or sampling weights make the likelihood a working one only."""
+        clustered = self._accepts.cluster_role == "robust" and "groups" in self._sample.labels
+        return clustered or has_fractional_weights(self._sample)
+
+    def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
+        """Estimate again on resampled rows, or return None if they give no estimate."""
+        if not self._traits().has_likelihood:
+            solution = self._solve(rows, None, None, None)
+            return solution.params if solution.converged else None
+        likelihood, (matrix, values) = self._kernel(rows), estimate.constraints
+        space = likelihood.space
+        subspace = Subspace.whole(space.size).constrained(
+            matrix @ space.matrix, values, space.positive
+        )
+        optimum = maximise(likelihood, space.working(estimate.params), subspace)
+        if "lower_peak" in estimate.details:
+            optimum = highest_peak(likelihood, optimum, subspace, rows)
+        params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)
+        # A column that the resample made constant has only rounding noise left to fit.
+        wild = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)
+        return params if optimum.outcome == "converged" and not wild.any() else None

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.results.likelihood_tests import unwrapped
+from ..base.postestimation.row_hazards import row_hazards
+from ..base.record import FitRecord, record_of
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit
 from ..core.nonparametric.turnbull import maximise_masses
@@ -24,7 +25,7 @@ from ..formula.new_data import NewData
 from ..formula.sample import Sample
 
 
-def _cumhaz(fit: Any, times: Array) -> Array:
+def _cumhaz(fit: FitRecord, times: Array) -> Array:
     """Return each row's fitted cumulative hazard at its time."""
     model = fit.model
     new = replace(NewData.of_sample(model._sample), groups=None)
@@ -34,19 +35,23 @@ def _cumhaz(fit: Any, times: Array) -> Array:
     return values
 
 
-def _residual_intervals(fit: Any, rows: Rows) -> Rows:
+def _residual_intervals(fit: FitRecord, rows: Rows) -> Rows:
     # An exponential has no memory, so the hazard since entry is one too, and is not truncated.
-    outlived, window = fit._hazards_of(rows)
+    outlived, window = row_hazards(fit, rows)
     lower = np.maximum(outlived, 0.0)
     upper = np.where(rows.status, lower + window, np.inf)
     return Rows(lower, rows.status, rows.exog[:0], upper=upper, weights=rows.weights)
 
 
-def _residual_rows(fit: Any) -> Rows:
+def _residual_rows(result: Any) -> Rows:
     """Return the fitted rows, with each one's fitted cumulative hazard in place of time."""
+    fit = record_of(result)
     model = fit.model
     rows = model._require_data().rows
-    if model._accepts.cluster_role == "matched" or model._likelihood_kind == "marginal likelihood":
+    if (
+        model._accepts.cluster_role == "matched"
+        or model._traits().likelihood_kind == "marginal likelihood"
+    ):
         raise ValueError(
             "This likelihood has no baseline, so its residuals only share out the events of each "
             "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
@@ -54,7 +59,7 @@ def _residual_rows(fit: Any) -> Rows:
     for intervals in (model._rows_as_modelled(), rows):
         if intervals.bounded.any():
             return _residual_intervals(fit, intervals)
-    residuals, entry = np.asarray(fit.residuals("cox_snell")), None
+    residuals, entry = np.asarray(result.residuals("cox_snell")), None
     if rows.entry is not None:
         # Any origin that is known at entry keeps the hazard at one. This one joins up split rows.
         entry = _cumhaz(fit, rows.entry)
@@ -157,11 +162,11 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     >>> import matplotlib.pyplot as plt
     >>> plt.close(figure)
     """
-    fit = unwrapped(result)
-    rows = _residual_rows(fit)
+    fit = record_of(result)
+    rows = _residual_rows(result)
     codes, labels = np.zeros(len(rows), np.intp), None
     if by is not None:
-        codes, labels = _groups(by, fit.model._sample)
+        codes, labels = _groups(by, fit.sample)
     figure, ax = canvas.axes(ax, (4.5, 4.3))
     lines = []
     for number in range(codes.max() + 1):

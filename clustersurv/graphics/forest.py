@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.record import record_of
 from ..base.requirements import check_choice
-from ..base.results.likelihood_tests import unwrapped
 from ..drawing import canvas
 from ..inference.comparison import Comparison, compare
 
@@ -21,15 +21,15 @@ def _comparison(results: Any, alpha: float | None) -> Comparison:
     if isinstance(results, Comparison):
         return results if alpha is None else compare(results.results, alpha=alpha)
     if not isinstance(results, Mapping | list | tuple):
-        results = [unwrapped(results)]
+        results = [results]
     return compare(results, alpha=0.05 if alpha is None else alpha)
 
 
 def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.DataFrame:
     """Return the rows to draw, in order: by term, and within it by scale."""
-    fits = {name: unwrapped(result) for name, result in comparison.results.items()}
+    fits = {name: record_of(result) for name, result in comparison.results.items()}
     table = comparison.table.reset_index()
-    table = table[[bool(fits[name]._slopes) for name in table["model"]]]
+    table = table[[bool(fits[name].slopes) for name in table["model"]]]
     known = list(table["term"].unique())
     wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not (wanted and known):
@@ -54,7 +54,7 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
         )
     if not table["scale"].str.contains("within").any():
         table["scale"] = table["scale"].str.removesuffix(" overall")
-    failed = [name for name in fits if any(d.kind == "convergence" for d in fits[name]._caveats)]
+    failed = [name for name in fits if fits[name].failed]
     table["failed"] = table["model"].isin(failed)
     table.loc[table["failed"], _ENDS] = np.nan
     return table

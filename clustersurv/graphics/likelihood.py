@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.postestimation.profiles import likelihood_limits, profile_of, warn_of_profile
+from ..base.record import FitRecord, record_of
 from ..base.requirements import check_share
-from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array
 from ..core.optimise.profile import Profile
 from ..drawing import canvas
@@ -17,42 +18,42 @@ _CUTOFFS = {1: (0.1465, 0.05), 2: (0.75, 0.25, 0.01)}
 _POINTS, _RAYS, _RINGS = 81, 72, 8
 
 
-def _window(fit: Any, index: int, fall: float, profile: bool) -> Array:
+def _window(fit: FitRecord, index: int, fall: float, profile: bool) -> Array:
     """Return the range over which the likelihood falls this far, or levels off."""
-    ends = np.array(fit._limits(index, fall, profile))
+    ends = np.array(likelihood_limits(fit, index, fall, profile))
     if np.isnan(ends).any():
         raise ValueError(
-            f"The refits along `{fit._names[index]}` do not converge, so there is no range to "
+            f"The refits along `{fit.names[index]}` do not converge, so there is no range to "
             "draw. Simplify the model, or use `relative_likelihood` at values of your own."
         )
     if np.isinf(ends).all():
         raise ValueError(
-            f"The likelihood is nearly flat in `{fit._names[index]}`, so there is no range to "
+            f"The likelihood is nearly flat in `{fit.names[index]}`, so there is no range to "
             "draw. Use `relative_likelihood` at values of your own."
         )
     for side in np.flatnonzero(np.isinf(ends)):
-        shoulder = fit._limits(index, 0.01, profile)[1 - side]
-        stretch = 0.5 if fit._estimate.diverging[index] else 3.0
+        shoulder = likelihood_limits(fit, index, 0.01, profile)[1 - side]
+        stretch = 0.5 if fit.estimate.diverging[index] else 3.0
         ends[side] = shoulder + stretch * (shoulder - ends[1 - side])
-    if fit._estimate.positive[index] and index != fit.model._likelihood.space.variance:
+    if fit.estimate.positive[index] and index != fit.model._likelihood.space.variance:
         ends[0] = max(ends[0], 1e-3 * fit.params[index])
     return ends
 
 
-def _draw_curve(fit: Any, index: int, cutoffs: Array, profile: bool, ax: Any) -> Any:
+def _draw_curve(fit: FitRecord, index: int, cutoffs: Array, profile: bool, ax: Any) -> Any:
     low, high = _window(fit, index, -np.log(min(cutoffs.min() / 2, 0.005)), profile)
-    estimate, curve = fit.params[index], fit._profile(index, profile)
+    estimate, curve = fit.params[index], profile_of(fit, index, profile)
     grid = np.unique(np.append(np.linspace(low, high, _POINTS), np.clip(estimate, low, high)))
     heights = np.empty(len(grid))
     for i in np.argsort(np.abs(grid - estimate)):
         heights[i] = np.exp(-curve.fall(float(grid[i])))
-    fit._warn_if_unreliable(curve)
+    warn_of_profile(fit, curve.index, curve.reliable)
     figure, ax = canvas.axes(ax)
     look = canvas.style(sum(line.get_gid() == "curve" for line in ax.lines))
     label = "Profile" if profile else "Others held fixed"
     ax.plot(grid, heights, linewidth=1.6, gid="curve", label=label, **look)
     for number, cutoff in enumerate(cutoffs):
-        ends = fit._limits(index, -np.log(cutoff), profile)
+        ends = likelihood_limits(fit, index, -np.log(cutoff), profile)
         ax.plot(
             np.clip(ends, low, high),
             [cutoff, cutoff],
@@ -64,35 +65,35 @@ def _draw_curve(fit: Any, index: int, cutoffs: Array, profile: bool, ax: Any) ->
             label=f"At {cutoff:g}: {' to '.join(canvas.interval_figures(*ends))}",
             **look,
         )
-    ax.set(xlabel=canvas.plain(fit._names[index]), ylabel="Relative likelihood", ylim=(0, 1.04))
+    ax.set(xlabel=canvas.plain(fit.names[index]), ylabel="Relative likelihood", ylim=(0, 1.04))
     ax.margins(x=0.01)
     peak_on_right = grid[heights.argmax()] > low + 0.55 * (high - low)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if peak_on_right else "upper right")
     return figure
 
 
-def _fall(fit: Any, pair: list[int], profile: bool) -> Callable[[Array], float]:
+def _fall(fit: FitRecord, pair: list[int], profile: bool) -> Callable[[Array], float]:
     """Return the fall of the log-likelihood from its maximum, as a function of two parameters."""
-    model, estimate = fit.model, fit._estimate
+    model, estimate = fit.model, fit.estimate
 
     def held(point: Array) -> float:
         params = fit.params.copy()
         params[pair] = point
-        return float(fit.llf - model.loglike(params))
+        return float(fit.estimate.llf - model.loglike(params))
 
     def refitted(point: Array) -> float:
-        first = fit._with_constraints(np.eye(len(fit.params))[pair[:1]], point[:1])
+        first = fit.with_constraints(np.eye(len(fit.params))[pair[:1]], point[:1])
         subspace = model._subspace(first)
         along = Profile(model._likelihood, subspace, fit.params, estimate.model_covariance, pair[1])
         fall = along.fall(float(point[1]))
-        fit._warn_if_unreliable(along)
+        warn_of_profile(fit, along.index, along.reliable)
         return fall if along.reliable else np.nan
 
     return refitted if profile else held
 
 
-def _correlation(fit: Any, pair: list[int], profile: bool) -> float:
-    covariance = fit._estimate.model_covariance
+def _correlation(fit: FitRecord, pair: list[int], profile: bool) -> float:
+    covariance = fit.estimate.model_covariance
     scale = np.sqrt(np.diag(covariance))
     if not scale[pair].all():
         return 0.0
@@ -102,7 +103,7 @@ def _correlation(fit: Any, pair: list[int], profile: bool) -> float:
     return float(np.clip((b if profile else -b) / np.sqrt(a * c), -0.99999, 0.99999))
 
 
-def _mesh(fit: Any, pair: list[int], depth: float, profile: bool) -> tuple[Array, Array]:
+def _mesh(fit: FitRecord, pair: list[int], depth: float, profile: bool) -> tuple[Array, Array]:
     """Return points (rays, rings, 2) round the estimate, and the root of the fall at each.
 
     That root is nearly linear along a ray, so a few refits place a contour well, even in a ridge
@@ -113,7 +114,7 @@ def _mesh(fit: Any, pair: list[int], depth: float, profile: bool) -> tuple[Array
     low, high = np.transpose([_window(fit, index, 1.2 * depth, True) for index in pair])
     spans = np.array([abs(_window(fit, j, depth, profile) - fit.params[j]).max() for j in pair])
     # Inner contours are small. From a boundary, too, the fall is linear and its root is not.
-    rings = np.linspace(0, 1, _RINGS + 1) ** (2 if fit._estimate.boundary[pair].any() else 1.3)
+    rings = np.linspace(0, 1, _RINGS + 1) ** (2 if fit.estimate.boundary[pair].any() else 1.3)
     angles, lag = np.arange(_RAYS) * 2 * np.pi / _RAYS, np.arccos(_correlation(fit, pair, profile))
     points, roots = np.empty((_RAYS, _RINGS + 1, 2)), np.zeros((_RAYS, _RINGS + 1))
     for ray, step in enumerate(spans * np.cos(np.column_stack([angles, angles - lag]))):
@@ -132,11 +133,11 @@ def _mesh(fit: Any, pair: list[int], depth: float, profile: bool) -> tuple[Array
     return points[closed], roots[closed]
 
 
-def _draw_contours(fit: Any, pair: list[int], cutoffs: Array, profile: bool, ax: Any) -> Any:
+def _draw_contours(fit: FitRecord, pair: list[int], cutoffs: Array, profile: bool, ax: Any) -> Any:
     for index in pair:
-        if fit._estimate.diverging[index]:
+        if fit.estimate.diverging[index]:
             raise ValueError(
-                f"`{fit._names[index]}` has no finite estimate for contours to surround. Draw it "
+                f"`{fit.names[index]}` has no finite estimate for contours to surround. Draw it "
                 "alone."
             )
     points, roots = _mesh(fit, pair, -np.log(cutoffs.min()), profile)
@@ -151,7 +152,7 @@ def _draw_contours(fit: Any, pair: list[int], cutoffs: Array, profile: bool, ax:
         linewidths=1.4,
     )
     ax.plot(*fit.params[pair], "+", color="black", markersize=8, clip_on=False)
-    ax.set(xlabel=canvas.plain(fit._names[pair[0]]), ylabel=canvas.plain(fit._names[pair[1]]))
+    ax.set(xlabel=canvas.plain(fit.names[pair[0]]), ylabel=canvas.plain(fit.names[pair[1]]))
     ax.legend(
         contours.legend_elements()[0],
         [f"{cutoff:g}" for cutoff in cutoffs],
@@ -205,19 +206,19 @@ def plot_relative_likelihood(
     >>> import matplotlib.pyplot as plt
     >>> plt.close("all")
     """
-    fit = unwrapped(result)
-    indexes = [fit._index(name) for name in ([names] if isinstance(names, str) else names)]
+    fit = record_of(result)
+    indexes = [fit.index(name) for name in ([names] if isinstance(names, str) else names)]
     if len(indexes) not in _CUTOFFS or len(set(indexes)) < len(indexes):
         raise ValueError("`names` must be one parameter, or two different ones.")
     for index in indexes:
-        if fit._estimate.fixed[index]:
-            raise ValueError(f"`{fit._names[index]}` is fixed in this fit. Choose a free one.")
-    if any(caveat.kind == "convergence" for caveat in fit._caveats):
+        if fit.estimate.fixed[index]:
+            raise ValueError(f"`{fit.names[index]}` is fixed in this fit. Choose a free one.")
+    if any(caveat.kind == "convergence" for caveat in fit.caveats):
         raise ValueError("The fit did not converge, so it has no maximum to compare with.")
     levels = np.unique(_CUTOFFS[len(indexes)] if cutoffs is None else cutoffs)[::-1]
     for level in levels.tolist() or [np.nan]:
         check_share("Each cut-off", level)
-    fit._warn_if_pseudo_likelihood("The relative likelihood")
+    fit.warn_if_pseudo_likelihood("The relative likelihood")
     if len(indexes) == 1:
         return _draw_curve(fit, indexes[0], levels, profile, ax)
     return _draw_contours(fit, indexes, levels, profile, ax)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.record import record_of
 from ..core.arrays import Array
 from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
+from ..models.cox.curves import CoxPredictor
 from ..models.cox.results import CoxResults
 
 _POINTS = 201
@@ -23,14 +25,14 @@ def _grid(fit: Any, until: float | None) -> Array:
     if until is not None and not 0 < until < np.inf:
         raise ValueError(f"`until` must be a positive, finite time, not {until!r}.")
     if isinstance(fit, CoxResults):
-        baseline = fit._step_baseline()
+        baseline = CoxPredictor(record_of(fit)).step_baseline()
         end = baseline.follow_up.max() if until is None else until
         corners = np.concatenate([[0, end], baseline.times, baseline.follow_up])
         return np.unique(corners[corners <= end])
     if until is None:
-        if len(fit.model._sample) == 0:
+        if len(record_of(fit).sample) == 0:
             raise ValueError("Give `until`: the follow-up went with `remove_data`.")
-        until = fit.model._sample.rows.point_times(1.0).max()
+        until = record_of(fit).sample.rows.point_times(1.0).max()
     # A hazard that falls with time bends the curve most at its start.
     return until * np.linspace(0, 1, _POINTS) ** 2
 

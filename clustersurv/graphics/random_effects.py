@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.results.likelihood_tests import unwrapped
+from ..base.record import record_of
 from ..drawing import canvas
-from ..models.frailty.results import FrailtyResults
 
 _MOST_NAMED = 50
 
@@ -39,13 +38,13 @@ def plot_random_effects(result: Any, *, ax: Any = None, alpha: float = 0.05) -> 
     >>> import matplotlib.pyplot as plt
     >>> plt.close(figure)
     """
-    fit = unwrapped(result)
-    if not isinstance(fit, FrailtyResults):
+    fit = record_of(result)
+    if fit.effect is None:
         raise TypeError(
             f"{type(fit.model).__name__} has no cluster effects. FrailtyPH and FrailtyAFT have."
         )
-    effects = fit.get_random_effects(alpha).sort_values("estimate", kind="stable")
-    count, is_frailty = len(effects), fit.model._effect_is_frailty
+    effects = result.get_random_effects(alpha).sort_values("estimate", kind="stable")
+    count, is_frailty = len(effects), fit.effect.is_frailty
     figure, ax = canvas.axes(ax, (6.5, 4.0))
     x, named, color = np.arange(1, count + 1), count <= _MOST_NAMED, canvas.COLORS[0]
     look = {"color": color, "rasterized": count > 2000}
@@ -57,7 +56,7 @@ def plot_random_effects(result: Any, *, ax: Any = None, alpha: float = 0.05) -> 
     if is_frailty:
         ax.set_yscale("log")
         canvas.label_log_axis(ax.yaxis)
-    cluster = canvas.plain(fit.model._sample.cluster_name)
+    cluster = canvas.plain(fit.sample.cluster_name)
     if named:
         names = [canvas.plain(label) for label in effects.index]
         upright = count * (max(map(len, names)) + 1) <= 70
@@ -65,7 +64,7 @@ def plot_random_effects(result: Any, *, ax: Any = None, alpha: float = 0.05) -> 
     what = "Frailty" if is_frailty else "Shift of log time"
     ax.set_xlabel(cluster if named else f"Rank of {cluster}")
     ax.set_ylabel(canvas.plain(f"{what}, with {100 * (1 - alpha):g}% limits"))
-    if fit._estimate.boundary[fit._variance_index]:
+    if fit.estimate.boundary[fit.model._ancillary_index(fit.effect.parameter)]:
         note = "The variance between clusters is estimated at zero"
         ax.text(0.5, 0.9, note, ha="center", transform=ax.transAxes)
     return figure

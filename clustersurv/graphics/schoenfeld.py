@@ -10,8 +10,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..base.hypothesis_test import format_pvalue
+from ..base.postestimation.cox_view import cox_view, time_transform
+from ..base.record import FitRecord, record_of
 from ..base.requirements import check_alpha, check_choice
-from ..base.results.likelihood_tests import unwrapped
 from ..core.arrays import Array, inverse
 from ..core.segments import sum_by
 from ..drawing import canvas
@@ -20,12 +21,11 @@ from ..formula.columns.table import listing
 _SCALES = {"km": "Kaplan-Meier", "rank": "rank", "log": "log"}
 
 
-def _find(fit: Any, name: str | None) -> tuple[int, str]:
+def _find(fit: FitRecord, name: str | None) -> tuple[int, str]:
     """Return the position of a coefficient among the slopes, and the term that it belongs to."""
-    slopes = [fit._names[j] for j in fit._slopes]
+    slopes = [fit.names[j] for j in fit.slopes]
     terms = {
-        term: [fit._names[j] for j in columns]
-        for term, columns in fit.model._sample.term_columns().items()
+        term: [fit.names[j] for j in columns] for term, columns in fit.sample.term_columns().items()
     }
     meant = slopes if name is None else terms.get(name, [name])
     if len(meant) > 1:
@@ -35,11 +35,9 @@ def _find(fit: Any, name: str | None) -> tuple[int, str]:
     return slopes.index(meant[0]), next(term for term in terms if meant[0] in terms[term])
 
 
-def _sandwich(fit: Any, likelihood: Any, terms: Any, direction: Array, basis: Array) -> Array:
+def _sandwich(fit: FitRecord, likelihood: Any, terms: Any, direction: Array, basis: Array) -> Array:
     """Return the robust covariance of the residuals' sums against each column of a basis."""
-    units = likelihood.rows.clusters[likelihood.sets.order]
-    if fit._covariance.groups is not None:
-        units = fit._covariance.groups[units]
+    units = fit.covariance.units_of(likelihood.rows.clusters[likelihood.sets.order])
     influence = sum_by(units, np.array([direction @ terms.score_residuals(b) for b in basis.T]))
     return influence @ influence.T
 
@@ -114,17 +112,17 @@ def plot_schoenfeld(
     check_alpha(alpha)
     if not isinstance(df, Integral) or df < 2:
         raise ValueError(f"df must be a whole number from 2, not {df!r}.")
-    fit: Any = unwrapped(result)
-    likelihood, params, columns = fit._partial_view("plot_schoenfeld")
+    fit = record_of(result)
+    (likelihood, params), columns = cox_view(fit, "plot_schoenfeld"), fit.slopes
     position, whole_term = _find(fit, term)
-    test = fit.test_ph(transform).loc[whole_term]
+    test = result.test_ph(transform).loc[whole_term]
     sets, terms, report = likelihood.sets, likelihood.at(params), likelihood.space.matrix[position]
     weights = likelihood.rows.case_weights[sets.order[: sets.n_events]]
     direction = weights.sum() * report @ inverse(terms.information())
     estimate = report @ params
     residuals = estimate + direction @ terms.schoenfeld()
 
-    g = fit._time_transform(transform)
+    g = time_transform(fit, transform)
     places = np.asarray(g(sets.times), dtype=float)
     distinct = np.unique(places)
     knots = np.quantile(distinct, np.linspace(0, 1, min(df, len(distinct))))
@@ -134,11 +132,11 @@ def plot_schoenfeld(
     gram = (basis.T * weights) @ basis
     smoother = spline(grid) @ inverse(gram)
     smooth = smoother @ (basis.T @ (weights * residuals))
-    if fit.cov_type == "nonrobust":
+    if fit.is_model_based:
         spread = (direction @ report) * gram
     else:
         spread = _sandwich(fit, likelihood, terms, direction, spline(places))
-    margin = fit._critical_value(alpha) * np.sqrt(np.sum(smoother @ spread * smoother, axis=1))
+    margin = fit.critical_value(alpha) * np.sqrt(np.sum(smoother @ spread * smoother, axis=1))
 
     figure, ax = canvas.axes(ax)
     color, crowded = canvas.COLORS[0], len(x) > 2000
@@ -147,13 +145,13 @@ def plot_schoenfeld(
     (curve,) = ax.plot(grid, smooth, color=color, linewidth=1.8)
     band = ax.fill_between(grid, smooth - margin, smooth + margin, color=color, alpha=0.2, lw=0)
     level = ax.axhline(estimate, color=canvas.COLORS[1], linestyle="--", linewidth=1.2)
-    xlabel = canvas.time_label(fit.model._sample)
+    xlabel = canvas.time_label(fit.sample)
     if callable(transform):
         xlabel = f"{xlabel}, transformed"
     elif transform in _SCALES:
         xlabel = f"{xlabel}, on the {_SCALES[transform]} scale"
         _mark_times(ax, sets.times, g)
-    name = canvas.plain(fit._names[columns[position]])
+    name = canvas.plain(fit.names[columns[position]])
     ax.set(xlabel=xlabel, ylabel=f"Log hazard ratio of {name}")
     pvalue = format_pvalue(test["pvalue"]) or "?"
     relation = f"$<$ {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..base.hypothesis_test import format_pvalue
+from ..base.postestimation.nesting import same_response
+from ..base.postestimation.ratios import main_ratio, ratio_table
+from ..base.record import record_of
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_alpha
-from ..base.results.likelihood_tests import unwrapped
-from ..base.results.nesting import same_response
 from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
@@ -76,9 +77,9 @@ class Comparison(Summarised):
         self.skipped = skipped
         self._alpha = alpha
         self._notes = list(notes)
-        fits = {name: unwrapped(result) for name, result in results.items()}
+        fits = {name: record_of(result) for name, result in results.items()}
         comparable = _comparable(fits)
-        parts = {name: _rows(fit, alpha, name in comparable) for name, fit in fits.items()}
+        parts = {name: _rows(res, alpha, name in comparable) for name, res in results.items()}
         self.table = pd.concat(parts, names=["model", "term"])
 
     def summary(self) -> Report:
@@ -124,32 +125,33 @@ def _comparable(fits: Mapping[str, Any]) -> set[str]:
     full = {
         name: fit
         for name, fit in fits.items()
-        if fit.model._has_likelihood
-        and fit.model._likelihood_kind == "log-likelihood"
-        and not any(caveat.kind == "convergence" for caveat in fit._caveats)
+        if fit.traits.has_likelihood
+        and fit.traits.likelihood_kind == "log-likelihood"
+        and not fit.failed
     }
     groups = [{name for name in full if same_response(full[name], fit)} for fit in full.values()]
     return max(groups, key=len, default=set())
 
 
-def _rows(fit: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
-    kind = next(iter(fit.model._ratios()), None)
+def _rows(results: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
+    fit = record_of(results)
+    kind = main_ratio(fit)
     if kind is None:
-        columns = np.column_stack([fit._shown_params(), fit.conf_int(alpha), fit.pvalues])
-        table = pd.DataFrame(columns, fit._names, _COLUMNS).iloc[fit._slopes]
+        columns = np.column_stack([fit.shown_params, results.conf_int(alpha), results.pvalues])
+        table = pd.DataFrame(columns, fit.names, _COLUMNS).iloc[fit.slopes]
         scale = "coefficient"
     else:
-        table = fit._ratio_table(kind, alpha)
+        table = ratio_table(fit, kind, alpha)
         scale = f"{kind} ratio {fit.model._contrast_level}"
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)
-    used = fit._clusters_used
+    used = fit.clusters_used
     return table.assign(
         scale=scale,
-        clusters=fit.n_clusters if used is None else used,
-        kendall_tau=getattr(fit, "kendall_tau", np.nan),
-        aic=fit.aic if has_aic else np.nan,
-        note=" ".join(caveat.message for caveat in fit._caveats),
+        clusters=results.n_clusters if used is None else used,
+        kendall_tau=getattr(results, "kendall_tau", np.nan),
+        aic=results.aic if has_aic else np.nan,
+        note=" ".join(caveat.message for caveat in fit.caveats),
     )
 
 
@@ -169,7 +171,7 @@ def _named(results: Iterable[Any]) -> dict[str, Any]:
     if isinstance(results, Mapping):
         return {str(name): result for name, result in results.items()}
     results = list(results)
-    names = [type(unwrapped(result).model).__name__ for result in results]
+    names = [type(record_of(result).model).__name__ for result in results]
     return {
         f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name: result
         for i, (name, result) in enumerate(zip(names, results, strict=True))

@@ -12,6 +12,7 @@ import pandas as pd
 from ..base.estimate import Caveat
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
+from ..base.record import record_of
 from ..base.report import Grid, Report, Summarised
 from ..base.requirements import check_choice, check_share
 from ..exceptions import FormulaError, collect_warnings
@@ -136,14 +137,14 @@ class _Search:
         large = self.fit(smaller | {term})
         if not large.converged:
             self.doubtful.add(":".join(term))
-            self.separations += [d for d in large._caveats if d.kind == "separation"]
+            self.separations += [d for d in record_of(large).caveats if d.kind == "separation"]
         if self.by_wald:
             columns = _columns(large.model._sample, term)
             with collect_warnings():  # separation is reported once, at the end
                 wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
-        if large.model._is_penalised:
+        if large.model._traits().is_penalised:
             test = large.compare_lr_test(small)
             vars(large.model).pop("_likelihood")
             return test
@@ -182,7 +183,7 @@ class _Search:
                 best = (min if action == "add" else max)(ranks, key=ranks.__getitem__, default=None)
                 if best is not None and (tests[best].pvalue < alpha) == (action == "add"):
                     current = current ^ {best}
-                    llf = self.fit(current).llf if self.full._has_likelihood else np.nan
+                    llf = self.fit(current).llf if self.full._traits().has_likelihood else np.nan
                     taken.append((*rows[best], llf))
                     break
         return current, taken, tried
@@ -199,7 +200,11 @@ class _Search:
 
     def caveats(self, final: frozenset[Term]) -> list[Caveat]:
         """Say what is doubtful about the search. The final fit gives its own warnings."""
-        caveats = [d for d in dict.fromkeys(self.separations) if d not in self.fit(final)._caveats]
+        caveats = [
+            d
+            for d in dict.fromkeys(self.separations)
+            if d not in record_of(self.fit(final)).caveats
+        ]
         if self.doubtful:
             message = (
                 f"Fits that tested {', '.join(sorted(self.doubtful))} did not converge, or had an "

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..base.prediction.request import read_times
 from ..base.report import Grid, Report, Summarised
-from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.risk_sets import tie_upper_limit
 from ..drawing.canvas import time_label

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..base.bootstrap import bootstrap, failure_caveats
+from ..base.prediction.request import read_times
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import Accepts, check_alpha, check_choice, check_sample
-from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.nonparametric.joint_survival import JointEstimator, pairs_at_risk
 from ..core.risk_sets import rank_times

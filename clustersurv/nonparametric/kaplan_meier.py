@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.prediction.request import read_times
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice, check_share
-from ..base.results.predictions import read_times
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import tie_upper_limit

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.prediction.request import read_breaks
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha
-from ..base.results.predictions import read_breaks
 from ..core.arrays import Array
 from ..core.nonparametric.step_rates import at_event_times, between_breaks
 from ..drawing.canvas import time_label

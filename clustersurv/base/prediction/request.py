@@ -4,26 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ...core.arrays import Array
 from ...core.effects import EffectDistribution
 from ...core.parametric.curves import Curves
+from ...core.risk_sets import tie_upper_limit
 from ...exceptions import DataWarning, warn
 from ...formula.columns.table import some_rows
 from ...formula.columns.values import as_numbers
 from ...formula.new_data import NewData, read_new, read_path
 from ...formula.time_terms import TimeGrid
 from ..requirements import check_choice, check_share
-
-if TYPE_CHECKING:
-    from ..model import SurvivalModel
-
-KINDS = ("linear", "survival", "cumhaz", "hazard", "quantile", "rmst")
+from ..specification import Specification
+from ..traits import SurvivalCurves
+from .quantities import QUANTITIES, Quantity
 
 
 def read_times(times: Any) -> Array:
@@ -34,6 +32,16 @@ def read_times(times: Any) -> Array:
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("`times` must be finite and not negative.")
     return values
+
+
+def read_breaks(breaks: Any) -> Array:
+    """Read the times that cut follow-up into intervals. Zero and infinity go without saying."""
+    if np.ndim(breaks) != 1:
+        raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
+    values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
+    if not ((values >= 0).all() and (values[1:] > tie_upper_limit(values[:-1])).all()):
+        raise ValueError("`breaks` must be increasing times, none negative or missing.")
+    return values[(values > 0) & np.isfinite(values)]
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Request:
     @classmethod
     def read(
         cls,
-        model: SurvivalModel,
+        model: Specification,
         exog: Any,
         transform: bool,
         which: str,
@@ -63,15 +71,18 @@ class Request:
         event_times: Array | None = None,
     ) -> Request:
         """Check the arguments of ``predict`` and build the rows."""
-        check_choice("which", which, KINDS)
-        if times is not None and which in ("linear", "quantile"):
+        check_choice("which", which, QUANTITIES)
+        argument = QUANTITIES[which].argument
+        if times is not None and argument != "times":
             raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")
         if conditional:
-            model._require_effects()
-        new = _read_rows(model, exog, transform, which, conditional, given, event_times)
+            model._require_effect()
+        new = _read_rows(
+            model, exog, transform, argument is not None, conditional, given, event_times
+        )
         n = new.exog.shape[1]
         grid = None
-        if which == "quantile":
+        if argument == "q":
             grid = pd.Index(np.atleast_1d(np.asarray(q, dtype=float)), name="q")
             for share in grid:
                 check_share("q", share)
@@ -79,36 +90,40 @@ class Request:
             grid = pd.Index(read_times(times), name="time")
         if grid is not None:
             rows, points = np.repeat(np.arange(n), len(grid)), np.tile(grid.to_numpy(), n)
-        elif which != "linear" and new.time is None:
+        elif argument and new.time is None:
             raise ValueError(f"which={which!r} needs `times` for new rows.")
         else:
             rows, points = np.arange(n), np.zeros(n) if new.time is None else new.time
-        if which == "quantile" and np.ndim(q) == 0:
+        if argument == "q" and np.ndim(q) == 0:
             grid = None
-        unbounded = which == "linear" or (which == "quantile" and model._whole_line)
+        unbounded = argument is None or (argument == "q" and model._traits().whole_line)
         labelled = model._sample.labelled or isinstance(exog, pd.DataFrame)
         return cls(new, which, grid, rows, points, labelled, unbounded)
 
+    @property
+    def quantity(self) -> Quantity:
+        """The entry of ``which`` in the table."""
+        return QUANTITIES[self.which]
+
     @np.errstate(all="ignore")
     def evaluate(
-        self, model: SurvivalModel, params: Array, effects: EffectDistribution | None
+        self, model: Specification, params: Array, effects: EffectDistribution | None
     ) -> Array:
         """Return each cell's value; for survival, its cumulative hazard."""
         new = self.new
-        if self.which == "linear":
+        if self.quantity.method is None:
             eta = new.linear(params[: len(new.exog)])
             known = effects is not None and new.groups is not None
             return eta + effects.shift_moments()[0][new.groups] if known and effects else eta
         return self.evaluate_curves(model._curves(params, new, effects))
 
-    def evaluate_curves(self, curves: Any) -> Array:
+    def evaluate_curves(self, curves: SurvivalCurves) -> Array:
         """Do the same on ready curves."""
-        method = getattr(curves, "cumhaz" if self.which == "survival" else self.which)
-        values = method(self.rows, self.points)
+        values = getattr(curves, str(self.quantity.method))(self.rows, self.points)
         if self.warns:
             far = curves.far_rows
             # A curve may level off above a quantile, start with an infinite hazard, or step to 0.
-            if self.which != "quantile" and isinstance(curves, Curves):
+            if self.quantity.argument == "times" and isinstance(curves, Curves):
                 far[self.rows[np.isinf(values) & (self.points > 0)]] = True
             if far.any():
                 warn(
@@ -120,28 +135,21 @@ class Request:
                 )
         return values
 
+    @np.errstate(all="ignore")
     def to_interval_scale(self, values: Array) -> Array:
         """Map ``evaluate``'s values to a scale on which limits can be symmetric."""
-        if self.unbounded:
-            return values
-        with np.errstate(all="ignore"):
-            if self.which == "rmst":
-                return special.logit(np.minimum(values / self.points, 1.0))
-            return np.log(values)
+        return values if self.unbounded else self.quantity.to_interval_scale(values, self.points)
 
-    def from_interval_scale(self, line: Array) -> Array:
+    @np.errstate(all="ignore")
+    def from_interval_scale(self, scaled: Array) -> Array:
         """Undo ``to_interval_scale``."""
-        if self.unbounded:
-            return line
-        with np.errstate(all="ignore"):
-            return special.expit(line) * self.points if self.which == "rmst" else np.exp(line)
+        return scaled if self.unbounded else self.quantity.from_interval_scale(scaled, self.points)
 
     def reported(self, values: Array) -> Array:
         """Return the quantity that was asked for, with NaN for incomplete rows: (rows, grid)."""
         width = 1 if self.grid is None else len(self.grid)
         full = np.full((len(self.new.index), width), np.nan)
-        values = np.exp(-values) if self.which == "survival" else values
-        full[self.new.complete] = values.reshape(-1, width)
+        full[self.new.complete] = self.quantity.reported(values).reshape(-1, width)
         return full
 
     def labelled_as(self, table: Array) -> Any:
@@ -157,10 +165,10 @@ class Request:
 
 
 def _read_rows(
-    model: SurvivalModel,
+    model: Specification,
     exog: Any,
     transform: bool,
-    which: str,
+    is_curve: bool,
     conditional: bool,
     given: Mapping[str, Any],
     event_times: Array | None,
@@ -175,9 +183,9 @@ def _read_rows(
     for part, values in given.items():
         if values is not None and (exog is None or not has[part]):
             raise ValueError(f"`{part}` has no use in this prediction.")
-    has["strata"] &= which != "linear" or sample.has_stratum_intercepts
+    has["strata"] &= is_curve or sample.has_stratum_intercepts
     needed = [part for part in has if has[part]]
-    is_curve = which != "linear" and model._accepts.cluster_role != "matched"
+    is_curve &= model._accepts.cluster_role != "matched"
     grid = TimeGrid.of(sample, event_times) if is_curve else None
     if grid is None and exog is not None:
         return read_new(sample, exog, transform, needed, given)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,15 @@ from ...core.cox.concordance import PairCounts, concordance
 from ...core.optimise.newton import maximise
 from ...core.risk_sets import RiskSets
 from ...core.rows import Rows
-from ...core.segments import sum_by
 from ...exceptions import DataError, DataWarning, warn
 from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
 from ...formula.parse import parse
 from ...formula.reading import read_formula
-from ..requirements import check_choice
-from .likelihood_tests import score_statistic
-from .residuals import Residuals
+from ...formula.time_terms import check_new_rows
+from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
+from ..postestimation.score_test import score_statistic
+from .fitted import Fitted
 
 
 class Concordance(float):
@@ -52,7 +51,7 @@ class Concordance(float):
         return f"Concordance {self.estimate:.4f} (std err {self.se:.4f})"
 
 
-class Checks(Residuals):
+class Checks(Fitted):
     """Tests and measures of fit."""
 
     def test_ph(self, transform: str | Callable[[Any], Any] = "km") -> pd.DataFrame:
@@ -87,9 +86,8 @@ class Checks(Residuals):
         extended = self._with_trends(transform)
         scores = None
         if self._covariance.units is not None:
-            groups = self._covariance.groups
-            scores = extended.scores() if groups is None else sum_by(groups, extended.scores())
-        position = dict(zip(self._slopes, extended.trends, strict=True))
+            scores = self._covariance.sum_by_unit(extended.scores())
+        position = dict(zip(self._record.slopes, extended.trends, strict=True))
         terms = {
             name: [position[j] for j in columns]
             for name, columns in self.model._sample.term_columns().items()
@@ -127,31 +125,18 @@ class Checks(Residuals):
         if rows.entry is None:
             return
         median = np.median(rows.point_times()[rows.status], keepdims=True)
-        if self._time_transform("km")(median)[0] > 0.98:
+        if time_transform(self._record, "km")(median)[0] > 0.98:
             warn(
                 f"The pooled Kaplan-Meier curve is under 0.02 by time {median[0]:g}, with half of "
                 "the events to come, so the test can miss a later change. Use transform='rank'.",
                 DataWarning,
             )
 
-    def _time_transform(self, transform: str | Callable[[Any], Any]) -> ph_test.Transform:
-        if callable(transform):
-            return transform
-        check_choice("transform", transform, ph_test.TRANSFORMS)
-        rows = self.model._require_data().rows
-        return ph_test.time_transform(replace(rows, time=rows.point_times()), transform)
-
     def _with_trends(self, transform: str | Callable[[Any], Any]) -> ph_test.TimeTrendScores:
-        likelihood, params, columns = self._partial_view("test_ph")
-        if not self.converged or len(self._estimate.constraints[1]):
-            raise DataError("test_ph needs a converged fit without constraints.")
-        model: Any = self.model
-        g = self._time_transform(transform)
-        if model._accepts.cluster_role == "random":
-            working = model._likelihood.space.working(self.params)
-            return ph_test.parametric_trends(
-                model._kernel_with, model._sample.rows, model._family(), working, columns, g
-            )
+        """Return the scores of the model with x g(t) added, at zero coefficients for those."""
+        likelihood, params = cox_view(self._record, "test_ph")
+        require_free_maximum(self._record)
+        g = time_transform(self._record, transform)
         optimum = maximise(likelihood, params)
         if optimum.outcome != "converged":
             raise DataError("test_ph needs the Cox model of these terms, which has no maximum.")
@@ -197,12 +182,14 @@ class Checks(Residuals):
             raise ValueError("`weights` is for new rows, given in `data`.")
         else:
             rows = model._require_data().rows
-            risk = NewData.of_sample(model._sample).linear(self.params[: self._n_coefficients])
+            risk = NewData.of_sample(model._sample).linear(
+                self.params[: self._record.n_coefficients]
+            )
         if within_clusters is None:
             within_clusters = model._accepts.cluster_role == "matched"
         if within_clusters and rows.groups is None:
             raise ValueError("within_clusters needs a cluster after the bar of the formula.")
-        is_ordered = model._orders_intervals and within_clusters and data is None
+        is_ordered = model._traits().orders_intervals and within_clusters and data is None
         if rows.upper is not None and not is_ordered:
             raise ValueError("Concordance needs the order of the events, which intervals hide.")
         sets = RiskSets(
@@ -211,10 +198,8 @@ class Checks(Residuals):
             rows.entry,
             rows.sets if within_clusters else rows.strata,
         )
-        units = rows.clusters
-        if self._covariance.groups is not None and data is None:
-            units = self._covariance.groups[units]
-        counts = concordance(sets, model._risk_sign * risk, rows.case_weights, units)
+        units = self._covariance.units_of(rows.clusters) if data is None else rows.clusters
+        counts = concordance(sets, model._traits().risk_sign * risk, rows.case_weights, units)
         if np.isnan(counts.estimate):
             where = "cluster" if within_clusters else "stratum"
             message = (
@@ -246,9 +231,11 @@ class Checks(Residuals):
         }
         new = read_new(sample, data, True, [part for part in has if has[part]], {})
         risk = np.full(len(new.index), np.nan)
-        risk[new.complete] = new.linear(self.params[: self._n_coefficients])
+        risk[new.complete] = new.linear(self.params[: self._record.n_coefficients])
         risk = risk[outcomes.positions]
         kept = np.flatnonzero(~np.isnan(risk))
         if len(kept) == 0:
             raise DataError("concordance has no new row without a missing value.")
+        complete = outcomes.keep_rows(~np.isnan(risk), "missing values")
+        check_new_rows(sample, complete, self._record.cluster_role == "matched")
         return outcomes.rows.take(kept), risk[kept]

@@ -2,95 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from ...core.arrays import Array
-from ...core.effects import EffectDistribution
-from ...exceptions import BiasWarning, warn
-from ..estimate import Caveat, Covariance, Estimate
-from ..saving.names import CacheKey
-
-if TYPE_CHECKING:
-    from ..model import SurvivalModel
-
-Value = TypeVar("Value")
+from ..estimate import Covariance, Estimate
+from ..hypothesis_test import two_sided_pvalue
+from ..postestimation.null_models import df_model
+from ..record import FitRecord
+from ..specification import Specification
 
 
 class Fitted(LikelihoodModelResults):
     """Estimates, counts and information criteria."""
 
-    model: SurvivalModel
+    model: Specification
 
     def __init__(
         self,
-        model: SurvivalModel,
+        model: Specification,
         estimate: Estimate,
-        errors: Covariance,
+        covariance: Covariance,
         use_t: bool = False,
-        stored: dict[str, Any] | None = None,
+        cache: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(model, estimate.params, estimate.model_covariance)
-        self._estimate = estimate
-        self._covariance = errors
-        #: Results that need the data, kept so that they outlive ``remove_data``.
-        self._cache = stored or {}
+        self._estimate, self._covariance, self._cache = estimate, covariance, cache or {}
         self.use_t = use_t
-        self.cov_params_default = errors.matrix
-        self.cov_type = errors.kind
-        self.cov_kwds = {"description": errors.description, "use_t": use_t}
+        self.cov_params_default = covariance.matrix
+        self.cov_type = covariance.kind
+        self.cov_kwds = {"description": covariance.description, "use_t": use_t}
         self.converged = estimate.converged
         self.mle_retvals = {"converged": estimate.converged, "iterations": estimate.iterations}
         self.mle_settings = dict(estimate.settings)
-        sample = model._sample
-        self.nobs, self.n_events = self._cached(
-            CacheKey.COUNTS, lambda: (len(sample), int(sample.rows.status.sum()))
-        )
-        clusters = sample.labels.get("groups")
+        self.nobs, self.n_events = self._record.counts
+        clusters = model._sample.labels.get("groups")
         self.n_clusters = self.nobs if clusters is None else len(clusters)
         self.df_resid = self.nobs - estimate.n_free
-        if clusters is not None or errors.groups is not None:
-            self.df_resid_inference = max((errors.units or self.n_clusters) - 1, 1)
+        if clusters is not None or covariance.groups is not None:
+            self.df_resid_inference = self._record.df_resid
 
-    def _cached(self, key: str, compute: Callable[[], Value]) -> Value:
-        if key not in self._cache:
-            self._cache[key] = compute()
-        return self._cache[key]
+    @property
+    def _record(self) -> FitRecord:
+        return FitRecord(self.model, self._estimate, self._covariance, self.use_t, self._cache)
 
     @property
     def _names(self) -> list[str]:
         return self.model.exog_names
-
-    @property
-    def _n_coefficients(self) -> int:
-        return len(self.model._sample.names)
-
-    @property
-    def _slopes(self) -> list[int]:
-        """The coefficients that are effects of covariates."""
-        intercepts = self.model._intercepts
-        return [j for j in range(self._n_coefficients) if j not in intercepts]
-
-    def _ancillary_index(self, name: str) -> int:
-        """Find a model's own parameter, whose reported name may have gained an underscore."""
-        return self._n_coefficients + list(self.model._ancillary()).index(name)
-
-    def _index(self, name: str) -> int:
-        if name not in self._names:
-            raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self._names)}.")
-        return self._names.index(name)
 
     def _positions(self, column: Any) -> Array:
         """Find parameters by name, by position or by a mask."""
         keys = np.asarray(column)
         if keys.dtype.kind in "OU":
             named = np.asarray(column, dtype=object).flat
-            found = [self._index(key) if isinstance(key, str) else key for key in named]
+            found = [self._record.index(key) if isinstance(key, str) else key for key in named]
             keys = np.reshape(found, keys.shape)
         return np.arange(len(self.params))[keys]
 
@@ -157,27 +125,6 @@ class Fitted(LikelihoodModelResults):
             raise ValueError("This needs a fit with cov_type='bootstrap'.")
         return self._covariance.replicates
 
-    def _own_effects(self) -> EffectDistribution:
-        return self._cached(CacheKey.POSTERIOR, lambda: self.model._posterior(self.params))
-
-    @property
-    def _clusters_used(self) -> int | None:
-        return (
-            self._cached(CacheKey.CLUSTERS_USED, self.model._clusters_used)
-            if self.model._accepts.cluster_role == "matched"
-            else None
-        )
-
-    @property
-    def _caveats(self) -> list[Caveat]:
-        data = [Caveat("data", message) for message in self.model._sample.caveats]
-        return data + self._estimate.caveats + self._covariance.caveats
-
-    @property
-    def _failed(self) -> bool:
-        """Whether the search ended at no maximum, finite or infinite."""
-        return any(caveat.kind == "convergence" for caveat in self._caveats)
-
     @property
     def llf(self) -> float:
         """The maximised log-likelihood."""
@@ -196,7 +143,7 @@ class Fitted(LikelihoodModelResults):
 
     def _criterion(self, price: float) -> float:
         # A penalty depends on the covariates' units, and so would the ranking of models.
-        if self.model._is_penalised:
+        if self.model._traits().is_penalised:
             return np.nan
         return float(-2 * self.llf + price * self._estimate.n_free)
 
@@ -217,40 +164,13 @@ class Fitted(LikelihoodModelResults):
     def pvalues(self) -> Array:
         """Two-sided Wald p-values; 1 for a parameter on a boundary at zero, and NaN on another."""
         at_zero = self._estimate.boundary & (self.params == 0)
-        return np.where(at_zero, 1.0, self._pvalue(self.tvalues))
+        return np.where(at_zero, 1.0, two_sided_pvalue(self.tvalues, self._record.df))
 
     @property
-    def _df_inference(self) -> int:
-        return getattr(self, "df_resid_inference", self.df_resid)
-
-    def _pvalue(self, z: Array) -> Array:
-        return 2 * (stats.t.sf(abs(z), self._df_inference) if self.use_t else stats.norm.sf(abs(z)))
+    def df_model(self) -> int:
+        """The number of free coefficients beyond the intercept."""
+        return df_model(self._record)
 
     def _critical_value(self, alpha: float) -> float:
-        if self.use_t:
-            return float(stats.t.isf(alpha / 2, self._df_inference))
-        return float(stats.norm.isf(alpha / 2))
-
-    @property
-    def _is_pseudo_likelihood(self) -> bool:
-        """Whether the likelihood leaves out dependence or weighting that the errors allow for."""
-        ignores = self._cached(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
-        return ignores or self.cov_type == "cluster"
-
-    def _warn_if_pseudo_likelihood(self, what: str) -> None:
-        self.model._require_likelihood()
-        if self._is_pseudo_likelihood:
-            warn(
-                f"{what} treats the rows as independent and unweighted by design, unlike this "
-                "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
-                "Wald intervals.",
-                BiasWarning,
-            )
-
-    def _warn_if_unfinished(self, outcome: str, what: str) -> None:
-        if outcome not in ("converged", "diverged"):
-            Caveat("convergence", f"The refit for {what} did not converge.").issue()
-
-    def _with_constraints(self, rows: Array, values: Array) -> tuple[Array, Array]:
-        own_rows, own_values = self._estimate.constraints
-        return np.vstack([own_rows, rows]), np.append(own_values, values)
+        # A prediction that 0.1.0 pickled refers to this method by name.
+        return self._record.critical_value(alpha)

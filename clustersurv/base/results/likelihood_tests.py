@@ -7,74 +7,34 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array, inverse, quadratic_form
-from ...core.segments import sum_by
 from ..estimate import Caveat
 from ..hypothesis_test import HypothesisTest
-from ..saving.names import CacheKey
-from . import nesting
+from ..postestimation import nesting
+from ..postestimation.null_models import llf_null, no_effects, overall_lr_test
+from ..postestimation.score_test import score_statistic
+from ..record import record_of
 from .fitted import Fitted
-
-
-def unwrapped(results: Any) -> Fitted:
-    """Return the results object behind a wrapper."""
-    inner = getattr(results, "_results", results)
-    if not isinstance(inner, Fitted):
-        raise TypeError(f"Expected the result of a clustersurv fit, not {type(results).__name__}.")
-    return inner
 
 
 class LikelihoodTests(Fitted):
     """Tests that compare this fit with a smaller one."""
 
-    def _no_effects(self) -> Array:
-        """Return R such that ``R params = 0`` says that no free covariate matters."""
-        identity = np.eye(len(self.params))
-        constant = self.model._sample.rows.constant
-        slopes = [j for j in self._slopes if not self._estimate.fixed[j]]
-        if constant is None or self.model._intercepts:
-            return identity[slopes]
-        # With one coefficient per level and no intercept, no effect means equal coefficients.
-        levels = linalg.block_diag(*np.split(constant, 1 + self.model._sample.by_member))
-        return linalg.null_space(levels[:, slopes]).T @ identity[slopes]
-
-    @property
-    def df_model(self) -> int:
-        """The number of free coefficients beyond the intercept."""
-        rows, own = self._no_effects(), self._estimate.constraints[0]
-        if len(own) == 0 or len(rows) == 0:
-            return len(rows)
-        return int(np.linalg.matrix_rank(np.vstack([own, rows])) - np.linalg.matrix_rank(own))
-
     @property
     def llnull(self) -> float:
         """The log-likelihood without covariates, with the other parameters refitted."""
-
-        def refit() -> float:
-            rows = self._no_effects()
-            if len(rows) == 0:
-                return self.llf
-            optimum = self.model._maximise(self._with_constraints(rows, np.zeros(len(rows))))
-            self._warn_if_unfinished(optimum.outcome, "the model without covariates")
-            return float(optimum.value)
-
-        return self._cached(CacheKey.LLF_NULL, refit)
-
-    def _overall_lr(self) -> HypothesisTest:
-        statistic = max(2 * (self.llf - self.llnull), 0.0)
-        return HypothesisTest.chi2(statistic, self.df_model, "Likelihood-ratio test")
+        return llf_null(self._record)
 
     @property
     def llr(self) -> float:
         """The likelihood-ratio statistic against the model without covariates."""
-        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
-        return self._overall_lr().statistic
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
+        return overall_lr_test(self._record).statistic
 
     @property
     def llr_pvalue(self) -> float:
         """The p-value of ``llr``."""
-        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
-        return self._overall_lr().pvalue
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
+        return overall_lr_test(self._record).pvalue
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
         """Test a smaller model against this one by the likelihood ratio.
@@ -105,18 +65,16 @@ class LikelihoodTests(Fitted):
         Likelihood-ratio test: chi2(1) = 2.121, p = 0.1453
         """
         self.model._require_likelihood()
-        small = unwrapped(restricted)
-        restriction = nesting.restriction(self, small)
-        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
-        penalised = self.model._is_penalised
+        small = record_of(restricted)
+        restriction = nesting.restriction(self._record, small)
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
+        penalised = self.model._traits().is_penalised
         statistic = 2 * (
-            self.llf - (self.model.loglike(restriction.params) if penalised else small.llf)
+            self.llf - (self.model.loglike(restriction.params) if penalised else small.estimate.llf)
         )
-        if statistic < -1e-6 or any(
-            d.kind == "convergence" for d in self._caveats + small._caveats
-        ):
+        if statistic < -1e-6 or self._record.failed or small.failed:
             Caveat("convergence", "One of the two fits is not at its maximum.").issue()
-        df = self._estimate.n_free - small._estimate.n_free
+        df = self._estimate.n_free - small.estimate.n_free
         test = HypothesisTest.boundary if self._tests_zero(restriction) else HypothesisTest.chi2
         return test(max(statistic, 0.0), df, "Likelihood-ratio test")
 
@@ -144,7 +102,7 @@ class LikelihoodTests(Fitted):
             Unpacks as (statistic, pvalue, df).
         """
         self.model._require_likelihood()
-        return self._score_test(nesting.restriction(self, unwrapped(restricted)))
+        return self._score_test(nesting.restriction(self._record, record_of(restricted)))
 
     def score_test(self, constraints: Any = None) -> HypothesisTest:
         """Test linear constraints by the score, after refitting under them.
@@ -168,13 +126,12 @@ class LikelihoodTests(Fitted):
         1
         """
         if constraints is None:
-            tested = self._no_effects(), np.zeros(len(self._no_effects()))
+            tested = no_effects(self._record), np.zeros(len(no_effects(self._record)))
         else:
             tested = self.model._read_constraints(constraints)
-        optimum = self.model._maximise(self._with_constraints(*tested))
-        self._warn_if_unfinished(optimum.outcome, "the score test")
+        optimum = self._record.refit(self._record.with_constraints(*tested), "the score test")
         space = self.model._likelihood.space
-        basis = self.model._subspace(self._with_constraints(*tested)).basis
+        basis = self.model._subspace(self._record.with_constraints(*tested)).basis
         return self._score_test(
             nesting.Restriction(space.report(optimum.params), space.matrix @ basis)
         )
@@ -206,31 +163,5 @@ class LikelihoodTests(Fitted):
         information = -basis.T @ hessian[np.ix_(moves, moves)] @ basis
         scores = None
         if self._covariance.units is not None:
-            scores = likelihood.scores(point)[moves]
-            groups = self._covariance.groups
-            scores = basis.T @ (scores if groups is None else sum_by(groups, scores))
+            scores = basis.T @ self._covariance.sum_by_unit(likelihood.scores(point)[moves])
         return score_statistic(gradient[moves] @ basis, information, tested.T, scores)
-
-
-def score_statistic(
-    gradient: Array, information: Array, tested: Array, scores: Array | None = None
-) -> HypothesisTest:
-    """Test ``tested @ params = const`` from a point that is optimal under it.
-
-    With ``scores`` by independent unit, the variance is the sandwich (Boos, 1992).
-    """
-    response = tested @ inverse(information)
-    if scores is None:
-        variance, name = response @ tested.T, "Score test"
-    else:
-        influence = response @ scores
-        variance, name = influence @ influence.T, "Robust score test"
-    statistic, rank = quadratic_form(response @ gradient, variance)
-    if scores is None and rank < len(tested):
-        message = (
-            "The information is not positive definite under this hypothesis, so there is no "
-            "score test. Use the likelihood-ratio test."
-        )
-        Caveat("convergence", message).issue()
-        statistic, rank = np.nan, len(tested)
-    return HypothesisTest.chi2(statistic, rank, name)

@@ -7,18 +7,25 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 
-from .. import covariance
 from ..compat import Wrapper
+from ..covariance import find_estimator
+from ..postestimation import nesting
+from ..postestimation.null_models import overall_lr_test
 from ..saving import persistence
 from ..saving.names import CacheKey
-from . import nesting
+from ..simulation.from_fit import simulate_like
 from .checking import Checks
+from .intervals import Intervals
+from .likelihood_tests import LikelihoodTests
 from .predictions import Predictions
+from .residuals import Residuals
 from .summary import Summaries
 from .wald import WaldTests
 
 
-class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
+class SurvivalResults(
+    Summaries, Intervals, LikelihoodTests, WaldTests, Predictions, Checks, Residuals
+):
     """The results of a survival model.
 
     Attributes
@@ -57,13 +64,14 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         >>> res.get_robustcov_results("robust").cov_type
         'robust'
         """
-        covariance.check_request(self.model, cov_type, cov_kwds)
-        errors = covariance.compute(self.model, self._estimate, cov_type, cov_kwds)
-        for caveat in errors.caveats:
+        estimator = find_estimator(self.model, cov_type)
+        estimator.check(cov_kwds)
+        covariance = estimator.estimate(self.model, self._estimate, cov_kwds)
+        for caveat in covariance.caveats:
             caveat.issue()
         use_t = self.use_t if use_t is None else use_t
-        stored = {k: v for k, v in self._cache.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
-        results = type(self)(self.model, self._estimate, errors, use_t, stored)
+        cache = {k: v for k, v in self._cache.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
+        results = type(self)(self.model, self._estimate, covariance, use_t, cache)
         return SurvivalResultsWrapper(results)
 
     @property
@@ -123,10 +131,7 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
         >>> cs.FrailtyPH.from_formula(formula, new).nobs
         150
         """
-        # Imported late, because simulation is a layer above the results.
-        from ..simulation.from_fit import simulate_like
-
-        return simulate_like(self, censored, censor_time, visits, seed)
+        return simulate_like(self._record, censored, censor_time, visits, seed)
 
     def remove_data(self) -> None:
         """Drop the fitted rows from this result, to make it small.
@@ -153,12 +158,24 @@ class SurvivalResults(Summaries, WaldTests, Predictions, Checks):
 
     def _store_what_needs_data(self) -> None:
         self.summary()
-        nesting.fingerprint(self)
-        if self.model._has_likelihood and self.converged and not len(self._estimate.constraints[1]):
-            self._overall_lr()
+        self._predictor_class(self._record, False).store_baseline()
+        nesting.fingerprint(self._record)
+        if (
+            self.model._traits().has_likelihood
+            and self.converged
+            and not self._record.is_constrained
+        ):
+            overall_lr_test(self._record)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return persistence.reduce_results(self, wrapped=False)
+        return self._reduced(wrapped=False)
+
+    def _reduced(self, wrapped: bool) -> tuple[Any, ...]:
+        model, fit = self.model, {"estimate": self._estimate, "errors": self._covariance}
+        state = fit | {"use_t": self.use_t, "stored": self._cache}
+        return persistence.reduced(
+            type(model), model._options, model._sample, fit=state, wrapped=wrapped
+        )
 
     def _wrapped(self) -> SurvivalResultsWrapper:
         return SurvivalResultsWrapper(self)
@@ -172,7 +189,7 @@ class SurvivalResultsWrapper(Wrapper):
     }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return persistence.reduce_results(self._results, wrapped=True)
+        return self._results._reduced(wrapped=True)
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results for {self.nobs} rows; see summary()>"

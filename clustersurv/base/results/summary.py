@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, quadratic_form
+from ..covariance import find_estimator
 from ..hypothesis_test import HypothesisTest, format_pvalue
+from ..postestimation.null_models import no_effects, overall_lr_test
+from ..postestimation.profiles import (
+    profile_caveats,
+    profile_limits,
+    shown_by_profile,
+)
+from ..postestimation.ratios import main_ratio, ratio_caveats, ratio_table
 from ..report import FrameSummary, Grid, Report, number
 from ..saving.names import CacheKey
-from .intervals import Intervals
-from .likelihood_tests import LikelihoodTests
+from .fitted import Fitted
 
 _BAR_MEANINGS = {
     "matched": "each is a matched set whose own effect cancels",
@@ -23,11 +30,9 @@ _COMPARED = {
     "within clusters": "members of the same cluster",
     "within strata": "rows of the same stratum",
 }
-#: In simulations with 30 pairs, 5% tests with the sandwich rejected 8% of the time or more.
-_FEW_UNITS = 50
 
 
-class Summaries(Intervals, LikelihoodTests):
+class Summaries(Fitted):
     """The printed account of a fit."""
 
     def summary(
@@ -61,9 +66,9 @@ class Summaries(Intervals, LikelihoodTests):
         """
         names = self._shown_names(xname)
         limits, profiled = self._shown_limits(alpha)
-        others = [j for j in range(len(names)) if j not in self._slopes]
+        others = [j for j in range(len(names)) if j not in self._record.slopes]
         tables = [Grid(self._facts(yname))]
-        if self._slopes:
+        if self._record.slopes:
             tables.append(self._effects_grid(names, limits, alpha))
         if others:
             tables.append(self._others_grid(others, names, limits, alpha))
@@ -87,7 +92,7 @@ class Summaries(Intervals, LikelihoodTests):
         limits, profiled = self._shown_limits(alpha)
         z, positive = "t" if self.use_t else "z", self._estimate.positive
         columns = {
-            "Coef.": self._shown_params(),
+            "Coef.": self._record.shown_params,
             "Std.Err.": self.bse,
             z: np.where(positive, np.nan, self.tvalues),
             f"P>|{z}|": np.where(positive, np.nan, self.pvalues),
@@ -109,19 +114,23 @@ class Summaries(Intervals, LikelihoodTests):
             raise ValueError(f"xname must name all of {', '.join(self._names)}.")
         return self._names if xname is None else [str(name) for name in xname]
 
-    def _shown_params(self) -> Array:
-        heading = self._estimate.diverging
-        return np.where(heading == 0, self.params, np.where(heading > 0, np.inf, -np.inf))
-
     def _shown_limits(self, alpha: float) -> tuple[Array, list[int]]:
         """Return Wald limits, but profile ones where the log scale would give nonsense."""
         estimate = self._estimate
         limits = self.conf_int(alpha)
-        profiled = (estimate.boundary | (estimate.diverging != 0)) & self.model._has_likelihood
-        if self.converged and self.model._has_likelihood and not self._is_pseudo_likelihood:
-            vague = estimate.positive & (self.bse > 1.5 * self.params) | self._shown_by_profile
+        profiled = (
+            estimate.boundary | (estimate.diverging != 0)
+        ) & self.model._traits().has_likelihood
+        if (
+            self.converged
+            and self.model._traits().has_likelihood
+            and not self._record.is_pseudo_likelihood
+        ):
+            vague = estimate.positive & (self.bse > 1.5 * self.params) | shown_by_profile(
+                self._record
+            )
             for j in np.flatnonzero(vague).tolist():
-                limits[j] = self._profile_limits(j, alpha)
+                limits[j] = profile_limits(self._record, j, alpha)
             profiled = profiled | vague
         return limits, np.flatnonzero(profiled).tolist()
 
@@ -133,7 +142,7 @@ class Summaries(Intervals, LikelihoodTests):
         if yname is not None or sample.formula is None:
             facts.append(("Response", yname or sample.time_name))
         facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
-        facts.append(("Events", self._cached(CacheKey.EVENTS_TEXT, self._describe_events)))
+        facts.append(("Events", self._record.cached(CacheKey.EVENTS_TEXT, self._describe_events)))
         if sample.rows.entry is not None:
             facts.append(("Entry", f"each row is at risk only after {sample.response['entry']}"))
         if "groups" in sample.labels:
@@ -141,14 +150,16 @@ class Summaries(Intervals, LikelihoodTests):
             if model._accepts.cluster_role == "robust" and model._contrast_level == "overall":
                 meaning += "; effects are population-averaged"
             facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
-        if self._clusters_used is not None:
-            facts.append(("Informative", f"{self._clusters_used} of the {self.n_clusters} sets"))
+        if self._record.clusters_used is not None:
+            facts.append(
+                ("Informative", f"{self._record.clusters_used} of the {self.n_clusters} sets")
+            )
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
-        facts += self._cached(CacheKey.FACTS, model._facts) + self._findings()
+        facts += self._record.cached(CacheKey.FACTS, model._facts) + self._findings()
         if sample.rows.weights is not None:
-            total = self._cached(
+            total = self._record.cached(
                 CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum())
             )
             facts.append(("Weights", f"case weights, {total:g} in all"))
@@ -156,13 +167,13 @@ class Summaries(Intervals, LikelihoodTests):
             facts.append(("Time unit", "days"))
         if sample.absorbed:
             facts.append(("Absorbed", f"{', '.join(sample.absorbed)} (not estimable; left out)"))
-        if len(self._estimate.constraints[1]):
+        if self._record.is_constrained:
             facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
         facts.append(("Covariance", f"{self.cov_type}: {self._covariance.description}"))
-        if model._has_likelihood:
-            kind = model._likelihood_kind
+        if model._traits().has_likelihood:
+            kind = model._traits().likelihood_kind
             aic = f"{self.llf:.4f}"
-            if not model._is_penalised:
+            if not model._traits().is_penalised:
                 aic += f" (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
             facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
         if not self.converged:
@@ -191,14 +202,14 @@ class Summaries(Intervals, LikelihoodTests):
     def _effects_grid(self, names: list[str], limits: Array, alpha: float) -> Grid:
         z = "t" if self.use_t else "z"
         header = ["", "coef", "std err", z, f"P>|{z}|"]
-        slopes = self._slopes
+        slopes = self._record.slopes
         ends = limits[slopes]
-        kind = next(iter(self.model._ratios()), None)
+        kind = main_ratio(self._record)
         if kind is not None:
             header.append({"hazard": "haz ratio", "time": "time ratio", "odds": "odds ratio"}[kind])
-            ends = self._ratio_table(kind, alpha).to_numpy()[:, :3]
+            ends = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
         params, errors, tvalues, pvalues = (
-            self._shown_params(),
+            self._record.shown_params,
             self._standard_errors(),
             self.tvalues,
             self.pvalues,
@@ -219,8 +230,8 @@ class Summaries(Intervals, LikelihoodTests):
     def _others_grid(
         self, others: list[int], names: list[str], limits: Array, alpha: float
     ) -> Grid:
-        meanings = [""] * self._n_coefficients + list(self.model._ancillary().values())
-        params, errors = self._shown_params(), self._standard_errors()
+        meanings = [""] * self._record.n_coefficients + list(self.model._ancillary().values())
+        params, errors = self._record.shown_params, self._standard_errors()
         rows = [
             [
                 f"{names[j]} ({meanings[j]})" if meanings[j] else names[j],
@@ -234,19 +245,21 @@ class Summaries(Intervals, LikelihoodTests):
 
     def _tests(self) -> list[tuple[str, str]]:
         """List the tests under the tables."""
-        if self._failed or self.df_model == 0 or len(self._estimate.constraints[1]):
+        if self._record.failed or self.df_model == 0 or self._record.is_constrained:
             return []
-        if self.cov_type == "nonrobust" and not self._is_pseudo_likelihood:
-            return [("No covariate effect", f"likelihood ratio {self._overall_lr().line()}")]
+        if self._record.is_model_based and not self._record.is_pseudo_likelihood:
+            return [
+                ("No covariate effect", f"likelihood ratio {overall_lr_test(self._record).line()}")
+            ]
         if not self.converged:
             return []
-        rows = self._no_effects()
+        rows = no_effects(self._record)
         wald = quadratic_form(rows @ self.params, rows @ self.cov_params_default @ rows.T)
         return [("No covariate effect", f"Wald {HypothesisTest.chi2(*wald, 'Wald').line()}")]
 
     def _notes(self, limits: Array, profiled: list[int], alpha: float) -> list[str]:
         notes = []
-        if self._slopes and self.model._ratios() and self.model._contrast_level in _COMPARED:
+        if self._record.slopes and self.model._ratios() and self.model._contrast_level in _COMPARED:
             notes.append(f"Ratios compare {_COMPARED[self.model._contrast_level]}.")
         wald, bounds = ~(self._estimate.fixed | self._estimate.boundary), self._estimate.bounds
         wald[profiled] = False
@@ -255,19 +268,16 @@ class Summaries(Intervals, LikelihoodTests):
         if bounds is not None and wald[bounds.index]:
             how = "are cut to" if bounds.upper_attained else "use the logit scale, to stay in"
             notes.append(f"Limits of {self._names[bounds.index]} {how} {bounds}.")
-        if profiled and not self._failed:
+        if profiled and not self._record.failed:
             names = ", ".join(self._names[j] for j in profiled)
             notes.append(f"Limits of {names} come from the profile likelihood.")
         if np.isnan(limits[profiled]).any():
             notes.append("A blank limit could not be found.")
-        if self._shown_by_profile.any():
+        if shown_by_profile(self._record).any():
             notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
-        units = self._covariance.units or _FEW_UNITS
-        if self.cov_type in ("robust", "cluster") and units < _FEW_UNITS:
-            other = "bias_reduced" if "bias_reduced" in self.model._cov_types else "bootstrap"
-            notes.append(f"With {units} units robust errors run small: try cov_type={other!r}.")
+        notes += find_estimator(self.model, self.cov_type).advice(self.model, self._covariance)
         notes = [" ".join(notes)] if notes else []
-        caveats = self._caveats + self._profile_caveats(profiled, alpha)
-        for kind in list(self.model._ratios())[:1]:
-            caveats += self._ratio_caveats(kind, alpha)
+        caveats = self._record.caveats + profile_caveats(self._record, profiled, alpha)
+        if kind := main_ratio(self._record):
+            caveats += ratio_caveats(self._record, kind, alpha)
         return notes + [f"Warning: {caveat.message}" for caveat in caveats]

@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import (
 
 from ...core.arrays import Array, inverse, quadratic_form
 from ..estimate import Caveat
-from ..hypothesis_test import HypothesisTest
+from ..hypothesis_test import HypothesisTest, two_sided_pvalue
 from ..requirements import check_alpha
 from .fitted import Fitted
 
@@ -132,6 +132,12 @@ class WaldTests(Fitted):
         if lacks.any():
             which = ", ".join(str(i + 1) for i in np.flatnonzero(lacks))
             Caveat("boundary", f"Hypothesis {which} is not tested: it concerns {cause}.").issue()
+        if cov_p is None and (held := rows[~lacks].any(axis=0) & self._estimate.boundary).any():
+            message = (
+                f"`{self._names[held.argmax()]}` is on its boundary and has no standard error, so "
+                "this test takes it as known, and may be far too optimistic."
+            )
+            Caveat("boundary", message).issue()
         variance = np.einsum("ij,jk,ik->i", rows, self._read_cov_p(cov_p), rows)
         return np.where(lacks, np.nan, np.sqrt(np.where(variance > 0, variance, 1.0)))
 
@@ -184,7 +190,7 @@ class WaldTests(Fitted):
             columns=["statistic", "pvalue", "df_constraint"],
         )
         if self.use_t:
-            table["df_denom"] = self._df_inference
+            table["df_denom"] = self._record.df_resid
         result = WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
         result.pvalue, result.df = result.pvalues, result.df_constraints
         return result
@@ -281,11 +287,11 @@ class WaldTests(Fitted):
         table = pd.DataFrame(
             {"estimate": [*effects, estimate], "se": [*self.bse[columns], se]}, [*names, "pooled"]
         )
-        margin = self._critical_value(alpha) * table.se
+        margin = self._record.critical_value(alpha) * table.se
         table = table.assign(
             lower=table.estimate - margin,
             upper=table.estimate + margin,
-            pvalue=self._pvalue(table.estimate / table.se),
+            pvalue=two_sided_pvalue(table.estimate / table.se, self._record.df),
         )
         spread = max(joint - (estimate / se) ** 2, 0.0)
         return HypothesisTest.chi2(

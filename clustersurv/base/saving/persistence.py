@@ -21,6 +21,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...formula.sample import Sample
 from .codec import Codec
 from .names import RECORDS
 
@@ -35,35 +36,16 @@ MODELS: dict[str, Any] = {}
 _CODEC = Codec(RECORDS)
 
 
-def _model_state(model: Any) -> dict[str, Any]:
-    name = type(model).__name__
-    return {
+def reduced(kind: type, options: dict[str, Any], sample: Sample, **fit: Any) -> tuple[Any, ...]:
+    """Tell pickle how to save a model, or with ``fit`` and ``wrapped`` its result."""
+    state = {
         # A user's own subclass is not ours to find again, so pickle refers to it as usual.
-        "model": name if type(model).__module__.startswith("clustersurv.") else type(model),
-        "options": model._options,
-        "sample": replace(model._sample, source=None, positions=None),
+        "model": kind.__name__ if kind.__module__.startswith("clustersurv.") else kind,
+        "options": options,
+        "sample": replace(sample, source=None, positions=None),
     }
-
-
-def _reduced(state: dict[str, Any]) -> tuple[Any, ...]:
-    encoded = {key: _CODEC.encode(value) for key, value in state.items()}
+    encoded = {key: _CODEC.encode(value) for key, value in (state | fit).items()}
     return _restore, ({"format": FORMAT_VERSION, **encoded},)
-
-
-def reduce_model(model: Any) -> tuple[Any, ...]:
-    """Tell pickle how to save a model."""
-    return _reduced(_model_state(model))
-
-
-def reduce_results(results: Any, wrapped: bool) -> tuple[Any, ...]:
-    """Tell pickle how to save a result."""
-    fit = {
-        "estimate": results._estimate,
-        "errors": results._covariance,
-        "use_t": results.use_t,
-        "stored": results._cache,
-    }
-    return _reduced(_model_state(results.model) | {"fit": fit, "wrapped": wrapped})
 
 
 def _restore(encoded: dict[str, Any]) -> Any:

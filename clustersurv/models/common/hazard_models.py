@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ...base.estimate import Caveat, Estimate
 from ...base.model import SurvivalModel
-from ...base.specification import Ratio, Specification
+from ...base.specification import Specification
+from ...base.traits import Ratio
 from ...core.arrays import Array
 from ...core.parametric.baselines import BASELINES, KNOTTED, Baseline
 from ...core.parametric.hazards import ProportionalHazards
@@ -88,9 +88,8 @@ class BaselineModel(SurvivalModel):
     def _ratios(self) -> dict[str, Ratio]:
         return hazard_model_ratios(self._options["baseline"], self._sample)
 
-    def _maximum(self, *args: Any, **kwargs: Any) -> Estimate:
+    def _amended(self, estimate: Estimate) -> Estimate:
         """Add advice on the knots to a fit that failed in the baseline's parameters."""
-        estimate = super()._maximum(*args, **kwargs)
         if not any(d.kind == "convergence" and "`baseline[" in d.message for d in estimate.caveats):
             return estimate
         message = (

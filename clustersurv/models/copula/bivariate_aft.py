@@ -7,23 +7,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.estimate import Caveat, Covariance, Estimate, Solution
-from ...base.model import SurvivalModel
+from ...base.estimate import Caveat, Estimate, Solution
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.simulation.populations import fitted_population
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
-from ...core.copulas import COPULAS, Copula
-from ...core.copulas.copula_pairs import CopulaPairs
+from ...core.copulas import COPULAS
 from ...core.effects import EffectDistribution
 from ...core.parametric.curves import Curves
 from ...core.parametric.error_distributions import ExtremeValue
 from ...core.parametric.location_scale import LocationScale
 from ...core.rows import Rows
+from ...core.sampling.times import Population
 from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..common.pairs import shared_design, unshared_columns, with_member_coefficients
 from . import gumbel_estimators
+from .base import CopulaModel
 from .bivariate_aft_results import BivariateAFTResults
 
 _ESTIMATORS = {
@@ -33,7 +34,7 @@ _ESTIMATORS = {
 }
 
 
-class BivariateAFT(SurvivalModel):
+class BivariateAFT(CopulaModel):
     r"""Weibull regression for pairs with two roles, with a copula for their dependence.
 
     In ``time + status ~ x | pair`` each pair has one row of each member. Coefficients are named
@@ -101,7 +102,6 @@ class BivariateAFT(SurvivalModel):
     }
     _per_row: ClassVar = {"member": True}
     _results_class = BivariateAFTResults
-    _risk_sign = -1
 
     def __init__(
         self,
@@ -123,27 +123,16 @@ class BivariateAFT(SurvivalModel):
         self._options |= gumbel_estimators.read_known(self)
 
     @property
-    def _copula(self) -> Copula:
-        return COPULAS[self._options["family"]]()
-
-    @property
-    def _free_shapes(self) -> bool:
-        return self._options["margins"] == "weibull"
-
-    @property
-    def _members(self) -> list[Any]:
-        return self._sample.labels["member"].tolist()
-
-    @property
-    def _has_likelihood(self) -> bool:  # type: ignore[override]
+    def _is_mle(self) -> bool:
         return self._options["estimator"] == "mle"
 
-    @property
-    def _cov_types(self) -> tuple[str, ...]:  # type: ignore[override]
-        return SurvivalModel._cov_types if self._has_likelihood else ("bootstrap", "bennett")
+    def _traits(self) -> ModelTraits:
+        return replace(
+            super()._traits(), has_likelihood=self._is_mle, has_scores=self._is_mle, risk_sign=-1
+        )
 
     def _default_cov_type(self) -> str:
-        return "robust" if self._has_likelihood else "bootstrap"
+        return "robust" if self._is_mle else "bootstrap"
 
     def _title(self) -> str:
         margins = self._options["margins"].capitalize()
@@ -162,9 +151,30 @@ class BivariateAFT(SurvivalModel):
     def _ratios(self) -> dict[str, Ratio]:
         return {"time": Ratio(1)}
 
+    def _log_ratio_factors(self, kind: str, params: Array) -> tuple[Array, Array]:
+        if kind != "hazard":
+            return super()._log_ratio_factors(kind, params)
+        slopes, p = np.array(self._slopes, dtype=np.intp), len(self._sample.names)
+        member = 2 * slopes // p
+        factors = -self._shapes(params)[member]
+        gradient = factors[:, None] * np.eye(len(params))[slopes]
+        if self._free_shapes:
+            gradient[np.arange(len(slopes)), p + member] = -params[slopes]
+        return factors, gradient
+
+    def _check_cox_view(self, what: str) -> None:
+        raise ValueError(
+            f"{what} is not available for BivariateAFT. Fit CoxPH with the member in `strata()` "
+            "and the pair after the bar."
+        )
+
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        member = self._require_data().rows.extras["member"]
+        return fitted_population(self, params, (self._copula, float(params[-1]), member))
+
     def _prepare(self, sample: Sample) -> Sample:
         sample = with_member_coefficients(sample, "BivariateAFT")
-        if not self._has_likelihood:
+        if not self._is_mle:
             who = f"estimator={self._options['estimator']!r}"
             shared_design(sample, who, "estimator='mle'")
             if sample.rows.weights is not None:
@@ -184,34 +194,15 @@ class BivariateAFT(SurvivalModel):
         )
         return [Caveat("bias", message)]
 
-    def _kernel(self, rows: Rows) -> CopulaPairs:
-        return CopulaPairs(rows, self._copula, self._free_shapes)
-
-    def _maximum(self, *arguments: Any) -> Estimate:  # type: ignore[override]
-        estimate = super()._maximum(*arguments)
+    def _amended(self, estimate: Estimate) -> Estimate:
         others = [caveat for caveat in estimate.caveats if caveat.kind != "boundary"]
         at_end = [self._at_an_end(estimate.params[-1])] if estimate.boundary[-1] else []
         return replace(estimate, caveats=at_end + others)
-
-    def _at_an_end(self, theta: float) -> Caveat:
-        """Say what it means, in this family, that theta is at an end of its range."""
-        meaning = self._copula.at_ends[int(theta > self._copula.lower)]
-        message = (
-            f"`{self.exog_names[-1]}` is estimated at {theta:g}, an end of its range, and has no "
-            f"standard error: {meaning}."
-        )
-        return Caveat("boundary", message)
 
     def _solve(
         self, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
     ) -> Solution:
         return gumbel_estimators.solve(self, rows, start, maxiter, tol)
-
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
-        return gumbel_estimators.covariance(self, estimate)
-
-    def _shapes(self, params: Array) -> Array:
-        return params[-3:-1] if self._free_shapes else np.ones(2)
 
     def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Curves:
         eta = new.linear(params[: len(new.exog)])

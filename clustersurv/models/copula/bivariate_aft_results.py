@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest
-from ...base.results.predictions import Request, cumhaz_at_origin, read_times
+from ...base.postestimation.null_models import dependence_test
+from ...base.prediction.baselines import cumhaz_at_origin
+from ...base.prediction.request import Request, read_times
 from ...base.results.results import SurvivalResults
-from ...base.saving.names import CacheKey
 from ...core.arrays import Array, row_blocks
 from ...formula.columns.table import Table
 from ...formula.columns.values import as_numbers
 from ...formula.matrix import table_of_matrix
 from ...formula.new_data import NewData, copies_by_member
 from ...formula.status import as_status
+from .base import CopulaModel
 
 # Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0
@@ -25,7 +27,7 @@ _LOG_HAZARD_RANGE = -300.0, 300.0
 class BivariateAFTResults(SurvivalResults):
     """The results of ``BivariateAFT``. ``predict`` describes one member, whatever its partner."""
 
-    model: Any
+    model: CopulaModel
 
     @property
     def kendall_tau(self) -> float:
@@ -63,47 +65,20 @@ class BivariateAFTResults(SurvivalResults):
         self.model._require_likelihood()
         if self._estimate.fixed[-1]:
             raise ValueError(f"`{self._names[-1]}` is fixed in this fit.")
-        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._dependence()
 
     def _dependence(self) -> HypothesisTest:
-        def refit() -> float:
-            if self.params[-1] == 0:
-                return self.llf
-            row = np.eye(len(self.params))[-1:]
-            optimum = self.model._maximise(self._with_constraints(row, np.zeros(1)))
-            self._warn_if_unfinished(optimum.outcome, "independent members")
-            return float(optimum.value)
-
-        statistic = max(2 * (self.llf - self._cached(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
-        test = HypothesisTest.boundary if self.model._copula.lower == 0 else HypothesisTest.chi2
-        return test(statistic, 1, "Likelihood-ratio test of independence")
+        is_boundary = self.model._copula.lower == 0
+        return dependence_test(self._record, len(self.params) - 1, is_boundary, "independence")
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = super()._tests()
-        failed = any(caveat.kind == "convergence" for caveat in self._caveats)
-        if self.model._has_likelihood and not (
-            failed or self._estimate.fixed[-1] or self._is_pseudo_likelihood
+        if self.model._traits().has_likelihood and not (
+            self._record.failed or self._estimate.fixed[-1] or self._record.is_pseudo_likelihood
         ):
             tests.append(("Independence", f"likelihood ratio {self._dependence().line()}"))
         return [*tests, ("Dependence", f"Kendall's tau {self.kendall_tau:.4f}")]
-
-    def _ratio_factors(self, kind: str) -> tuple[Array, Array]:
-        if kind != "hazard":
-            return super()._ratio_factors(kind)
-        slopes = np.array(self._slopes, dtype=np.intp)
-        member = 2 * slopes // self._n_coefficients
-        factors = -self.model._shapes(self.params)[member]
-        gradient = factors[:, None] * np.eye(len(self.params))[slopes]
-        if self.model._free_shapes:
-            gradient[np.arange(len(slopes)), self._n_coefficients + member] = -self.params[slopes]
-        return factors, gradient
-
-    def _partial_view(self, what: str) -> NoReturn:
-        raise ValueError(
-            f"{what} is not available for BivariateAFT. Fit CoxPH with the member in `strata()` "
-            "and the pair after the bar."
-        )
 
     def baseline(self, times: Any = None) -> pd.DataFrame:
         """Return each member's cumulative hazard and survival at x = 0, without offset.
@@ -135,8 +110,8 @@ class BivariateAFTResults(SurvivalResults):
         else:
             grids = [read_times(times)] * 2
         member, points = np.repeat(both, list(map(len, grids))), np.concatenate(grids)
-        level, intercepts = np.zeros(self._n_coefficients), self.model._intercepts
-        level[intercepts] = 1 / sample.rows.constant[intercepts]
+        level, intercepts = np.zeros(self._record.n_coefficients), self.model._intercepts
+        level[intercepts] = 1 / np.asarray(sample.rows.constant)[intercepts]
         exog = copies_by_member(level.reshape(2, -1).T, both)
         new = NewData(pd.RangeIndex(2), np.ones(2, dtype=bool), exog, member=both)
         cumhaz = cumhaz_at_origin(self.model._curves(self.params, new, None), member, points)
@@ -267,7 +242,7 @@ class BivariateAFTResults(SurvivalResults):
         self, exog: Any, transform: bool, partner: Any, offset: Any, own: int
     ) -> tuple[pd.Index, list[Array]]:
         """Return the pairs' labels, and the linear predictors of one member and of its partner."""
-        model, coefficients = self.model, self.params[: self._n_coefficients]
+        model, coefficients = self.model, self.params[: self._record.n_coefficients]
         if exog is None:
             if partner is not None or offset is not None:
                 raise ValueError("`partner` and `offset` describe new pairs, and need `exog`.")

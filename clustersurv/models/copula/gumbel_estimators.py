@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...base.covariance import CovarianceEstimator, register
 from ...base.estimate import Caveat, Covariance, Estimate, Solution
+from ...base.specification import Specification
 from ...core.arrays import Array
 from ...core.copulas import GumbelCopula
 from ...core.copulas.copula_pairs import CopulaPairs, theta_bounds
@@ -18,12 +20,10 @@ from ...core.least_squares.bennett_covariance import bennett_covariance, is_inde
 from ...core.optimise.constraints import Subspace
 from ...core.optimise.newton import Optimum, maximise
 from ...core.rows import Rows
-
-if TYPE_CHECKING:
-    from .bivariate_aft import BivariateAFT
+from .base import CopulaModel
 
 
-def read_known(model: BivariateAFT) -> dict[str, Any]:
+def read_known(model: CopulaModel) -> dict[str, Any]:
     """Check ``shape`` and ``theta`` against the other options, and return them as plain floats."""
     estimator, shape, theta = (model._options[name] for name in ("estimator", "shape", "theta"))
     copula = model._copula
@@ -65,13 +65,13 @@ def _read_shapes(shape: Any, members: list[Any]) -> list[float]:
     return [float(value) for value in values]
 
 
-def _known(model: BivariateAFT) -> Array:
+def _known(model: CopulaModel) -> Array:
     """Return the shapes and theta as they were given, with NaN for those to be estimated."""
     shapes = (model._options["shape"] or [None, None]) if model._free_shapes else []
     return np.array([*shapes, model._options["theta"]], dtype=float)
 
 
-def _first_stage(model: BivariateAFT, rows: Rows) -> tuple[CopulaPairs, Optimum]:
+def _first_stage(model: CopulaModel, rows: Rows) -> tuple[CopulaPairs, Optimum]:
     """Maximise the likelihood, holding what was given."""
     likelihood, known = model._kernel(rows), _known(model)
     space, given = likelihood.space, np.flatnonzero(~np.isnan(known))
@@ -80,14 +80,14 @@ def _first_stage(model: BivariateAFT, rows: Rows) -> tuple[CopulaPairs, Optimum]
     return likelihood, maximise(likelihood, None, subspace)
 
 
-def _equations(model: BivariateAFT, rows: Rows, params: Array) -> GumbelSquares:
+def _equations(model: CopulaModel, rows: Rows, params: Array) -> GumbelSquares:
     copula = model._copula
     assert isinstance(copula, GumbelCopula)
     return GumbelSquares(rows, copula, model._shapes(params), float(params[-1]))
 
 
 def solve(
-    model: BivariateAFT, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
+    model: CopulaModel, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
 ) -> Solution:
     """Settle the shapes and theta, and then solve for the coefficients."""
     p, known = len(rows.exog), _known(model)
@@ -128,26 +128,40 @@ def solve(
     )
 
 
-def covariance(model: BivariateAFT, estimate: Estimate) -> Covariance:
-    """Return Bennett's covariance of the coefficients, which takes the rest as known."""
-    rows, params = model._sample.rows, estimate.params
-    p, (first, second) = len(rows.exog), rows.members()
-    matrix = np.zeros((len(params), len(params)))
-    with np.errstate(all="ignore"):
-        moments = _equations(model, rows, params).moments(params[:p])
-    matrix[:p, :p] = bennett_covariance(first.exog[: p // 2], first.status, second.status, moments)
-    description = "completed moments, and the design of the pairs with events"
-    if not estimate.fixed[p:].all():
-        # Zeros would pass estimated shapes and theta off as exact.
-        likelihood, optimum = _first_stage(model, rows)
+@register
+class Bennett(CovarianceEstimator[CopulaModel]):
+    """Bennett's covariance of the coefficients, which takes the shapes and theta as known."""
+
+    name = "bennett"
+
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, CopulaModel) and not model._traits().has_likelihood
+
+    def compute(
+        self, model: CopulaModel, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        rows, params = model._sample.rows, estimate.params
+        p, (first, second) = len(rows.exog), rows.members()
+        matrix = np.zeros((len(params), len(params)))
         with np.errstate(all="ignore"):
-            influence = optimum.covariance()[p:] @ likelihood.scores(optimum.params)
-        matrix[p:, p:] = influence @ influence.T
-        description += "; the likelihood's sandwich for the other parameters"
-    fault = (
-        "is indefinite here: it gives some contrasts a negative variance"
-        if np.isfinite(matrix).all() and is_indefinite(matrix[:p, :p])
-        else "takes the shapes and theta as known, and is unreliable with censoring"
-    )
-    caveat = Caveat("bias", f"Bennett's covariance {fault}. Use cov_type='bootstrap'.")
-    return Covariance(matrix, "bennett", description, caveats=[] if rows.status.all() else [caveat])
+            moments = _equations(model, rows, params).moments(params[:p])
+        matrix[:p, :p] = bennett_covariance(
+            first.exog[: p // 2], first.status, second.status, moments
+        )
+        description = "completed moments, and the design of the pairs with events"
+        if not estimate.fixed[p:].all():
+            # Zeros would pass estimated shapes and theta off as exact.
+            likelihood, optimum = _first_stage(model, rows)
+            with np.errstate(all="ignore"):
+                influence = optimum.covariance()[p:] @ likelihood.scores(optimum.params)
+            matrix[p:, p:] = influence @ influence.T
+            description += "; the likelihood's sandwich for the other parameters"
+        fault = (
+            "is indefinite here: it gives some contrasts a negative variance"
+            if np.isfinite(matrix).all() and is_indefinite(matrix[:p, :p])
+            else "takes the shapes and theta as known, and is unreliable with censoring"
+        )
+        caveat = Caveat("bias", f"Bennett's covariance {fault}. Use cov_type='bootstrap'.")
+        return Covariance(
+            matrix, self.name, description, caveats=[] if rows.status.all() else [caveat]
+        )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ...base.estimate import Caveat, Estimate
 from ...base.model import SurvivalModel
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array, inverse
 from ...core.cox.exact_ties import EXACT_TIES
 from ...core.cox.firth import FirthLikelihood
@@ -23,28 +23,28 @@ from ...exceptions import DataError
 from ...formula.sample import Sample
 
 # In standard errors. The penalty moves a group with two events about this far.
-_LARGE_PULL = 0.3
+_LARGE_SHIFT = 0.3
 
 
 class PartialModel(SurvivalModel):
     """A model whose baseline hazard is left unspecified."""
 
     _choices: ClassVar = {"ties": TIES, "firth": (False, True)}
-    _separation_remedy = (
-        "firth=True gives a finite estimate. Merging levels or removing the term also cures it."
-    )
     _likelihood: PartialLikelihood
     _sorted: tuple[object, RiskSets] | None = None
 
     @property
-    def _is_penalised(self) -> bool:
+    def _is_firth(self) -> bool:
         return self._options["firth"]
 
-    @property
-    def _likelihood_kind(self) -> str:  # type: ignore[override]
-        return (
-            "partial likelihood, penalised (Firth)" if self._is_penalised else "partial likelihood"
-        )
+    def _traits(self) -> ModelTraits:
+        kind = "partial likelihood" + ", penalised (Firth)" * self._is_firth
+        return replace(super()._traits(), likelihood_kind=kind, is_penalised=self._is_firth)
+
+    def _separation_remedy(self) -> str:
+        if self._is_firth:
+            return "With Firth's penalty the cause is nearly collinear terms: remove one of them."
+        return "firth=True gives a finite estimate. " + super()._separation_remedy()
 
     def _ranked(self, rows: Rows) -> Rows:
         """Return the rows as the risk sets see them."""
@@ -57,13 +57,13 @@ class PartialModel(SurvivalModel):
         return self._sorted[1]
 
     def _kernel(self, rows: Rows) -> PartialLikelihood:
-        return self._build(FirthLikelihood if self._is_penalised else PartialLikelihood, rows)
+        return self._build(FirthLikelihood if self._is_firth else PartialLikelihood, rows)
 
     def _build(self, kind: type[PartialLikelihood], rows: Rows) -> PartialLikelihood:
         return kind(self._ranked(rows), self._risk_sets(rows), self._options["ties"], self._link)
 
     def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
-        if self._is_penalised:
+        if self._is_firth:
             return self._build(PartialLikelihood, self._sample.rows)
         return self._likelihood
 
@@ -76,7 +76,7 @@ class PartialModel(SurvivalModel):
     def _highest_peak(
         self, found: Optimum, subspace: Subspace, maxiter: int, tol: float
     ) -> Optimum:
-        if not self._is_penalised or not self._likelihood.has_outlier:
+        if not self._is_firth or not self._likelihood.has_outlier:
             return found
         # The penalty has a peak of its own, where one outlier gives most of the information.
         plain = maximise(self._partial_likelihood(self._sample.rows), None, subspace, maxiter, tol)
@@ -85,14 +85,14 @@ class PartialModel(SurvivalModel):
         other = maximise(self._likelihood, plain.params, subspace, maxiter, tol)
         return other if other.value > found.value + 1e-6 else found
 
-    def _maximum(self, constraints: tuple[Array, Array], *args: Any, **kwargs: Any) -> Estimate:
-        estimate, kernel = super()._maximum(constraints, *args, **kwargs), self._likelihood
+    def _amended(self, estimate: Estimate) -> Estimate:
+        kernel = self._likelihood
         if not isinstance(kernel, FirthLikelihood):
             return estimate
         # The errors come from the data's own information, to which the penalty adds nothing.
         with np.errstate(all="ignore"):
             plain = kernel.unpenalised(kernel.space.working(estimate.params))
-        basis = self._subspace(constraints).basis
+        basis = self._subspace(estimate.constraints).basis
         moves = kernel.space.matrix @ basis * ~estimate.fixed[:, None]
         covariance = moves @ inverse(-basis.T @ plain.hessian @ basis) @ moves.T
         return replace(
@@ -101,11 +101,11 @@ class PartialModel(SurvivalModel):
             details={"penalty": estimate.llf - plain.value},
         )
 
-    def _covariance_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
-        if cov_type == "nonrobust" or not self._is_penalised:
+    def _robust_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
+        if not self._is_firth:
             return []
-        pull = self._influence(estimate).sum(axis=1)
-        held = pull**2 > _LARGE_PULL**2 * np.diag(estimate.model_covariance)
+        shift = self._influence(estimate).sum(axis=1)
+        held = shift**2 > _LARGE_SHIFT**2 * np.diag(estimate.model_covariance)
         if not held.any():
             return []
         names = ", ".join(f"`{self.exog_names[j]}`" for j in np.flatnonzero(held))
@@ -116,7 +116,7 @@ class PartialModel(SurvivalModel):
         return [Caveat("bias", message)]
 
     def _check_firth(self) -> None:
-        if self._is_penalised and (self._options["ties"] in EXACT_TIES or self._link != LOG):
+        if self._is_firth and (self._options["ties"] in EXACT_TIES or self._link != LOG):
             raise ValueError("firth=True needs ties='efron' or 'breslow', and the log link.")
 
     def _ratios(self) -> dict[str, Ratio]:

@@ -5,21 +5,24 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from ...base.requirements import Accepts
+from ...base.simulation.populations import fitted_population
 from ...core.arrays import Array
 from ...core.cox.partial import PartialLikelihood
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.parametric.links import LOG, Link
+from ...core.sampling.times import Population
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..common.strata import check_within_strata
 from .base import PartialModel
-from .results import CoxResults, cox_curves
+from .curves import BreslowModel
+from .results import CoxResults
 
 _LINKS = {"log": LOG, "linear": Link(power=1, base=1.0)}
 
 
-class CoxPH(PartialModel):
+class CoxPH(PartialModel, BreslowModel):
     r"""Cox's proportional-hazards model, with an unspecified baseline for each stratum.
 
     In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -66,6 +69,7 @@ class CoxPH(PartialModel):
         entry=True,
         strata=True,
         zero_time=True,
+        partial=True,
     )
     _choices: ClassVar = PartialModel._choices | {"link": _LINKS}
     _results_class = CoxResults
@@ -105,4 +109,7 @@ class CoxPH(PartialModel):
     def _curves(
         self, params: Array, new: NewData, effects: EffectDistribution | None
     ) -> StepCurves:
-        return cox_curves(self, params, new)
+        return self._step_curves(params, new)
+
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        return fitted_population(self, params)

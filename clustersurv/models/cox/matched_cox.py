@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base.requirements import Accepts
+from ...base.traits import ModelTraits
 from ...core.cox.order_known import ambiguous_rows
 from ...core.rows import Rows
 from ...exceptions import DataError
@@ -67,8 +68,8 @@ class MatchedCox(PartialModel):
         intervals=True,
         strata=True,
         zero_time=True,
+        partial=True,
     )
-    _orders_intervals = True
 
     def __init__(
         self,
@@ -82,6 +83,9 @@ class MatchedCox(PartialModel):
         **data: Any,
     ) -> None:
         super().__init__(endog, exog, status, groups, {"ties": ties, "firth": firth}, data)
+
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), orders_intervals=True)
 
     def _title(self) -> str:
         return "Cox model within matched sets (rank likelihood)"

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ...base.model import SurvivalModel
+from ...base.simulation.populations import fitted_population
 from ...core.arrays import Array
-from ...core.effects import EffectDistribution
-from ...core.frailty.distributions import FRAILTIES, FrailtyDistribution
+from ...core.frailty.distributions import FrailtyDistribution
+from ...core.sampling.times import Population
+from .effects import Frailty
 
 
 class FrailtyModel(SurvivalModel):
     """A model with the option ``frailty``, whose ``theta`` is the last parameter."""
 
-    _variance_name = "theta"
-    _effect_is_frailty = True
+    def _cluster_effect(self) -> Frailty:
+        return Frailty(self._options.get("truncation") == "conditional", self._options["frailty"])
 
     @property
     def _distribution(self) -> FrailtyDistribution:
-        return FRAILTIES[self._options["frailty"]]()
+        return self._cluster_effect().distribution
 
     def _ancillary(self) -> dict[str, str]:
         return super()._ancillary() | {"theta": self._distribution.meaning}
 
-    def _prior(self, params: Array) -> EffectDistribution:
-        return self._distribution.posterior(np.zeros(1, dtype=np.intp), np.zeros(1), params[-1])
-
-    def _kendall_tau(self, params: Array) -> float:
-        return self._distribution.kendall_tau(params[-1])
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        return fitted_population(self, params)

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ...base.postestimation.cox_view import cox_view, require_free_maximum, time_transform
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
-from ...core.cox.ph_test import TimeTrendScores, parametric_trends
-from ...core.effects import EffectDistribution
+from ...core.cox.ph_test import TimeTrendScores
 from ...core.frailty.densities import NormalDensity
-from ...core.frailty.distributions import Lognormal
 from ...core.frailty.em import expectation_maximisation
-from ...core.frailty.logistic_entry import LogisticEntryIntegral
-from ...core.frailty.quadrature import ClusterIntegral
-from ...core.frailty.random_effect import RandomEffect, grid_effects, prior_effects
-from ...core.frailty.truncation import EntryHistory
+from ...core.frailty.random_effect import RandomEffect
 from ...core.optimise.constraints import Subspace
 from ...core.optimise.likelihood import Likelihood
 from ...core.parametric.error_distributions import ERROR_DISTRIBUTIONS
@@ -26,6 +23,7 @@ from ...core.parametric.location_scale import LocationScale
 from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.sample import Sample
+from .effects import NormalIntercept
 from .frailty_ph import FrailtyPH
 from .results import FrailtyResults
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
@@ -33,6 +31,8 @@ from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
 
 class FrailtyAFTResults(FrailtyResults):
     """Frailty results with the correlation of log times."""
+
+    model: FrailtyAFT
 
     @property
     def intraclass_correlation(self) -> float:
@@ -46,16 +46,16 @@ class FrailtyAFTResults(FrailtyResults):
         >>> round(res.intraclass_correlation, 2)
         0.51
         """
-        return self.model._correlation(self.params)
+        return self.model._cluster_effect().correlation(self.params)
 
     def _strength(self) -> str:
         return f"{super()._strength()}, intraclass correlation {self.intraclass_correlation:.4f}"
 
     def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         """Test a Weibull fit as the proportional-hazards model that it also is."""
-        columns, sample = self._partial_view("test_ph")[2], self.model._sample
-        if not self.converged or len(self._estimate.constraints[1]):
-            raise ValueError("test_ph needs a converged fit without constraints.")
+        cox_view(self._record, "test_ph")
+        require_free_maximum(self._record)
+        sample = self.model._sample
         if sample.rows.offset is not None:
             raise ValueError(
                 "test_ph cannot take an offset on the scale of log time. Use it as a covariate, "
@@ -65,10 +65,7 @@ class FrailtyAFTResults(FrailtyResults):
         twin = FrailtyPH(sample, None, frailty="lognormal", truncation=truncation)
         between, within = self.params[-2:]
         params = np.append(-self.params[:-2], [1, between**2 / within]) / within
-        working, g = twin._likelihood.space.working(params), self._time_transform(transform)
-        return parametric_trends(
-            twin._kernel_with, sample.rows, twin._family(), working, columns, g
-        )
+        return twin._time_trend_scores(params, time_transform(self._record, transform))
 
 
 class FrailtyAFT(ParametricFrailty):
@@ -119,9 +116,6 @@ class FrailtyAFT(ParametricFrailty):
     _choices: ClassVar = {"dist": ERROR_DISTRIBUTIONS, "truncation": TRUNCATIONS}
     _results_class = FrailtyAFTResults
     _own_methods = ("em",)
-    _variance_name = "sigma_cluster"
-    _effect_is_frailty = False
-    _risk_sign = -1
 
     def __init__(
         self,
@@ -140,6 +134,12 @@ class FrailtyAFT(ParametricFrailty):
     @property
     def _dist(self) -> str:
         return self._options["dist"]
+
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), risk_sign=-1)
+
+    def _cluster_effect(self) -> NormalIntercept:
+        return NormalIntercept(self._options["truncation"] == "conditional", self._dist)
 
     def _title(self) -> str:
         return f"{self._dist.capitalize()} accelerated failure times with a normal cluster effect"
@@ -172,13 +172,13 @@ class FrailtyAFT(ParametricFrailty):
     def _kernel(self, rows: Rows) -> Likelihood:
         return self._truncated(rows, self._riskset_kernel)
 
-    def _integral(self, rows: Rows) -> type[ClusterIntegral]:
-        concave = rows.entry is None or self._dist != "loglogistic"
-        return ClusterIntegral if concave else LogisticEntryIntegral
-
     def _riskset_kernel(self, rows: Rows) -> RandomEffect:
         return RandomEffect(
-            rows, self._family(), NormalDensity(), as_variance=False, integral=self._integral(rows)
+            rows,
+            self._family(),
+            NormalDensity(),
+            as_variance=False,
+            integral=self._cluster_effect().integral(rows),
         )
 
     def _search(
@@ -194,39 +194,3 @@ class FrailtyAFT(ParametricFrailty):
             )
         assert isinstance(self._likelihood, RandomEffect)
         return expectation_maximisation(self._likelihood, start, maxiter)
-
-    def _prior(self, params: Array) -> EffectDistribution:
-        return prior_effects(self._family(), NormalDensity(), params[-1:], params[-2])
-
-    def _grid_posterior(
-        self, params: Array, history: EntryHistory, eta: Array
-    ) -> EffectDistribution:
-        rule = self._integral(history.rows)
-        integral = rule(history.rows, history.segments, self._family(), NormalDensity())
-        return grid_effects(integral, eta, params[-1:], params[-2])
-
-    def _correlation(self, params: Array) -> float:
-        between, within = params[-2], params[-1] * ERROR_DISTRIBUTIONS[self._dist].sd
-        return float(between**2 / (between**2 + within**2))
-
-    def _kendall_tau(self, params: Array) -> float:
-        ratio = params[-2] / params[-1]
-        if self._dist == "weibull":
-            return Lognormal().kendall_tau(ratio**2)
-        if self._dist == "loglogistic":
-            return _logistic_tau(np.sqrt(2) * ratio)
-        return float(2 / np.pi * np.arcsin(self._correlation(params)))
-
-
-def _logistic_tau(spread: float) -> float:
-    """Return Kendall's tau if two clusters' effects differ by x, in units of sigma, with this SD.
-
-    It is the mean of (2 G(x) - 1)**2, with G the law of the difference of two logistic errors.
-    """
-    if spread == 0:
-        return 0.0
-    step = min(9, 50 / spread) / 200
-    z = step * (np.arange(200) + 0.5)
-    x = spread * z
-    lead = (np.sinh(x) - x) / (2 * np.sinh(x / 2) ** 2)
-    return max(float(1 - (1 - lead**2) @ np.exp(-z * z / 2) * step * np.sqrt(2 / np.pi)), 0.0)

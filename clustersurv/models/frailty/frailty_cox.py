@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ...base.covariance import CovarianceEstimator, register
 from ...base.estimate import Covariance, Estimate
-from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.specification import Specification
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
-from ...core.cox.baseline import StepBaseline
 from ...core.cox.frailty import FrailtyPartial
-from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.frailty.distributions import FRAILTIES
@@ -22,9 +23,8 @@ from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..cox.cox_ph import CoxPH
-from ..cox.results import cox_curves
 from .base import FrailtyModel
-from .frailty_cox_results import FrailtyCoxResults
+from .frailty_cox_results import FrailtyCoxResults, estimate_baseline, frailty_curves
 
 
 class FrailtyCox(FrailtyModel):
@@ -74,11 +74,10 @@ class FrailtyCox(FrailtyModel):
         entry=True,
         strata=True,
         zero_time=True,
+        partial=True,
     )
     _choices: ClassVar = {"frailty": FRAILTIES, "ties": ("efron", "breslow")}
     _results_class = FrailtyCoxResults
-    _cov_types = (*SurvivalModel._cov_types, "theta_fixed")
-    _likelihood_kind = "partial likelihood"
     _likelihood: FrailtyPartial
 
     def __init__(
@@ -93,6 +92,9 @@ class FrailtyCox(FrailtyModel):
         **data: Any,
     ) -> None:
         super().__init__(endog, exog, status, groups, {"frailty": frailty, "ties": ties}, data)
+
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), likelihood_kind="partial likelihood")
 
     def _title(self) -> str:
         return f"Cox model with a shared {self._distribution.title} frailty"
@@ -130,27 +132,26 @@ class FrailtyCox(FrailtyModel):
     def _kernel(self, rows: Rows) -> FrailtyPartial:
         return FrailtyPartial(rows, self._options["ties"], self._distribution)
 
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
+    def _curves(
+        self, params: Array, new: NewData, effects: EffectDistribution | None
+    ) -> StepCurves:
+        return frailty_curves(params, new, effects, estimate_baseline(self, params))
+
+
+@register
+class ThetaFixed(CovarianceEstimator[FrailtyCox]):
+    """The inverse of the coefficients' block of the information, as R and Stata report."""
+
+    name = "theta_fixed"
+
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, FrailtyCox)
+
+    def compute(
+        self, model: FrailtyCox, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
         matrix = estimate.model_covariance.copy()
         if matrix[-1, -1] > 0:
             matrix[:-1, :-1] -= np.outer(matrix[:-1, -1], matrix[:-1, -1]) / matrix[-1, -1]
             matrix[-1, :-1] = matrix[:-1, -1] = 0.0
-        return Covariance(matrix, cov_type, "the coefficients' errors take theta as known")
-
-    def _baseline(self, params: Array) -> StepBaseline:
-        working = self._likelihood.space.working(params)
-        return frailty_baseline(self._likelihood.solved(working), working[:-1])
-
-    def _curves(
-        self,
-        params: Array,
-        new: NewData,
-        effects: EffectDistribution | None,
-        baseline: StepBaseline | None = None,
-    ) -> StepCurves:
-        plain = cox_curves(self, params[:-1], new, baseline or self._baseline(params))
-        if effects is None:
-            return plain
-        return FrailtyStepCurves(
-            plain.baseline, plain.log_risk, plain.gradient, plain.strata, effects, new.groups
-        )
+        return Covariance(matrix, self.name, "the coefficients' errors take theta as known")

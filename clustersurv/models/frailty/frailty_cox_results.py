@@ -7,56 +7,74 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...base.results.predictions import Request
+from ...base.postestimation.cox_view import require_free_maximum, time_transform
+from ...base.prediction.predictor import Predictor
+from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
+from ...base.specification import Specification
 from ...core.arrays import Array
-from ...core.cox.frailty import BaselineJumps, ProfileDerivatives
-from ...core.cox.frailty_curves import log_hazard_sensitivity
+from ...core.cox.baseline import StepBaseline
+from ...core.cox.frailty import BaselineJumps, FrailtyPartial, ProfileDerivatives
+from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline, log_hazard_sensitivity
 from ...core.cox.ph_test import TimeTrendScores, standardised
+from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
+from ...core.parametric.links import LOG
 from ...exceptions import DataError
 from ...formula.new_data import NewData
+from ..cox.curves import cox_curves
 from .results import FrailtyResults
 
 #: Limits take a pass of conjugate gradients for each distinct time: this bounds times by rows.
 MAX_LIMIT_WORK = 500_000_000
 
 
-class FrailtyCoxResults(FrailtyResults):
-    """Frailty results whose curves are steps."""
+def _jumps(model: Specification, params: Array) -> BaselineJumps:
+    likelihood = model._likelihood
+    assert isinstance(likelihood, FrailtyPartial)
+    return likelihood.solved(likelihood.space.working(params))
 
-    model: Any
 
-    def _jumps(self) -> BaselineJumps:
-        likelihood = self.model._likelihood
-        return likelihood.solved(likelihood.space.working(self.params))
+def estimate_baseline(model: Specification, params: Array) -> StepBaseline:
+    """Return the baseline that maximises the likelihood at these parameters."""
+    return frailty_baseline(_jumps(model, params), model._likelihood.space.working(params)[:-1])
 
-    def _fitted_curves(self, new: NewData, effects: EffectDistribution | None) -> Any:
-        baseline = self._cached(
-            CacheKey.FRAILTY_BASELINE, lambda: self.model._baseline(self.params)
+
+def frailty_curves(
+    params: Array, new: NewData, effects: EffectDistribution | None, baseline: StepBaseline
+) -> StepCurves:
+    """Return the curves of new rows, averaged over ``effects`` or else at a frailty of one."""
+    plain = cox_curves(LOG, params[:-1], new, baseline)
+    if effects is None:
+        return plain
+    return FrailtyStepCurves(
+        plain.baseline, plain.log_risk, plain.gradient, plain.strata, effects, new.groups
+    )
+
+
+class FrailtyCoxPredictor(Predictor):
+    """Predicts step curves, with errors that allow for estimating the baseline and theta."""
+
+    def step_baseline(self) -> StepBaseline:
+        fit = self.fit
+        return fit.cached(
+            CacheKey.FRAILTY_BASELINE, lambda: estimate_baseline(fit.model, fit.params)
         )
-        return self.model._curves(self.params, new, effects, baseline)
 
-    def _effects(self, conditional: bool) -> EffectDistribution:
-        return self._own_effects() if conditional else self.model._prior(self.params)
+    def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
+        return frailty_curves(self.fit.params, new, effects, self.step_baseline())
 
-    def _predict(self, request: Request, conditional: bool) -> Array:
-        if request.which == "linear":
-            return super()._predict(request, conditional)
-        return request.evaluate_curves(self._fitted_curves(request.new, self._effects(conditional)))
-
-    def _delta_variance(self, request: Request, conditional: bool) -> Array:
-        if request.which == "linear":
-            return super()._delta_variance(request, conditional)
-        if request.which not in ("survival", "cumhaz"):
+    def curve_variance(self, request: Request, values: Array) -> Array:
+        if request.quantity.method != "cumhaz":
             raise ValueError(
                 f"FrailtyCox has no limits for which={request.which!r}. Use predict for its "
                 "value, and which='survival' for limits."
             )
-        likelihood, new, rows = self.model._likelihood, request.new, request.rows
-        curves = self._fitted_curves(new, self._effects(conditional))
+        fit, conditional, new, rows = self.fit, self.conditional, request.new, request.rows
+        likelihood, nobs = fit.model._likelihood, fit.counts[0]
+        curves = self.curves(new, self.effects())
+        assert isinstance(curves, FrailtyStepCurves)
         index, factor = curves.locate(rows, request.points)
         index = np.maximum(index, 0)
         cumhaz, slope = curves.averaged(rows, index)
@@ -67,14 +85,14 @@ class FrailtyCoxResults(FrailtyResults):
             own = new.groups[rows]
         count = len(curves.baseline.times)
         cells, position = np.unique(own * count + index, return_inverse=True)
-        if len(cells) * self.nobs > MAX_LIMIT_WORK:
+        if len(cells) * nobs > MAX_LIMIT_WORK:
             raise DataError(
-                f"Limits at {len(cells):,} distinct times would take too long on {self.nobs:,} "
+                f"Limits at {len(cells):,} distinct times would take too long on {nobs:,} "
                 f"rows: their product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer `times`."
             )
         clusters, times = np.divmod(cells, count)
         known, gradient = log_hazard_sensitivity(
-            ProfileDerivatives(self._jumps(), recentre=False),
+            ProfileDerivatives(_jumps(fit.model, fit.params), recentre=False),
             times,
             clusters if conditional else None,
             curves.baseline,
@@ -83,53 +101,36 @@ class FrailtyCoxResults(FrailtyResults):
         gradient[:-1] += curves.log_cumhaz_gradient(rows, index)
         gradient *= slope
         if conditional:
-            known = known + self._own_effects().shift_moments()[1][own]
-        elif self.params[-1] > 0:
-            step = np.append(np.zeros(len(new.exog)), 1e-5 * self.params[-1])
+            known = known + fit.posterior().shift_moments()[1][own]
+        elif fit.params[-1] > 0:
+            step = np.append(np.zeros(len(new.exog)), 1e-5 * fit.params[-1])
             ends = [
-                replace(curves, effects=self.model._prior(self.params + s)) for s in (step, -step)
+                replace(curves, effects=fit.model._require_effect().prior(fit.params + s))
+                for s in (step, -step)
             ]
             above, below = (end.averaged(rows, index)[0] for end in ends)
             gradient[-1] += np.log(above / below) / (2 * step[-1])
-        estimated = np.sum(gradient * (self.cov_params_default @ gradient), axis=0)
+        estimated = np.sum(gradient * (fit.covariance.matrix @ gradient), axis=0)
         return factor * (slope**2 * known + estimated)
 
-    def baseline(self, times: Any = None) -> pd.DataFrame:
-        """Return the cumulative hazard and survival at x = 0 and a frailty of one, by stratum.
 
-        Parameters
-        ----------
-        times : array_like, optional
-            By default each stratum's event times. Beyond its follow-up the values are NaN.
+class FrailtyCoxResults(FrailtyResults):
+    """Frailty results whose curves are steps."""
 
-        Returns
-        -------
-        DataFrame
-            ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
-
-        Examples
-        --------
-        >>> import clustersurv as cs
-        >>> kidney = cs.datasets.load("kidney")
-        >>> res = cs.FrailtyCox.from_formula("time + status ~ female | id", kidney).fit()
-        >>> res.baseline([10, 30]).survival.round(2).tolist()
-        [0.8, 0.24]
-        """
-        cells = self._baseline_cells(times)
-        return self._baseline_frame(*cells, lambda new: self._fitted_curves(new, None))
+    _predictor_class = FrailtyCoxPredictor
 
     def _cumulative_hazards(self, conditional: bool) -> tuple[Array, Array]:
         if not conditional:
             return super()._cumulative_hazards(conditional)
-        jumps = self._jumps()
+        jumps = _jumps(self.model, self.params)
         expected = -jumps.law.d_h[jumps.model.cluster] * jumps.cumhaz
         return jumps.model.sets.scatter(expected, self.nobs), np.zeros(self.nobs)
 
     def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
-        if not (self.converged and self._slopes) or len(self._estimate.constraints[1]):
-            raise ValueError("test_ph needs a converged fit with covariates and no constraints.")
-        jumps, p = self._jumps(), self._n_coefficients
-        trend = standardised(self._time_transform(transform), self.model._sample.rows)
+        self.model._check_cox_view("test_ph")
+        require_free_maximum(self._record)
+        jumps, p = _jumps(self.model, self.params), self._record.n_coefficients
+        trend = standardised(time_transform(self._record, transform), self.model._sample.rows)
         profiled = ProfileDerivatives(
             jumps, jumps.model.steps.repeat(trend(jumps.model.sets.times))
         )
@@ -138,7 +139,3 @@ class FrailtyCoxResults(FrailtyResults):
         return TimeTrendScores(
             profiled.gradient[used], information, lambda: profiled.scores()[used], p + np.arange(p)
         )
-
-    def _store_what_needs_data(self) -> None:
-        super()._store_what_needs_data()
-        self.baseline([0.0])

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
-
+from ...base.postestimation.cox_view import cox_view, require_free_maximum, time_transform
 from ...base.requirements import Accepts
 from ...core.arrays import Array
-from ...core.effects import EffectDistribution
+from ...core.cox.ph_test import TimeTrendScores, Transform, parametric_trends
 from ...core.frailty.distributions import FRAILTIES
-from ...core.frailty.quadrature import ClusterIntegral
-from ...core.frailty.random_effect import RandomEffect, grid_effects
+from ...core.frailty.random_effect import RandomEffect
 from ...core.frailty.shared_frailty import SharedFrailty
-from ...core.frailty.truncation import EntryHistory
 from ...core.optimise.likelihood import Likelihood
 from ...core.parametric.hazards import ProportionalHazards
 from ...core.rows import Rows
@@ -24,6 +22,17 @@ from ..common.strata import with_stratum_intercepts
 from .base import FrailtyModel
 from .results import FrailtyResults
 from .truncation import TRUNCATIONS, ParametricFrailty, has_one_time_per_cluster
+
+
+class FrailtyPHResults(FrailtyResults):
+    """Frailty results whose test of proportional hazards keeps the parametric baseline."""
+
+    model: FrailtyPH
+
+    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
+        cox_view(self._record, "test_ph")
+        require_free_maximum(self._record)
+        return self.model._time_trend_scores(self.params, time_transform(self._record, transform))
 
 
 class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
@@ -96,7 +105,7 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
         "frailty": FRAILTIES,
         "truncation": TRUNCATIONS,
     }
-    _results_class = FrailtyResults
+    _results_class = FrailtyPHResults
 
     def __init__(
         self,
@@ -151,14 +160,9 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
         baseline = self._options["baseline"].capitalize()
         return f"{baseline} proportional hazards with a shared {self._distribution.title} frailty"
 
-    def _grid_posterior(
-        self, params: Array, history: EntryHistory, eta: Array
-    ) -> EffectDistribution:
-        assert self._distribution.density is not None
-        integral = ClusterIntegral(
-            history.rows, history.segments, self._family(), self._distribution.density
-        )
-        return grid_effects(integral, eta, self._family_params(params), np.sqrt(params[-1]))
+    def _time_trend_scores(self, params: Array, g: Transform) -> TimeTrendScores:
+        working, rows = self._likelihood.space.working(params), self._sample.rows
+        return parametric_trends(self._kernel_with, rows, self._family(), working, self._slopes, g)
 
 
 def _check_stable(sample: Sample) -> None:

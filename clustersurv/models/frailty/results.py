@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest
+from ...base.postestimation.null_models import dependence_test
 from ...base.requirements import check_alpha
 from ...base.results.results import SurvivalResults
-from ...base.saving.names import CacheKey
 
 
 class FrailtyResults(SurvivalResults):
-    """Results with a cluster effect: its test, its strength and its value in each cluster.
-
-    The model supplies ``_variance_name``, ``_kendall_tau(params)`` and ``_effect_is_frailty``.
-    """
+    """Results with a cluster effect: its test, its strength and its value in each cluster."""
 
     def test_dependence(self) -> HypothesisTest:
         """Test that there is no cluster effect, by the likelihood ratio.
@@ -37,29 +34,20 @@ class FrailtyResults(SurvivalResults):
         """
         if self._estimate.fixed[self._variance_index]:
             raise ValueError(f"`{self._names[self._variance_index]}` is fixed in this fit.")
-        self._warn_if_pseudo_likelihood("The likelihood-ratio test")
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
         return self._dependence()
 
     @property
     def _variance_index(self) -> int:
-        return self._ancillary_index(self.model._variance_name)
+        return self.model._ancillary_index(self.model._require_effect().parameter)
 
     def _dependence(self) -> HypothesisTest:
-        def refit() -> float:
-            if self._estimate.boundary[self._variance_index]:
-                return self.llf
-            row = np.eye(len(self.params))[[self._variance_index]]
-            optimum = self.model._maximise(self._with_constraints(row, np.zeros(1)))
-            self._warn_if_unfinished(optimum.outcome, "the model without a cluster effect")
-            return float(optimum.value)
-
-        statistic = max(2 * (self.llf - self._cached(CacheKey.LLF_INDEPENDENT, refit)), 0.0)
-        return HypothesisTest.boundary(statistic, 1, "Likelihood-ratio test of no cluster effect")
+        return dependence_test(self._record, self._variance_index, True, "no cluster effect")
 
     @property
     def kendall_tau(self) -> float:
         """Kendall's tau between the times of two members of a cluster, given their covariates."""
-        return float(self.model._kendall_tau(self.params))
+        return float(self.model._require_effect().kendall_tau(self.params))
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -92,9 +80,9 @@ class FrailtyResults(SurvivalResults):
         21
         """
         check_alpha(alpha)
-        effects = self._own_effects()
+        effects = self._record.posterior()
         limits = np.array([effects.shift_quantile(p) for p in (alpha / 2, 1 - alpha / 2)])
-        if self.model._effect_is_frailty:
+        if self.model._require_effect().is_frailty:
             (mean, variance), limits = effects.frailty_moments(), np.exp(limits)
         else:
             mean, variance = effects.shift_moments()
@@ -111,11 +99,14 @@ class FrailtyResults(SurvivalResults):
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = super()._tests()
-        failed = any(caveat.kind == "convergence" for caveat in self._caveats)
-        if not (failed or self._estimate.fixed[self._variance_index] or self._is_pseudo_likelihood):
+        if not (
+            self._record.failed
+            or self._estimate.fixed[self._variance_index]
+            or self._record.is_pseudo_likelihood
+        ):
             tests.append(("No cluster effect", f"likelihood ratio {self._dependence().line()}"))
         return [*tests, ("Dependence", self._strength())]
 
     def _store_what_needs_data(self) -> None:
         super()._store_what_needs_data()
-        self._own_effects()
+        self._record.posterior()

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-
 import numpy as np
 
 from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
+from ...base.simulation.populations import fitted_population
 from ...core.arrays import Array
-from ...core.effects import EffectDistribution
-from ...core.frailty.truncation import ClusterKernel, ConditionalOnEntry, EntryHistory
+from ...core.frailty.truncation import ClusterKernel, ConditionalOnEntry
 from ...core.optimise.likelihood import Likelihood
 from ...core.risk_sets import tie_upper_limit
 from ...core.rows import Rows
+from ...core.sampling.times import Population
 from ...exceptions import FormulaError
 from ...formula.sample import Sample
 
@@ -47,11 +46,8 @@ class ParametricFrailty(SurvivalModel):
         """Build the likelihood from a kernel that takes each row as at risk from its entry."""
         return ConditionalOnEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
 
-    @abstractmethod
-    def _grid_posterior(
-        self, params: Array, history: EntryHistory, eta: Array
-    ) -> EffectDistribution:
-        """Return the law of the effect after each history, whose rows have these predictors."""
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        return fitted_population(self, params)
 
     def _facts(self) -> list[tuple[str, str]]:
         if self._sample.rows.entry is None:

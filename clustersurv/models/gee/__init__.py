@@ -1,1 +1,3 @@
 """Marginal models by estimating equations."""
+
+from . import covariances as covariances  # registers them

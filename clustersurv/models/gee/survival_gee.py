@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.covariance import few_units
-from ...base.estimate import Caveat, Covariance, Estimate, Solution, read_optimum
-from ...base.model import SurvivalModel
+from ...base.estimate import Caveat, Solution, read_optimum
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio, SurvivalCurves
 from ...core.arrays import Array, inverse
 from ...core.cox.partial import PartialLikelihood
 from ...core.effects import EffectDistribution
@@ -33,14 +32,14 @@ from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..common.hazard_models import hazard_model_ratios
 from ..common.strata import without_levels
-from ..cox.results import cox_curves
+from ..cox.curves import BreslowModel
 from .results import CoxGEEResults, GEEResults
 from .series import censoring_caveats, check_weighting, number_occasions
 
 _MAXITER, _TOL = 200, 1e-9
 
 
-class SurvivalGEE(SurvivalModel):
+class SurvivalGEE(BreslowModel):
     r"""Population-averaged hazards for repeated times, weighted by a working correlation.
 
     In ``time + status ~ x | subject`` each subject gives a series of times, each measured from
@@ -104,7 +103,6 @@ class SurvivalGEE(SurvivalModel):
         "weighting": ("correlation", "optimal", "hasan"),
     }
     _per_row: ClassVar = {"occasion": True, "censor_time": False}
-    _has_likelihood = False
 
     def __init__(
         self,
@@ -124,9 +122,7 @@ class SurvivalGEE(SurvivalModel):
         options = {"baseline": baseline, "corr": corr, "weighting": weighting, "rho": rho}
         data |= {"occasion": occasion, "censor_time": censor_time}
         super().__init__(endog, exog, status, groups, options, data)
-        self._cov_types = ("robust", "cluster", "bootstrap")
-        if not self._is_cox:
-            self._cov_types += ("bias_reduced", "naive", "robust_expected")
+        self._results_class = CoxGEEResults if self._is_cox else GEEResults
 
     @classmethod
     def _reads_intercept(cls, options: dict[str, Any]) -> bool:
@@ -136,9 +132,8 @@ class SurvivalGEE(SurvivalModel):
     def _is_cox(self) -> bool:
         return self._options["baseline"] == "cox"
 
-    @property
-    def _results_class(self) -> Any:  # type: ignore[override]
-        return CoxGEEResults if self._is_cox else GEEResults
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), has_likelihood=False)
 
     def _title(self) -> str:
         return f"{self._options['baseline'].capitalize()} hazards by estimating equations"
@@ -193,7 +188,7 @@ class SurvivalGEE(SurvivalModel):
         plain = maximise(equations.independent)
         if plain.outcome != "converged":
             unconstrained = np.zeros((0, space.size)), np.zeros(0)
-            failed = read_optimum(plain, space, names, unconstrained, {}, self._separation_remedy)
+            failed = read_optimum(plain, space, names, unconstrained, {}, self._separation_remedy())
             params, passes, caveats, diverging = plain.params, 0, failed.caveats, failed.diverging
         else:
             first = plain.params if start is None else space.working(start)
@@ -281,45 +276,6 @@ class SurvivalGEE(SurvivalModel):
         """
         return self.score_obs(params).sum(axis=0)
 
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
-        equations, options = self._equations, self._options
-        matrix, count = equations.independent.space.matrix, equations.series.segments.count
-        units = f"clusters of {self._sample.cluster_name}"
-        working, at = self._linearised(estimate.params)
-        if cov_type != "bias_reduced" and (
-            options["baseline"] != "exponential"
-            or (cov_type == "naive" and options["weighting"] != "correlation")
-        ):
-            raise ValueError(
-                f"cov_type={cov_type!r} is for exponential margins"
-                f"{' with the default weighting' * (cov_type == 'naive')}. Use 'robust'."
-            )
-        if cov_type == "naive":
-            bread = matrix @ inverse(at.slope) @ matrix.T
-            return Covariance(
-                (bread + bread.T) / 2, cov_type, "right only if the working correlation is"
-            )
-        if cov_type == "bias_reduced":
-            influence, how = equations.leave_one_out(working, at), "bias-reduced sandwich"
-            if np.isnan(influence).any():
-                raise DataError(
-                    "One subject alone determines a parameter, so there are no bias-reduced "
-                    "errors. Merge rare levels, or use cov_type='robust'."
-                )
-        else:
-            if not self._sample.rows.status.all():
-                raise DataError(
-                    "cov_type='robust_expected' is far too small under censoring. Use 'robust'."
-                )
-            expected = inverse(at.weights.columns @ equations.exog.T)
-            influence = expected @ equations.terms(working, at.weights)
-            how = "sandwich with the expected derivative"
-        influence = matrix @ influence
-        caveats = few_units(count, units, estimate)
-        return Covariance(
-            influence @ influence.T, cov_type, f"{how} over {count} {units}", count, caveats=caveats
-        )
-
     def _family(self) -> ProportionalHazards:
         return ProportionalHazards(BASELINES[self._options["baseline"]]())
 
@@ -335,9 +291,13 @@ class SurvivalGEE(SurvivalModel):
             else None
         )
 
-    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
+    def _curves(
+        self, params: Array, new: NewData, effects: EffectDistribution | None
+    ) -> SurvivalCurves:
         return (
-            cox_curves(self, params, new) if self._is_cox else super()._curves(params, new, effects)
+            self._step_curves(params, new)
+            if self._is_cox
+            else super()._curves(params, new, effects)
         )
 
 

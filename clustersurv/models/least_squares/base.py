@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...base.estimate import Caveat, Estimate, Solution
 from ...base.model import SurvivalModel
-from ...base.results.predictions import Prediction, Request, cumhaz_at_origin, read_times
+from ...base.prediction.baselines import cumhaz_at_origin
+from ...base.prediction.predictor import Predictor
+from ...base.prediction.request import Request, read_times
 from ...base.results.results import SurvivalResults
 from ...base.saving.names import CacheKey
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
 from ...core.cycles import Limit
 from ...core.effects import EffectDistribution
@@ -33,10 +35,36 @@ _TOL = 1e-8
 _NOTABLE_TAIL = 0.05
 
 
+class ResidualPredictor(Predictor):
+    """Predicts by shifting the Kaplan-Meier curve of the residuals."""
+
+    @property
+    def _model(self) -> CensoredLeastSquares:
+        assert isinstance(self.fit.model, CensoredLeastSquares)
+        return self.fit.model
+
+    def steps(self) -> list[tuple[Array, Array]]:
+        """Return the residuals and their survival where each member's curve drops."""
+        return self.fit.cached(
+            CacheKey.RESIDUAL_CURVES, lambda: self._model._steps(self.fit.params)
+        )
+
+    def curves(self, new: NewData, effects: EffectDistribution | None) -> ResidualCurves:
+        return self._model._shifted(self.steps(), self.fit.params, new)
+
+    def curve_variance(self, request: Request, values: Array) -> Array:
+        raise ValueError(
+            "A Buckley-James fit has limits for which='linear' only, since its covariance "
+            "leaves out the error of the residuals' curve. Use predict for the curve alone, "
+            "or ParametricAFT for a curve with limits."
+        )
+
+
 class BuckleyJamesResults(SurvivalResults):
     """The results of a Buckley-James fit. Curves come from the residuals' Kaplan-Meier curve."""
 
     model: CensoredLeastSquares
+    _predictor_class = ResidualPredictor
 
     @property
     def cycle_period(self) -> Any:
@@ -64,30 +92,15 @@ class BuckleyJamesResults(SurvivalResults):
         findings = [("Solution", "; ".join(endings))]
         tails = [
             f"{prefix}{survival[-1]:.0%}"
-            for prefix, (_, survival) in zip(labels, self._steps(), strict=True)
+            for prefix, (_, survival) in zip(
+                labels, ResidualPredictor(self._record).steps(), strict=True
+            )
             if survival[-1] > _NOTABLE_TAIL
         ]
         if tails:
             meaning = "of the errors lie beyond follow-up, so the intercept is a truncated mean"
             findings.append(("Unseen tail", f"{', '.join(tails)} {meaning}"))
         return findings
-
-    def _steps(self) -> list[tuple[Array, Array]]:
-        return self._cached(CacheKey.RESIDUAL_CURVES, lambda: self.model._steps(self.params))
-
-    def _predict(self, request: Request, conditional: bool) -> Array:
-        if request.which == "linear" or conditional:
-            return super()._predict(request, conditional)
-        return request.evaluate_curves(self.model._shifted(self._steps(), self.params, request.new))
-
-    def _prediction(self, request: Request, values: Array, conditional: bool) -> Prediction:
-        if request.which != "linear":
-            raise ValueError(
-                "A Buckley-James fit has limits for which='linear' only, since its covariance "
-                "leaves out the error of the residuals' curve. Use predict for the curve alone, "
-                "or ParametricAFT for a curve with limits."
-            )
-        return super()._prediction(request, values, conditional)
 
     def baseline(self, times: Any = None) -> pd.DataFrame:
         """Return the cumulative hazard and survival at x = 0, without any offset.
@@ -110,7 +123,7 @@ class BuckleyJamesResults(SurvivalResults):
         >>> res.baseline([100, 1000]).survival.round(2).tolist()
         [0.91, 0.6]
         """
-        model, steps = self.model, self._steps()
+        model, steps = self.model, ResidualPredictor(self._record).steps()
         levels = np.zeros(len(steps))
         if model._intercepts:
             columns = model._intercepts
@@ -136,9 +149,7 @@ class BuckleyJamesResults(SurvivalResults):
 class CensoredLeastSquares(SurvivalModel):
     """A linear model for time or log time, whose errors have any one distribution."""
 
-    _has_likelihood = False
-    _risk_sign = -1
-    _results_class: ClassVar[type[SurvivalResults]] = BuckleyJamesResults
+    _results_class: type[SurvivalResults] = BuckleyJamesResults
     #: The tolerance of a refit, which needs only to be small beside the sampling error.
     _resample_tol = 1e-5
 
@@ -147,13 +158,19 @@ class CensoredLeastSquares(SurvivalModel):
         return self._options["link"] == "log"
 
     @property
-    def _whole_line(self) -> bool:  # type: ignore[override]
-        return not self._logged
-
-    @property
     def _member_prefixes(self) -> list[str]:
         sample = self._sample
         return [f"{label}: " for label in sample.labels["member"]] if sample.by_member else [""]
+
+    def _traits(self) -> ModelTraits:
+        return replace(
+            super()._traits(),
+            has_likelihood=False,
+            has_scores=False,
+            has_row_scores=False,
+            risk_sign=-1,
+            whole_line=not self._logged,
+        )
 
     def _default_cov_type(self) -> str:
         return "bootstrap"

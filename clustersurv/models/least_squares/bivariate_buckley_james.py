@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
 
+from ...base.covariance import CovarianceEstimator, register
 from ...base.estimate import Caveat, Covariance, Estimate, Solution
 from ...base.requirements import Accepts
+from ...base.specification import Specification
 from ...core.arrays import Array
-from ...core.cycles import Limit
 from ...core.least_squares.bennett_covariance import bennett_covariance, is_indefinite
-from ...core.least_squares.buckley_james import CensoredRegression
 from ...core.least_squares.joint_imputation import (
     MAX_PAIRS,
-    Completed,
     JointRule,
-    complete,
-    joint_point,
-    solve_jointly,
 )
 from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.sample import Sample
 from ..common.pairs import shared_design, with_member_coefficients
-from .base import LINKS, CensoredLeastSquares
+from .base import LINKS
 from .bivariate_buckley_james_results import BivariateBuckleyJamesResults
+from .paired import PairedLeastSquares
 
 _DEFAULT_RULE = JointRule("marginal", "bennett", 1)
 
 
-class BivariateBuckleyJames(CensoredLeastSquares):
+class BivariateBuckleyJames(PairedLeastSquares):
     r"""Buckley-James regression for pairs with two roles, such as a treated and a control eye.
 
     In ``time + status ~ x | pair`` each pair has one row of each member. Coefficients are named
@@ -93,7 +91,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
         "path": (1, 2, "average"),
     }
     _per_row: ClassVar = {"member": True}
-    _cov_types = ("bootstrap", "bennett", "bj")
     _results_class = BivariateBuckleyJamesResults
 
     def __init__(
@@ -115,12 +112,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             raise ValueError("`empty`, `ties` and `path` apply to imputation='joint' only.")
         options = {"link": link, "imputation": imputation, **rule._asdict()}
         super().__init__(endog, exog, status, groups, options, data)
-
-    @property
-    def _rule(self) -> JointRule | None:
-        if self._options["imputation"] == "marginal":
-            return None
-        return JointRule(*(self._options[name] for name in JointRule._fields))
 
     def _title(self) -> str:
         return f"Bivariate Buckley-James regression for {'log time' if self._logged else 'time'}"
@@ -145,13 +136,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             shared_design(paired, "imputation='joint'", "imputation='marginal'")
         return paired
 
-    def _parts(self, rows: Rows) -> list[Rows]:
-        constants = np.asarray(rows.constant).reshape(2, -1)
-        return [
-            replace(own, exog=own.exog.reshape(2, -1, len(own))[j], constant=constants[j])
-            for j, own in enumerate(rows.members())
-        ]
-
     def _caveats(self) -> list[Caveat]:
         if self._rule is None or self._sample.rows.status.all():
             return []
@@ -161,17 +145,6 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             "imputation='marginal'."
         )
         return [Caveat("bias", message)]
-
-    def _limits(
-        self, parts: list[CensoredRegression], start: Array | None, maxiter: int, tol: float
-    ) -> list[Limit]:
-        if self._rule is None:
-            return super()._limits(parts, start, maxiter, tol)
-        return [solve_jointly(parts, self._rule, self._split(start, 2), maxiter, tol)]
-
-    def _completed(self, rows: Rows, params: Array) -> Completed:
-        parts = self._regressions(rows)
-        return complete(parts, joint_point(parts, self._split(params, 2)), self._rule)
 
     def _solve(
         self, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
@@ -191,27 +164,23 @@ class BivariateBuckleyJames(CensoredLeastSquares):
             details=solution.details | {"n_empty": empty, "n_censored": censored},
         )
 
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
-        if cov_type == "bennett":
-            return self._bennett_covariance(estimate.params)
-        if self._rule is not None:
-            raise ValueError("cov_type='bj' is for imputation='marginal'. Use 'bootstrap'.")
-        halves = zip(
-            self._regressions(self._sample.rows), self._split(estimate.params, 2), strict=True
-        )
-        matrix = linalg.block_diag(*(part.events_covariance(own) for part, own in halves))
-        message = (
-            "cov_type='bj' treats the members as independent, so tests that involve both are not "
-            "valid. Use cov_type='bootstrap' for those."
-        )
-        description = "least squares on each member's events alone"
-        return Covariance(matrix, cov_type, description, caveats=[Caveat("bias", message)])
 
-    def _bennett_covariance(self, params: Array) -> Covariance:
-        rows = self._sample.rows
-        exog = shared_design(self._sample, "cov_type='bennett'", "cov_type='bootstrap'")
+@register
+class Bennett(CovarianceEstimator[BivariateBuckleyJames]):
+    """Bennett's equation 3.4, from the second moments of the completed residuals."""
+
+    name = "bennett"
+
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, BivariateBuckleyJames)
+
+    def compute(
+        self, model: BivariateBuckleyJames, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        rows = model._sample.rows
+        exog = shared_design(model._sample, "cov_type='bennett'", "cov_type='bootstrap'")
         first, second = rows.members()
-        moments = self._completed(rows, params).moments
+        moments = model._completed(rows, estimate.params).moments
         matrix = bennett_covariance(exog, first.status, second.status, moments)
         fault = (
             "is indefinite here: it gives some contrasts a negative variance"
@@ -221,4 +190,30 @@ class BivariateBuckleyJames(CensoredLeastSquares):
         message = f"Bennett's covariance {fault}. Use cov_type='bootstrap'."
         caveats = [] if rows.status.all() else [Caveat("bias", message)]
         description = "completed moments, and the design of the pairs with events"
-        return Covariance(matrix, "bennett", description, caveats=caveats)
+        return Covariance(matrix, self.name, description, caveats=caveats)
+
+
+@register
+class EventsOfEachMember(CovarianceEstimator[BivariateBuckleyJames]):
+    """The least-squares covariance of each member's events, with none between the members."""
+
+    name = "bj"
+
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, BivariateBuckleyJames)
+
+    def compute(
+        self, model: BivariateBuckleyJames, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        if model._rule is not None:
+            raise ValueError("cov_type='bj' is for imputation='marginal'. Use 'bootstrap'.")
+        halves = zip(
+            model._regressions(model._sample.rows), model._split(estimate.params, 2), strict=True
+        )
+        matrix = linalg.block_diag(*(part.events_covariance(own) for part, own in halves))
+        message = (
+            "cov_type='bj' treats the members as independent, so tests that involve both are not "
+            "valid. Use cov_type='bootstrap' for those."
+        )
+        description = "least squares on each member's events alone"
+        return Covariance(matrix, self.name, description, caveats=[Caveat("bias", message)])

@@ -17,12 +17,13 @@ from ...core.least_squares.wilks import wilks_lambda
 from ...core.rows import Rows
 from ..common.pairs import shared_design
 from .base import BuckleyJamesResults
+from .paired import PairedLeastSquares
 
 
 class BivariateBuckleyJamesResults(BuckleyJamesResults):
     """The results of ``BivariateBuckleyJames``."""
 
-    model: Any
+    model: PairedLeastSquares
 
     @property
     def n_empty(self) -> int | None:
@@ -135,7 +136,7 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
         sample = self.model._sample
         names = sample.input_names
         if terms is None:
-            constant = sample.rows.constant[: len(names)]
+            constant = np.asarray(sample.rows.constant)[: len(names)]
             if len(names) == 1:
                 raise ValueError("There is no covariate to test. Name the intercept in `terms`.")
             if np.count_nonzero(constant) == 1:
@@ -175,7 +176,7 @@ def _has_independent_rows(matrix: Array) -> bool:
 
 
 def _centred_lambda(
-    model: Any, estimate: Estimate, left: Array, right: Array, rows: Rows
+    model: PairedLeastSquares, estimate: Estimate, left: Array, right: Array, rows: Rows
 ) -> Array | None:
     params = model._refit(estimate, rows)
     if params is None:

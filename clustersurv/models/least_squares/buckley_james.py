@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ...base.covariance import CovarianceEstimator, register
 from ...base.estimate import Caveat, Covariance, Estimate
 from ...base.requirements import Accepts, has_fractional_weights
+from ...base.specification import Specification
 from ...exceptions import DataError
 from ...formula.rank import check_with_constant
 from ...formula.sample import Sample
@@ -57,7 +60,6 @@ class BuckleyJames(CensoredLeastSquares):
 
     _accepts = Accepts(cluster_role="robust", weights="row", zero_time=True)
     _choices: ClassVar = {"link": LINKS}
-    _cov_types = ("bootstrap", "bj")
 
     def __init__(
         self,
@@ -82,14 +84,26 @@ class BuckleyJames(CensoredLeastSquares):
         self._check_events_suffice(sample, sample.rows)
         return sample
 
-    def _own_covariance(self, estimate: Estimate, cov_type: str) -> Covariance:
-        sample = self._sample
+
+@register
+class EventsOnly(CovarianceEstimator[BuckleyJames]):
+    """The least-squares covariance of the rows with events."""
+
+    name = "bj"
+
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, BuckleyJames)
+
+    def compute(
+        self, model: BuckleyJames, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        sample = model._sample
         if has_fractional_weights(sample):
             raise DataError(
                 "cov_type='bj' reads weights as counts, and these are not whole numbers. Use "
                 "cov_type='bootstrap'."
             )
-        matrix = self._regressions(sample.rows)[0].events_covariance(estimate.params)
+        matrix = model._regressions(sample.rows)[0].events_covariance(estimate.params)
         caveats = []
         if "groups" in sample.labels and len(sample.labels["groups"]) < len(sample):
             message = (
@@ -97,4 +111,4 @@ class BuckleyJames(CensoredLeastSquares):
                 "may be wrong. cov_type='bootstrap' allows for them."
             )
             caveats.append(Caveat("bias", message))
-        return Covariance(matrix, cov_type, "least squares on the events alone", caveats=caveats)
+        return Covariance(matrix, self.name, "least squares on the events alone", caveats=caveats)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,11 @@ from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
+from ...base.simulation.populations import fitted_population
+from ...base.traits import ModelTraits
+from ...core.arrays import Array
 from ...core.rows import Rows
+from ...core.sampling.times import Population
 from ...exceptions import BiasWarning, collect_warnings, warn
 
 POINTS = {None: None, "midpoint": 0.5, "upper": 1.0}
@@ -20,6 +23,8 @@ POINTS = {None: None, "midpoint": 0.5, "upper": 1.0}
 
 class ParametricResults(SurvivalResults):
     """Results of a regression that takes intervals."""
+
+    model: ParametricModel
 
     def compare_points(self) -> pd.DataFrame:
         """Set the true interval-censored fit beside the fits that take a point for each interval.
@@ -40,8 +45,7 @@ class ParametricResults(SurvivalResults):
         >>> res.compare_points()["estimate"].xs("chemo", level="parameter").round(3).to_dict()
         {'true': 0.95, 'midpoint': 0.939, 'upper': 0.852}
         """
-        model: Any = self.model
-        sample = model._require_data()
+        sample = self.model._require_data()
         if sample.rows.upper is None:
             raise ValueError(
                 "No row is left- or interval-censored, so there is nothing to compare."
@@ -49,7 +53,7 @@ class ParametricResults(SurvivalResults):
         fits = {}
         with collect_warnings() as collected:
             for point in POINTS:
-                other = type(model)(sample, None, **model._options | {"point": point})
+                other = self.model._with_sample(sample, point=point)
                 fits[point or "true"] = other._fit(self._estimate.constraints, cov_type="nonrobust")
         for warning in collected:
             if not isinstance(warning, BiasWarning):  # the bias is what the table shows
@@ -79,11 +83,14 @@ class ParametricModel(SurvivalModel):
     def _takes_points(self) -> bool:
         return self._options["point"] is not None and self._sample.rows.upper is not None
 
-    @property
-    def _likelihood_kind(self) -> str:  # type: ignore[override]
-        if self._takes_points:
-            return f"pseudo-likelihood, point={self._options['point']!r}"
-        return SurvivalModel._likelihood_kind
+    def _traits(self) -> ModelTraits:
+        if not self._takes_points:
+            return super()._traits()
+        kind = f"pseudo-likelihood, point={self._options['point']!r}"
+        return replace(super()._traits(), likelihood_kind=kind)
+
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        return fitted_population(self, params)
 
     def _at_points(self, rows: Rows) -> Rows:
         fraction = POINTS[self._options["point"]]

@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ...base.model import SurvivalModel
+from ...base.postestimation.ratios import ratio_table
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
-from ...base.specification import Ratio
+from ...base.simulation.populations import fitted_population
+from ...base.traits import ModelTraits, Ratio
+from ...core.arrays import Array
 from ...core.parametric.discrete_time import LogisticPeriods, periods_at_risk
 from ...core.parametric.independent import IndependentRows
 from ...core.rows import Rows
+from ...core.sampling.times import Population
 from ...exceptions import DataError
 from ...formula.sample import Sample
 
@@ -48,7 +52,7 @@ class LogisticExponentialResults(SurvivalResults):
         >>> res.odds_ratios().estimate.round(2).to_dict()
         {'placebo': 5.07}
         """
-        return self._ratio_table("odds", alpha)
+        return ratio_table(self._record, "odds", alpha)
 
 
 class LogisticExponential(SurvivalModel):
@@ -94,7 +98,6 @@ class LogisticExponential(SurvivalModel):
 
     _accepts = Accepts(cluster_role="robust", weights="row", entry=True)
     _results_class = LogisticExponentialResults
-    _likelihood_kind = "of the periods' outcomes"
 
     def __init__(
         self,
@@ -119,6 +122,12 @@ class LogisticExponential(SurvivalModel):
             raise ValueError("width and span must be positive, and degree a whole number from 0.")
         options = {"width": float(width), "degree": int(degree), "span": float(span)}
         super().__init__(endog, exog, status, groups, options, data)
+
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), likelihood_kind="of the periods' outcomes")
+
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        return fitted_population(self, params)
 
     def _title(self) -> str:
         return "Logistic-exponential model for survival in periods"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
 from ...core.parametric.matched_aft import PairDifferences, pair_ratios
 from ...core.rows import Rows
@@ -51,14 +52,19 @@ class MatchedAFT(SurvivalModel):
     """
 
     _accepts = Accepts(cluster_role="matched", weights="cluster", intercept=False, intervals=True)
-    _likelihood_kind = "of the differences within pairs"
-    _risk_sign = -1
-    _has_row_scores = False
 
     def __init__(
         self, endog: Any, exog: Any, status: Any = None, groups: Any = None, **data: Any
     ) -> None:
         super().__init__(endog, exog, status, groups, {}, data)
+
+    def _traits(self) -> ModelTraits:
+        return replace(
+            super()._traits(),
+            likelihood_kind="of the differences within pairs",
+            risk_sign=-1,
+            has_row_scores=False,
+        )
 
     def _title(self) -> str:
         return "Lognormal times within pairs (differences of log times)"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ...base.estimate import Caveat
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
 from ...core.parametric.baselines import BASELINES
 from ...core.parametric.hazards import ProportionalHazards
@@ -58,7 +59,6 @@ class MatchedPH(SurvivalModel):
 
     _accepts = Accepts(cluster_role="matched", weights="cluster", intercept=False)
     _choices: ClassVar = {"baseline": ("weibull", "exponential")}
-    _likelihood_kind = "of the ratios within sets"
 
     def __init__(
         self,
@@ -75,6 +75,9 @@ class MatchedPH(SurvivalModel):
     @property
     def _has_shape(self) -> bool:
         return self._options["baseline"] == "weibull"
+
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), likelihood_kind="of the ratios within sets")
 
     def _title(self) -> str:
         baseline = self._options["baseline"].capitalize()

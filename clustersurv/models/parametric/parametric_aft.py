@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.parametric.error_distributions import ErrorDistribution, ExtremeValue, Logistic, Normal
 from ...core.parametric.independent import IndependentRows
 from ...core.parametric.location_scale import LocationScale
@@ -63,7 +64,6 @@ class ParametricAFT(ParametricModel):
     """
 
     _choices: ClassVar = {"dist": _ERRORS, "point": POINTS}
-    _risk_sign = -1
 
     def __init__(
         self,
@@ -83,11 +83,14 @@ class ParametricAFT(ParametricModel):
         return self._options["dist"] != "exponential"
 
     @property
-    def _whole_line(self) -> bool:  # type: ignore[override]
+    def _is_gumbel(self) -> bool:
         return self._options["dist"] == "gumbel"
 
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits(), risk_sign=-1, whole_line=self._is_gumbel)
+
     def _title(self) -> str:
-        if self._whole_line:
+        if self._is_gumbel:
             return "Gumbel regression for the times themselves"
         return f"{self._options['dist'].capitalize()} accelerated failure times"
 
@@ -95,7 +98,7 @@ class ParametricAFT(ParametricModel):
         return dict.fromkeys(by_stratum(("sigma",), self._sample) if self._has_scale else (), "")
 
     def _ratios(self) -> dict[str, Ratio]:
-        if self._whole_line:
+        if self._is_gumbel:
             return {}
         ratios = {"time": Ratio(1)}
         if _ERRORS[self._options["dist"]] is ExtremeValue and "strata" not in self._sample.labels:
@@ -114,7 +117,7 @@ class ParametricAFT(ParametricModel):
     def _family(self) -> LocationScale:
         law = _ERRORS[self._options["dist"]]()
         return LocationScale(
-            law, self._sample.n_strata, not self._has_scale, 1.0 if self._whole_line else None
+            law, self._sample.n_strata, not self._has_scale, 1.0 if self._is_gumbel else None
         )
 
     def _kernel(self, rows: Rows) -> IndependentRows:

@@ -8,16 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ...base.specification import Ratio
+from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array, inverse
 from ...core.effects import EffectDistribution
 from ...core.optimise.likelihood import Likelihood
 from ...core.optimise.scaling import standardise
+from ...core.parametric.curves import Curves
 from ...core.parametric.hazards import ProportionalHazards
 from ...core.parametric.independent import IndependentRows
 from ...core.parametric.links import LOG, Link
 from ...core.parametric.matched_ph import RatioLikelihood
 from ...core.rows import Rows
+from ...core.sampling.times import Population
 from ...exceptions import FormulaError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
@@ -37,10 +39,7 @@ class ParametricPHResults(ParametricResults):
         plain = options["baseline"] == "exponential" and options["link"] == "log"
         whole = rows.exact.all() and rows.entry is None and rows.weights is None
         if not (
-            plain
-            and whole
-            and options["likelihood"] == "full"
-            and not len(self._estimate.constraints[1])
+            plain and whole and options["likelihood"] == "full" and not self._record.is_constrained
         ):
             raise ValueError(
                 "Kay's corrections hold for the full exponential likelihood with the log link, "
@@ -163,10 +162,6 @@ class ParametricPH(BaselineModel, ParametricModel):
         super().__init__(endog, exog, status, groups, options, data)
 
     @property
-    def _likelihood_kind(self) -> str:  # type: ignore[override]
-        return "marginal likelihood" if self._is_marginal else super()._likelihood_kind
-
-    @property
     def _is_marginal(self) -> bool:
         return self._options["likelihood"] == "marginal"
 
@@ -174,9 +169,19 @@ class ParametricPH(BaselineModel, ParametricModel):
     def _link(self) -> Link:
         return _LINKS[self._options["link"]]
 
-    @property
-    def _risk_sign(self) -> int:  # type: ignore[override]
-        return self._link.power or 1
+    def _traits(self) -> ModelTraits:
+        traits = replace(super()._traits(), risk_sign=self._link.power or 1)
+        return (
+            replace(traits, likelihood_kind="marginal likelihood") if self._is_marginal else traits
+        )
+
+    def _population(self, params: Array) -> tuple[Population, Array | float]:
+        if self._is_marginal:
+            raise ValueError(
+                "The marginal likelihood has no intercept, so it cannot simulate. Fit ParametricPH "
+                "with likelihood='full'."
+            )
+        return super()._population(params)
 
     def _title(self) -> str:
         if self._link.power:
@@ -218,6 +223,7 @@ class ParametricPH(BaselineModel, ParametricModel):
             return RatioLikelihood(rows, super()._family(), matched=False)
         return IndependentRows(self._at_points(rows), self._family(), self._link)
 
-    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Any:
+    def _curves(self, params: Array, new: NewData, effects: EffectDistribution | None) -> Curves:
         curves = super()._curves(params, new, effects)
+        assert isinstance(curves, Curves)
         return replace(curves, eta=self._link.log_risk(curves.eta, None))

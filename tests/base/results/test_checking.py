@@ -198,7 +198,7 @@ LAYOUTS = {
 
 
 def assert_error_is_the_jackknife(res, data):
-    pairs = data.assign(risk=res.predict() * res.model._risk_sign)
+    pairs = data.assign(risk=res.predict() * res.model._traits().risk_sign)
     pairs = pairs.assign(alone=pairs.groupby("s").g.transform("nunique") == 1)
     pairs = pairs.merge(pairs, on=["s", "alone"]).query("status_x == 1 and time_y > time_x")
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from ...core.arrays import Array
+from ..record import FitRecord
 from ..saving.names import CacheKey
-from .fitted import Fitted
 
 
 class Restriction(NamedTuple):
@@ -19,93 +19,92 @@ class Restriction(NamedTuple):
     directions: Array  # (k, free): the ways in which the smaller model can move
 
 
-def fingerprint(results: Fitted) -> list[float]:
+def fingerprint(fit: FitRecord) -> list[float]:
     """Sum up the response in a way that ignores the order of the rows."""
 
     def compute() -> list[float]:
-        rows = results.model._require_data().rows
+        rows = fit.require_data().rows
         time, weights = rows.point_times(), rows.case_weights
         entry = np.zeros(len(rows)) if rows.entry is None else rows.entry
         parts = [rows.status, rows.exact, time - entry, time * rows.status, time**0.5 - entry**0.5]
         return [float(weights @ part) for part in parts]
 
-    return results._cached(CacheKey.FINGERPRINT, compute)
+    return fit.cached(CacheKey.FINGERPRINT, compute)
 
 
-def same_response(first: Fitted, second: Fitted) -> bool:
+def same_response(first: FitRecord, second: FitRecord) -> bool:
     """Say whether two fits saw the same events and the same time at risk."""
     return bool(np.allclose(fingerprint(first), fingerprint(second), rtol=1e-11, atol=0))
 
 
-def free_directions(results: Fitted) -> Array:
+def free_directions(fit: FitRecord) -> Array:
     """Return a basis of the parameter changes that the fit's constraints allow."""
-    rows = results._estimate.constraints[0]
-    return linalg.null_space(rows) if len(rows) else np.eye(len(results.params))
+    rows = fit.estimate.constraints[0]
+    return linalg.null_space(rows) if len(rows) else np.eye(len(fit.params))
 
 
-def restriction(full: Fitted, restricted: Fitted) -> Restriction:
+def restriction(full: FitRecord, restricted: FitRecord) -> Restriction:
     """Place the restricted fit in the full model, or explain why it has no place there."""
     if not same_response(full, restricted):
         raise ValueError(
-            f"The two fits use different rows ({full.nobs} and {restricted.nobs}), times or "
-            "weights. Fit both to the rows that are complete for the larger model."
+            f"The two fits use different rows ({full.counts[0]} and {restricted.counts[0]}), "
+            "times or weights. Fit both to the rows that are complete for the larger model."
         )
-    if restricted._estimate.n_free >= full._estimate.n_free:
+    if restricted.estimate.n_free >= full.estimate.n_free:
         raise ValueError(
             "The restricted fit must have fewer free parameters. Call this on the larger fit, "
             "and compare other models by AIC."
         )
-    kinds = full.model._likelihood_kind, restricted.model._likelihood_kind
+    kinds = full.traits.likelihood_kind, restricted.traits.likelihood_kind
     embedding = _embedding(full, restricted) if kinds[0] == kinds[1] else None
     if embedding is not None:
         matrix, shift = embedding
         params = matrix @ restricted.params + shift
         if _agrees(full, restricted, params):
             placed = Restriction(params, matrix @ free_directions(restricted))
-            return _refitted(full, placed) if full.model._is_penalised else placed
+            return _refitted(full, placed) if full.traits.is_penalised else placed
     raise ValueError(
         "The restricted fit is not a special case of this one: their likelihoods differ (in "
         "terms, clusters, strata, ties or distribution). Compare full likelihoods by AIC."
     )
 
 
-def _refitted(full: Fitted, placed: Restriction) -> Restriction:
+def _refitted(full: FitRecord, placed: Restriction) -> Restriction:
     """Maximise again within the smaller model, but with the larger one's penalty."""
     space = full.model._likelihood.space
     free = space.inverse @ placed.directions
     rows = space.inverse
     if free.size:
         rows = linalg.null_space((free / np.abs(free).max(axis=0)).T).T @ rows
-    optimum = full.model._maximise((rows, rows @ placed.params))
-    full._warn_if_unfinished(optimum.outcome, "the smaller model")
+    optimum = full.refit((rows, rows @ placed.params), "the smaller model")
     return placed._replace(params=space.report(optimum.params))
 
 
-def _agrees(full: Fitted, restricted: Fitted, params: Array) -> bool:
+def _agrees(full: FitRecord, restricted: FitRecord, params: Array) -> bool:
     """Check the placing by the likelihood itself, which catches any difference of form."""
-    rows, values = full._estimate.constraints
+    rows, values = full.estimate.constraints
     if not np.allclose(rows @ params, values):
         return False
-    if len(full.model._sample) == 0:
+    if len(full.sample) == 0:
         return _structure(full) == _structure(restricted)
     ours = full.model.loglike(params) - full.model._penalty(params)
-    theirs = restricted.llf - restricted._estimate.details.get("penalty", 0.0)
-    return bool(abs(ours - theirs) < 1e-6 + 1e-10 * abs(full.llf))
+    theirs = restricted.estimate.llf - restricted.estimate.details.get("penalty", 0.0)
+    return bool(abs(ours - theirs) < 1e-6 + 1e-10 * abs(full.estimate.llf))
 
 
-def _structure(results: Fitted) -> tuple[object, ...]:
-    model = results.model
+def _structure(fit: FitRecord) -> tuple[object, ...]:
+    model = fit.model
     labels = {part: labels.tolist() for part, labels in model._sample.labels.items()}
     offsets = [e.code for e in model._sample.design.offsets] if model._sample.design else []
     return type(model), repr(model._options), labels, offsets
 
 
-def _embedding(full: Fitted, restricted: Fitted) -> tuple[Array, Array] | None:
+def _embedding(full: FitRecord, restricted: FitRecord) -> tuple[Array, Array] | None:
     """Return M and c such that the full model's parameters are ``M @ restricted + c``."""
-    p, p0 = full._n_coefficients, restricted._n_coefficients
+    p, p0 = full.n_coefficients, restricted.n_coefficients
     matrix = np.zeros((len(full.params), len(restricted.params)))
     shift = np.zeros(len(full.params))
-    large, small = full.model._sample, restricted.model._sample
+    large, small = full.sample, restricted.sample
     if len(large) and np.array_equal(large.rows.time, small.rows.time):
         offsets = [
             np.zeros(len(large)) if s.rows.offset is None else s.rows.offset for s in (small, large)

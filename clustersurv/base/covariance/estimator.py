@@ -1,0 +1,131 @@
+"""What a covariance type supplies, the table of types, and the model-based one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from ...core.arrays import Array
+from ..estimate import Caveat, Covariance, Estimate
+from ..requirements import check_choice
+from ..specification import Specification
+
+Model = TypeVar("Model", bound=Specification)
+# An error is rounding at this share of what is estimated, or of the model-based error.
+_ROUNDING, _VANISHED = 1e-9, 1e-6
+
+
+class CovarianceEstimator(ABC, Generic[Model]):
+    """One value of ``cov_type``. A subclass writes ``compute``, and is decorated ``@register``."""
+
+    name: ClassVar[str]
+    #: What it takes in ``cov_kwds``.
+    keywords: ClassVar[tuple[str, ...]] = ()
+    #: Whether it trusts the likelihood, so that likelihood-ratio tests and profiles agree with it.
+    is_model_based: ClassVar[bool] = False
+
+    def applies_to(self, model: Specification) -> bool:
+        """Say whether a model has this type."""
+        return True
+
+    def check(self, keywords: Mapping[str, Any]) -> None:
+        """Refuse wrong keywords before any time is spent on fitting."""
+        for keyword in keywords:
+            if keyword not in self.keywords:
+                raise TypeError(f"cov_type={self.name!r} does not take the keyword {keyword!r}.")
+
+    @abstractmethod
+    def compute(self, model: Model, estimate: Estimate, keywords: Mapping[str, Any]) -> Covariance:
+        """Return the covariance of the reported parameters."""
+
+    def dfbeta(self, model: Model, estimate: Estimate, covariance: Covariance) -> Array | None:
+        """Return each unit's influence (k, units) for limits of curves; None if model-based."""
+        return None if self.is_model_based else covariance.sum_by_unit(model._influence(estimate))
+
+    def advice(self, model: Model, covariance: Covariance) -> list[str]:
+        """Return notes for the summary."""
+        return []
+
+    def estimate(self, model: Model, estimate: Estimate, keywords: Mapping[str, Any]) -> Covariance:
+        """Compute the covariance, and add the caveats that apply to every type."""
+        found = self.compute(model, estimate, keywords)
+        caveats = [] if self.is_model_based else model._robust_caveats(estimate, self.name)
+        caveats += _zero_errors(model, estimate, found, self.is_model_based)
+        return replace(found, caveats=found.caveats + caveats)
+
+
+#: Every type. Two may share a name if they apply to different models.
+ESTIMATORS: list[CovarianceEstimator[Any]] = []
+Estimator = TypeVar("Estimator", bound=CovarianceEstimator[Any])
+
+
+def register(kind: type[Estimator]) -> type[Estimator]:
+    """Add a class to ``ESTIMATORS``."""
+    ESTIMATORS.append(kind())
+    return kind
+
+
+def estimators_of(model: Specification) -> dict[str, CovarianceEstimator[Any]]:
+    """Return the types that a model has, by name."""
+    return {estimator.name: estimator for estimator in ESTIMATORS if estimator.applies_to(model)}
+
+
+def find_estimator(model: Specification, cov_type: str) -> CovarianceEstimator[Any]:
+    """Look up a value of ``cov_type``, or list those that the model has."""
+    estimators = estimators_of(model)
+    check_choice("cov_type", cov_type, estimators)
+    return estimators[cov_type]
+
+
+@register
+class ObservedInformation(CovarianceEstimator[Specification]):
+    """The inverse of minus the Hessian."""
+
+    name = "nonrobust"
+    is_model_based = True
+
+    def applies_to(self, model: Specification) -> bool:
+        return model._traits().has_likelihood
+
+    def compute(
+        self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        description = "model-based (observed information)"
+        return Covariance(estimate.model_covariance, self.name, description)
+
+
+@np.errstate(all="ignore")
+def _zero_errors(
+    model: Specification, estimate: Estimate, errors: Covariance, is_model_based: bool
+) -> list[Caveat]:
+    """Warn of standard errors that are zero, or no more than rounding."""
+    if any(caveat.kind == "convergence" for caveat in estimate.caveats):
+        return []
+    rows, params = model._sample.rows, estimate.params
+    se = np.sqrt(abs(np.diag(errors.matrix)))
+    zero = se <= _ROUNDING * abs(params)
+    if not is_model_based and len(rows):
+        # Small weights inflate the model's variance, and leave the sandwich as it is.
+        weight = 1.0 if rows.weights is None else min(rows.weights.mean(), 1.0)
+        zero |= se <= _VANISHED * np.sqrt(weight * np.diag(estimate.model_covariance))
+    if rows.constant is not None and len(rows):
+        # An estimate of zero is rounding itself, so its error is set against the whole predictor.
+        # Most columns pass on a few rows.
+        some = rows.exog[:, :: len(rows) // 1000 + 1]
+        level = _ROUNDING * np.median(abs(params[: len(some)] @ some))
+        for j in np.flatnonzero(se[: len(some)] * abs(some).max(axis=1) <= level):
+            zero[j] |= se[j] * abs(rows.exog[j]).max() <= level
+    zero &= ~(estimate.fixed | estimate.boundary) & (estimate.diverging == 0)
+    if not zero.any():
+        return []
+    names = ", ".join(f"`{model.exog_names[j]}`" for j in np.flatnonzero(zero))
+    message = (
+        f"The standard error of {names} is zero, or mere rounding, so its p-value and limits mean "
+        "nothing. The data leave no variation to measure it by: look for times that are all "
+        "equal, clusters that are all alike, or a level that only one cluster has."
+    )
+    return [Caveat("bias", message)]

@@ -1,0 +1,1 @@
+"""Computations on a ``FitRecord`` that several results methods, plots and procedures share."""

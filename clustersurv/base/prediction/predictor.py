@@ -1,0 +1,115 @@
+"""A fit's predicted values and their variances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.cox.baseline import StepBaseline
+from ...core.effects import EffectDistribution
+from ...formula.new_data import NewData
+from ..record import FitRecord
+from ..traits import SurvivalCurves
+from .prediction import Prediction
+from .request import Request
+
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Predicts from curves that the parameters determine, with errors by the delta method.
+
+    A model whose curves also depend on an estimated baseline has a subclass, which overrides
+    ``curves`` and ``curve_variance``. Its results class names it in ``_predictor_class``.
+    """
+
+    fit: FitRecord
+    conditional: bool = False  # on each row's own cluster, in a model with a random effect
+
+    def curves(self, new: NewData, effects: EffectDistribution | None) -> SurvivalCurves:
+        """Return the curves of new rows at the estimate, averaged over any ``effects``."""
+        return self.fit.model._curves(self.fit.params, new, effects)
+
+    def step_baseline(self) -> StepBaseline | None:
+        """Return the baseline hazard if it is a step function, from the cache if it is there."""
+        return None
+
+    def store_baseline(self) -> None:
+        """Cache what ``curves`` needs from the rows, which are about to be removed."""
+        self.step_baseline()
+
+    def curve_variance(self, request: Request, values: Array) -> Array:
+        """Return each cell's variance on the interval scale, for a quantity of the curves."""
+        return self._delta_variance(request)
+
+    def effects(self) -> EffectDistribution | None:
+        """Return the distribution over which the curves are averaged."""
+        return self.fit.posterior() if self.conditional else self.fit.model._prior(self.fit.params)
+
+    def request(
+        self, exog: Any, transform: bool, which: str, times: Any, q: Any, given: dict[str, Any]
+    ) -> Request:
+        """Check the arguments of ``predict``, and build the rows."""
+        baseline = None if len(self.fit.sample) else self.step_baseline()
+        events = None if baseline is None else np.unique(baseline.times)
+        arguments = exog, transform, which, times, q, self.conditional, given, events
+        return Request.read(self.fit.model, *arguments)
+
+    @np.errstate(all="ignore")
+    def values(self, request: Request) -> Array:
+        """Return each cell's value, before ``Quantity.reported``."""
+        if request.quantity.method is None:
+            return request.evaluate(self.fit.model, self.fit.params, self.effects())
+        return request.evaluate_curves(self.curves(request.new, self.effects()))
+
+    def prediction(self, request: Request, values: Array) -> Prediction:
+        """Return the values with their standard errors."""
+        if request.quantity.method is None:
+            variance = self._delta_variance(request)
+        else:
+            variance = self.curve_variance(request, values)
+        return Prediction(request, values, np.sqrt(variance), self.fit.df)
+
+    def _delta_variance(self, request: Request) -> Array:
+        """Differentiate numerically along the columns of a square root of the covariance."""
+        fit, model, new = self.fit, self.fit.model, request.new
+
+        def scaled(params: Array) -> Array:
+            effects = model._posterior(params) if self.conditional else model._prior(params)
+            return request.to_interval_scale(request.evaluate(model, params, effects))
+
+        variance = np.zeros(len(request.rows))
+        if not np.isfinite(fit.covariance.matrix).all():
+            return variance * np.nan
+        positive = fit.estimate.positive & (fit.params > 0)
+        for direction in _square_root(fit.covariance.matrix).T:
+            relative = np.abs(direction[positive] / fit.params[positive])
+            moved = np.abs(direction[: len(new.exog)] @ new.exog)
+            step = _STEP / max(1.0, relative.max(initial=0.0), moved.max(initial=0.0) / 100)
+            ends = [scaled(fit.params + sign * step * direction) for sign in (1, -1)]
+            variance += ((ends[0] - ends[1]) / (2 * step)) ** 2
+        if self.conditional:
+            effects = fit.posterior()
+            shift = _STEP * np.sqrt(effects.shift_moments()[1][new.groups])
+            offset = 0.0 if new.offset is None else new.offset
+            shifted = [
+                replace(request, new=replace(new, offset=offset + s)) for s in (shift, -shift)
+            ]
+            ends = [
+                request.to_interval_scale(r.evaluate(model, fit.params, effects)) for r in shifted
+            ]
+            variance += ((ends[0] - ends[1]) / (2 * _STEP)) ** 2
+        return variance
+
+
+def _square_root(covariance: Array) -> Array:
+    """Return L with ``L @ L.T`` equal to the covariance, which may be singular."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    kept = values > 1e-15
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -1,0 +1,194 @@
+"""A typed record of a fit: what the code outside the results classes may read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.effects import EffectDistribution
+from ..core.optimise.newton import Optimum
+from ..exceptions import BiasWarning, warn
+from ..formula.sample import Sample
+from .covariance import find_estimator
+from .estimate import Caveat, Covariance, Estimate
+from .hypothesis_test import critical_value
+from .saving.names import CacheKey
+from .specification import Specification
+from .traits import ClusterEffect, ModelTraits
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """A model with its estimate and covariance. Arrays are unlabelled, and must not be changed."""
+
+    model: Specification
+    estimate: Estimate
+    covariance: Covariance
+    use_t: bool
+    #: Results that need the rows, by ``CacheKey``. They are saved, and outlive ``remove_data``.
+    cache: dict[str, Any]
+
+    def cached(self, key: str, compute: Callable[[], Value]) -> Value:
+        """Return a cached value, computing it on first use."""
+        if key not in self.cache:
+            self.cache[key] = compute()
+        return self.cache[key]
+
+    @property
+    def sample(self) -> Sample:
+        """The rows and their labels. It has no rows after ``remove_data``."""
+        return self.model._sample
+
+    def require_data(self) -> Sample:
+        """Return the sample, or refuse if its rows were removed."""
+        return self.model._require_data()
+
+    @property
+    def traits(self) -> ModelTraits:
+        """What kind of model it is."""
+        return self.model._traits()
+
+    @property
+    def effect(self) -> ClusterEffect | None:
+        """The model's random effect, if any."""
+        return self.model._cluster_effect()
+
+    @property
+    def cluster_role(self) -> str:
+        """What the bar of the formula means in this model."""
+        return self.model._accepts.cluster_role
+
+    @property
+    def params(self) -> Array:
+        """The estimates."""
+        return self.estimate.params
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return self.model.exog_names
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number of parameters before the ancillary ones."""
+        return len(self.sample.names)
+
+    @property
+    def slopes(self) -> list[int]:
+        """The positions of the coefficients that are effects of covariates."""
+        return self.model._slopes
+
+    def index(self, name: str) -> int:
+        """Find a parameter by name."""
+        if name not in self.names:
+            raise ValueError(f"There is no parameter {name!r}. They are {', '.join(self.names)}.")
+        return self.names.index(name)
+
+    @property
+    def shown_params(self) -> Array:
+        """The estimates, with infinity for those that have no finite value."""
+        sign = self.estimate.diverging
+        return np.where(sign == 0, self.params, np.where(sign > 0, np.inf, -np.inf))
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The numbers of rows and of events."""
+        rows = self.sample.rows
+        return self.cached(CacheKey.COUNTS, lambda: (len(rows), int(rows.status.sum())))
+
+    @property
+    def clusters_used(self) -> int | None:
+        """The number of matched sets that carry information; None in other models."""
+        if self.cluster_role != "matched":
+            return None
+        return self.cached(CacheKey.CLUSTERS_USED, self.model._clusters_used)
+
+    def posterior(self) -> EffectDistribution:
+        """Return the distribution of each cluster's effect given its data."""
+        return self.cached(CacheKey.POSTERIOR, lambda: self.model._posterior(self.params))
+
+    @property
+    def caveats(self) -> list[Caveat]:
+        """All that was warned of, about the data, the estimate and the covariance."""
+        data = [Caveat("data", message) for message in self.sample.caveats]
+        return data + self.estimate.caveats + self.covariance.caveats
+
+    @property
+    def failed(self) -> bool:
+        """Whether the search ended at no maximum, finite or infinite."""
+        return any(caveat.kind == "convergence" for caveat in self.caveats)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the fit came from ``fit_constrained``."""
+        return len(self.estimate.constraints[1]) > 0
+
+    @property
+    def is_model_based(self) -> bool:
+        """Whether the covariance is the inverse of the information."""
+        return find_estimator(self.model, self.covariance.kind).is_model_based
+
+    def dfbeta(self) -> Array | None:
+        """Return the influence of each unit of the errors, (k, units); None if model-based."""
+        estimator = find_estimator(self.model, self.covariance.kind)
+        return estimator.dfbeta(self.model, self.estimate, self.covariance)
+
+    @property
+    def df_resid(self) -> int:
+        """The denominator degrees of freedom under ``use_t``."""
+        clusters = self.sample.labels.get("groups")
+        if clusters is None and self.covariance.groups is None:
+            return self.counts[0] - self.estimate.n_free
+        return max((self.covariance.units or len(self.sample.labels["groups"])) - 1, 1)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a Wald statistic: infinite for the normal distribution."""
+        return self.df_resid if self.use_t else np.inf
+
+    def critical_value(self, alpha: float) -> float:
+        """Return the multiple of the standard error that gives two-sided limits."""
+        return float(critical_value(alpha, self.df))
+
+    @property
+    def is_pseudo_likelihood(self) -> bool:
+        """Whether the likelihood leaves out dependence or weighting that the errors allow for."""
+        ignores = self.cached(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
+        return ignores or self.covariance.groups is not None
+
+    def warn_if_pseudo_likelihood(self, what: str) -> None:
+        """Warn that a test or interval trusts such a likelihood. Refuse if there is none."""
+        self.model._require_likelihood()
+        if self.is_pseudo_likelihood:
+            warn(
+                f"{what} treats the rows as independent and unweighted by design, unlike this "
+                "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
+                "Wald intervals.",
+                BiasWarning,
+            )
+
+    def with_constraints(self, rows: Array, values: Array) -> tuple[Array, Array]:
+        """Add ``rows @ params = values`` to the fit's own constraints."""
+        own_rows, own_values = self.estimate.constraints
+        return np.vstack([own_rows, rows]), np.append(own_values, values)
+
+    def refit(self, constraints: tuple[Array, Array], what: str) -> Optimum:
+        """Maximise under constraints, with a warning that names ``what`` if that fails."""
+        optimum = self.model._maximise(constraints)
+        if optimum.outcome not in ("converged", "diverged"):
+            Caveat("convergence", f"The refit for {what} did not converge.").issue()
+        return optimum
+
+
+def record_of(results: Any) -> FitRecord:
+    """Return the record behind what ``fit`` returned."""
+    record = getattr(getattr(results, "_results", results), "_record", None)
+    if not isinstance(record, FitRecord):
+        raise TypeError(f"Expected the result of a clustersurv fit, not {type(results).__name__}.")
+    return record

@@ -1,0 +1,44 @@
+"""The fitted distribution of each row's time, for a model's ``_population``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.cox.step_curves import StepCurves
+from ...core.parametric.curves import Curves
+from ...core.sampling.times import (
+    Population,
+    Survivors,
+    family_quantile,
+    risk_by_stratum,
+    step_quantile,
+)
+from ...formula.new_data import NewData
+from ..specification import Specification
+
+
+def fitted_population(
+    model: Specification, params: Array, pairing: Any = None
+) -> tuple[Population, Array | float]:
+    """Invert the fitted curves, given the model's random effect or a copula's ``pairing``."""
+    sample, effect = model._require_data(), model._cluster_effect()
+    rows, entry = sample.rows, sample.rows.entry
+    curves = model._curves(params, NewData.of_sample(sample), None)
+    sampler = None if effect is None else effect.sampler(params)
+    if isinstance(curves, StepCurves):
+        risk = risk_by_stratum(curves.log_risk, curves.strata)
+        population = Population(
+            step_quantile(curves, entry), rows.clusters, risk, sampler, entry=entry
+        )
+        return population, curves.baseline.follow_up[curves.strata]
+    assert isinstance(curves, Curves)
+    if effect is not None and effect.conditions_on_entry and entry is not None and entry.any():
+        sampler = Survivors(effect.sampler(params), curves, rows.clusters, entry)
+    elif model._traits().whole_line and entry is None:
+        entry = np.zeros(len(rows))  # no response can hold a negative time
+    quantile = family_quantile(curves.family, curves.eta, curves.ancillary, curves.strata, entry)
+    risk = risk_by_stratum(curves.eta, curves.strata)
+    return Population(quantile, rows.clusters, risk, sampler, pairing, entry), np.inf

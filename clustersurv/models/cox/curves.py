@@ -1,0 +1,111 @@
+"""Predicted curves of models whose baseline is a step function."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import partial
+
+import numpy as np
+
+from ...base.model import SurvivalModel
+from ...base.prediction.prediction import Prediction
+from ...base.prediction.predictor import Predictor
+from ...base.prediction.request import Request
+from ...base.saving.names import CacheKey
+from ...core.arrays import Array
+from ...core.cox import baseline as cox_baseline
+from ...core.cox.baseline import StepBaseline
+from ...core.cox.partial import PartialLikelihood
+from ...core.cox.risk_set_sums import RiskSetSums
+from ...core.cox.step_curves import RobustJumps, RobustRowCurves, StepCurves
+from ...core.cox.varying_curves import RowBaselines
+from ...core.effects import EffectDistribution
+from ...core.parametric.links import Link
+from ...formula.new_data import NewData
+
+
+def cox_curves(link: Link, params: Array, new: NewData, baseline: StepBaseline) -> StepCurves:
+    """Return the curves of new rows: the baseline times each one's relative hazard."""
+    cells = new if new.path is None else new.path.with_offset(new.offset)
+    strata = np.zeros(cells.exog.shape[1], np.intp) if cells.strata is None else cells.strata
+    log_risk, gradient = link.apply(params, cells.exog, cells.offset)
+    if new.path is None or len(strata) == 0:
+        return StepCurves(baseline, log_risk, gradient, strata)
+    n, ends = new.exog.shape[1], new.path.ends
+    parts = (a.reshape(*a.shape[:-1], n, len(ends)) for a in (log_risk, gradient, strata))
+    own = RowBaselines.of(baseline, ends, *parts)
+    return StepCurves(own, np.zeros(n), own.centres, np.arange(n))
+
+
+class BreslowModel(SurvivalModel):
+    """A model that can have Breslow's estimate of the baseline, given its coefficients."""
+
+    @property
+    @abstractmethod
+    def _partial(self) -> PartialLikelihood:
+        """The partial likelihood whose risk sets give the baseline."""
+
+    def _step_curves(self, params: Array, new: NewData) -> StepCurves:
+        working = self._partial.space.working(params)
+        baseline = cox_baseline.step_baseline(self._partial, working, None, None)
+        return cox_curves(self._link, params, new, baseline)
+
+
+class CoxPredictor(Predictor):
+    """Predicts step curves, with errors that allow for estimating the baseline."""
+
+    @property
+    def _partial(self) -> tuple[PartialLikelihood, Array]:
+        model = self.fit.model
+        assert isinstance(model, BreslowModel)
+        return model._partial, model._partial.space.working(self.fit.params)
+
+    def risk_set_sums(self) -> RiskSetSums:
+        """Return the sums from which the baseline's jumps come."""
+        return cox_baseline.baseline_steps(*self._partial)
+
+    def _robust_parts(self) -> tuple[Array, Array] | tuple[None, None]:
+        """Return each row's unit and each unit's dfbeta, unless the errors are model-based."""
+        clusters, dfbeta = self.fit.require_data().rows.clusters, self.fit.dfbeta()
+        return (None, None) if dfbeta is None else (self.fit.covariance.units_of(clusters), dfbeta)
+
+    def _robust_jumps(self) -> RobustJumps | None:
+        units, dfbeta = (None, None) if self.fit.is_model_based else self._robust_parts()
+        if units is None or dfbeta is None:
+            return None
+        sums = self.risk_set_sums()
+        return RobustJumps(sums, units[sums.sets.order], dfbeta)
+
+    def step_baseline(self) -> StepBaseline:
+        return self.fit.cached(
+            CacheKey.COX_BASELINE,
+            lambda: cox_baseline.step_baseline(*self._partial, *self._robust_parts()),
+        )
+
+    def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
+        return cox_curves(self.fit.model._link, self.fit.params, new, self.step_baseline())
+
+    def _curves_with_errors(self, new: NewData) -> StepCurves:
+        curves = self.curves(new, None)
+        if isinstance(curves.baseline, RowBaselines) and (jumps := self._robust_jumps()):
+            parts = curves.log_risk, curves.gradient, curves.strata
+            return RobustRowCurves(curves.baseline, *parts, jumps)
+        return curves
+
+    def curve_variance(self, request: Request, values: Array) -> Array:
+        curves = self._curves_with_errors(request.new)
+        arguments = request.rows, request.points, self.fit.covariance.matrix
+        if request.quantity.method != "rmst":
+            return curves.log_cumhaz_variance(*arguments)
+        slope = request.points / (values * (request.points - values))
+        return curves.rmst_variance(*arguments, self._robust_jumps()) * slope**2
+
+    def prediction(self, request: Request, values: Array) -> Prediction:
+        if request.quantity.method != "quantile":
+            return super().prediction(request, values)
+        # A step curve's quantile has no standard error: its limits are those of the curve's limits.
+        curves = self._curves_with_errors(request.new)
+        limits = partial(
+            curves.quantile_limits, request.rows, request.points, self.fit.covariance.matrix
+        )
+        return Prediction(request, values, values * np.nan, self.fit.df, limits)

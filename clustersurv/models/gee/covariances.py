@@ -1,0 +1,85 @@
+"""The covariance types that only ``SurvivalGEE`` has, with a parametric baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...base.covariance import CovarianceEstimator, register
+from ...base.covariance.sandwich import sandwich, unit_name
+from ...base.estimate import Covariance, Estimate
+from ...base.specification import Specification
+from ...core.arrays import inverse
+from ...exceptions import DataError
+from .survival_gee import SurvivalGEE
+
+
+class _ParametricGEE(CovarianceEstimator[SurvivalGEE]):
+    def applies_to(self, model: Specification) -> bool:
+        return isinstance(model, SurvivalGEE) and not model._is_cox
+
+
+@register
+class BiasReduced(_ParametricGEE):
+    """The sandwich of one-step estimates of the change from leaving each subject out."""
+
+    name = "bias_reduced"
+
+    def compute(
+        self, model: SurvivalGEE, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        changes = model._equations.leave_one_out(*model._linearised(estimate.params))
+        if np.isnan(changes).any():
+            raise DataError(
+                "One subject alone determines a parameter, so there are no bias-reduced "
+                "errors. Merge rare levels, or use cov_type='robust'."
+            )
+        dfbeta = model._equations.independent.space.matrix @ changes
+        return sandwich(dfbeta, estimate, self.name, unit_name(model), "bias-reduced sandwich")
+
+
+@register
+class Naive(_ParametricGEE):
+    """The inverse of the equations' derivative."""
+
+    name = "naive"
+
+    def compute(
+        self, model: SurvivalGEE, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        if (model._options["baseline"], model._options["weighting"]) != (
+            "exponential",
+            "correlation",
+        ):
+            raise ValueError(
+                "cov_type='naive' is for exponential margins with the default weighting. Use "
+                "'robust'."
+            )
+        scale = model._equations.independent.space.matrix
+        bread = scale @ inverse(model._linearised(estimate.params)[1].slope) @ scale.T
+        description = "right only if the working correlation is"
+        return Covariance((bread + bread.T) / 2, self.name, description)
+
+
+@register
+class RobustExpected(_ParametricGEE):
+    """The sandwich with the expected derivative in place of the observed one."""
+
+    name = "robust_expected"
+
+    def compute(
+        self, model: SurvivalGEE, estimate: Estimate, keywords: Mapping[str, Any]
+    ) -> Covariance:
+        if model._options["baseline"] != "exponential":
+            raise ValueError("cov_type='robust_expected' is for exponential margins. Use 'robust'.")
+        if not model._require_data().rows.status.all():
+            raise DataError(
+                "cov_type='robust_expected' is far too small under censoring. Use 'robust'."
+            )
+        equations, (working, at) = model._equations, model._linearised(estimate.params)
+        bread = inverse(at.weights.columns @ equations.exog.T)
+        dfbeta = equations.independent.space.matrix @ bread @ equations.terms(working, at.weights)
+        how = "sandwich with the expected derivative"
+        return sandwich(dfbeta, estimate, self.name, unit_name(model), how)
