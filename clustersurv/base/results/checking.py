@@ -75,6 +75,13 @@ class Checks(Fitted):
             ``statistic``, ``df`` and ``pvalue`` for each term, and for all at once in ``GLOBAL``.
             They are NaN, with a warning, where the data say nothing of a change.
 
+        References
+        ----------
+        - Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics
+          based on weighted residuals. Biometrika, 81, 515-526.
+        - Therneau, T. M. and Grambsch, P. M. (2000). Modeling Survival Data: Extending the Cox
+          Model. Springer.
+
         Examples
         --------
         >>> import clustersurv as cs
@@ -165,6 +172,12 @@ class Checks(Fitted):
         Concordance
             A float with ``se``, the infinitesimal jackknife over clusters, and the pairs' counts.
             Without a comparable pair it is NaN, and with pairs in one cluster only its error is.
+
+        References
+        ----------
+        - Harrell, F. E., Califf, R. M., Pryor, D. B., Lee, K. L. and Rosati, R. A. (1982).
+          Evaluating the yield of medical tests. Journal of the American Medical Association, 247,
+          2543-2546.
 
         Examples
         --------

@@ -64,6 +64,17 @@ class Residuals(Fitted):
         For a row known to fail in (L, U], R is the mean cumulative hazard at failure given that:
         :math:`H(L) + 1 - D / (e^D - 1)`, with :math:`D = H(U) - H(L)`.
 
+        References
+        ----------
+        - Cox, D. R. and Snell, E. J. (1968). A general definition of residuals. Journal of the
+          Royal Statistical Society B, 30, 248-275.
+        - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+          University of London.
+        - Schoenfeld, D. (1982). Partial residuals for the proportional hazards regression model.
+          Biometrika, 69, 239-241.
+        - Therneau, T. M., Grambsch, P. M. and Fleming, T. R. (1990). Martingale-based residuals for
+          survival models. Biometrika, 77, 147-160.
+
         Examples
         --------
         >>> import clustersurv as cs

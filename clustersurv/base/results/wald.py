@@ -262,6 +262,12 @@ class WaldTests(Fitted):
             and ``se``, the ``weights``, the test of their ``equality``, and a ``table`` of the
             effects and their pool.
 
+        References
+        ----------
+        - Wei, L. J., Lin, D. Y. and Weissfeld, L. (1989). Regression analysis of multivariate
+          incomplete failure time data by modeling marginal distributions. Journal of the American
+          Statistical Association, 84, 1065-1073.
+
         Examples
         --------
         >>> import clustersurv as cs

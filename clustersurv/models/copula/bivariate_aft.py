@@ -82,6 +82,17 @@ class BivariateAFT(CopulaModel):
     estimates the shapes and theta afresh unless they are given, or "bennett", her formula, which
     warns.
 
+    References
+    ----------
+    - Gumbel, E. J. (1960). Bivariate exponential distributions. Journal of the American Statistical
+      Association, 55, 698-707.
+    - Clayton, D. G. (1978). A model for association in bivariate life tables and its application in
+      epidemiological studies of familial tendency in chronic disease incidence. Biometrika, 65,
+      141-151.
+    - Huster, W. J., Brookmeyer, R. and Self, S. G. (1989). Modelling paired survival data with
+      covariates. Biometrics, 45, 145-156.
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -53,6 +53,17 @@ class CoxPH(PartialModel, BreslowModel):
     A row is at risk at u if entry < u <= time. These are Models I and IV of Kay (1976), and
     ``coxph(Surv(time, status) ~ x + strata(s), cluster = id)`` in R.
 
+    References
+    ----------
+    - Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical Society
+      B, 34, 187-220.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+    - Efron, B. (1977). The efficiency of Cox's likelihood function for censored data. Journal of
+      the American Statistical Association, 72, 557-565.
+    - Lin, D. Y. and Wei, L. J. (1989). The robust inference for the Cox proportional hazards model.
+      Journal of the American Statistical Association, 84, 1074-1078.
+
     Examples
     --------
     >>> import clustersurv as cs

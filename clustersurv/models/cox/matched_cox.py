@@ -50,6 +50,15 @@ class MatchedCox(PartialModel):
     It is ``coxph(Surv(time, status) ~ x + strata(set))`` in R, and ``stcox x, strata(set)`` in
     Stata, whose default is Breslow's rule.
 
+    References
+    ----------
+    - Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical Society
+      B, 34, 187-220.
+    - Holt, J. D. and Prentice, R. L. (1974). Survival analyses in twin studies and matched pair
+      experiments. Biometrika, 61, 17-30.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -103,6 +103,14 @@ class FrailtyAFT(ParametricFrailty):
     with Louis's acceleration, and reaches the same estimates as the default. Her :math:`\sigma` is
     ``sigma_cluster`` and her :math:`\tau` is ``sigma``. Stata's equivalent is ``mestreg``.
 
+    References
+    ----------
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+    - Lambert, Collett, Kimber and Johnson (2004). Parametric accelerated failure time models with
+      random effects and an application to kidney transplant survival. Statistics in Medicine, 23,
+      3177-3192.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -58,6 +58,16 @@ class FrailtyCox(FrailtyModel):
     ``fit(cov_type="theta_fixed")`` gives the coefficients the errors of R (with ``sparse=FALSE``)
     and of Stata's ``stcox, shared()``, which treat ``theta`` as known.
 
+    References
+    ----------
+    - Clayton, D. G. (1978). A model for association in bivariate life tables and its application in
+      epidemiological studies of familial tendency in chronic disease incidence. Biometrika, 65,
+      141-151.
+    - Klein, J. P. (1992). Semiparametric estimation of random effects using the Cox model based on
+      the EM algorithm. Biometrics, 48, 795-806.
+    - Therneau, T. M., Grambsch, P. M. and Pankratz, V. S. (2003). Penalized survival models and
+      frailty. Journal of Computational and Graphical Statistics, 12, 156-175.
+
     Examples
     --------
     >>> import clustersurv as cs

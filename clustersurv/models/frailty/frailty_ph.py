@@ -88,6 +88,15 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
     R's ``parfm`` reports ``lambda = exp(Intercept)`` and ``rho = shape``, and Stata's
     ``streg, frailty(gamma) shared()`` calls the shape ``p``.
 
+    References
+    ----------
+    - Clayton, D. G. (1978). A model for association in bivariate life tables and its application in
+      epidemiological studies of familial tendency in chronic disease incidence. Biometrika, 65,
+      141-151.
+    - Wild, C. J. (1983). Failure time models with matched data. Biometrika, 70, 633-641.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs

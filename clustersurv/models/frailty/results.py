@@ -24,6 +24,12 @@ class FrailtyResults(SurvivalResults):
         -------
         HypothesisTest
 
+        References
+        ----------
+        - Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood
+          estimators and likelihood ratio tests under nonstandard conditions. Journal of the
+          American Statistical Association, 82, 605-610.
+
         Examples
         --------
         >>> import clustersurv as cs

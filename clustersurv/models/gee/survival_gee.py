@@ -85,6 +85,15 @@ class SurvivalGEE(BreslowModel):
     exponential ``"naive"`` and, without censoring, ``"robust_expected"`` (as R's geepack).
     It stops when no log hazard moves by ``tol`` (1e-9), within ``maxiter`` (200) passes.
 
+    References
+    ----------
+    - Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear
+      models. Biometrika, 73, 13-22.
+    - Cai, J. and Prentice, R. L. (1995). Estimating equations for hazard ratio parameters based on
+      correlated failure time data. Biometrika, 82, 151-164.
+    - Hasan, M. T. (2001). Analyzing Longitudinally Correlated Failure Time Data: A Generalized
+      Estimating Equation Approach. MSc thesis, Memorial University of Newfoundland.
+
     Examples
     --------
     >>> import clustersurv as cs

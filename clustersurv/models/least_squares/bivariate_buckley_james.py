@@ -68,6 +68,12 @@ class BivariateBuckleyJames(PairedLeastSquares):
     ``cov_type`` is "bootstrap" by default, over pairs. With censoring, "bennett" (her equation
     3.4) can be too small, and indefinite. "bj" has no covariance between the members. Both warn.
 
+    References
+    ----------
+    - Buckley, J. and James, I. (1979). Linear regression with censored data. Biometrika, 66,
+      429-436.
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -93,6 +93,12 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
         has :math:`T^* = C(B^* - B)U`, so that the hypothesis is true of it. The p-value is the
         share of resamples, counting the data as one, whose lambda is as small.
 
+        References
+        ----------
+        - Wilks, S. S. (1932). Certain generalizations in the analysis of variance. Biometrika, 24,
+          471-494.
+        - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
+
         Examples
         --------
         >>> import clustersurv as cs

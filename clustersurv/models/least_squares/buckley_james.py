@@ -49,6 +49,12 @@ class BuckleyJames(CensoredLeastSquares):
     alone, as in R's ``rms::bj``: it is quick, but heuristic, and ignores clusters. There is no
     likelihood. Predicted curves shift the residuals' curve, and are NaN where it has ended.
 
+    References
+    ----------
+    - Buckley, J. and James, I. (1979). Linear regression with censored data. Biometrika, 66,
+      429-436.
+    - Bennett, L. E. (undated). Covariate Analysis of Bivariate Survival Data. Thesis.
+
     Examples
     --------
     >>> import clustersurv as cs

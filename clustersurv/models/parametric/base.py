@@ -37,6 +37,13 @@ class ParametricResults(SurvivalResults):
             estimate minus the true fit's, ``shift_in_se`` is that in the true fit's standard
             errors, and ``variance_ratio`` is Peng's (2009) ratio of the reported variances.
 
+        References
+        ----------
+        - Lindsey, J. C. and Ryan, L. M. (1998). Tutorial in biostatistics: methods for
+          interval-censored data. Statistics in Medicine, 17, 219-238.
+        - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc
+          thesis, McMaster University.
+
         Examples
         --------
         >>> import clustersurv as cs

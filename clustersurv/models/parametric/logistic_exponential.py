@@ -87,6 +87,13 @@ class LogisticExponential(SurvivalModel):
     Hankey and Mantel as given by Kay (1976), whose W is ``span``. Predicted curves have a constant
     hazard within each period, and keep the last observed period's from then on.
 
+    References
+    ----------
+    - Myers, M. H., Hankey, B. F. and Mantel, N. (1973). A logistic-exponential model for use with
+      response-time data involving regressor variables. Biometrics, 29, 257-269.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs

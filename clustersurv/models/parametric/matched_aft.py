@@ -41,6 +41,13 @@ class MatchedAFT(SurvivalModel):
     and censoring bounds it on one side or both. This is the method of Sampford and Taylor and of
     Wolynetz, as given by Jagger (1984). A pair whose difference has no bound adds nothing.
 
+    References
+    ----------
+    - Sampford, M. R. and Taylor, J. (1959). Censored observations in randomized block experiments.
+      Journal of the Royal Statistical Society B, 21, 214-237.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -48,6 +48,14 @@ class MatchedPH(SurvivalModel):
     For pairs this is the marginal likelihood of Jagger (1984). Her form for larger sets depends
     on which member is listed first; this one does not.
 
+    References
+    ----------
+    - Holt, J. D. and Prentice, R. L. (1974). Survival analyses in twin studies and matched pair
+      experiments. Biometrika, 61, 17-30.
+    - Wild, C. J. (1983). Failure time models with matched data. Biometrika, 70, 633-641.
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -54,6 +54,14 @@ class ParametricAFT(ParametricModel):
     whose ``scale`` is ``sigma``. The Weibull fit is ``ParametricPH``'s, with
     ``shape = 1 / sigma`` and coefficients ``-beta / sigma``.
 
+    References
+    ----------
+    - Kalbfleisch, J. D. and Prentice, R. L. (2002). The Statistical Analysis of Failure Time Data,
+      2nd edition. Wiley.
+    - Lawless, J. F. (2003). Statistical Models and Methods for Lifetime Data, 2nd edition. Wiley.
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
+
     Examples
     --------
     >>> import clustersurv as cs

@@ -67,6 +67,13 @@ class ParametricPHResults(ParametricResults):
         Series
             The bias of each coefficient.
 
+        References
+        ----------
+        - Cox, D. R. and Snell, E. J. (1968). A general definition of residuals. Journal of the
+          Royal Statistical Society B, 30, 248-275.
+        - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+          University of London.
+
         Examples
         --------
         >>> import clustersurv as cs
@@ -120,6 +127,18 @@ class ParametricPH(BaselineModel, ParametricModel):
     A row in (L, U] adds :math:`\log(S(L) - S(U))`, and an exact one its log density, each
     given survival to its entry. These are Models II, III, V and VI of Kay (1976), and
     Stata's ``streg, distribution(weibull)``, whose ``p`` is the shape.
+
+    References
+    ----------
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+    - Kalbfleisch, J. D. and Prentice, R. L. (2002). The Statistical Analysis of Failure Time Data,
+      2nd edition. Wiley.
+    - Royston, P. and Parmar, M. K. B. (2002). Flexible parametric proportional-hazards and
+      proportional-odds models for censored survival data, with application to prognostic modelling
+      and estimation of treatment effects. Statistics in Medicine, 21, 2175-2197.
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
 
     Examples
     --------
