@@ -52,7 +52,9 @@ RECORDS = {
     ),
     "gamma effects": Record(GammaEffects, "mean dispersion"),
     "grid effects": Record(GridEffects, "lowest highest sizes masses"),
-    "transform effects": Record(TransformEffects, "law events total theta", {"law": FRAILTIES}),
+    "transform effects": Record(
+        TransformEffects, "law=frailty events total theta", {"law": FRAILTIES}
+    ),
 }
 
 

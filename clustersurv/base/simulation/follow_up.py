@@ -127,7 +127,7 @@ def _reach(
     generator: np.random.Generator,
 ) -> Array | float:
     """Return further censoring times that bring the expected censored share up to ``share``."""
-    rows, times = population.representatives(generator)
+    rows, times = population.lattice_sample(generator)
     entry = np.zeros(len(population)) if population.entry is None else population.entry
     events = (times - entry[rows])[(times <= ends[rows]) & np.isfinite(times)]
     already = 1 - len(events) / len(times)

@@ -10,8 +10,8 @@ from ...core.arrays import Array
 from ...core.cox.step_curves import StepCurves
 from ...core.parametric.curves import Curves
 from ...core.sampling.times import (
+    EffectsGivenEntry,
     Population,
-    Survivors,
     family_quantile,
     risk_by_stratum,
     step_quantile,
@@ -36,7 +36,7 @@ def fitted_population(
         return population, curves.baseline.follow_up[curves.strata]
     assert isinstance(curves, Curves)
     if effect is not None and effect.conditions_on_entry and entry is not None and entry.any():
-        sampler = Survivors(effect.sampler(params), curves, rows.clusters, entry)
+        sampler = EffectsGivenEntry(effect.sampler(params), curves, rows.clusters, entry)
     elif model._traits().whole_line and entry is None:
         entry = np.zeros(len(rows))  # no response can hold a negative time
     quantile = family_quantile(curves.family, curves.eta, curves.ancillary, curves.strata, entry)

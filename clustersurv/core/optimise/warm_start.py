@@ -17,7 +17,7 @@ _STRIDE = 13  # a prime, since treatments often follow a short cycle
 _LEAST_ROWS, _LEAST_CLUSTERS = 15_000, 2_500
 # A column that is constant in the subsample is only rounding error, and gets a huge coefficient.
 _MAX_PARAMETER = 1e3
-_MOST_BEND = 0.25  # as a share of the step
+_MAX_CORRECTION = 0.25  # as a share of the step
 
 
 @np.errstate(all="ignore")
@@ -64,7 +64,7 @@ def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array) -> 
     error = whole.space.working(subsample.space.report(implied_step)) - step
     corrected, is_small = (
         params + step - error,
-        np.abs(error).max() < _MOST_BEND * np.abs(step).max(),
+        np.abs(error).max() < _MAX_CORRECTION * np.abs(step).max(),
     )
     return corrected if is_small and _is_inside(whole, corrected) else params
 

@@ -84,13 +84,13 @@ class Population:
             probabilities = -np.expm1(-both[member, self.clusters])
         return self._times(np.arange(len(self)), shifts[self.clusters], probabilities)
 
-    def representatives(self, generator: np.random.Generator) -> tuple[Array, Array]:
+    def lattice_sample(self, generator: np.random.Generator) -> tuple[Array, Array]:
         """Return rows, and times for them, that are a quasi-random sample of a random row's time.
 
         They are independent of ``draw``. Only an effect that is no ``LogFrailty`` uses the
         generator.
         """
-        if isinstance(self.effect, Survivors):
+        if isinstance(self.effect, EffectsGivenEntry):
             draws = [self.draw(generator) for _ in range(_POINTS // len(self) + 1)]
             return np.tile(np.arange(len(self)), len(draws)), np.concatenate(draws)
         if self.effect is None:
@@ -184,7 +184,7 @@ def step_quantile(curves: StepCurves, entry: Array | None) -> Quantile:
 
 
 @dataclass(frozen=True)
-class Survivors:
+class EffectsGivenEntry:
     """An ``EffectSampler`` for given clusters, conditional on all rows surviving to ``entry``."""
 
     prior: EffectSampler
@@ -210,6 +210,6 @@ class Survivors:
                 return shifts
         raise ValueError(
             f"Under this fit, {len(waiting)} of the clusters have almost no chance that all their "
-            "members outlive their entries, so their effects cannot be drawn. If the entry times "
+            "members survive to entry, so their effects cannot be drawn. If the entry times "
             "select nobody, fit with truncation='riskset'."
         )

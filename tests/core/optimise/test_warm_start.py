@@ -53,7 +53,7 @@ def test_the_pilot_improves_on_a_plain_newton_step(model, monkeypatch):
     end = whole.space.working(model.fit().params.to_numpy())
     use_pilot(monkeypatch, model.nobs)
     bent = model._warm_start()
-    monkeypatch.setattr(pilot, "_MOST_BEND", 0)
+    monkeypatch.setattr(pilot, "_MAX_CORRECTION", 0)
     start = model._warm_start()
     here = whole.evaluate(start)
     plain = start - np.linalg.solve(here.hessian, here.gradient)

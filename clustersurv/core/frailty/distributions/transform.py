@@ -95,7 +95,7 @@ class TransformEffects(EffectDistribution):
     Its Laplace transform at s is exp(f(d, H + s) - f(d, H)), which gives curves exactly.
     """
 
-    law: TransformDistribution
+    frailty: TransformDistribution
     events: Array
     total: Array
     theta: float
@@ -103,18 +103,18 @@ class TransformEffects(EffectDistribution):
     def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
         cumhaz, hazard = curve(np.arange(len(clusters)), np.zeros(len(clusters)))
         events, total = self.events[clusters], self.total[clusters]
-        averaged, mean = self.law.marginal_cumhaz(events, total, self.theta, cumhaz)
+        averaged, mean = self.frailty.marginal_cumhaz(events, total, self.theta, cumhaz)
         return averaged, hazard * mean
 
     @cached_property
     def _shift_moments(self) -> tuple[Array, Array]:
-        return self.law.shift_moments(self.events, self.total, self.theta)
+        return self.frailty.shift_moments(self.events, self.total, self.theta)
 
     def shift_moments(self) -> tuple[Array, Array]:
         return self._shift_moments
 
     def frailty_moments(self) -> tuple[Array, Array]:
-        return self.law.frailty_moments(self.events, self.total, self.theta)
+        return self.frailty.frailty_moments(self.events, self.total, self.theta)
 
     def shift_quantile(self, probability: float) -> Array:
-        return self.law.shift_quantile(self.events, self.total, self.theta, probability)
+        return self.frailty.shift_quantile(self.events, self.total, self.theta, probability)
