@@ -40,7 +40,7 @@ class StepBaseline:
     log_cumhaz: Array | None = None
 
 
-def baseline_steps(likelihood: PartialLikelihood, params: Array) -> RiskSetSums:
+def baseline_sums(likelihood: PartialLikelihood, params: Array) -> RiskSetSums:
     """Return the sums whose ``hazard`` gives the jumps of the baseline.
 
     The exact rule for ties takes Breslow's jumps, and the marginal rule Efron's. Log risks out of
@@ -71,7 +71,7 @@ def step_baseline(
     likelihood: PartialLikelihood, params: Array, units: Array | None, dfbeta: Array | None
 ) -> StepBaseline:
     """Build the baseline. Robust errors need each row's unit and each unit's ``dfbeta``."""
-    sets, sums = likelihood.sets, baseline_steps(likelihood, params)
+    sets, sums = likelihood.sets, baseline_sums(likelihood, params)
     cumsum = sets.by_stratum.cumsum
     variance, cross = cumsum(sums.hazard_variance), None
     if units is not None and dfbeta is not None:

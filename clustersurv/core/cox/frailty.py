@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array, chunks, weighted_gram
 from ..effects import EffectDistribution
-from ..frailty.distributions import FrailtyDistribution, MarginalTerms
+from ..frailty.distributions import FrailtyDistribution
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
@@ -35,7 +35,6 @@ class FrailtyPartial(Likelihood):
         self.partial = PartialLikelihood(rows, sets, ties)
         self.space = self.partial.space.with_variance(distribution.upper)
         self.terms = self.partial.efron_terms
-        self.steps = self.terms.by_time
 
         # A cluster that is never at risk at an event time adds nothing, and is left out.
         self.n_clusters = int(rows.clusters.max()) + 1
@@ -120,10 +119,11 @@ class BaselineJumps:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
         self.sizes = np.exp(logs)
         self.cluster_cumhaz = model.by_cluster(self.cumhaz)
-        self.law: MarginalTerms = model.distribution.terms(model.events, self.cluster_cumhaz, theta)
+        #: Each cluster's log-likelihood given its events and cumulative hazard, with derivatives.
+        self.marginal = model.distribution.terms(model.events, self.cluster_cumhaz, theta)
         events = model.terms.event_weights @ event_eta
         jumps = model.terms.term_weights @ (logs + 1 - np.log(model.terms.term_weights))
-        self.value = float(events + jumps + model.weights @ self.law.value)
+        self.value = float(events + jumps + model.weights @ self.marginal.value)
 
     @property
     def unscaled_logs(self) -> Array:
@@ -141,7 +141,7 @@ class BaselineJumps:
     @cached_property
     def mean_risk(self) -> Array:
         """Each row's weight times its risk times its cluster's posterior mean frailty."""
-        return self.risk * (-self.model.weights * self.law.d_h)[self.model.cluster]
+        return self.risk * (-self.model.weights * self.marginal.d_h)[self.model.cluster]
 
     @cached_property
     def expected(self) -> Array:
@@ -157,7 +157,7 @@ class BaselineJumps:
         """Multiply each row by K."""
         model = self.model
         change = model.by_cluster(model.terms.exposure(self.sizes * vectors) * self.risk)
-        change *= model.weights * self.law.d_hh
+        change *= model.weights * self.marginal.d_hh
         return self.expected * vectors - self.times_jacobian(change)
 
     def solve(self, right: Array, tolerance: float) -> Array:
@@ -211,7 +211,7 @@ class ProfileDerivatives:
         recentre: bool = True,
     ) -> None:
         self.jumps, self.model = jumps, jumps.model
-        model, law, exog = jumps.model, jumps.law, jumps.model.partial.exog
+        model, marginal, exog = jumps.model, jumps.marginal, jumps.model.partial.exog
         self.factors = [np.ones(len(jumps.sizes))] + ([] if trend is None else [trend])
         #: Masks of the event times, each with the covariates as they are centred there.
         self.bands = [(np.ones(model.sets.count, dtype=bool), exog)]
@@ -223,7 +223,7 @@ class ProfileDerivatives:
         cross, own = np.zeros((k + 1, len(jumps.sizes))), np.zeros((k, k))
         for times, centred in self.bands:
             self._add_band(jumps.sizes * model.terms.by_time.repeat(times), centred, cross, own)
-        variance, mixed = model.weights * law.d_hh, model.weights * law.d_h_theta
+        variance, mixed = model.weights * marginal.d_hh, model.weights * marginal.d_h_theta
         for j in range(k):
             cross[j] -= jumps.times_jacobian(self.d_cumhaz[j] * variance)
         # The stable distribution's derivative by theta can be infinite at zero.
@@ -233,7 +233,7 @@ class ProfileDerivatives:
         self.sensitivity = jumps.solve(cross, tolerance)
 
         side = -(self.d_cumhaz @ mixed)[:, None]
-        corner = -np.atleast_2d(model.weights @ law.d_theta2)
+        corner = -np.atleast_2d(model.weights @ marginal.d_theta2)
         direct = np.block([[own - weighted_gram(self.d_cumhaz, variance), side], [side.T, corner]])
         # This form errs only by the square of the solver's error.
         adjustment = 2 * cross @ self.sensitivity.T
@@ -266,20 +266,20 @@ class ProfileDerivatives:
     @property
     def gradient(self) -> Array:
         """The gradient, corrected to first order for the remaining error in the jumps."""
-        model, law = self.model, self.jumps.law
-        coefficients = self._event_terms().sum(axis=1) + self.d_cumhaz @ (model.weights * law.d_h)
-        direct = np.append(coefficients, model.weights @ law.d_theta)
+        model, marginal = self.model, self.jumps.marginal
+        d_beta = self._event_terms().sum(axis=1) + self.d_cumhaz @ (model.weights * marginal.d_h)
+        direct = np.append(d_beta, model.weights @ marginal.d_theta)
         return direct - self.sensitivity @ (model.terms.term_weights - self.jumps.expected)
 
     def scores(self) -> Array:
         """Return each cluster's efficient score, adjusted for estimating the baseline."""
-        model, jumps, sets = self.model, self.jumps, self.model.sets
+        model, jumps, sets, marginal = self.model, self.jumps, self.model.sets, self.jumps.marginal
         by_row = model.terms.exposure(jumps.sizes * self.sensitivity) * jumps.mean_risk
         by_time = model.terms.by_time
         averaged = sets.ties.repeat(by_time.sum(self.sensitivity) / by_time.sizes)
         by_row[:, : sets.n_events] -= averaged * model.terms.event_weights
         by_row[:-1, : sets.n_events] += self._event_terms()
-        own = np.vstack([self.d_cumhaz * jumps.law.d_h, jumps.law.d_theta]) * model.weights
+        own = np.vstack([self.d_cumhaz * marginal.d_h, marginal.d_theta]) * model.weights
         scores = np.zeros((len(own), model.n_clusters))
         scores[:, model.present] = own + model.by_cluster(by_row)
         return scores

@@ -80,10 +80,10 @@ def log_hazard_sensitivity(
         by_jump = np.exp(logs - logs.max(axis=1, keepdims=True))
         by_jump /= by_jump.sum(axis=1, keepdims=True)
         if clusters is not None:
-            chosen = (clusters[some, None] == model.present) / jumps.law.d_h
-            by_jump += jumps.times_jacobian(chosen * jumps.law.d_hh)
-            gradient[:-1, some] = profiled.d_cumhaz @ (chosen * jumps.law.d_hh).T
-            gradient[-1, some] = chosen @ np.nan_to_num(jumps.law.d_h_theta)
+            chosen = (clusters[some, None] == model.present) / jumps.marginal.d_h
+            by_jump += jumps.times_jacobian(chosen * jumps.marginal.d_hh)
+            gradient[:-1, some] = profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
+            gradient[-1, some] = chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
         known[some] = np.einsum("ks,ks->k", by_jump, jumps.solve(by_jump, 1e-6))
         gradient[:, some] -= profiled.sensitivity @ by_jump.T
     return known, gradient

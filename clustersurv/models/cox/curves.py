@@ -62,7 +62,7 @@ class CoxPredictor(Predictor):
 
     def risk_set_sums(self) -> RiskSetSums:
         """Return the sums from which the baseline's jumps come."""
-        return cox_baseline.baseline_steps(*self._partial)
+        return cox_baseline.baseline_sums(*self._partial)
 
     def _robust_parts(self) -> tuple[Array, Array] | tuple[None, None]:
         """Return each row's unit and each unit's dfbeta, unless the errors are model-based."""

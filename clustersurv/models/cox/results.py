@@ -71,9 +71,9 @@ class CoxResults(SurvivalResults):
         fit, predictor = self._record, CoxPredictor(self._record)
         baseline = predictor.step_baseline()
         if method == "product":
-            steps = predictor.risk_set_sums()
-            jumps = cox_baseline.product_form_jumps(steps)
-            baseline = replace(baseline, cumhaz=steps.sets.by_stratum.cumsum(jumps))
+            sums = predictor.risk_set_sums()
+            jumps = cox_baseline.product_form_jumps(sums)
+            baseline = replace(baseline, cumhaz=sums.sets.by_stratum.cumsum(jumps))
         cells = (baseline.strata, baseline.times) if times is None else baseline_cells(fit, times)
         return baseline_frame(
             fit, *cells, lambda new: cox_curves(self.model._link, self.params, new, baseline)

@@ -123,7 +123,7 @@ class FrailtyCoxResults(FrailtyResults):
         if not conditional:
             return super()._cumulative_hazards(conditional)
         jumps = _jumps(self.model, self.params)
-        expected = -jumps.law.d_h[jumps.model.cluster] * jumps.cumhaz
+        expected = -jumps.marginal.d_h[jumps.model.cluster] * jumps.cumhaz
         return jumps.model.sets.scatter(expected, self.nobs), np.zeros(self.nobs)
 
     def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
@@ -132,7 +132,7 @@ class FrailtyCoxResults(FrailtyResults):
         jumps, p = _jumps(self.model, self.params), self._record.n_coefficients
         trend = standardised(time_transform(self._record, transform), self.model._sample.rows)
         profiled = ProfileDerivatives(
-            jumps, jumps.model.steps.repeat(trend(jumps.model.sets.times))
+            jumps, jumps.model.terms.by_time.repeat(trend(jumps.model.sets.times))
         )
         used = slice(2 * p + (jumps.theta > 0))
         information = profiled.information[used, used]
