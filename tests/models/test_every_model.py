@@ -147,6 +147,12 @@ def test_whole_weights_repeat_clusters(case):
         case = case.with_options(ties="breslow")
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
     assert_same_fit(weighted, repeated)
+    if case.model is not cs.MatchedAFT:
+        assert_allclose(weighted.resid, repeated.resid[: len(data)], atol=1e-5)
+    if case.likelihood and "|" in case.formula:
+        scores, each = (res.model.score_obs(weighted.params) for res in (weighted, repeated))
+        expected = data.groupby("g").w.first().to_numpy()[:, None] * each[: len(scores)]
+        assert_allclose((scores - expected) * weighted.bse.to_numpy(), 0, atol=1e-6)
     if case.likelihood and case.model.__name__ != "MatchedCox":
         assert_allclose(weighted.llf, repeated.llf, rtol=1e-10)
 

@@ -35,11 +35,18 @@ def test_cox_without_covariates_gives_the_plain_curves():
     assert "Cox" in res.summary().as_text()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ties", "link"), [("efron", "log"), ("breslow", "log"), ("efron", "linear")]
+    ("ties", "link", "which"),
+    [
+        ("efron", "log", "cumhaz"),
+        pytest.param("efron", "log", "rmst", marks=pytest.mark.slow),
+        *(
+            pytest.param(*options, which, marks=pytest.mark.slow)
+            for options in [("breslow", "log"), ("efron", "linear")]
+            for which in ("cumhaz", "rmst")
+        ),
+    ],
 )
-@pytest.mark.parametrize("which", ["cumhaz", "rmst"])
 def test_robust_curve_errors_are_the_jackknife_by_weights(ties, link, which):
     formula, new = "Surv(entry, day, status) ~ x + o + strata(arm) | g", DATA[:3]
 
@@ -75,6 +82,31 @@ def test_cox_mean_and_quantile_errors_follow_the_curve():
     median = res.get_prediction(new, which="quantile").summary_frame().iloc[0]
     for column in "predicted", "ci_lower", "ci_upper":
         assert median[column] == times[np.argmax(band[column] <= 0.5)]
+
+
+def test_without_covariates_each_stratums_mean_has_the_error_of_its_own_fit():
+    together = cs.CoxPH.from_formula("day + status ~ strata(site)", DATA).fit()
+    for _, rows in DATA.groupby("site"):
+        alone = cs.CoxPH.from_formula("day + status ~ 1", rows).fit()
+        means = (res.get_prediction(rows[:1], which="rmst", times=9) for res in (together, alone))
+        assert_allclose(*(mean.summary_frame() for mean in means))
+
+
+def test_the_product_form_takes_whole_weights_as_repeated_rows():
+    def curve(data, **weights):
+        model = cs.CoxPH.from_formula("day + status ~ z", data, ties="breslow", **weights)
+        return model.fit().baseline(method="product").survival
+
+    assert_allclose(curve(DATA, weights="w"), curve(DATA.loc[DATA.index.repeat(DATA.w)]))
+
+
+def test_at_the_time_an_effect_changes_the_hazard_is_still_the_earlier_one():
+    pieces = cs.split_times(DATA, "time", "status", at=[5])
+    formula = "Surv(start, time, status) ~ x + x:I(1.0 * (time > 5))"
+    res = cs.ParametricPH.from_formula(formula, pieces, baseline="exponential").fit()
+    early, late = np.exp(res.params.cumsum().iloc[1:])
+    hazard = res.predict({"x": [1]}, which="hazard", times=[4, 5, 5.001])
+    assert_allclose(hazard, [[early, early, late]])
 
 
 def test_exponential_rates_are_events_over_exposure():

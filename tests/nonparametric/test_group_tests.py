@@ -177,6 +177,12 @@ def test_uncensored_gehan_is_mann_whitney_and_pairs_give_the_sign_test():
     close(signs.pvalue, stats.binomtest(3, 21).pvalue)
 
 
+def test_a_monte_carlo_pvalue_counts_the_observed_arrangement():
+    apart = {"time": np.arange(1, 41), "x": np.arange(40) // 20}
+    result = cs.permutation_test("time ~ x", apart, method="monte_carlo", n_resamples=99)
+    assert result.pvalue == 1 / 100
+
+
 def test_method_follows_the_size_and_seeds_repeat():
     run = partial(cs.permutation_test, "time + status ~ x", n_resamples=199)
     first, again = run(DATA, seed=3), run(DATA[::-1], seed=np.random.default_rng(3))

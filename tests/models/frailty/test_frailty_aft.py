@@ -115,6 +115,19 @@ def test_a_power_of_the_times_only_rescales_the_fit(sigma, method):
     assert_allclose(res.params.iloc[1:] / sigma, usual.params.iloc[1:] / 0.5, rtol=1e-6)
 
 
+def test_an_em_step_without_censoring_has_the_normal_closed_form():
+    data = simulate("small", 1, 0)
+    likelihood = cs.FrailtyAFT.from_formula(FORMULA, data)._likelihood
+    start = np.array([0.5, 0.0, 0.0, 0.7, 0.9])
+    y, x = np.log(data.time), np.column_stack([np.ones(len(data)), data.x, data.z])
+    variance = 1 / (1 / 0.7**2 + np.bincount(data.g) / 0.9**2)
+    mean = variance * np.bincount(data.g, y - x @ start[:3]) / 0.9**2
+    beta, squares = np.linalg.lstsq(x, y - mean[data.g], rcond=None)[:2]
+    variances = np.mean(mean**2 + variance), squares[0] / len(y) + variance[data.g].mean()
+    step = expectation_maximisation(likelihood, likelihood.space.working(start), 1, False)[0]
+    assert_allclose(likelihood.space.report(step), [*beta, *np.sqrt(variances)], rtol=1e-7)
+
+
 def test_plain_em_climbs_to_the_maximum_and_acceleration_is_far_quicker():
     data = simulate("small", 1, 0.4)
     likelihood = cs.FrailtyAFT.from_formula(FORMULA, data, weights="w")._likelihood

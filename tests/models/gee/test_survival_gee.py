@@ -107,6 +107,22 @@ def test_each_structure_solves_with_its_subjects_own_submatrix(corr, strength):
     assert_allclose(structure.solve(r, share, columns) @ whole, columns, atol=1e-10)
 
 
+def test_a_negative_exchangeable_correlation_is_shrunk_to_the_least_eigenvalue():
+    structure = STRUCTURES["exchangeable"](Series(Segments(np.array([4])), np.arange(4)))
+    shrunk = -0.4 * (1 - structure.shrinkage(np.array([-0.4])))
+    assert_allclose(np.linalg.eigvalsh(np.where(np.eye(4), 1, shrunk))[0], 0.05)
+
+
+def test_optimal_weights_count_the_occasions_that_were_missed():
+    def fit(occasion, rho):
+        options = {"baseline": "exponential", "weighting": "optimal", "corr": "ar1", "rho": rho}
+        options |= {"occasion": occasion, "censor_time": DATA.time + DATA.status}
+        with ignoring(cs.DataWarning):  # that no two occasions are consecutive
+            return cs.SurvivalGEE.from_formula("time + status ~ x + z | g", DATA, **options).fit()
+
+    assert_allclose(fit(2 * DATA.k, 0.7).params, fit(DATA.k, 0.7**2).params)
+
+
 @pytest.mark.parametrize("baseline", ["weibull", "exponential", "cox"])
 def test_independence_is_the_ordinary_fit_with_robust_errors(baseline):
     formula = "day + status ~ x + z + offset(o) | g"

@@ -197,6 +197,27 @@ def test_joint_fits_do_not_depend_on_units_or_order(link, unit):
     assert res.mle_retvals == expected.mle_retvals
 
 
+def test_joint_imputation_takes_a_censored_time_to_end_strictly_later():
+    # The last pair, (2+, 2), can turn out to be (4, 2) but not (2, 2).
+    data = pd.DataFrame({"time": [1, 1, 2, 2, 3, 3, 4, 2, 2, 2], "status": np.arange(10) != 8})
+    data["id"], data["member"] = np.divmod(np.arange(10), 2)
+    model = paired("time + status ~ 1 | id", data, link="identity", imputation="joint")
+    assert_allclose(quick(model, "bennett").params, [14 / 5, 10 / 5])
+
+
+def test_an_unsettled_fit_is_the_mean_of_the_last_half_of_its_steps():
+    model, path = single("time + status ~ age", cs.datasets.load("stanford")), [None]
+    with ignoring(ConvergenceWarning):
+        for _ in range(4):
+            path.append(model.fit(path[-1], cov_type="bj", maxiter=1).params)
+        assert_allclose(model.fit(cov_type="bj", maxiter=4).params, np.mean(path[2:], axis=0))
+
+
+def test_the_share_failed_at_an_event_time_has_that_time_as_its_quantile():
+    res = single("time ~ 1", {"time": np.arange(1, 11)}).fit(cov_type="bj")
+    assert_allclose(res.predict(which="quantile", q=np.arange(1, 10) / 10).iloc[0], range(1, 10))
+
+
 def test_a_start_at_the_solution_stays_there():
     model = single("time + status ~ age + t5", cs.datasets.load("stanford"))
     res = model.fit(cov_type="bj")
