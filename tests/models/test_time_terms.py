@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
+from inputs.remedies import COX
 from inputs.subjects import SUBJECTS, pairs
 
 VETERAN = cs.datasets.load("veteran")
@@ -61,7 +63,77 @@ def test_every_model_warns_of_coarse_pieces_and_the_remedy_works(subject):
     (message,) = leaks(subject(data, SURV, "z + z:np.log(time)", **options))
     call, response = re.findall(r"`((?:cs\.|Surv).*?)`", message)
     pieces = eval(call, {"cs": cs, "data": data})
-    assert not leaks(subject(pieces, response, "z + z:np.log(time)", **options))
+    model = subject if "Cox" in subject.name else COX
+    assert ("in CoxPH" in message) == (model is not subject)
+    assert not leaks(model(pieces, response, "z + z:np.log(time)"))
+    assert not leaks(subject(data, SURV, "z + z:I(time > 6)", **options))
+    assert not leaks(subject(data, SURV, "z + z:np.log1p(start)", **options))
+
+
+@pytest.mark.parametrize("model", [cs.ParametricPH, cs.ParametricAFT, cs.FrailtyPH, cs.FrailtyAFT])
+def test_cuts_at_the_events_are_too_coarse_for_a_full_likelihood(model):
+    pieces = cs.split_times(cs.datasets.load("kidney").eval("g = id"), "time", "status")
+    with pytest.warns(cs.DataWarning, match="changes within the rows.*FrailtyCox"):
+        build(model, "episode + episode:np.log(time)", pieces)
+
+
+def test_fine_cuts_are_enough_for_a_full_likelihood():
+    with pytest.warns(cs.DataWarning, match="the outcome itself"):
+        cs.ParametricPH.from_formula(f"{SURV} ~ {SMOOTH}", PIECES)
+    fine = cs.split_times(VETERAN, "time", "status", at=np.geomspace(0.01, 999, 1000))
+    res = cs.ParametricPH.from_formula(f"{SURV} ~ {SMOOTH}", fine).fit()
+    # 0.0056 maximises the likelihood in continuous time.
+    assert abs(res.params.iloc[2] - 0.0056) < 0.25 * res.bse.iloc[2]
+
+
+def test_person_periods_are_exact_in_discrete_time():
+    data = VETERAN.assign(time=30 * np.ceil(VETERAN.time / 30))
+    pieces = cs.split_times(data, "time", "status", at=np.arange(30, 1000, 30))
+    moving, held = (
+        cs.LogisticExponential.from_formula(f"{SURV} ~ {terms}", frame, width=30).fit()
+        for terms, frame in [(SMOOTH, pieces), ("karno + karno:k", pieces.eval("k = log(time)"))]
+    )
+    assert_allclose(moving.params, held.params)
+    with pytest.warns(cs.DataWarning, match="the outcome itself"):
+        cs.LogisticExponential.from_formula(f"{SURV} ~ {SMOOTH}", pieces, width=10)
+
+
+@pytest.mark.parametrize("model", [cs.CoxPH, cs.ParametricPH])
+@pytest.mark.parametrize(
+    ("time", "outcome", "other"),
+    [
+        ("np.minimum(time, limit)", "time", "limit"),
+        ("I(end - age)", "end", "age"),
+        ("time / unit", "time", "karno"),
+        ("time * unit", "time", "karno"),
+        ("I(age + time)", "age + time", "age"),
+    ],
+)
+def test_a_time_of_two_columns(model, time, outcome, other):
+    data = VETERAN.assign(limit=300 + VETERAN.karno, end=VETERAN.age + VETERAN.time, unit=7)
+    with pytest.warns(cs.DataWarning, match="the outcome itself"):
+        model.from_formula(f"{time} + status ~ karno:np.log({outcome})", data)
+    model.from_formula(f"{time} + status ~ {other}", data)
+
+
+@pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.terms == "arm"], ids=lambda s: s.name)
+def test_curves_and_tests_warn_of_groups_made_from_the_time(subject):
+    outcome = subject(terms="I(time > 6)")
+    assert "Form the groups" in leaks(outcome)[-1]
+    assert "the outcome itself" in outcome.text
+
+
+def test_concordance_warns_of_new_rows_that_are_not_cut():
+    with pytest.warns(cs.DataWarning, match="the outcome itself") as caught:
+        smooth().concordance(VETERAN.assign(start=0))
+    call = re.search(r"`(cs\..*?)`", str(caught[-1].message))[1]
+    pieces = eval(call, {"cs": cs, "data": VETERAN.assign(start=0)})
+    assert_allclose(smooth().concordance(pieces), smooth().concordance())
+    assert smooth().concordance(pieces.assign(karno=pieces.karno.mask(pieces.age > 70))) > 0.7
+
+
+def test_groups_may_change_where_the_rows_are_cut():
+    assert not cs.rank_test(f"{SURV} ~ I((time > 90) & (karno > 50))", HALVES).notes
 
 
 @pytest.mark.parametrize(
@@ -172,7 +244,9 @@ def test_a_change_that_comes_later_leaves_the_curve_as_it_is_until_then(model, c
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.ParametricPH, cs.ParametricAFT])
 def test_a_subject_s_curve_adds_up_its_pieces(model):
     data = cs.split_times(VETERAN[:40], "time", "status")
-    res = model.from_formula(f"{SURV} ~ {SMOOTH} + offset(0.01 * age * (time > 30))", data).fit()
+    with nullcontext() if model is cs.CoxPH else pytest.warns(cs.DataWarning, match="outcome"):
+        res = model.from_formula(f"{SURV} ~ {SMOOTH} + offset(0.01 * age * (time > 30))", data)
+    res = res.fit()
     own = res.predict(which="cumhaz").groupby(level=0).last()
     expected = res.residuals("cox_snell").groupby(level=0).sum()
     # In a Cox fit the residuals of tied events differ, by Efron's rule.
@@ -228,7 +302,8 @@ def test_a_parametric_curve_runs_on_only_if_the_terms_stop_changing():
     assert_allclose(step.predict(new, which="rmst", times=2000), area, rtol=1e-5)
     late = step.predict(new, which="quantile", q=0.9)
     assert_allclose(step.predict(new, which="survival", times=late), 0.1)
-    res = cs.ParametricPH.from_formula(f"{SURV} ~ {SMOOTH}", PIECES).fit()
+    with pytest.warns(cs.DataWarning, match="the outcome itself"):
+        res = cs.ParametricPH.from_formula(f"{SURV} ~ {SMOOTH}", PIECES).fit()
     assert res.predict(new, which="survival", times=[999, 1000]).isna().values.tolist() == [[0, 1]]
 
 
