@@ -274,12 +274,7 @@ def check_new_rows(fitted: Sample, outcomes: Sample, matched: bool) -> None:
 
 
 def check_time_terms(
-    sample: Sample,
-    matched: bool,
-    how: str = "",
-    *,
-    partial: bool = True,
-    period: float | None = None,
+    sample: Sample, matched: bool, *, partial: bool, period: float | None = None
 ) -> Sample:
     """Warn of terms that leak the outcome, and keep what predictions need to follow the rest.
 
@@ -293,7 +288,7 @@ def check_time_terms(
         leaking += _changing_within_pieces(sample, period)
     if leaking:
         where = _UNCUT if partial else " and changes within the rows"
-        how = how if partial else " in CoxPH, MatchedCox or FrailtyCox (not in this model)"
+        how = "" if partial else " in CoxPH, MatchedCox or FrailtyCox (not in this model)"
         sample = _with_caveat(sample, leaking, where, _remedy(sample, how))
     if grid := _grid_of_rows(sample):
         return replace(sample, model_constants=sample.model_constants | {"grid": vars(grid)})
