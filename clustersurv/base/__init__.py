@@ -1,1 +1,1 @@
-"""The statsmodels glue that all models share: fitting, results, reports and saving."""
+"""What all models share, on top of statsmodels: fitting, results, reports and saving."""

@@ -63,7 +63,7 @@ def bootstrap(rows: Rows, statistic: Statistic, **keywords: object) -> tuple[Arr
 
 
 def failure_caveats(succeeded: int, failed: int) -> list[Caveat]:
-    """Warn when so many resamples failed that the rest are a selected lot."""
+    """Warn when so many resamples failed that the rest may be unrepresentative."""
     if failed <= 0.02 * (succeeded + failed):
         return []
     message = (

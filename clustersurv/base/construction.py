@@ -16,12 +16,7 @@ from ..formula.reading import read_arrays, read_formula
 from ..formula.sample import Sample
 from ..formula.time_terms import check_time_terms
 from .compat import UnavailableError, model_data
-from .requirements import (
-    Accepts,
-    check_choice,
-    check_events,
-    check_sample,
-)
+from .requirements import Accepts, check_choice, check_events, check_sample
 from .saving import persistence
 
 Model = TypeVar("Model", bound="ModelInput")
@@ -209,6 +204,10 @@ class ModelInput(LikelihoodModel):
     def _with_sample(self: Model, sample: Sample, **options: Any) -> Model:
         constructor: Any = type(self)
         return constructor(sample, None, **self._options | options)
+
+    def _for_refits(self: Model) -> Model:
+        """Copy the model for worker processes, without its rows or its unpicklable formula."""
+        return self._with_sample(replace(self._sample.emptied(), design=None))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return persistence.reduced(type(self), self._options, self._sample)

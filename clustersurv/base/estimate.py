@@ -1,4 +1,4 @@
-"""What a fit found, as plain data, and how that is read off the optimiser's last point."""
+"""Estimates, covariances and caveats as plain data, and their making from a search's result."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "data": DataWarning,
     "separation": SeparationWarning,
 }
-# A coefficient that moves a row's log hazard by this much has run away.
-_RUNAWAY = 25.0
+# A coefficient that moves a row's log hazard by this much is taken to diverge.
+_DIVERGENT = 25.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Covariance:
     n_failed: int = 0
 
     def sum_by_unit(self, by_cluster: Array) -> Array:
-        """Sum an array of shape (..., clusters) within the units of these errors."""
+        """Sum an array of shape (..., clusters) within the units of this covariance."""
         return by_cluster if self.groups is None else sum_by(self.groups, by_cluster)
 
     def units_of(self, clusters: Array) -> Array:
@@ -63,7 +63,7 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point estimate on the reported scale, with all that is known of its quality."""
+    """A point estimate on the reported scale, with its convergence status and caveats."""
 
     params: Array
     model_covariance: Array
@@ -135,7 +135,7 @@ def read_optimum(
     settings: dict[str, Any],
     separation_remedy: str,
 ) -> Estimate:
-    """Put the optimiser's result on the reported scale, and say what is doubtful about it."""
+    """Put the optimiser's result on the reported scale, with any caveats."""
     params = space.report(optimum.params)
     covariance = space.matrix @ optimum.covariance() @ space.matrix.T
     boundary = np.zeros(space.size, dtype=bool)
@@ -190,6 +190,7 @@ def read_optimum(
 
 
 def _determined(optimum: Optimum, space: ParameterSpace) -> Array:
+    """Mask the reported parameters that the constraints fix."""
     basis = optimum.subspace.basis
     return (np.abs(space.matrix @ basis) <= 1e-10 * (np.abs(space.matrix) @ np.abs(basis))).all(1)
 
@@ -200,16 +201,16 @@ def _diagnose(
     """Tell an infinite coefficient from a search that failed, and name the parameters."""
     p = space.n_coefficients
     units = np.diag(space.matrix)
-    heading = space.report(optimum.step) / units
-    moving = np.abs(heading) > 0.01 * np.abs(heading).max()
+    direction = space.report(optimum.step) / units
+    moving = np.abs(direction) > 0.01 * np.abs(direction).max()
     relative = np.abs(optimum.step) > 0.01 * optimum.params
     moving[space.positive] = relative[space.positive]
-    runaway = np.abs(optimum.params[:p]).max(initial=0.0) > _RUNAWAY
-    runaway &= optimum.outcome == "stalled" or optimum.iterations > 15
-    if (optimum.outcome == "diverged" or runaway) and moving[:p].any() and not moving[p:].any():
-        diverging = np.sign(heading) * moving
+    is_large = np.abs(optimum.params[:p]).max(initial=0.0) > _DIVERGENT
+    is_large &= optimum.outcome == "stalled" or optimum.iterations > 15
+    if (optimum.outcome == "diverged" or is_large) and moving[:p].any() and not moving[p:].any():
+        diverging = np.sign(direction) * moving
         where = ", ".join(
-            f"`{names[j]}` ({'+' if heading[j] > 0 else '-'}inf)" for j in np.flatnonzero(moving)
+            f"`{names[j]}` ({'+' if direction[j] > 0 else '-'}inf)" for j in np.flatnonzero(moving)
         )
         return diverging, Caveat(
             "separation",
@@ -217,8 +218,8 @@ def _diagnose(
             "when a group has no events or always fails first. The value in `params` is only "
             f"where the search stopped; use the one-sided profile interval. {remedy}",
         )
-    blamed = np.flatnonzero(moving[p:]) + p if moving[p:].any() else np.flatnonzero(moving)
-    where = ", ".join(f"`{names[j]}`" for j in blamed[:5]) or "the parameters"
+    named = np.flatnonzero(moving[p:]) + p if moving[p:].any() else np.flatnonzero(moving)
+    where = ", ".join(f"`{names[j]}`" for j in named[:5]) or "the parameters"
     cause = {
         "maxiter": f"{where} still moved after {optimum.iterations} iterations. Raise `maxiter`, "
         "or simplify the model",
@@ -230,8 +231,8 @@ def _diagnose(
     )
 
 
-def edge_of_link(link: Link, rows: Rows, estimate: Estimate) -> list[Caveat]:
-    """Say so if a search under a linear link ran into a row whose risk would be zero."""
+def link_boundary_caveats(link: Link, rows: Rows, estimate: Estimate) -> list[Caveat]:
+    """Warn if a search under a linear link stopped where some row's linear form is zero."""
     level = link.base + estimate.params[: len(rows.exog)] @ rows.exog
     if not level.min() < 1e-3 * np.abs(level).mean():
         return []

@@ -23,7 +23,7 @@ def critical_value(alpha: float, df: Any) -> Array:
 
 
 def two_sided_pvalue(statistic: Any, df: Any) -> Array:
-    """Refer estimates over their standard errors to the same distributions."""
+    """Return 2 P(T > |statistic|) for t, or for the normal where ``df`` is infinite."""
     finite, normal = ~np.isinf(df), stats.norm.sf(abs(statistic))
     return 2 * (
         np.where(finite, stats.t.sf(abs(statistic), df), normal) if finite.any() else normal
@@ -59,7 +59,7 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
 
     @classmethod
     def boundary(cls, statistic: float, df: int, name: str) -> HypothesisTest:
-        """Refer it to an even mixture of chi-squares, since one parameter is tested at zero."""
+        """Refer a statistic to (chi2(df - 1) + chi2(df)) / 2, for one parameter on a boundary."""
         fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else 0.0
         pvalue = (fewer + stats.chi2.sf(statistic, df)) / 2 if statistic > 0 else 1.0
         return cls(statistic, pvalue, df, name, "chibar2")

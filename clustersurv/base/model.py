@@ -15,17 +15,10 @@ from ..core.optimise.warm_start import warm_start
 from ..exceptions import DataError
 from . import optimisers
 from .covariance import find_estimator
-from .estimate import (
-    Estimate,
-    edge_of_link,
-    read_optimum,
-    read_solution,
-)
+from .estimate import Estimate, link_boundary_caveats, read_optimum, read_solution
 from .missing_codes import missing_code_caveats
 from .prediction.request import Request
-from .requirements import (
-    check_choice,
-)
+from .requirements import check_choice
 from .results.results import SurvivalResults, SurvivalResultsWrapper
 from .specification import Specification
 
@@ -82,7 +75,7 @@ class SurvivalModel(Specification):
         method : str
             "newton", or one of statsmodels' "bfgs", "lbfgs", "nm", "cg", "ncg", "powell",
             "basinhopping" and "minimize". These can stop short and call it success, so Newton's
-            method checks their answer and finishes the job if need be.
+            method checks their answer and continues from it if need be.
         maxiter : int, optional
             The most iterations of each search; 100 by default for a likelihood.
         cov_type : {"nonrobust", "robust", "cluster", "bootstrap"}, optional
@@ -212,14 +205,14 @@ class SurvivalModel(Specification):
         maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
         tol = DEFAULT_TOL if tol is None else tol
         likelihood, subspace = self._likelihood, self._subspace(constraints)
-        pilot = self._warm_start() if start_params is None and maxiter > 0 else None
-        start, searched = self._start(start_params) if pilot is None else pilot, 0
+        warm = self._warm_start() if start_params is None and maxiter > 0 else None
+        start, searched = self._start(start_params) if warm is None else warm, 0
         if method != "newton":
             start, searched = self._search(method, start, subspace, maxiter)
         optimum = maximise(likelihood, start, subspace, maxiter, tol)
-        own_start = start_params is None and pilot is None
+        own_start = start_params is None and warm is None
         if optimum.outcome != "converged" and not own_start and maxiter > 0:
-            # A wild start can strand the search on a plateau, which looks like separation.
+            # From a poor start the search can stop in a flat region, which looks like separation.
             fresh = maximise(likelihood, None, subspace, maxiter, tol)
             optimum = fresh if fresh.outcome in ("converged", "diverged") else optimum
         first = optimum
@@ -239,7 +232,7 @@ class SurvivalModel(Specification):
         if has_peaks:
             estimate = replace(estimate, details={"lower_peak": float(first.value)})
         if self._link.power and not estimate.converged:
-            edge = edge_of_link(self._link, self._sample.rows, estimate)
+            edge = link_boundary_caveats(self._link, self._sample.rows, estimate)
             return replace(estimate, caveats=estimate.caveats + edge)
         return estimate
 

@@ -28,14 +28,8 @@ from ..formula.new_data import NewData
 from ..formula.parse import linear_constraints
 from .compat import UnavailableError
 from .construction import ModelInput
-from .estimate import (
-    Caveat,
-    Estimate,
-    Solution,
-)
-from .requirements import (
-    has_fractional_weights,
-)
+from .estimate import Caveat, Estimate, Solution
+from .requirements import has_fractional_weights
 from .traits import ClusterEffect, ModelTraits, Ratio, SurvivalCurves
 
 #: By the role of the clusters: what a model that cannot simulate omits, and the nearest that can.
@@ -86,7 +80,7 @@ class Specification(ModelInput):
         return {}
 
     def _log_ratio_factors(self, kind: str, params: Array) -> tuple[Array, Array]:
-        """Return what turns each slope into a log ratio, and the gradients of those logs."""
+        """Return each slope's factor c in log ratio = c beta, and the gradients: (slopes, k)."""
         ratios = self._ratios()
         if kind not in ratios:
             other = "".join(f" It has {name}_ratios()." for name in ratios)
@@ -103,11 +97,11 @@ class Specification(ModelInput):
         return np.full(len(slopes), factor), gradient
 
     def _caveats(self) -> list[Caveat]:
-        """Say what is doubtful about this model on these data, whatever the estimates."""
+        """Return the caveats of this model on these data, whatever the estimates."""
         return []
 
     def _robust_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
-        """Say what is doubtful at this estimate about errors that are not model-based."""
+        """Return the caveats, at this estimate, of a covariance that is not model-based."""
         return []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -115,7 +109,7 @@ class Specification(ModelInput):
         return []
 
     def _family(self) -> Family:
-        """Return the law of one time, in the reported parametrisation."""
+        """Return the distribution of one time, in the reported parametrisation."""
         raise ValueError(
             f"{type(self).__name__} has no baseline, since each set's own level cancels: it can "
             "predict which='linear' only. FrailtyPH and FrailtyAFT give survival curves."
@@ -129,7 +123,7 @@ class Specification(ModelInput):
         )
 
     def _posterior(self, params: Array) -> EffectDistribution:
-        """Return the law of each cluster's effect given its data."""
+        """Return the posterior distribution of each cluster's effect."""
         self._require_effect()
         return self._likelihood.posterior(self._likelihood.space.working(params))
 
@@ -161,7 +155,7 @@ class Specification(ModelInput):
         return self._likelihood.expected_events(self._likelihood.space.working(params))
 
     def _rows_as_modelled(self) -> Rows:
-        """Return the rows with the times that the likelihood saw, for residuals."""
+        """Return the rows with the times that the likelihood uses, for residuals."""
         return self._sample.rows
 
     def _check_cox_view(self, what: str) -> None:
@@ -182,7 +176,7 @@ class Specification(ModelInput):
 
     @property
     def _contrast_level(self) -> str:
-        """Which rows an effect compares."""
+        """Which rows a coefficient compares."""
         if self._accepts.cluster_role in ("matched", "random"):
             return "within clusters"
         return "within strata" if "strata" in self._sample.labels else "overall"
@@ -249,8 +243,8 @@ class Specification(ModelInput):
         if not space.allows(params):
             return Evaluation.impossible(space.size)
         value, gradient, hessian = self._likelihood.evaluate(space.working(params))
-        slope = space.inverse
-        return Evaluation(value, gradient @ slope, slope.T @ hessian @ slope)
+        jacobian = space.inverse
+        return Evaluation(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian)
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at ``params``, given as they are reported."""
@@ -326,7 +320,7 @@ class Specification(ModelInput):
         return start
 
     def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:
-        """Refit quietly, for a test or an interval."""
+        """Refit without warnings, for a test or an interval."""
         subspace = self._subspace(constraints)
         found = maximise(self._likelihood, self._start(start_params), subspace)
         return self._highest_peak(found, subspace, DEFAULT_MAXITER, DEFAULT_TOL)
@@ -343,7 +337,7 @@ class Specification(ModelInput):
         return "robust" if self._likelihood_ignores_design() else "nonrobust"
 
     def _likelihood_ignores_design(self) -> bool:
-        """Say whether clusters or sampling weights make the likelihood a working one only."""
+        """Say whether clusters or sampling weights make the likelihood a pseudo-likelihood."""
         clustered = self._accepts.cluster_role == "robust" and "groups" in self._sample.labels
         return clustered or has_fractional_weights(self._sample)
 
@@ -362,5 +356,5 @@ class Specification(ModelInput):
             optimum = highest_peak(likelihood, optimum, subspace, rows)
         params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)
         # A column that the resample made constant has only rounding noise left to fit.
-        wild = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)
-        return params if optimum.outcome == "converged" and not wild.any() else None
+        far = (variance > 0) & ~space.positive & ((params - estimate.params) ** 2 > 1e8 * variance)
+        return params if optimum.outcome == "converged" and not far.any() else None

@@ -29,7 +29,7 @@ class ModelTraits:
     #: 1 if a larger linear predictor means an earlier event, and -1 if a later one.
     risk_sign: int = 1
     #: Whether a time can be negative.
-    whole_line: bool = False
+    allows_negative_times: bool = False
     #: Whether intervals were checked to leave the order within clusters known.
     orders_intervals: bool = False
 

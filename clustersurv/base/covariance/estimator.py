@@ -15,8 +15,8 @@ from ..requirements import check_choice
 from ..specification import Specification
 
 Model = TypeVar("Model", bound=Specification)
-# An error is rounding at this share of what is estimated, or of the model-based error.
-_ROUNDING, _VANISHED = 1e-9, 1e-6
+# A standard error counts as zero at this share of the estimate, or of the model-based one.
+_ROUNDING, _NEGLIGIBLE = 1e-9, 1e-6
 
 
 class CovarianceEstimator(ABC, Generic[Model]):
@@ -25,7 +25,7 @@ class CovarianceEstimator(ABC, Generic[Model]):
     name: ClassVar[str]
     #: What it takes in ``cov_kwds``.
     keywords: ClassVar[tuple[str, ...]] = ()
-    #: Whether it trusts the likelihood, so that likelihood-ratio tests and profiles agree with it.
+    #: Whether it assumes the likelihood, so that likelihood-ratio tests and profiles agree with it.
     is_model_based: ClassVar[bool] = False
 
     def applies_to(self, model: Specification) -> bool:
@@ -43,7 +43,7 @@ class CovarianceEstimator(ABC, Generic[Model]):
         """Return the covariance of the reported parameters."""
 
     def dfbeta(self, model: Model, estimate: Estimate, covariance: Covariance) -> Array | None:
-        """Return each unit's influence (k, units) for limits of curves; None if model-based."""
+        """Return each unit's dfbeta, (k, units), for limits of curves; None if model-based."""
         return None if self.is_model_based else covariance.sum_by_unit(model._influence(estimate))
 
     def advice(self, model: Model, covariance: Covariance) -> list[str]:
@@ -54,7 +54,7 @@ class CovarianceEstimator(ABC, Generic[Model]):
         """Compute the covariance, and add the caveats that apply to every type."""
         found = self.compute(model, estimate, keywords)
         caveats = [] if self.is_model_based else model._robust_caveats(estimate, self.name)
-        caveats += _zero_errors(model, estimate, found, self.is_model_based)
+        caveats += _zero_se_caveats(model, estimate, found, self.is_model_based)
         return replace(found, caveats=found.caveats + caveats)
 
 
@@ -99,21 +99,21 @@ class ObservedInformation(CovarianceEstimator[Specification]):
 
 
 @np.errstate(all="ignore")
-def _zero_errors(
-    model: Specification, estimate: Estimate, errors: Covariance, is_model_based: bool
+def _zero_se_caveats(
+    model: Specification, estimate: Estimate, covariance: Covariance, is_model_based: bool
 ) -> list[Caveat]:
     """Warn of standard errors that are zero, or no more than rounding."""
     if any(caveat.kind == "convergence" for caveat in estimate.caveats):
         return []
     rows, params = model._sample.rows, estimate.params
-    se = np.sqrt(abs(np.diag(errors.matrix)))
+    se = np.sqrt(abs(np.diag(covariance.matrix)))
     zero = se <= _ROUNDING * abs(params)
     if not is_model_based and len(rows):
         # Small weights inflate the model's variance, and leave the sandwich as it is.
         weight = 1.0 if rows.weights is None else min(rows.weights.mean(), 1.0)
-        zero |= se <= _VANISHED * np.sqrt(weight * np.diag(estimate.model_covariance))
+        zero |= se <= _NEGLIGIBLE * np.sqrt(weight * np.diag(estimate.model_covariance))
     if rows.constant is not None and len(rows):
-        # An estimate of zero is rounding itself, so its error is set against the whole predictor.
+        # An estimate of zero is rounding itself, so its se is compared with the whole predictor.
         # Most columns pass on a few rows.
         some = rows.exog[:, :: len(rows) // 1000 + 1]
         level = _ROUNDING * np.median(abs(params[: len(some)] @ some))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,10 +29,8 @@ class Bootstrap(CovarianceEstimator[Specification]):
             raise DataError(
                 "An infinite estimate cannot be bootstrapped. Fit without the bootstrap."
             )
-        rows = model._sample.rows
-        # Workers get the model without its rows or its formula, whose functions may not pickle.
-        worker = model._with_sample(replace(model._sample.emptied(), design=None))
-        replicates, failed = bootstrap(rows, partial(worker._refit, estimate), **keywords)
+        rows, refit = model._sample.rows, partial(model._for_refits()._refit, estimate)
+        replicates, failed = bootstrap(rows, refit, **keywords)
         varies = ~(estimate.fixed | estimate.boundary)
         centred = (replicates - replicates.mean(axis=0)) * varies
         count = int(rows.clusters.max()) + 1

@@ -1,4 +1,4 @@
-"""Sandwich estimators: sums of squares of the units' influences."""
+"""Sandwich estimators: sums of the outer products of the units' dfbetas."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def unit_name(model: Specification) -> str:
 def sandwich(
     dfbeta: Array, estimate: Estimate, kind: str, units: str, how: str = "sandwich"
 ) -> Covariance:
-    """Return the sum of the outer products of the units' influences, of shape (k, units)."""
+    """Return D D', where D is the units' dfbeta, of shape (k, units)."""
     count = dfbeta.shape[1]
     if count < 2:
         raise DataError(
@@ -45,7 +45,7 @@ def sandwich(
 
 
 def few_units(count: int, units: str, estimate: Estimate) -> list[Caveat]:
-    """Warn of errors that rest on very few independent units."""
+    """Warn of a covariance that rests on very few independent units."""
     if count > estimate.n_free and count >= 10:
         return []
     message = (

@@ -31,11 +31,11 @@ def warn_of_origin() -> None:
 def cumhaz_at_origin(curves: SurvivalCurves, rows: Array, times: Array) -> Array:
     """Evaluate curves at x = 0, with a warning if that is out of range."""
     cumhaz, later = curves.cumhaz(rows, times), times > 0
-    lost = curves.far_rows[rows].any()
+    out_of_range = curves.far_rows[rows].any()
     if isinstance(curves, Curves) and later.any():
-        lost |= not np.isfinite(cumhaz[later]).all() or not cumhaz[later].any()
+        out_of_range |= not np.isfinite(cumhaz[later]).all() or not cumhaz[later].any()
     # The cumulative hazard at time zero is right in any case.
-    if lost and later.any():
+    if out_of_range and later.any():
         warn_of_origin()
     return cumhaz
 

@@ -30,18 +30,18 @@ class Prediction:
         self,
         request: Request,
         values: Array,
-        spread: Array,
+        scaled_se: Array,
         df: Array | float,
         limits: Callable[[Any], Array] | None = None,
     ) -> None:
         self._request = request
         self._values = values
+        # Pickles fix these names: `_line` and `_spread` are the value and se on the interval scale.
         self._line = request.to_interval_scale(values)
         # A curve at time zero is known exactly, though its log is infinite.
-        exact = np.isinf(self._line) & np.isfinite(values) | (request.points == 0) & (
-            values == 0
-        ) & (not request.unbounded)
-        self._spread = np.where(exact, 0.0, spread)
+        at_zero = (request.points == 0) & (values == 0) & (not request.unbounded)
+        exact = np.isinf(self._line) & np.isfinite(values) | at_zero
+        self._spread = np.where(exact, 0.0, scaled_se)
         self._df = df
         self._limits = limits  # for a quantity whose limits are not symmetric on any scale
         with np.errstate(invalid="ignore"):
@@ -55,9 +55,10 @@ class Prediction:
             state["_df"] = record_of(state.pop("_critical").__self__).df
         vars(self).update(state)
 
-    def _shifted(self, errors: Array | float) -> Array:
+    def _shifted(self, multiple: Array | float) -> Array:
+        """Return the quantity after adding a multiple of the se on the interval scale."""
         with np.errstate(all="ignore"):
-            moved = self._request.from_interval_scale(self._line + errors * self._spread)
+            moved = self._request.from_interval_scale(self._line + multiple * self._spread)
         return self._request.reported(np.where(self._spread == 0, self._values, moved))
 
     def conf_int(self, alpha: float = 0.05) -> Array:

@@ -21,7 +21,7 @@ _STEP = 1e-4
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts from curves that the parameters determine, with errors by the delta method.
+    """Predicts from curves that the parameters determine, with delta-method variances.
 
     A model whose curves also depend on an estimated baseline has a subclass, which overrides
     ``curves`` and ``curve_variance``. Its results class names it in ``_predictor_class``.
@@ -75,7 +75,7 @@ class Predictor:
         return Prediction(request, values, np.sqrt(variance), self.fit.df)
 
     def _delta_variance(self, request: Request) -> Array:
-        """Differentiate numerically along the columns of a square root of the covariance."""
+        """Return g' V g for each cell, by central differences along a square root of V."""
         fit, model, new = self.fit, self.fit.model, request.new
 
         def scaled(params: Array) -> Array:

@@ -35,7 +35,7 @@ def read_times(times: Any) -> Array:
 
 
 def read_breaks(breaks: Any) -> Array:
-    """Read the times that cut follow-up into intervals. Zero and infinity go without saying."""
+    """Read the times that cut follow-up into intervals. Zero and infinity are implied."""
     if np.ndim(breaks) != 1:
         raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
     values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
@@ -96,7 +96,7 @@ class Request:
             rows, points = np.arange(n), np.zeros(n) if new.time is None else new.time
         if argument == "q" and np.ndim(q) == 0:
             grid = None
-        unbounded = argument is None or (argument == "q" and model._traits().whole_line)
+        unbounded = argument is None or (argument == "q" and model._traits().allows_negative_times)
         labelled = model._sample.labelled or isinstance(exog, pd.DataFrame)
         return cls(new, which, grid, rows, points, labelled, unbounded)
 
@@ -118,7 +118,7 @@ class Request:
         return self.evaluate_curves(model._curves(params, new, effects))
 
     def evaluate_curves(self, curves: SurvivalCurves) -> Array:
-        """Do the same on ready curves."""
+        """Return each cell's value on these curves, with a warning if it is out of range."""
         values = getattr(curves, str(self.quantity.method))(self.rows, self.points)
         if self.warns:
             far = curves.far_rows

@@ -32,7 +32,7 @@ class Concordance(float):
     ----------
     estimate, se : float
     concordant, discordant, tied : float
-        Weighted pairs of an event and a row known to outlive it; ``tied`` have equal risks.
+        Weighted pairs of an event and a row known to survive longer; ``tied`` have equal risks.
     """
 
     estimate: float
@@ -90,27 +90,26 @@ class Checks(Fitted):
         >>> bool(res.test_ph().pvalue["karno"] < 0.01)
         True
         """
-        extended = self._with_trends(transform)
-        scores = None
-        if self._covariance.units is not None:
-            scores = self._covariance.sum_by_unit(extended.scores())
-        position = dict(zip(self._record.slopes, extended.trends, strict=True))
+        time_scores = self._time_trend_scores(transform)
+        is_robust = self._covariance.units is not None
+        scores = self._covariance.sum_by_unit(time_scores.scores()) if is_robust else None
+        position = dict(zip(self._record.slopes, time_scores.trends, strict=True))
         terms = {
             name: [position[j] for j in columns]
             for name, columns in self.model._sample.term_columns().items()
             if columns[0] in position
         }
-        own = np.setdiff1d(np.arange(len(extended.gradient)), extended.trends)
+        own = np.setdiff1d(np.arange(len(time_scores.gradient)), time_scores.trends)
         names, table, untested = [*terms, "GLOBAL"], [], []
-        for name, trends in zip(names, [*terms.values(), list(extended.trends)], strict=True):
+        for name, trends in zip(names, [*terms.values(), list(time_scores.trends)], strict=True):
             used = np.append(own, trends)
-            information = extended.information[np.ix_(used, used)]
+            information = time_scores.information[np.ix_(used, used)]
             if not ph_test.is_estimable(information, len(trends)):
                 table.append((np.nan, len(trends), np.nan))
                 untested.append(f"`{name}`")
                 continue
             test = score_statistic(
-                extended.gradient[used],
+                time_scores.gradient[used],
                 information,
                 np.eye(len(used))[len(own) :],
                 None if scores is None else scores[used],
@@ -139,7 +138,7 @@ class Checks(Fitted):
                 DataWarning,
             )
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> ph_test.TimeTrendScores:
+    def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> ph_test.TimeTrendScores:
         """Return the scores of the model with x g(t) added, at zero coefficients for those."""
         likelihood, params = cox_view(self._record, "test_ph")
         require_free_maximum(self._record)
@@ -195,9 +194,7 @@ class Checks(Fitted):
             raise ValueError("`weights` is for new rows, given in `data`.")
         else:
             rows = model._require_data().rows
-            risk = NewData.of_sample(model._sample).linear(
-                self.params[: self._record.n_coefficients]
-            )
+            risk = NewData.of_sample(model._sample).linear(self._coefficients)
         if within_clusters is None:
             within_clusters = model._accepts.cluster_role == "matched"
         if within_clusters and rows.groups is None:
@@ -205,20 +202,14 @@ class Checks(Fitted):
         is_ordered = model._traits().orders_intervals and within_clusters and data is None
         if rows.upper is not None and not is_ordered:
             raise ValueError("Concordance needs the order of the events, which intervals hide.")
-        sets = RiskSets(
-            rows.point_times(),
-            rows.status,
-            rows.entry,
-            rows.sets if within_clusters else rows.strata,
-        )
+        strata = rows.sets if within_clusters else rows.strata
+        sets = RiskSets(rows.point_times(), rows.status, rows.entry, strata)
         units = self._covariance.units_of(rows.clusters) if data is None else rows.clusters
         counts = concordance(sets, model._traits().risk_sign * risk, rows.case_weights, units)
         if np.isnan(counts.estimate):
             where = "cluster" if within_clusters else "stratum"
-            message = (
-                f"There is no concordance: no row is known to outlive an event of its {where}."
-            )
-            warn(message, DataWarning)
+            cause = f"no row is known to survive beyond an event of its {where}"
+            warn(f"There is no concordance: {cause}.", DataWarning)
         return Concordance(*counts)
 
     def _new_risks(self, data: Any, weights: Any, namespace: Any) -> tuple[Rows, Array]:
@@ -244,7 +235,7 @@ class Checks(Fitted):
         }
         new = read_new(sample, data, True, [part for part in has if has[part]], {})
         risk = np.full(len(new.index), np.nan)
-        risk[new.complete] = new.linear(self.params[: self._record.n_coefficients])
+        risk[new.complete] = new.linear(self._coefficients)
         risk = risk[outcomes.positions]
         kept = np.flatnonzero(~np.isnan(risk))
         if len(kept) == 0:

@@ -1,4 +1,4 @@
-"""The numbers that every result holds, and those it refits for on first use."""
+"""The numbers that every result holds: the base of the results mixins."""
 
 from __future__ import annotations
 
@@ -53,6 +53,10 @@ class Fitted(LikelihoodModelResults):
     def _names(self) -> list[str]:
         return self.model.exog_names
 
+    @property
+    def _coefficients(self) -> Array:
+        return self.params[: self._record.n_coefficients]
+
     def _positions(self, column: Any) -> Array:
         """Find parameters by name, by position or by a mask."""
         keys = np.asarray(column)
@@ -80,9 +84,8 @@ class Fitted(LikelihoodModelResults):
         if isinstance(r_matrix, str):
             return self.model._read_constraints(r_matrix)[0]
         if isinstance(r_matrix, pd.Series | pd.DataFrame):
-            r_matrix = (
-                r_matrix[self._names] if set(r_matrix.keys()) == set(self._names) else r_matrix
-            )
+            is_labelled = set(r_matrix.keys()) == set(self._names)
+            r_matrix = r_matrix[self._names] if is_labelled else r_matrix
         rows = np.asarray(r_matrix, dtype=float)
         if rows.shape[-1:] != self.params.shape:
             raise ValueError(f"r_matrix needs a column for each of {', '.join(self._names)}.")
@@ -141,11 +144,11 @@ class Fitted(LikelihoodModelResults):
         """The Bayesian criterion, with the number of rows as the sample size."""
         return self._criterion(np.log(self.nobs))
 
-    def _criterion(self, price: float) -> float:
+    def _criterion(self, per_parameter: float) -> float:
         # A penalty depends on the covariates' units, and so would the ranking of models.
         if self.model._traits().is_penalised:
             return np.nan
-        return float(-2 * self.llf + price * self._estimate.n_free)
+        return float(-2 * self.llf + per_parameter * self._estimate.n_free)
 
     @property
     def bse(self) -> Array:

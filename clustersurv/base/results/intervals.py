@@ -10,25 +10,20 @@ from scipy import special
 
 from ...core.arrays import Array
 from ...core.optimise.likelihood import Bounds
-from ..postestimation.profiles import (
-    likelihood_limits,
-    profile_limits,
-    profile_of,
-    warn_of_profile,
-)
+from ..postestimation.profiles import likelihood_limits, profile_limits, profile_of, warn_of_profile
 from ..postestimation.ratios import ratio_caveats, ratio_table
 from ..requirements import check_alpha, check_choice, check_share
 from .fitted import Fitted
 
 
-def _within(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
+def _bounded_limits(bounds: Bounds, limits: Array, centre: float, margin: Array) -> Array:
     """Cut Wald limits at ends that can be attained, or else redo them on the logit scale."""
     if bounds.upper_attained:
         return np.clip(limits, bounds.lower, bounds.upper)
     width = bounds.upper - bounds.lower
     share = (centre - bounds.lower) / width
-    line = special.logit(share) + margin / (width * share * (1 - share))
-    return bounds.lower + width * special.expit(line)
+    logits = special.logit(share) + margin / (width * share * (1 - share))
+    return bounds.lower + width * special.expit(logits)
 
 
 class Intervals(Fitted):
@@ -78,7 +73,7 @@ class Intervals(Fitted):
             bounds = self._estimate.bounds
             if bounds is not None and not self._estimate.fixed[bounds.index]:
                 j = bounds.index
-                wald[j] = _within(bounds, wald[j], self.params[j], margin[j])
+                wald[j] = _bounded_limits(bounds, wald[j], self.params[j], margin[j])
         for j in np.flatnonzero(self._estimate.boundary | (self._estimate.diverging != 0)).tolist():
             wald[j] = profile_limits(self._record, j, alpha)
         return wald
@@ -109,12 +104,12 @@ class Intervals(Fitted):
         grid = np.atleast_1d(np.asarray(values, dtype=float))
         if not np.isfinite(grid).all():
             raise ValueError("`values` holds an infinite or missing number. Give finite values.")
-        falls = np.empty(len(grid))
+        deficits = np.empty(len(grid))
         # Working outwards from the estimate starts each refit close to its answer.
         for i in np.argsort(np.abs(grid - self.params[index])):
-            falls[i] = curve.fall(float(grid[i]))
+            deficits[i] = curve.fall(float(grid[i]))
         warn_of_profile(self._record, index, curve.reliable)
-        return pd.Series(np.exp(-falls), pd.Index(grid, name=name), name="relative_likelihood")
+        return pd.Series(np.exp(-deficits), pd.Index(grid, name=name), name="relative_likelihood")
 
     def plausibility_interval(
         self, name: str, cutoff: float = 0.1465, profile: bool = True

@@ -69,16 +69,16 @@ class LikelihoodTests(Fitted):
         restriction = nesting.restriction(self._record, small)
         self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
         penalised = self.model._traits().is_penalised
-        statistic = 2 * (
-            self.llf - (self.model.loglike(restriction.params) if penalised else small.estimate.llf)
-        )
+        llf_small = self.model.loglike(restriction.params) if penalised else small.estimate.llf
+        statistic = 2 * (self.llf - llf_small)
         if statistic < -1e-6 or self._record.failed or small.failed:
             Caveat("convergence", "One of the two fits is not at its maximum.").issue()
         df = self._estimate.n_free - small.estimate.n_free
-        test = HypothesisTest.boundary if self._tests_zero(restriction) else HypothesisTest.chi2
+        on_boundary = self._tests_boundary(restriction)
+        test = HypothesisTest.boundary if on_boundary else HypothesisTest.chi2
         return test(max(statistic, 0.0), df, "Likelihood-ratio test")
 
-    def _tests_zero(self, restriction: nesting.Restriction) -> bool:
+    def _tests_boundary(self, restriction: nesting.Restriction) -> bool:
         """Say whether the restriction holds a free parameter at zero or another bound."""
         held = np.abs(restriction.directions).max(axis=1, initial=0.0) < 1e-12
         at_zero = self._estimate.positive & (restriction.params == 0)
@@ -129,15 +129,15 @@ class LikelihoodTests(Fitted):
             tested = no_effects(self._record), np.zeros(len(no_effects(self._record)))
         else:
             tested = self.model._read_constraints(constraints)
-        optimum = self._record.refit(self._record.with_constraints(*tested), "the score test")
-        space = self.model._likelihood.space
-        basis = self.model._subspace(self._record.with_constraints(*tested)).basis
+        combined = self._record.with_constraints(*tested)
+        optimum = self._record.refit(combined, "the score test")
+        space, basis = self.model._likelihood.space, self.model._subspace(combined).basis
         return self._score_test(
             nesting.Restriction(space.report(optimum.params), space.matrix @ basis)
         )
 
     def _score_test(self, restriction: nesting.Restriction) -> HypothesisTest:
-        if self._tests_zero(restriction):
+        if self._tests_boundary(restriction):
             raise ValueError(
                 "A score test is not valid for a variance at zero, or at any end of a parameter's "
                 "range. Use test_dependence() or compare_lr_test."

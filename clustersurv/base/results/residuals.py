@@ -41,7 +41,7 @@ class Residuals(Fitted):
             - "schoenfeld": at each event, the covariates minus their mean over the risk set.
               "scaled_schoenfeld" estimates the coefficient at that time. As in R, it is scaled
               by the number of events without their weights.
-            - "score": the share of the gradient. "dfbeta": about how far the estimates would
+            - "score": each term of the gradient. "dfbeta": about how far the estimates would
               fall without the row or cluster. "dfbetas": that in model-based standard errors.
         by_cluster : bool, optional
             For the last three, sum over each cluster. This is the default, and the only choice,
@@ -93,7 +93,9 @@ class Residuals(Fitted):
             raise ValueError(f"by_cluster applies to {', '.join(_INFLUENCE)} only.")
         if kind in _BY_EVENT:
             return self._schoenfeld(kind == "scaled_schoenfeld")
-        values = self._modified() if kind == "modified" else self._by_row(kind, conditional)
+        values = (
+            self._modified_residuals() if kind == "modified" else self._by_row(kind, conditional)
+        )
         return pd.Series(values, sample.index, name=kind) if sample.labelled else values
 
     @property
@@ -101,7 +103,7 @@ class Residuals(Fitted):
         """The martingale residuals."""
         return self.residuals()
 
-    def _modified(self) -> Array:
+    def _modified_residuals(self) -> Array:
         raise ValueError("Modified residuals are for ParametricPH with baseline='exponential'.")
 
     def _cumulative_hazards(self, conditional: bool) -> tuple[Array, Array]:
@@ -109,23 +111,23 @@ class Residuals(Fitted):
         model, rows = self.model, self.model._rows_as_modelled()
         if conditional or has_entry_and_effect(self._record):
             return row_hazards(self._record, rows, conditional)
-        shared = model._expected_events(self.params)
-        return row_hazards(self._record, rows) if shared is None else (shared, np.zeros(len(rows)))
+        cumhaz = model._expected_events(self.params)
+        return row_hazards(self._record, rows) if cumhaz is None else (cumhaz, np.zeros(len(rows)))
 
     def _by_row(self, kind: str, conditional: bool) -> Array:
         status = self.model._sample.rows.status
-        outlived, window = self._cumulative_hazards(conditional)
+        cumhaz, increment = self._cumulative_hazards(conditional)
         with np.errstate(all="ignore"):
-            log_chance, share, _ = log_failure(window)
-            martingale = status * np.where(window > 0, share, 1.0) - outlived
+            log_probability, share, _ = log_failure(increment)
+            martingale = status * np.where(increment > 0, share, 1.0) - cumhaz
             if kind != "deviance":
                 return martingale if kind == "martingale" else status - martingale
-            # The most that the row's likelihood could be, with its hazard scaled freely.
-            best = np.log1p(window / outlived)
-            top = np.where(outlived > 0, log_failure(best)[0] - best * outlived / window, 0.0)
-            event = np.where(window > 0, top - log_chance, -1 - np.log(outlived))
-            gap = outlived + np.where(status, event, 0.0)
-        return np.sign(martingale) * np.sqrt(2 * np.maximum(gap, 0))
+            # The saturated log-likelihood: the row's maximum over a factor on its hazard.
+            best = np.log1p(increment / cumhaz)
+            saturated = np.where(cumhaz > 0, log_failure(best)[0] - best * cumhaz / increment, 0.0)
+            event = np.where(increment > 0, saturated - log_probability, -1 - np.log(cumhaz))
+            half_deviance = cumhaz + np.where(status, event, 0.0)
+        return np.sign(martingale) * np.sqrt(2 * np.maximum(half_deviance, 0))
 
     def _influence(self, kind: str, by_cluster: bool | None) -> Any:
         model, sample = self.model, self.model._sample
@@ -149,9 +151,8 @@ class Residuals(Fitted):
         if not model._traits().has_likelihood:
             covariance = self.cov_params_default
         if kind == "dfbetas":
-            values = values / np.sqrt(
-                np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)
-            )
+            variance = np.diag(covariance)
+            values = values / np.sqrt(np.where(variance > 0, variance, np.nan))
         return pd.DataFrame(values, index, self._names) if sample.labelled else values
 
     def _schoenfeld(self, scaled: bool) -> Any:
@@ -173,6 +174,5 @@ class Residuals(Fitted):
         sample = self.model._sample
         if not sample.labelled:
             return values
-        return pd.DataFrame(
-            values, sample.index[np.sort(events)], [self._names[j] for j in self._record.slopes]
-        )
+        names = [self._names[j] for j in self._record.slopes]
+        return pd.DataFrame(values, sample.index[np.sort(events)], names)

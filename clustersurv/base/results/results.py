@@ -115,8 +115,8 @@ class SurvivalResults(
         -----
         A row's time solves :math:`H(T \mid u) = H(\text{entry} \mid u) + E` at the estimates,
         where E is a unit exponential. A Cox baseline is joined by straight lines, so that times do
-        not tie, and censors those who outlive it. Start-stop rows are drawn one by one: they suit
-        a refit, but are no longer histories.
+        not tie, and censors any time beyond its end. Start-stop rows are drawn one by one: they
+        suit a refit, but are no longer histories.
 
         By default a censored row keeps its censoring time. A row with an event draws one from the
         Kaplan-Meier curve of its stratum's censoring times, beyond its own time. With intervals, a
@@ -140,7 +140,7 @@ class SurvivalResults(
         and clusters stay, with each cluster's posterior effect.
         """
         if len(self.model._sample):
-            self._store_what_needs_data()
+            self._fill_cache()
             self.model = self.model._with_sample(self.model._sample.emptied())
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -156,16 +156,14 @@ class SurvivalResults(
         persistence.save(saved._wrapped() if wrapped else saved, file)
         self.model = saved.model
 
-    def _store_what_needs_data(self) -> None:
+    def _fill_cache(self) -> None:
+        """Compute what must still be available once the rows are removed."""
+        fit = self._record
         self.summary()
-        self._predictor_class(self._record, False).store_baseline()
-        nesting.fingerprint(self._record)
-        if (
-            self.model._traits().has_likelihood
-            and self.converged
-            and not self._record.is_constrained
-        ):
-            overall_lr_test(self._record)
+        self._predictor_class(fit).store_baseline()
+        nesting.fingerprint(fit)
+        if fit.traits.has_likelihood and self.converged and not fit.is_constrained:
+            overall_lr_test(fit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._reduced(wrapped=False)

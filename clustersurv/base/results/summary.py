@@ -9,11 +9,7 @@ from ...core.arrays import Array, quadratic_form
 from ..covariance import find_estimator
 from ..hypothesis_test import HypothesisTest, format_pvalue
 from ..postestimation.null_models import no_effects, overall_lr_test
-from ..postestimation.profiles import (
-    profile_caveats,
-    profile_limits,
-    shown_by_profile,
-)
+from ..postestimation.profiles import profile_caveats, profile_limits, shown_by_profile
 from ..postestimation.ratios import main_ratio, ratio_caveats, ratio_table
 from ..report import FrameSummary, Grid, Report, number
 from ..saving.names import CacheKey
@@ -42,7 +38,7 @@ class Summaries(Fitted):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Report:
-        """Describe the model, the data, the estimates and anything doubtful, in 80 columns.
+        """Describe the model, the data, the estimates and any warnings, in 80 columns.
 
         Parameters
         ----------
@@ -72,8 +68,8 @@ class Summaries(Fitted):
             tables.append(self._effects_grid(names, limits, alpha))
         if others:
             tables.append(self._others_grid(others, names, limits, alpha))
-        if self._tests():
-            tables.append(Grid(self._tests()))
+        if tests := self._tests():
+            tables.append(Grid(tests))
         return Report(title or self.model._title(), tables, self._notes(limits, profiled, alpha))
 
     def summary2(
@@ -115,67 +111,55 @@ class Summaries(Fitted):
         return self._names if xname is None else [str(name) for name in xname]
 
     def _shown_limits(self, alpha: float) -> tuple[Array, list[int]]:
-        """Return Wald limits, but profile ones where the log scale would give nonsense."""
-        estimate = self._estimate
+        """Return Wald limits, but profile ones where those are undefined or far too wide."""
+        fit, estimate = self._record, self._estimate
         limits = self.conf_int(alpha)
-        profiled = (
-            estimate.boundary | (estimate.diverging != 0)
-        ) & self.model._traits().has_likelihood
-        if (
-            self.converged
-            and self.model._traits().has_likelihood
-            and not self._record.is_pseudo_likelihood
-        ):
-            vague = estimate.positive & (self.bse > 1.5 * self.params) | shown_by_profile(
-                self._record
-            )
-            for j in np.flatnonzero(vague).tolist():
-                limits[j] = profile_limits(self._record, j, alpha)
-            profiled = profiled | vague
+        profiled = (estimate.boundary | (estimate.diverging != 0)) & fit.traits.has_likelihood
+        if self.converged and fit.traits.has_likelihood and not fit.is_pseudo_likelihood:
+            skewed = estimate.positive & (self.bse > 1.5 * self.params) | shown_by_profile(fit)
+            for j in np.flatnonzero(skewed).tolist():
+                limits[j] = profile_limits(fit, j, alpha)
+            profiled = profiled | skewed
         return limits, np.flatnonzero(profiled).tolist()
 
     def _facts(self, yname: str | None) -> list[tuple[str, str]]:
-        model, sample = self.model, self.model._sample
+        fit, model, sample = self._record, self.model, self.model._sample
         facts = [("Model", type(model).__name__)]
         if sample.formula is not None:
             facts.append(("Formula", " ".join(sample.formula.split())))
         if yname is not None or sample.formula is None:
             facts.append(("Response", yname or sample.time_name))
         facts.append(("Rows", f"{self.nobs} ({sample.dropped_text})"))
-        facts.append(("Events", self._record.cached(CacheKey.EVENTS_TEXT, self._describe_events)))
+        facts.append(("Events", fit.cached(CacheKey.EVENTS_TEXT, self._describe_events)))
         if sample.rows.entry is not None:
             facts.append(("Entry", f"each row is at risk only after {sample.response['entry']}"))
         if "groups" in sample.labels:
-            meaning = _BAR_MEANINGS[model._accepts.cluster_role]
-            if model._accepts.cluster_role == "robust" and model._contrast_level == "overall":
+            meaning = _BAR_MEANINGS[fit.cluster_role]
+            if fit.cluster_role == "robust" and model._contrast_level == "overall":
                 meaning += "; effects are population-averaged"
             facts.append(("Clusters", f"{self.n_clusters} by {sample.cluster_name}: {meaning}"))
-        if self._record.clusters_used is not None:
-            facts.append(
-                ("Informative", f"{self._record.clusters_used} of the {self.n_clusters} sets")
-            )
+        if fit.clusters_used is not None:
+            facts.append(("Informative", f"{fit.clusters_used} of the {self.n_clusters} sets"))
         if "strata" in sample.labels:
             strata = sample.labels["strata"]
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
-        facts += self._record.cached(CacheKey.FACTS, model._facts) + self._findings()
+        facts += fit.cached(CacheKey.FACTS, model._facts) + self._findings()
         if sample.rows.weights is not None:
-            total = self._record.cached(
-                CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum())
-            )
+            total = fit.cached(CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum()))
             facts.append(("Weights", f"case weights, {total:g} in all"))
         if sample.in_days:
             facts.append(("Time unit", "days"))
         if sample.absorbed:
             facts.append(("Absorbed", f"{', '.join(sample.absorbed)} (not estimable; left out)"))
-        if self._record.is_constrained:
+        if fit.is_constrained:
             facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
         facts.append(("Covariance", f"{self.cov_type}: {self._covariance.description}"))
-        if model._traits().has_likelihood:
-            kind = model._traits().likelihood_kind
-            aic = f"{self.llf:.4f}"
-            if not model._traits().is_penalised:
-                aic += f" (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-            facts.append(("Log-likelihood", aic if kind == "log-likelihood" else f"{aic}; {kind}"))
+        if fit.traits.has_likelihood:
+            kind = fit.traits.likelihood_kind
+            llf = f"{self.llf:.4f}"
+            if not fit.traits.is_penalised:
+                llf += f" (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+            facts.append(("Log-likelihood", llf if kind == "log-likelihood" else f"{llf}; {kind}"))
         if not self.converged:
             facts.append(("Converged", "no; see the warning below"))
         return facts
@@ -208,17 +192,13 @@ class Summaries(Fitted):
         if kind is not None:
             header.append({"hazard": "haz ratio", "time": "time ratio", "odds": "odds ratio"}[kind])
             ends = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
-        params, errors, tvalues, pvalues = (
-            self._record.shown_params,
-            self._standard_errors(),
-            self.tvalues,
-            self.pvalues,
-        )
+        params, se = self._record.shown_params, self._standard_errors()
+        tvalues, pvalues = self.tvalues, self.pvalues
         rows = [
             [
                 names[j],
                 number(params[j]),
-                errors[j],
+                se[j],
                 "" if np.isnan(tvalues[j]) else f"{tvalues[j]:.2f}",
                 format_pvalue(pvalues[j]),
                 *(number(value, 3 if kind else 4) for value in row),
@@ -231,12 +211,12 @@ class Summaries(Fitted):
         self, others: list[int], names: list[str], limits: Array, alpha: float
     ) -> Grid:
         meanings = [""] * self._record.n_coefficients + list(self.model._ancillary().values())
-        params, errors = self._record.shown_params, self._standard_errors()
+        params, se = self._record.shown_params, self._standard_errors()
         rows = [
             [
                 f"{names[j]} ({meanings[j]})" if meanings[j] else names[j],
                 number(params[j]),
-                errors[j],
+                se[j],
                 *map(number, limits[j]),
             ]
             for j in others
@@ -248,9 +228,8 @@ class Summaries(Fitted):
         if self._record.failed or self.df_model == 0 or self._record.is_constrained:
             return []
         if self._record.is_model_based and not self._record.is_pseudo_likelihood:
-            return [
-                ("No covariate effect", f"likelihood ratio {overall_lr_test(self._record).line()}")
-            ]
+            test = overall_lr_test(self._record)
+            return [("No covariate effect", f"likelihood ratio {test.line()}")]
         if not self.converged:
             return []
         rows = no_effects(self._record)

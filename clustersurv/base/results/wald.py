@@ -20,12 +20,15 @@ from ..hypothesis_test import HypothesisTest, two_sided_pvalue
 from ..requirements import check_alpha
 from .fitted import Fitted
 
-# A variance that is this share of its terms' size is what rounding left of them.
+# A variance below this share of its terms' size is rounding error.
 _CANCELLED = 1e-14
 
 
 class WaldTests(Fitted):
     """Tests of linear hypotheses, from the estimates and their covariance."""
+
+    #: Added to the refusal of a hypothesis that has no standard error.
+    _boundary_remedy = ""
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -48,7 +51,7 @@ class WaldTests(Fitted):
             warning. If there is no other, it is refused.
         """
         rows, values = self._hypothesis(r_matrix)
-        untestable = np.isnan(self._errors_of(rows, cov_p))
+        untestable = np.isnan(self._contrast_se(rows, cov_p))
         with np.errstate(invalid="ignore"):
             result = super().t_test((rows, values), cov_p=self._read_cov_p(cov_p), use_t=use_t)
         if untestable.any():
@@ -92,9 +95,9 @@ class WaldTests(Fitted):
         rows, values = self._hypothesis(r_matrix)
         if invcov is None:
             # The inherited pseudo-inverse drops a hypothesis whose variance is tiny in its units.
-            errors = self._errors_of(rows, cov_p)
-            kept = ~np.isnan(errors)
-            rows, values = rows[kept] / errors[kept, None], values[kept] / errors[kept]
+            se = self._contrast_se(rows, cov_p)
+            kept = ~np.isnan(se)
+            rows, values = rows[kept] / se[kept, None], values[kept] / se[kept]
         matrix = self._read_cov_p(cov_p)
         result = super().wald_test((rows, values), matrix, invcov, use_f, df_constraints, scalar)
         result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
@@ -112,7 +115,7 @@ class WaldTests(Fitted):
             Caveat("separation", message).issue()
         return rows, values
 
-    def _lacks_error(self, rows: Array, cov_p: Any = None) -> Array:
+    def _has_zero_variance(self, rows: Array, cov_p: Any = None) -> Array:
         """Mask the combinations of parameters whose variance is zero, but for rounding."""
         matrix = self._read_cov_p(cov_p)
         variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
@@ -120,15 +123,12 @@ class WaldTests(Fitted):
         known = (self._estimate.fixed | self._estimate.boundary) & (cov_p is None)
         return lacks | ~rows[:, ~known].any(axis=1)
 
-    def _errors_of(self, rows: Array, cov_p: Any) -> Array:
+    def _contrast_se(self, rows: Array, cov_p: Any) -> Array:
         """Return each hypothesis' standard error: NaN if it has none, and 1 if that is unknown."""
-        lacks = self._lacks_error(rows, cov_p)
+        lacks = self._has_zero_variance(rows, cov_p)
         cause = "only parameters that are fixed or on their boundary, or has an error of zero"
         if lacks.all():
-            remedy = " For the cluster effect, use test_dependence()."
-            raise ValueError(
-                f"This hypothesis concerns {cause}.{remedy * hasattr(self, 'test_dependence')}"
-            )
+            raise ValueError(f"This hypothesis concerns {cause}.{self._boundary_remedy}")
         if lacks.any():
             which = ", ".join(str(i + 1) for i in np.flatnonzero(lacks))
             Caveat("boundary", f"Hypothesis {which} is not tested: it concerns {cause}.").issue()
@@ -228,7 +228,7 @@ class WaldTests(Fitted):
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         # Levels that a constraint ties together are no test, and must not count in the correction.
-        tested = np.flatnonzero(~np.isnan(self._errors_of(contrasts, None)))
+        tested = np.flatnonzero(~np.isnan(self._contrast_se(contrasts, None)))
         frame = t_test_multi(self, contrasts[tested], method=method, alpha=alpha)
         frame = frame.set_axis(tested).reindex(range(len(pairs))).set_axis(labels)
         frame["coef"] = contrasts @ self.params
@@ -279,10 +279,8 @@ class WaldTests(Fitted):
         """
         check_alpha(alpha)
         columns = self._effects_by_level(term)
-        effects, covariance = (
-            self.params[columns],
-            self.cov_params_default[np.ix_(columns, columns)],
-        )
+        effects = self.params[columns]
+        covariance = self.cov_params_default[np.ix_(columns, columns)]
         joint, rank = quadratic_form(effects, covariance)
         if rank < len(columns) or self._estimate.diverging[columns].any():
             raise ValueError(f"Some effects of `{term}` are fixed or infinite: nothing is pooled.")
@@ -299,7 +297,8 @@ class WaldTests(Fitted):
             upper=table.estimate + margin,
             pvalue=two_sided_pvalue(table.estimate / table.se, self._record.df),
         )
-        spread = max(joint - (estimate / se) ** 2, 0.0)
+        cochran_q = max(joint - (estimate / se) ** 2, 0.0)
+        equality = HypothesisTest.chi2(cochran_q, rank - 1, "Wald test that the effects are equal")
         return HypothesisTest.chi2(
             joint,
             rank,
@@ -307,7 +306,7 @@ class WaldTests(Fitted):
             estimate=estimate,
             se=se,
             weights=pd.Series(weights, names),
-            equality=HypothesisTest.chi2(spread, rank - 1, "Wald test that the effects are equal"),
+            equality=equality,
             table=table,
         )
 
@@ -336,9 +335,7 @@ class WaldTests(Fitted):
         """Return a categorical main effect's levels, and each one's row of the design."""
         sample = self.model._sample
         design = sample.design
-        prefixes = (
-            [f"{member}:" for member in sample.labels["member"]] if sample.by_member else [""]
-        )
+        prefixes = [f"{name}:" for name in sample.labels["member"]] if sample.by_member else [""]
         candidates = {
             prefix + term.name: (prefix, term)
             for prefix in prefixes

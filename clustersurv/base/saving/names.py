@@ -59,7 +59,7 @@ RECORDS = {
 
 
 class CacheKey:
-    """What a result computes from the rows and keeps, so that it outlives ``remove_data``."""
+    """What a result computes from the rows and keeps, for use after ``remove_data``."""
 
     COUNTS = "counts"
     CLUSTERS_USED = "clusters_used"

@@ -1,4 +1,4 @@
-"""What is seen of a time: censoring, its calibration to a share, and visits."""
+"""The observation of drawn times: censoring, its calibration to a share, and visits."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...core.risk_sets import tie_upper_limit
 from ...core.sampling.times import Population
 
 #: How far fixed censoring may overshoot a target before that is an error.
-_SLACK = 0.005
+_TOLERANCE = 0.005
 
 
 def per_row(name: str, given: Any, clusters: Array, generator: np.random.Generator) -> Array:
@@ -63,10 +63,10 @@ def observe(
     """Draw times, and return ``time`` and ``status``, with ``lower`` and ``upper`` for visits."""
     # The times come first, so that a seed gives the same ones under any follow-up.
     times = population.draw(generator)
-    return seen(times, *follow(population, generator, censored, censor_time, visits))
+    return censor(times, *follow_up_ends(population, generator, censored, censor_time, visits))
 
 
-def follow(
+def follow_up_ends(
     population: Population,
     generator: np.random.Generator,
     censored: Any,
@@ -96,11 +96,11 @@ def follow(
         raise ValueError("`censor_time` and the last visit must come after each row's entry.")
     ends = np.minimum(ends, limits)
     if censored is not None:
-        ends = np.minimum(ends, _reach(float(censored), is_common, population, ends, generator))
+        ends = np.minimum(ends, _calibrate(float(censored), is_common, population, ends, generator))
     return ends, schedule
 
 
-def seen(times: Array, ends: Array, schedule: Array | None = None) -> dict[str, Array]:
+def censor(times: Array, ends: Array, schedule: Array | None = None) -> dict[str, Array]:
     """Censor the times. With a schedule, the end of a row's follow-up is its last visit."""
     time = np.minimum(times, ends)
     if np.isinf(time).any():
@@ -119,7 +119,7 @@ def seen(times: Array, ends: Array, schedule: Array | None = None) -> dict[str, 
     return columns
 
 
-def _reach(
+def _calibrate(
     share: float,
     is_common: bool,
     population: Population,
@@ -131,7 +131,7 @@ def _reach(
     entry = np.zeros(len(population)) if population.entry is None else population.entry
     events = (times - entry[rows])[(times <= ends[rows]) & np.isfinite(times)]
     already = 1 - len(events) / len(times)
-    if already > share + _SLACK or len(events) == 0:
+    if already > share + _TOLERANCE or len(events) == 0:
         raise ValueError(
             f"censored={share:g} cannot be reached: {already:.1%} of the rows outlast "
             "`censor_time` or the last visit, or never fail. Follow them for longer, or leave "

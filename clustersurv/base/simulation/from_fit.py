@@ -11,7 +11,7 @@ from ...core.sampling.censoring import censoring_times, visits_around
 from ...exceptions import DataWarning, warn
 from ..record import FitRecord
 from ..requirements import has_fractional_weights
-from .follow_up import follow, seen
+from .follow_up import censor, follow_up_ends
 from .refill import with_response
 
 
@@ -28,11 +28,13 @@ def simulate_like(
     if censored is None and censor_time is None and visits is None:
         ends = np.minimum(censoring_times(rows, generator), limits)
         if rows.status.all():
-            # The response may have no way to say that a row outlived a Cox baseline.
+            # The response may have no way to say that a time is beyond the end of a Cox baseline.
             times = np.minimum(times, limits)
     else:
-        ends, schedule = follow(population, generator, censored, censor_time, visits, limits)
-    response = seen(times, ends, schedule)
+        ends, schedule = follow_up_ends(
+            population, generator, censored, censor_time, visits, limits
+        )
+    response = censor(times, ends, schedule)
     if schedule is None and "lower" in sample.response:
         time, status = response["time"], response["status"] == 1
         before, after = time, time

@@ -37,7 +37,7 @@ def fitted_population(
     assert isinstance(curves, Curves)
     if effect is not None and effect.conditions_on_entry and entry is not None and entry.any():
         sampler = EffectsGivenEntry(effect.sampler(params), curves, rows.clusters, entry)
-    elif model._traits().whole_line and entry is None:
+    elif model._traits().allows_negative_times and entry is None:
         entry = np.zeros(len(rows))  # no response can hold a negative time
     quantile = family_quantile(curves.family, curves.eta, curves.ancillary, curves.strata, entry)
     risk = risk_by_stratum(curves.eta, curves.strata)

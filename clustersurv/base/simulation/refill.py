@@ -76,7 +76,7 @@ def with_response(sample: Sample, response: Mapping[str, Array]) -> pd.DataFrame
     others = [*design.offsets, *design.strata, *design.cluster]
     taken = _names_in([*design.factors, *(expression.code for expression in others)])
     columns, stale = {}, set()
-    # Entry goes last: it gives way if it shares a column with the new times.
+    # Entry goes last: it is left out if it shares a column with the new times.
     for role, code in codes.items():
         inverse = _invert(syntax_tree(code), values[role], role == "status")
         if role not in sample.response:

@@ -11,20 +11,20 @@ from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import dependence_test
 from ...base.prediction.baselines import cumhaz_at_origin
 from ...base.prediction.request import Request, read_times
-from ...base.results.results import SurvivalResults
 from ...core.arrays import Array, row_blocks
 from ...formula.columns.table import Table
 from ...formula.columns.values import as_numbers
 from ...formula.matrix import table_of_matrix
 from ...formula.new_data import NewData, copies_by_member
 from ...formula.status import as_status
+from ..common.dependence import DependenceResults
 from .base import CopulaModel
 
 # Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0
 
 
-class BivariateAFTResults(SurvivalResults):
+class BivariateAFTResults(DependenceResults):
     """The results of ``BivariateAFT``. ``predict`` describes one member, whatever its partner."""
 
     model: CopulaModel
@@ -248,7 +248,7 @@ class BivariateAFTResults(SurvivalResults):
         self, exog: Any, transform: bool, partner: Any, offset: Any, own: int
     ) -> tuple[pd.Index, list[Array]]:
         """Return the pairs' labels, and the linear predictors of one member and of its partner."""
-        model, coefficients = self.model, self.params[: self._record.n_coefficients]
+        model, coefficients = self.model, self._coefficients
         if exog is None:
             if partner is not None or offset is not None:
                 raise ValueError("`partner` and `offset` describe new pairs, and need `exog`.")

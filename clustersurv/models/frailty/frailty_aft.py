@@ -51,7 +51,7 @@ class FrailtyAFTResults(FrailtyResults):
     def _strength(self) -> str:
         return f"{super()._strength()}, intraclass correlation {self.intraclass_correlation:.4f}"
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
+    def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         """Test a Weibull fit as the proportional-hazards model that it also is."""
         cox_view(self._record, "test_ph")
         require_free_maximum(self._record)

@@ -126,7 +126,7 @@ class FrailtyCoxResults(FrailtyResults):
         expected = -jumps.marginal.d_h[jumps.model.cluster] * jumps.cumhaz
         return jumps.model.sets.scatter(expected, self.nobs), np.zeros(self.nobs)
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
+    def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         self.model._check_cox_view("test_ph")
         require_free_maximum(self._record)
         jumps, p = _jumps(self.model, self.params), self._record.n_coefficients

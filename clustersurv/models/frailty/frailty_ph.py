@@ -29,7 +29,7 @@ class FrailtyPHResults(FrailtyResults):
 
     model: FrailtyPH
 
-    def _with_trends(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
+    def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         cox_view(self._record, "test_ph")
         require_free_maximum(self._record)
         return self.model._time_trend_scores(self.params, time_transform(self._record, transform))

@@ -8,10 +8,10 @@ import pandas as pd
 from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import dependence_test
 from ...base.requirements import check_alpha
-from ...base.results.results import SurvivalResults
+from ..common.dependence import DependenceResults
 
 
-class FrailtyResults(SurvivalResults):
+class FrailtyResults(DependenceResults):
     """Results with a cluster effect: its test, its strength and its value in each cluster."""
 
     def test_dependence(self) -> HypothesisTest:
@@ -113,6 +113,6 @@ class FrailtyResults(SurvivalResults):
             tests.append(("No cluster effect", f"likelihood ratio {self._dependence().line()}"))
         return [*tests, ("Dependence", self._strength())]
 
-    def _store_what_needs_data(self) -> None:
-        super()._store_what_needs_data()
+    def _fill_cache(self) -> None:
+        super()._fill_cache()
         self._record.posterior()

@@ -169,7 +169,7 @@ class CensoredLeastSquares(SurvivalModel):
             has_scores=False,
             has_row_scores=False,
             risk_sign=-1,
-            whole_line=not self._logged,
+            allows_negative_times=not self._logged,
         )
 
     def _default_cov_type(self) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -127,8 +126,7 @@ class BivariateBuckleyJamesResults(BuckleyJamesResults):
         moments = model._completed(sample.rows, self.params).moments
         observed = wilks_lambda(departure, exog, moments, left, right)
 
-        worker = model._with_sample(replace(sample.emptied(), design=None))
-        statistic = partial(_centred_lambda, worker, self._estimate, left, right)
+        statistic = partial(_centred_lambda, model._for_refits(), self._estimate, left, right)
         values, failed = bootstrap(
             sample.rows, statistic, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )

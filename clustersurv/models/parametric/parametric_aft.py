@@ -95,7 +95,7 @@ class ParametricAFT(ParametricModel):
         return self._options["dist"] == "gumbel"
 
     def _traits(self) -> ModelTraits:
-        return replace(super()._traits(), risk_sign=-1, whole_line=self._is_gumbel)
+        return replace(super()._traits(), risk_sign=-1, allows_negative_times=self._is_gumbel)
 
     def _title(self) -> str:
         if self._is_gumbel:

@@ -50,7 +50,7 @@ class ParametricPHResults(ParametricResults):
         leverage = np.sum(exog * solved, axis=0)
         return exog, leverage, solved @ leverage
 
-    def _modified(self) -> Array:
+    def _modified_residuals(self) -> Array:
         exog, leverage, coefficients = self._leverage()
         mean_excess = (coefficients @ exog - leverage) / 2
         crude = self._by_row("cox_snell", conditional=False)
