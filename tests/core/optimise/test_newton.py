@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from clustersurv.core.optimise.constraints import Subspace
 from clustersurv.core.optimise.likelihood import Evaluation, Likelihood, ParameterSpace
 from clustersurv.core.optimise.newton import maximise
+from clustersurv.core.optimise.peaks import highest_peak
+from clustersurv.core.rows import Rows
 
 
 class Toy(Likelihood):
@@ -81,3 +83,14 @@ def test_a_curved_level_ridge_is_no_maximum():
 
     for start in [1.0, 0.5], [2.0, 1.0], [0.7, 0.1], [3.0, 3.5]:
         assert maximise(Ridge([None, None], start)).outcome != "converged"
+
+
+def test_a_peak_far_from_zero_gives_way_to_a_higher_one_at_zero():
+    def cubic(x):
+        return -x * (x - 2) ** 2 - x / 2, -3 * x * x + 8 * x - 4.5, 8 - 6 * x
+
+    likelihood = Toy([cubic], [1.0], [True], 0)
+    lower = maximise(likelihood)
+    assert_allclose(lower.params, (8 + np.sqrt(10)) / 6)
+    one_event = Rows(np.ones(1), np.ones(1, dtype=bool), np.ones((1, 1)))
+    assert highest_peak(likelihood, lower, Subspace.whole(1), one_event).params == 0

@@ -452,7 +452,7 @@ def test_residuals_of_recurrent_events_use_the_earlier_ones(monkeypatch):
     earlier = cgd.groupby("id").status.cumsum() - cgd.status
     expected = (1 / theta + earlier) * np.log((1 + theta * stop) / (1 + theta * start))
     assert_allclose(res.residuals("cox_snell"), expected, atol=1e-7)
-    monkeypatch.setattr("clustersurv.base.results.residuals.MAX_PAST_ROWS", 100)
+    monkeypatch.setattr("clustersurv.base.postestimation.row_hazards.MAX_PAST_ROWS", 100)
     with pytest.raises(cs.DataError, match="conditional=True"):
         res.residuals()
 

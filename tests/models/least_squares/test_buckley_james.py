@@ -50,9 +50,9 @@ def assert_stored(values, expected, atol=1e-5):
     assert_allclose(values, list(expected.values()), rtol=0, atol=atol)
 
 
-def one_step(model):
+def one_step(model, cov_type="bj"):
     with pytest.warns(ConvergenceWarning, match="maxiter"):
-        res = model.fit(cov_type=model._cov_types[1], maxiter=1)
+        res = model.fit(cov_type=cov_type, maxiter=1)
     assert not res.converged
     assert "did not converge" in res.summary().as_text()
     return res.params
@@ -157,7 +157,9 @@ def test_stored_joint_fits(name, monkeypatch):
     assert_allclose(moments, other["sigma"], atol=1e-5)
     if "worked" in name:
         with ignoring(cs.BiasWarning):
-            assert_allclose(one_step(model), np.transpose(other["after_one_step"]).ravel())
+            assert_allclose(
+                one_step(model, "bennett"), np.transpose(other["after_one_step"]).ravel()
+            )
         return
     assert ("indefinite" in said) == (other["min_eigenvalue"] < 0)
     assert_allclose(res.cov_params(), other["cov_params"], atol=1e-5)
