@@ -11,6 +11,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.effects import EffectDistribution
 from ..core.optimise.newton import Optimum
+from ..core.parametric.links import Link
+from ..core.rows import Rows
 from ..exceptions import BiasWarning, warn
 from ..formula.sample import Sample
 from .covariance import find_estimator
@@ -50,6 +52,11 @@ class FitRecord:
         return self.model._require_data()
 
     @property
+    def modelled_rows(self) -> Rows:
+        """The rows with the times that the likelihood used, such as periods in place of times."""
+        return self.model._rows_as_modelled()
+
+    @property
     def traits(self) -> ModelTraits:
         """What kind of model it is."""
         return self.model._traits()
@@ -63,6 +70,21 @@ class FitRecord:
     def cluster_role(self) -> str:
         """What the bar of the formula means in this model."""
         return self.model._accepts.cluster_role
+
+    @property
+    def contrast_level(self) -> str:
+        """Which rows an effect compares: "within clusters", "within strata" or "overall"."""
+        return self.model._contrast_level
+
+    @property
+    def link(self) -> Link:
+        """The function of the linear predictor that gives the relative hazard."""
+        return self.model._link
+
+    @property
+    def effect_index(self) -> int:
+        """The position of the random effect's parameter. Refuses a model without one."""
+        return self.model._ancillary_index(self.model._require_effect().parameter)
 
     @property
     def params(self) -> Array:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.postestimation.row_hazards import row_hazards
+from ..base.postestimation.row_hazards import marginal_cumhaz, row_hazards
 from ..base.record import FitRecord, record_of
+from ..base.results.results import SurvivalResults
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit
 from ..core.nonparametric.turnbull import maximise_masses
@@ -21,48 +21,33 @@ from ..drawing.curves import shade_cells
 from ..exceptions import DataError, warn
 from ..formula.columns.table import Table
 from ..formula.columns.values import as_codes
-from ..formula.new_data import NewData
 from ..formula.sample import Sample
 
 
-def _cumhaz(fit: FitRecord, times: Array) -> Array:
-    """Return each row's fitted cumulative hazard at its time."""
-    model = fit.model
-    new = replace(NewData.of_sample(model._sample), groups=None)
-    curves = model._curves(fit.params, new, model._prior(fit.params))
-    values, some = np.zeros(len(times)), np.flatnonzero(times > 0)
-    values[some] = curves.cumhaz(some, times[some])
-    return values
-
-
 def _residual_intervals(fit: FitRecord, rows: Rows) -> Rows:
-    # An exponential has no memory, so the hazard since entry is one too, and is not truncated.
-    outlived, window = row_hazards(fit, rows)
-    lower = np.maximum(outlived, 0.0)
-    upper = np.where(rows.status, lower + window, np.inf)
+    # The exponential is memoryless, so H since entry is unit exponential and not truncated.
+    lower, width = row_hazards(fit, rows)
+    lower = np.maximum(lower, 0.0)
+    upper = np.where(rows.status, lower + width, np.inf)
     return Rows(lower, rows.status, rows.exog[:0], upper=upper, weights=rows.weights)
 
 
-def _residual_rows(result: Any) -> Rows:
+def _residual_rows(result: SurvivalResults) -> Rows:
     """Return the fitted rows, with each one's fitted cumulative hazard in place of time."""
     fit = record_of(result)
-    model = fit.model
-    rows = model._require_data().rows
-    if (
-        model._accepts.cluster_role == "matched"
-        or model._traits().likelihood_kind == "marginal likelihood"
-    ):
+    rows = fit.require_data().rows
+    if fit.cluster_role == "matched" or fit.traits.likelihood_kind == "marginal likelihood":
         raise ValueError(
             "This likelihood has no baseline, so its residuals only share out the events of each "
             "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
         )
-    for intervals in (model._rows_as_modelled(), rows):
+    for intervals in (fit.modelled_rows, rows):
         if intervals.bounded.any():
             return _residual_intervals(fit, intervals)
     residuals, entry = np.asarray(result.residuals("cox_snell")), None
     if rows.entry is not None:
-        # Any origin that is known at entry keeps the hazard at one. This one joins up split rows.
-        entry = _cumhaz(fit, rows.entry)
+        # Any origin that is known at entry keeps the hazard at one. This one rejoins split rows.
+        entry = marginal_cumhaz(fit, rows.entry)
         residuals = entry + residuals
     return Rows(residuals, rows.status, rows.exog[:0], entry=entry, weights=rows.weights)
 
@@ -95,18 +80,18 @@ def _outline(rows: Rows) -> Array:
     if rows.status.any():
         estimate = ProductLimit(rows, None)
         times, cumhaz = estimate.sets.times, np.append(0, estimate.cumhaz)
-    # The data say nothing of a stretch without rows, so it gets the model's own hazard of one.
-    unseen = np.cumsum(starts - np.append(0, stops[:-1]))
+    # Where no row is at risk there is no estimate, so the model's hazard of one is added.
+    gap_hazard = np.cumsum(starts - np.append(0, stops[:-1]))
     ends = np.searchsorted(times, tie_upper_limit(stops), side="right")
     pieces = []
     for k, (first, last) in enumerate(zip(np.append(0, ends[:-1]), ends, strict=True)):
-        corners = np.concatenate([[starts[k]], times[first:last], [stops[k]]]).repeat(2)[1:-1]
-        levels = unseen[k] + cumhaz[first : last + 1].repeat(2)
-        pieces += [np.array([corners, levels]), np.full((2, 1), np.nan)]
+        knots = np.concatenate([[starts[k]], times[first:last], [stops[k]]]).repeat(2)[1:-1]
+        levels = gap_hazard[k] + cumhaz[first : last + 1].repeat(2)
+        pieces += [np.array([knots, levels]), np.full((2, 1), np.nan)]
     return np.hstack(pieces[:-1])
 
 
-def _draw_turnbull(ax: Any, rows: Rows, look: dict[str, Any]) -> Any:
+def _draw_turnbull(ax: Any, rows: Rows, style: dict[str, Any]) -> Any:
     """Draw -log S of the residuals' Turnbull curve, as far as it is finite."""
     assert rows.upper is not None
     cells = maximise_masses(rows.time, rows.upper, rows.case_weights)
@@ -118,15 +103,15 @@ def _draw_turnbull(ax: Any, rows: Rows, look: dict[str, Any]) -> Any:
         )
     time, survival = cells.outline()
     with np.errstate(divide="ignore"):
-        shade_cells(ax, cells, -np.log(cells.levels), look["color"])
-        return ax.plot(time, -np.log(survival), linewidth=1.6, **look)
+        shade_cells(ax, cells, -np.log(cells.levels), style["color"])
+        return ax.plot(time, -np.log(survival), linewidth=1.6, **style)
 
 
 def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     """Draw the Nelson-Aalen estimate of the Cox-Snell residuals against the identity line.
 
     If the model is right, each row's fitted cumulative hazard is a censored unit exponential, so
-    the steps follow the line (Kay, 1976). The right-hand end rests on few rows and wanders.
+    the steps follow the line (Kay, 1976). The right-hand end has few rows at risk, and is noisy.
 
     Parameters
     ----------
@@ -153,6 +138,13 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     is undetermined, and H counts from each row's entry. A fit with ``point=`` is judged by the
     intervals too.
 
+    References
+    ----------
+    - Cox, D. R. and Snell, E. J. (1968). A general definition of residuals. Journal of the Royal
+      Statistical Society B, 30, 248-275.
+    - Kay, R. (1976). Regression Models and the Analysis of Censored Survival Data. PhD thesis,
+      University of London.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -170,11 +162,11 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     figure, ax = canvas.axes(ax, (4.5, 4.3))
     lines = []
     for number in range(codes.max() + 1):
-        own, look = rows.take(np.flatnonzero(codes == number)), canvas.style(number)
+        own, style = rows.take(np.flatnonzero(codes == number)), canvas.style(number)
         if own.upper is None:
-            lines += ax.plot(*_outline(own), linewidth=1.6, **look)
+            lines += ax.plot(*_outline(own), linewidth=1.6, **style)
         else:
-            lines += _draw_turnbull(ax, own, look)
+            lines += _draw_turnbull(ax, own, style)
     top = 1.03 * max(ax.dataLim.x1, ax.dataLim.y1)
     ax.plot([0, top], [0, top], **canvas.REFERENCE)
     ax.set(xlim=(0, top), ylim=(0, top))

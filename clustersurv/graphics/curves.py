@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.results.fitted import Fitted
+from ..base.record import record_of
 from ..core.arrays import Array
 from ..drawing import canvas
 from ..drawing.curves import draw_curves, draw_survival
@@ -80,16 +80,17 @@ def plot_survival(
         if has_times:
             raise TypeError("Intervals hide the numbers at risk. Leave out `at_risk`.")
         return result.plot(ax)
-    fit = getattr(result, "_results", result)
-    if not isinstance(fit, Fitted):
+    try:
+        fit = record_of(result)
+    except TypeError:
         raise TypeError(
             "plot_survival takes the result of kaplan_meier, step_hazard or turnbull, or a fitted "
             f"model, not {type(result).__name__}."
-        )
+        ) from None
     if has_times:
         raise TypeError("Predicted curves have no numbers at risk. Leave out `at_risk`.")
-    outlines, labels = predicted_outlines(fit, exog, until, options)
-    xlabel, ylabel = canvas.time_label(fit.model._sample), "Predicted survival probability"
+    outlines, labels = predicted_outlines(result, exog, until, options)
+    xlabel, ylabel = canvas.time_label(fit.sample), "Predicted survival probability"
     return draw_survival(ax, outlines, labels, xlabel, ylabel, bands=bands)
 
 

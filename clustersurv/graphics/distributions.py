@@ -86,6 +86,11 @@ def plot_distribution(
     -------
     matplotlib Figure
 
+    References
+    ----------
+    - Peng, D. (2009). Inferences in the Interval Censored Exponential Regression Model. MSc thesis,
+      McMaster University.
+
     Examples
     --------
     >>> import clustersurv as cs

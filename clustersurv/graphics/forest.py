@@ -11,10 +11,10 @@ import pandas as pd
 from ..base.record import record_of
 from ..base.requirements import check_choice
 from ..drawing import canvas
-from ..inference.comparison import Comparison, compare
+from ..inference.comparison import Comparison, alpha_of, compare
 
 _ENDS = ["estimate", "lower", "upper"]
-_LOOKS = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
+_STYLES = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
 
 
 def _comparison(results: Any, alpha: float | None) -> Comparison:
@@ -43,7 +43,7 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
         for scale in scales
     )
     units = {
-        (type(fits[name].model), fits[name].model._link) if scale == "coefficient" else "ratio"
+        (type(fits[name].model), fits[name].link) if scale == "coefficient" else "ratio"
         for name, scale in zip(table["model"], table["scale"], strict=True)
     }
     if len(units) > 1:
@@ -54,14 +54,13 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
         )
     if not table["scale"].str.contains("within").any():
         table["scale"] = table["scale"].str.removesuffix(" overall")
-    failed = [name for name in fits if fits[name].failed]
-    table["failed"] = table["model"].isin(failed)
+    table["failed"] = [fits[name].failed for name in table["model"]]
     table.loc[table["failed"], _ENDS] = np.nan
     return table
 
 
 def _range(table: pd.DataFrame, ratios: bool) -> tuple[float, float]:
-    """Span no effect and all that is finite, with room for arrows to what is not."""
+    """Return axis limits that include no effect and all finite values, with room for arrows."""
     with np.errstate(divide="ignore"):
         values = np.log(table[_ENDS].to_numpy()) if ratios else table[_ENDS].to_numpy()
     shown = np.append(values[np.isfinite(values)], 0.0)
@@ -73,7 +72,7 @@ def _range(table: pd.DataFrame, ratios: bool) -> tuple[float, float]:
 
 
 def _draw_effect(ax: Any, row: Any, y: float, low: float, high: float) -> None:
-    number, marker = _LOOKS[row.scale.split()[0]]
+    number, marker = _STYLES[row.scale.split()[0]]
     color = canvas.COLORS[number]
     ax.plot(np.clip([row.lower, row.upper], low, high), [y, y], color=color, gid="interval")
     if low <= row.estimate <= high:
@@ -161,7 +160,7 @@ def plot_forest(
         place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
         ax.annotate(text, (1, y), (10, 0), va="center", annotation_clip=False, **place, **options)
 
-    write(canvas.plain(f"Estimate ({100 * (1 - comparison._alpha):g}% CI)"), -1, weight="bold")
+    write(canvas.plain(f"Estimate ({100 * (1 - alpha_of(comparison)):g}% CI)"), -1, weight="bold")
     ax.set_yticks(range(len(lines)), [canvas.plain(label) for label, _ in lines])
     for y, (tick, (_, row)) in enumerate(zip(ax.get_yticklabels(), lines, strict=True)):
         tick.set_weight("bold" if row is None else "normal")

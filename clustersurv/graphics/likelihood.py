@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base.postestimation.profiles import likelihood_limits, profile_of, warn_of_profile
+from ..base.postestimation import profiles
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_share
 from ..core.arrays import Array
-from ..core.optimise.profile import Profile
 from ..drawing import canvas
 
 _CUTOFFS = {1: (0.1465, 0.05), 2: (0.75, 0.25, 0.01)}
 _POINTS, _RAYS, _RINGS = 81, 72, 8
 
 
-def _window(fit: FitRecord, index: int, fall: float, profile: bool) -> Array:
-    """Return the range over which the likelihood falls this far, or levels off."""
-    ends = np.array(likelihood_limits(fit, index, fall, profile))
+def _plot_range(fit: FitRecord, index: int, fall: float, profile: bool) -> Array:
+    """Return the range over which the log-likelihood decreases by ``fall``, or levels off."""
+    ends = np.array(profiles.likelihood_limits(fit, index, fall, profile))
     if np.isnan(ends).any():
         raise ValueError(
             f"The refits along `{fit.names[index]}` do not converge, so there is no range to "
@@ -32,28 +32,28 @@ def _window(fit: FitRecord, index: int, fall: float, profile: bool) -> Array:
             "draw. Use `relative_likelihood` at values of your own."
         )
     for side in np.flatnonzero(np.isinf(ends)):
-        shoulder = likelihood_limits(fit, index, 0.01, profile)[1 - side]
-        stretch = 0.5 if fit.estimate.diverging[index] else 3.0
-        ends[side] = shoulder + stretch * (shoulder - ends[1 - side])
-    if fit.estimate.positive[index] and index != fit.model._likelihood.space.variance:
+        near_maximum = profiles.likelihood_limits(fit, index, 0.01, profile)[1 - side]
+        factor = 0.5 if fit.estimate.diverging[index] else 3.0
+        ends[side] = near_maximum + factor * (near_maximum - ends[1 - side])
+    if profiles.excludes_zero(fit, index):
         ends[0] = max(ends[0], 1e-3 * fit.params[index])
     return ends
 
 
 def _draw_curve(fit: FitRecord, index: int, cutoffs: Array, profile: bool, ax: Any) -> Any:
-    low, high = _window(fit, index, -np.log(min(cutoffs.min() / 2, 0.005)), profile)
-    estimate, curve = fit.params[index], profile_of(fit, index, profile)
+    low, high = _plot_range(fit, index, -np.log(min(cutoffs.min() / 2, 0.005)), profile)
+    estimate, curve = fit.params[index], profiles.profile_of(fit, index, profile)
     grid = np.unique(np.append(np.linspace(low, high, _POINTS), np.clip(estimate, low, high)))
     heights = np.empty(len(grid))
     for i in np.argsort(np.abs(grid - estimate)):
         heights[i] = np.exp(-curve.fall(float(grid[i])))
-    warn_of_profile(fit, curve.index, curve.reliable)
+    profiles.warn_of_profile(fit, curve.index, curve.reliable)
     figure, ax = canvas.axes(ax)
-    look = canvas.style(sum(line.get_gid() == "curve" for line in ax.lines))
+    style = canvas.style(len(canvas.curves_on(ax)))
     label = "Profile" if profile else "Others held fixed"
-    ax.plot(grid, heights, linewidth=1.6, gid="curve", label=label, **look)
+    ax.plot(grid, heights, linewidth=1.6, gid="curve", label=label, **style)
     for number, cutoff in enumerate(cutoffs):
-        ends = likelihood_limits(fit, index, -np.log(cutoff), profile)
+        ends = profiles.likelihood_limits(fit, index, -np.log(cutoff), profile)
         ax.plot(
             np.clip(ends, low, high),
             [cutoff, cutoff],
@@ -63,33 +63,13 @@ def _draw_curve(fit: FitRecord, index: int, cutoffs: Array, profile: bool, ax: A
             markevery=[bool(np.isfinite(end)) for end in ends],
             gid="cutoff",
             label=f"At {cutoff:g}: {' to '.join(canvas.interval_figures(*ends))}",
-            **look,
+            **style,
         )
     ax.set(xlabel=canvas.plain(fit.names[index]), ylabel="Relative likelihood", ylim=(0, 1.04))
     ax.margins(x=0.01)
     peak_on_right = grid[heights.argmax()] > low + 0.55 * (high - low)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if peak_on_right else "upper right")
     return figure
-
-
-def _fall(fit: FitRecord, pair: list[int], profile: bool) -> Callable[[Array], float]:
-    """Return the fall of the log-likelihood from its maximum, as a function of two parameters."""
-    model, estimate = fit.model, fit.estimate
-
-    def held(point: Array) -> float:
-        params = fit.params.copy()
-        params[pair] = point
-        return float(fit.estimate.llf - model.loglike(params))
-
-    def refitted(point: Array) -> float:
-        first = fit.with_constraints(np.eye(len(fit.params))[pair[:1]], point[:1])
-        subspace = model._subspace(first)
-        along = Profile(model._likelihood, subspace, fit.params, estimate.model_covariance, pair[1])
-        fall = along.fall(float(point[1]))
-        warn_of_profile(fit, along.index, along.reliable)
-        return fall if along.reliable else np.nan
-
-    return refitted if profile else held
 
 
 def _correlation(fit: FitRecord, pair: list[int], profile: bool) -> float:
@@ -104,30 +84,33 @@ def _correlation(fit: FitRecord, pair: list[int], profile: bool) -> float:
 
 
 def _mesh(fit: FitRecord, pair: list[int], depth: float, profile: bool) -> tuple[Array, Array]:
-    """Return points (rays, rings, 2) round the estimate, and the root of the fall at each.
+    """Return points (rays, rings, 2) around the estimate, and sqrt(-log R) at each.
 
-    That root is nearly linear along a ray, so a few refits place a contour well, even in a ridge
-    too narrow for a square grid.
+    For the relative likelihood R, that root is nearly linear along a ray, so a few refits
+    place a contour well, even in a ridge too narrow for a square grid.
     """
-    fall, centre = _fall(fit, pair, profile), fit.params[pair]
+    fall, centre = partial(profiles.pair_fall, fit, pair, profile), fit.params[pair]
     # A slice along one axis does not bound the region, which the profile does.
-    low, high = np.transpose([_window(fit, index, 1.2 * depth, True) for index in pair])
-    spans = np.array([abs(_window(fit, j, depth, profile) - fit.params[j]).max() for j in pair])
-    # Inner contours are small. From a boundary, too, the fall is linear and its root is not.
+    low, high = np.transpose([_plot_range(fit, index, 1.2 * depth, True) for index in pair])
+    spans = np.array([abs(_plot_range(fit, j, depth, profile) - fit.params[j]).max() for j in pair])
+    # Inner contours are small. From a boundary, too, -log R is linear and its root is not.
     rings = np.linspace(0, 1, _RINGS + 1) ** (2 if fit.estimate.boundary[pair].any() else 1.3)
-    angles, lag = np.arange(_RAYS) * 2 * np.pi / _RAYS, np.arccos(_correlation(fit, pair, profile))
+    angles, phase = (
+        np.arange(_RAYS) * 2 * np.pi / _RAYS,
+        np.arccos(_correlation(fit, pair, profile)),
+    )
     points, roots = np.empty((_RAYS, _RINGS + 1, 2)), np.zeros((_RAYS, _RINGS + 1))
-    for ray, step in enumerate(spans * np.cos(np.column_stack([angles, angles - lag]))):
+    for ray, step in enumerate(spans * np.cos(np.column_stack([angles, angles - phase]))):
         moves = np.abs(step) > 1e-9 * spans
         edge = ((np.where(step > 0, high, low) - centre)[moves] / step[moves]).min()
-        reach = min(1.0, edge)
+        radius = min(1.0, edge)
         for _ in range(30):
-            found = fall(np.clip(centre + reach * step, low, high))
-            if 1.05 * depth < found < 2 * depth or (found <= 1.05 * depth and reach == edge):
+            found = fall(np.clip(centre + radius * step, low, high))
+            if 1.05 * depth < found < 2 * depth or (found <= 1.05 * depth and radius == edge):
                 break
             factor = np.sqrt(1.4 * depth / max(found, 1e-9)) if np.isfinite(found) else 0.7
-            reach = min(reach * np.clip(factor, 0.5, 2) ** 0.7, edge)
-        points[ray] = np.clip(centre + np.outer(reach * rings, step), low, high)
+            radius = min(radius * np.clip(factor, 0.5, 2) ** 0.7, edge)
+        points[ray] = np.clip(centre + np.outer(radius * rings, step), low, high)
         roots[ray, 1:] = np.sqrt(np.maximum([fall(point) for point in points[ray, 1:]], 0))
     closed = np.append(np.arange(_RAYS), 0)
     return points[closed], roots[closed]
@@ -157,11 +140,9 @@ def _draw_contours(fit: FitRecord, pair: list[int], cutoffs: Array, profile: boo
         contours.legend_elements()[0],
         [f"{cutoff:g}" for cutoff in cutoffs],
         title=f"Relative likelihood, {'profiled' if profile else 'others held fixed'}",
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        borderaxespad=0,
         ncol=min(len(cutoffs), 4),
         frameon=False,
+        **canvas.ABOVE,
     )
     return figure
 
@@ -196,6 +177,11 @@ def plot_relative_likelihood(
     -------
     matplotlib Figure
 
+    References
+    ----------
+    - Jagger, C. (1984). Models for Prognostic Variables in Matched Groups with Censored Data. PhD
+      thesis, University of Leicester.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -213,7 +199,7 @@ def plot_relative_likelihood(
     for index in indexes:
         if fit.estimate.fixed[index]:
             raise ValueError(f"`{fit.names[index]}` is fixed in this fit. Choose a free one.")
-    if any(caveat.kind == "convergence" for caveat in fit.caveats):
+    if fit.failed:
         raise ValueError("The fit did not converge, so it has no maximum to compare with.")
     levels = np.unique(_CUTOFFS[len(indexes)] if cutoffs is None else cutoffs)[::-1]
     for level in levels.tolist() or [np.nan]:

@@ -8,31 +8,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.record import record_of
+from ..base.record import FitRecord
+from ..base.results.predictions import predictor_of
+from ..base.results.results import SurvivalResults
 from ..core.arrays import Array
+from ..core.cox.baseline import StepBaseline
 from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
 from ..models.cox.curves import CoxPredictor
-from ..models.cox.results import CoxResults
 
 _POINTS = 201
 _MOST_NAMING_COLUMNS = 4
-_OPTIONS = ("conditional", "offset", "strata", "groups", "member", "transform")
+_PER_ROW = ("offset", "strata", "groups", "member")
+_OPTIONS = ("conditional", *_PER_ROW, "transform")
 
 
-def _grid(fit: Any, until: float | None) -> Array:
+def _grid(fit: FitRecord, baseline: StepBaseline | None, until: float | None) -> Array:
     if until is not None and not 0 < until < np.inf:
         raise ValueError(f"`until` must be a positive, finite time, not {until!r}.")
-    if isinstance(fit, CoxResults):
-        baseline = CoxPredictor(record_of(fit)).step_baseline()
+    if baseline is not None:
         end = baseline.follow_up.max() if until is None else until
-        corners = np.concatenate([[0, end], baseline.times, baseline.follow_up])
-        return np.unique(corners[corners <= end])
+        knots = np.concatenate([[0, end], baseline.times, baseline.follow_up])
+        return np.unique(knots[knots <= end])
     if until is None:
-        if len(record_of(fit).sample) == 0:
+        if len(fit.sample) == 0:
             raise ValueError("Give `until`: the follow-up went with `remove_data`.")
-        until = record_of(fit).sample.rows.point_times(1.0).max()
+        until = fit.sample.rows.point_times(1.0).max()
     # A hazard that falls with time bends the curve most at its start.
     return until * np.linspace(0, 1, _POINTS) ** 2
 
@@ -71,7 +73,7 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def predicted_outlines(
-    fit: Any, exog: Any, until: float | None, options: Mapping[str, Any]
+    result: SurvivalResults, exog: Any, until: float | None, options: Mapping[str, Any]
 ) -> tuple[list[dict[str, Array]], pd.Index | None]:
     """Return each row's ``time``, ``survival``, ``lower`` and ``upper``, and the rows' labels."""
     if exog is None:
@@ -80,26 +82,29 @@ def predicted_outlines(
             "`plot_survival(res, {'treat': [0, 1]})`."
         )
     options = _checked(options)
-    # One time is enough to learn what the rows are, before the costly whole curves.
-    first = fit.get_prediction(exog, which="survival", times=0.0, **options)._request.new
-    index = first.index
+    predictor = predictor_of(result, options.get("conditional", False))
+    given = {name: options.get(name) for name in _PER_ROW}
+    # The rows are checked before their curves are computed, which is slow.
+    new = predictor.request(exog, options.get("transform", True), "survival", 0.0, None, given).new
+    index = new.index
     if not 0 < len(index) <= canvas.MOST_CURVES:
         raise ValueError(
             f"plot_survival draws 1 to {canvas.MOST_CURVES} rows, not {len(index)}. Choose a few, "
             "or plot `predict(which='survival')` yourself."
         )
-    if not first.complete.all():
+    if not new.complete.all():
         raise DataError(
-            f"`exog` lacks a value in {some_rows(index, ~first.complete)}. Fill it in, or drop it."
+            f"`exog` lacks a value in {some_rows(index, ~new.complete)}. Fill it in, or drop it."
         )
-    grid = _grid(fit, until)
-    frame = fit.get_prediction(exog, which="survival", times=grid, **options).summary_frame()
+    baseline = predictor.step_baseline() if isinstance(predictor, CoxPredictor) else None
+    grid = _grid(predictor.fit, baseline, until)
+    frame = result.get_prediction(exog, which="survival", times=grid, **options).summary_frame()
     table = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().reshape(len(index), -1, 3)
     outlines = []
     for values in table:
         known = ~np.isnan(values[:, 0])
         times, values = grid[known], values[known]
-        if isinstance(fit, CoxResults):
+        if baseline is not None:
             times, values = times.repeat(2), np.vstack([np.ones(3), values.repeat(2, axis=0)[:-1]])
         survival, lower, upper = values.T
         outlines.append({"time": times, "survival": survival, "lower": lower, "upper": upper})

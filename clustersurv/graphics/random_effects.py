@@ -47,10 +47,10 @@ def plot_random_effects(result: Any, *, ax: Any = None, alpha: float = 0.05) -> 
     count, is_frailty = len(effects), fit.effect.is_frailty
     figure, ax = canvas.axes(ax, (6.5, 4.0))
     x, named, color = np.arange(1, count + 1), count <= _MOST_NAMED, canvas.COLORS[0]
-    look = {"color": color, "rasterized": count > 2000}
+    style = {"color": color, "rasterized": count > 2000}
     width = float(np.clip(150 / count, 0.4, 1.3))
-    ax.vlines(x, effects["lower"], effects["upper"], linewidth=width, alpha=0.55, **look)
-    ax.plot(x, effects["estimate"].to_numpy(), "o", markersize=3 * width, **look)
+    ax.vlines(x, effects["lower"], effects["upper"], linewidth=width, alpha=0.55, **style)
+    ax.plot(x, effects["estimate"].to_numpy(), "o", markersize=3 * width, **style)
     ax.axhline(float(is_frailty), **canvas.REFERENCE)
     ax.set_xlim(0.5 - 0.01 * count, 1.01 * count + 0.5)
     if is_frailty:
@@ -64,7 +64,7 @@ def plot_random_effects(result: Any, *, ax: Any = None, alpha: float = 0.05) -> 
     what = "Frailty" if is_frailty else "Shift of log time"
     ax.set_xlabel(cluster if named else f"Rank of {cluster}")
     ax.set_ylabel(canvas.plain(f"{what}, with {100 * (1 - alpha):g}% limits"))
-    if fit.estimate.boundary[fit.model._ancillary_index(fit.effect.parameter)]:
+    if fit.estimate.boundary[fit.effect_index]:
         note = "The variance between clusters is estimated at zero"
         ax.text(0.5, 0.9, note, ha="center", transform=ax.transAxes)
     return figure

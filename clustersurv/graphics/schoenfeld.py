@@ -1,4 +1,4 @@
-"""The plot of scaled Schoenfeld residuals, which trace a coefficient through time."""
+"""The plot of scaled Schoenfeld residuals, which estimate a coefficient as a function of time."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..base.postestimation.cox_view import cox_view, time_transform
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, inverse
+from ..core.cox.partial import PartialLikelihood, PartialTerms
 from ..core.segments import sum_by
 from ..drawing import canvas
 from ..formula.columns.table import listing
@@ -21,21 +22,27 @@ from ..formula.columns.table import listing
 _SCALES = {"km": "Kaplan-Meier", "rank": "rank", "log": "log"}
 
 
-def _find(fit: FitRecord, name: str | None) -> tuple[int, str]:
+def _find_coefficient(fit: FitRecord, name: str | None) -> tuple[int, str]:
     """Return the position of a coefficient among the slopes, and the term that it belongs to."""
     slopes = [fit.names[j] for j in fit.slopes]
     terms = {
         term: [fit.names[j] for j in columns] for term, columns in fit.sample.term_columns().items()
     }
-    meant = slopes if name is None else terms.get(name, [name])
-    if len(meant) > 1:
+    matches = slopes if name is None else terms.get(name, [name])
+    if len(matches) > 1:
         whose = "The model" if name is None else f"`{name}`"
-        raise ValueError(f"{whose} has several coefficients. Name one of {listing(meant, 12)}.")
-    check_choice("term", meant[0], slopes)
-    return slopes.index(meant[0]), next(term for term in terms if meant[0] in terms[term])
+        raise ValueError(f"{whose} has several coefficients. Name one of {listing(matches, 12)}.")
+    check_choice("term", matches[0], slopes)
+    return slopes.index(matches[0]), next(term for term in terms if matches[0] in terms[term])
 
 
-def _sandwich(fit: FitRecord, likelihood: Any, terms: Any, direction: Array, basis: Array) -> Array:
+def _sandwich(
+    fit: FitRecord,
+    likelihood: PartialLikelihood,
+    terms: PartialTerms,
+    direction: Array,
+    basis: Array,
+) -> Array:
     """Return the robust covariance of the residuals' sums against each column of a basis."""
     units = fit.covariance.units_of(likelihood.rows.clusters[likelihood.sets.order])
     influence = sum_by(units, np.array([direction @ terms.score_residuals(b) for b in basis.T]))
@@ -72,7 +79,7 @@ def plot_schoenfeld(
     """Draw the scaled Schoenfeld residuals of a coefficient against time, with a smooth.
 
     The smooth estimates the log hazard ratio at each time. Under proportional hazards it is
-    level, near the dashed line of the model's estimate. The p-value is that of ``test_ph``.
+    constant, near the dashed line of the model's estimate. The p-value is that of ``test_ph``.
 
     Parameters
     ----------
@@ -100,6 +107,11 @@ def plot_schoenfeld(
     frailty model's cluster effects as known. With case weights the residuals are scaled by the
     weighted number of events, so that whole weights act as repeated rows.
 
+    References
+    ----------
+    - Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based
+      on weighted residuals. Biometrika, 81, 515-526.
+
     Examples
     --------
     >>> import clustersurv as cs
@@ -114,12 +126,16 @@ def plot_schoenfeld(
         raise ValueError(f"df must be a whole number from 2, not {df!r}.")
     fit = record_of(result)
     (likelihood, params), columns = cox_view(fit, "plot_schoenfeld"), fit.slopes
-    position, whole_term = _find(fit, term)
+    position, whole_term = _find_coefficient(fit, term)
     test = result.test_ph(transform).loc[whole_term]
-    sets, terms, report = likelihood.sets, likelihood.at(params), likelihood.space.matrix[position]
+    sets, terms, to_reported = (
+        likelihood.sets,
+        likelihood.at(params),
+        likelihood.space.matrix[position],
+    )
     weights = likelihood.rows.case_weights[sets.order[: sets.n_events]]
-    direction = weights.sum() * report @ inverse(terms.information())
-    estimate = report @ params
+    direction = weights.sum() * to_reported @ inverse(terms.information())
+    estimate = to_reported @ params
     residuals = estimate + direction @ terms.schoenfeld()
 
     g = time_transform(fit, transform)
@@ -133,14 +149,14 @@ def plot_schoenfeld(
     smoother = spline(grid) @ inverse(gram)
     smooth = smoother @ (basis.T @ (weights * residuals))
     if fit.is_model_based:
-        spread = (direction @ report) * gram
+        covariance = (direction @ to_reported) * gram
     else:
-        spread = _sandwich(fit, likelihood, terms, direction, spline(places))
-    margin = fit.critical_value(alpha) * np.sqrt(np.sum(smoother @ spread * smoother, axis=1))
+        covariance = _sandwich(fit, likelihood, terms, direction, spline(places))
+    margin = fit.critical_value(alpha) * np.sqrt(np.sum(smoother @ covariance * smoother, axis=1))
 
     figure, ax = canvas.axes(ax)
-    color, crowded = canvas.COLORS[0], len(x) > 2000
-    dots = {"markersize": 1.5 if crowded else 3.5, "markeredgewidth": 0, "rasterized": crowded}
+    color, many = canvas.COLORS[0], len(x) > 2000
+    dots = {"markersize": 1.5 if many else 3.5, "markeredgewidth": 0, "rasterized": many}
     ax.plot(x, residuals, "o", color=canvas.GREY, alpha=0.6, zorder=1, **dots)
     (curve,) = ax.plot(grid, smooth, color=color, linewidth=1.8)
     band = ax.fill_between(grid, smooth - margin, smooth + margin, color=color, alpha=0.2, lw=0)
@@ -163,10 +179,8 @@ def plot_schoenfeld(
             f"Estimate {canvas.figures(estimate)}",
         ],
         title=f"Proportional hazards{scope}: p {relation}",
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        borderaxespad=0,
         ncol=2,
         frameon=False,
+        **canvas.ABOVE,
     )
     return figure

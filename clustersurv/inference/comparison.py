@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..base.hypothesis_test import format_pvalue
+from ..base.model import SurvivalModel
 from ..base.postestimation.nesting import same_response
 from ..base.postestimation.ratios import main_ratio, ratio_table
-from ..base.record import record_of
+from ..base.postestimation.submodels import default_model
+from ..base.record import FitRecord, record_of
 from ..base.report import Grid, Report, Summarised, number
 from ..base.requirements import check_alpha
+from ..base.results.results import SurvivalResults
 from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
@@ -29,7 +32,7 @@ from ..models.parametric.matched_ph import MatchedPH
 from ..models.parametric.parametric_aft import ParametricAFT
 from ..models.parametric.parametric_ph import ParametricPH
 
-_CANDIDATES: tuple[Any, ...] = (
+_CANDIDATES: tuple[type[SurvivalModel], ...] = (
     MatchedCox,
     MatchedPH,
     MatchedAFT,
@@ -120,7 +123,12 @@ class Comparison(Summarised):
         return Report("Models compared", grids, notes + self._notes)
 
 
-def _comparable(fits: Mapping[str, Any]) -> set[str]:
+def alpha_of(comparison: Comparison) -> float:
+    """Return one minus the coverage of a comparison's limits, for ``graphics.plot_forest``."""
+    return comparison._alpha
+
+
+def _comparable(fits: Mapping[str, FitRecord]) -> set[str]:
     """Find the largest group of converged full likelihoods of one response."""
     full = {
         name: fit
@@ -133,7 +141,7 @@ def _comparable(fits: Mapping[str, Any]) -> set[str]:
     return max(groups, key=len, default=set())
 
 
-def _rows(results: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
+def _rows(results: SurvivalResults, alpha: float, has_aic: bool) -> pd.DataFrame:
     fit = record_of(results)
     kind = main_ratio(fit)
     if kind is None:
@@ -142,7 +150,7 @@ def _rows(results: Any, alpha: float, has_aic: bool) -> pd.DataFrame:
         scale = "coefficient"
     else:
         table = ratio_table(fit, kind, alpha)
-        scale = f"{kind} ratio {fit.model._contrast_level}"
+        scale = f"{kind} ratio {fit.contrast_level}"
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)
     used = fit.clusters_used
@@ -188,7 +196,7 @@ def compare(
     alpha: float = 0.05,
     eval_env: Any = 0,
 ) -> Comparison:
-    """Fit each clustered model that suits the data, and set their answers side by side.
+    """Fit each clustered model that suits the data, and tabulate their estimates.
 
     Every model has its default options. Their warnings become notes under the table.
 
@@ -238,7 +246,7 @@ def compare(
                 skipped[model.__name__] = "its bootstrap would be slow here. Fit it on its own."
                 continue
             try:
-                results[model.__name__] = model(samples[model._accepts.intercept], None).fit()
+                results[model.__name__] = default_model(model, samples).fit()
             except (DataError, FormulaError) as error:
                 skipped[model.__name__] = str(error)
     if not results:

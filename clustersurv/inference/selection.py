@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ import pandas as pd
 from ..base.estimate import Caveat
 from ..base.hypothesis_test import HypothesisTest, format_pvalue
 from ..base.model import SurvivalModel
+from ..base.postestimation.submodels import Submodels, release_likelihood
 from ..base.record import record_of
 from ..base.report import Grid, Report, Summarised
 from ..base.requirements import check_choice, check_share
+from ..base.results.results import SurvivalResults
 from ..exceptions import FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
 from ..formula.parse import parse
-from ..formula.reading import read_formula
 from ..formula.sample import Sample
 
 Term = tuple[str, ...]
@@ -93,65 +94,51 @@ def _columns(sample: Sample, term: Term) -> list[int]:
 class _Search:
     """Fits sets of terms on the rows of the largest model, each set once."""
 
-    def __init__(
-        self, full: SurvivalModel, data: Any, reading: dict[str, Any], fit_kwds: Mapping[str, Any]
-    ) -> None:
-        self.full, self.data, self.fit_kwds = full, data, fit_kwds
-        sample = full._sample
-        self.parsed = parse(str(sample.formula))
-        self.scope = [term for term in self.parsed.terms if _columns(sample, term)]
-        used = np.zeros(len(sample.source or ()), dtype=bool)
-        used[sample.positions] = True
-        self.reading: dict[str, Any] = reading | {"subset": used}
-        self.cov_type = fit_kwds.get("cov_type") or full._default_cov_type()
+    def __init__(self, submodels: Submodels[SurvivalModel], fit_kwds: Mapping[str, Any]) -> None:
+        self.submodels, self.fit_kwds = submodels, fit_kwds
+        self.parsed = parse(str(submodels.sample.formula))
+        self.scope = [term for term in self.parsed.terms if _columns(submodels.sample, term)]
+        self.cov_type = fit_kwds.get("cov_type") or submodels.default_cov_type
         self.by_wald = self.cov_type != "nonrobust"
-        self._fits: dict[frozenset[Term], Any] = {}
-        self.doubtful: set[str] = set()
+        self._fits: dict[frozenset[Term], SurvivalResults] = {}
+        self.failed: set[str] = set()
         self.separations: list[Caveat] = []
 
-    def model(self, terms: frozenset[Term]) -> SurvivalModel:
+    def formula(self, terms: frozenset[Term]) -> str:
         # A term that the sets absorb has no column, but decides how its interactions are coded.
         written = [
             term
             for term in self.parsed.terms
             if term in terms or (term not in self.scope and any(set(term) < set(t) for t in terms))
         ]
-        intercept = self.full._reads_intercept(self.full._options)
-        full, constructor = self.full._sample, cast(Any, type(self.full))
-        with collect_warnings():  # the full model has given them
-            sample = read_formula(
-                self.parsed.with_terms(written), self.data, intercept=intercept, **self.reading
-            )
-            sample = replace(sample, extra_columns=full.extra_columns, dropped=full.dropped)
-            return constructor(sample, None, **self.full._options)
+        return self.parsed.with_terms(written)
 
-    def fit(self, terms: frozenset[Term]) -> Any:
+    def fit(self, terms: frozenset[Term]) -> SurvivalResults:
         if terms not in self._fits:
             with collect_warnings():
-                self._fits[terms] = self.model(terms).fit(**self.fit_kwds)
-            # Only the estimates are needed from here on, and the kernel holds a copy of the rows.
-            vars(self._fits[terms].model).pop("_likelihood", None)
+                self._fits[terms] = self.submodels.model(self.formula(terms)).fit(**self.fit_kwds)
+            release_likelihood(record_of(self._fits[terms]))
         return self._fits[terms]
 
     def test(self, smaller: frozenset[Term], term: Term) -> HypothesisTest:
         large = self.fit(smaller | {term})
         if not large.converged:
-            self.doubtful.add(":".join(term))
+            self.failed.add(":".join(term))
             self.separations += [d for d in record_of(large).caveats if d.kind == "separation"]
         if self.by_wald:
-            columns = _columns(large.model._sample, term)
+            columns = _columns(record_of(large).sample, term)
             with collect_warnings():  # separation is reported once, at the end
                 wald = large.wald_test(np.eye(len(large.params))[columns])
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
-        if large.model._traits().is_penalised:
+        if self.submodels.traits.is_penalised:
             test = large.compare_lr_test(small)
-            vars(large.model).pop("_likelihood")
+            release_likelihood(record_of(large))
             return test
         df = len(large.params) - len(small.params)
         return HypothesisTest.chi2(max(2 * (large.llf - small.llf), 0.0), df, "LR")
 
-    def moves(self, current: frozenset[Term], action: str) -> list[Term]:
+    def candidates(self, current: frozenset[Term], action: str) -> list[Term]:
         """List the terms that can enter or leave without an interaction losing a part."""
         if action == "add":
             absent = [term for term in self.scope if term not in current]
@@ -173,7 +160,7 @@ class _Search:
         while current not in visited:
             visited.add(current)
             for action in actions:
-                free = [term for term in self.moves(current, action) if term not in kept]
+                free = [term for term in self.candidates(current, action) if term not in kept]
                 tests = {term: self.test(current - {term}, term) for term in free}
                 rows = {
                     t: (action, ":".join(t), x.statistic, x.df, x.pvalue) for t, x in tests.items()
@@ -183,35 +170,32 @@ class _Search:
                 best = (min if action == "add" else max)(ranks, key=ranks.__getitem__, default=None)
                 if best is not None and (tests[best].pvalue < alpha) == (action == "add"):
                     current = current ^ {best}
-                    llf = self.fit(current).llf if self.full._traits().has_likelihood else np.nan
+                    llf = self.fit(current).llf if self.submodels.traits.has_likelihood else np.nan
                     taken.append((*rows[best], llf))
                     break
         return current, taken, tried
 
-    def check_level(self, kept: frozenset[Term]) -> None:
-        """Refuse to test a term that stands in for the intercept: it would always be chosen."""
-        if self.parsed.intercept or self.full._sample.rows.constant is None:
+    def check_intercept(self, kept: frozenset[Term]) -> None:
+        """Refuse to test a term that replaces the intercept: it would always be chosen."""
+        if self.parsed.intercept or self.submodels.sample.rows.constant is None:
             return
-        if self.model(kept)._sample.rows.constant is None:
+        if not self.submodels.has_constant(self.formula(kept)):
             raise FormulaError(
                 "The formula has no intercept, so a term takes its place, and a test of that term "
                 "would be a test of the overall level. Drop `0 +`, or name the term in `keep`."
             )
 
     def caveats(self, final: frozenset[Term]) -> list[Caveat]:
-        """Say what is doubtful about the search. The final fit gives its own warnings."""
-        caveats = [
-            d
-            for d in dict.fromkeys(self.separations)
-            if d not in record_of(self.fit(final)).caveats
-        ]
-        if self.doubtful:
+        """Return the warnings about the search. The final fit gives its own warnings."""
+        caveats = list(dict.fromkeys(self.separations))
+        caveats = [own for own in caveats if own not in record_of(self.fit(final)).caveats]
+        if self.failed:
             message = (
-                f"Fits that tested {', '.join(sorted(self.doubtful))} did not converge, or had an "
+                f"Fits that tested {', '.join(sorted(self.failed))} did not converge, or had an "
                 "infinite estimate, so the selection may be wrong."
             )
             caveats.append(Caveat("convergence", message))
-        if not self.by_wald and self.full._likelihood_ignores_design():
+        if not self.by_wald and self.submodels.is_pseudo_likelihood:
             message = (
                 "With cov_type='nonrobust' the terms are tested by likelihood ratio, which treats "
                 "the rows as independent and unweighted by design, and may select too many. Leave "
@@ -222,7 +206,7 @@ class _Search:
 
 
 def stepwise(
-    model_class: Any,
+    model_class: type[SurvivalModel],
     formula: str,
     data: Any,
     direction: str = "both",
@@ -251,7 +235,7 @@ def stepwise(
         As in ``from_formula``, for the largest model. Strata and offsets always stay.
     direction : {"both", "forward", "backward"}
         "forward" adds the most significant term while there is one. "backward" starts from all
-        and drops the least significant. "both" goes forward, dropping terms that cease to matter.
+        and drops the least significant. "both" goes forward, dropping terms no longer significant.
     alpha : float
         The level at which a term enters, and above which it leaves.
     keep : list of str
@@ -280,14 +264,10 @@ def stepwise(
     full = model_class.from_formula(
         formula, data, subset, weights=weights, missing=missing, eval_env=namespace, **options
     )
-    search = _Search(
-        full,
-        data,
-        {"namespace": namespace, "weights": weights, "extras": model_class._extras(options)},
-        fit_kwds or {},
-    )
+    submodels = Submodels(full, data, namespace, weights, options)
+    search = _Search(submodels, fit_kwds or {})
     kept = _kept_terms(search.scope, [keep] if isinstance(keep, str) else keep)
-    search.check_level(kept)
+    search.check_intercept(kept)
     current = frozenset(search.scope) if direction == "backward" else kept
     actions = {"both": ("drop", "add"), "forward": ("add",), "backward": ("drop",)}[direction]
     current, taken, tried = search.run(current, kept, actions, alpha)
@@ -299,9 +279,9 @@ def stepwise(
         [":".join(term) for term in search.scope if term in current],
         pd.DataFrame(taken, pd.RangeIndex(1, len(taken) + 1, name="step"), columns),
         pd.DataFrame(tried, columns=["step", *columns[:-1]]),
-        search.model(current).fit(**search.fit_kwds),
+        submodels.model(search.formula(current)).fit(**search.fit_kwds),
         f"{search.cov_type} Wald" if search.by_wald else "likelihood ratio",
-        full._sample.notes() + [caveat.message for caveat in caveats],
+        submodels.sample.notes() + [caveat.message for caveat in caveats],
     )
 
 

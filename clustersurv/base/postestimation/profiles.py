@@ -32,6 +32,27 @@ def profile_of(fit: FitRecord, index: int, refit: bool = True) -> Profile:
     )
 
 
+def pair_fall(fit: FitRecord, pair: list[int], refit: bool, point: Array) -> float:
+    """Return the maximum log-likelihood less its value with two parameters at ``point``.
+
+    With ``refit`` the others are maximised again, and a failure gives NaN with a warning.
+    """
+    model, params = fit.model, fit.params.copy()
+    if not refit:
+        params[pair] = point
+        return float(fit.estimate.llf - model.loglike(params))
+    subspace = model._subspace(fit.with_constraints(np.eye(len(params))[pair[:1]], point[:1]))
+    profile = Profile(model._likelihood, subspace, params, fit.estimate.model_covariance, pair[1])
+    fall = profile.fall(float(point[1]))
+    warn_of_profile(fit, pair[1], profile.reliable)
+    return fall if profile.reliable else np.nan
+
+
+def excludes_zero(fit: FitRecord, index: int) -> bool:
+    """Say whether a parameter must be positive. The variance of a random effect may be zero."""
+    return bool(fit.estimate.positive[index]) and index != fit.model._likelihood.space.variance
+
+
 def likelihood_limits(
     fit: FitRecord, index: int, fall: float, refit: bool = True
 ) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ..record import FitRecord
+from ..traits import SurvivalCurves
 
 #: Residuals under a frailty revisit a cluster's earlier rows at each entry: this bounds the visits.
 MAX_PAST_ROWS = 20_000_000
@@ -40,17 +41,23 @@ def row_hazards(fit: FitRecord, rows: Rows, conditional: bool = False) -> tuple[
         return _hazards_since_entry(fit, new)
     curves = model._curves(fit.params, new, None if conditional else model._prior(fit.params))
 
-    def cumhaz(times: Array | None, mask: Array) -> Array:
-        values = np.zeros(len(rows))
-        if times is not None:
-            some = np.flatnonzero(mask & (times > 0))
-            values[some] = curves.cumhaz(some, times[some])
-        return values
+    lower = _cumhaz(curves, rows.time)
+    window = np.maximum(_cumhaz(curves, rows.upper, rows.bounded) - lower, 0)
+    return lower - _cumhaz(curves, rows.entry), window
 
-    everyone = np.ones(len(rows), dtype=bool)
-    lower = cumhaz(rows.time, everyone)
-    window = np.maximum(cumhaz(rows.upper, rows.bounded) - lower, 0)
-    return lower - cumhaz(rows.entry, everyone), window
+
+def marginal_cumhaz(fit: FitRecord, times: Array) -> Array:
+    """Return each row's H at its element of ``times``, averaged over any cluster effect."""
+    new = replace(NewData.of_sample(fit.sample), groups=None)
+    return _cumhaz(fit.model._curves(fit.params, new, fit.model._prior(fit.params)), times)
+
+
+def _cumhaz(curves: SurvivalCurves, times: Array | None, mask: Array | bool = True) -> Array:
+    if times is None:
+        return np.zeros(1)
+    values, some = np.zeros(len(times)), np.flatnonzero(mask & (times > 0))
+    values[some] = curves.cumhaz(some, times[some])
+    return values
 
 
 def _hazards_since_entry(fit: FitRecord, new: NewData) -> tuple[Array, Array]:
