@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from clustersurv.base.results.intervals import _within
+from clustersurv.base.results.intervals import _bounded_limits
 from clustersurv.core.optimise.constraints import Subspace
 from clustersurv.core.optimise.likelihood import Bounds, Evaluation, Likelihood, ParameterSpace
 from clustersurv.core.optimise.newton import maximise
@@ -66,5 +66,5 @@ def test_profile_limits_from_an_estimate_on_a_bound():
 
 def test_wald_limits_use_the_logit_below_an_end_that_is_never_attained():
     margin = np.array([-1, 1]) * np.log(9) / 4
-    assert_allclose(_within(Bounds(0, 0, 1, False), 0.5 + margin, 0.5, margin), [0.1, 0.9])
-    assert_allclose(_within(Bounds(0, 0, 1), 0.5 + margin, 0.5, margin), [0, 1])
+    assert_allclose(_bounded_limits(Bounds(0, 0, 1, False), 0.5 + margin, 0.5, margin), [0.1, 0.9])
+    assert_allclose(_bounded_limits(Bounds(0, 0, 1), 0.5 + margin, 0.5, margin), [0, 1])

@@ -85,12 +85,11 @@ def test_a_curved_level_ridge_is_no_maximum():
         assert maximise(Ridge([None, None], start)).outcome != "converged"
 
 
-def test_a_peak_far_from_zero_gives_way_to_a_higher_one_at_zero():
-    def cubic(x):
-        return -x * (x - 2) ** 2 - x / 2, -3 * x * x + 8 * x - 4.5, 8 - 6 * x
-
-    likelihood = Toy([cubic], [1.0], [True], 0)
-    lower = maximise(likelihood)
-    assert_allclose(lower.params, (8 + np.sqrt(10)) / 6)
+def test_a_peak_far_from_zero_gives_way_to_a_higher_one_near_zero():
+    quartic = -10 * np.polynomial.Polynomial.fromroots([0.2, 0.2, 2, 2]) - [0, 0.5]
+    near, _, far = quartic.deriv().roots()
+    likelihood = Toy([lambda x: [quartic.deriv(k)(x) for k in range(3)]], [1.0], [True], 0)
+    lower = maximise(likelihood, np.array([2.0]))
     one_event = Rows(np.ones(1), np.ones(1, dtype=bool), np.ones((1, 1)))
-    assert highest_peak(likelihood, lower, Subspace.whole(1), one_event).params == 0
+    higher = highest_peak(likelihood, lower, Subspace.whole(1), one_event)
+    assert_allclose([*lower.params, *higher.params], [far, near])
