@@ -90,7 +90,7 @@ class BaselineModel(SurvivalModel):
 
     def _amended(self, estimate: Estimate) -> Estimate:
         """Add advice on the knots to a fit that failed in the baseline's parameters."""
-        if not any(d.kind == "convergence" and "`baseline[" in d.message for d in estimate.caveats):
+        if not any(c.kind == "convergence" and "`baseline[" in c.message for c in estimate.caveats):
             return estimate
         message = (
             f"The {self._options['baseline']} baseline has more knots than these data can support. "
@@ -101,15 +101,12 @@ class BaselineModel(SurvivalModel):
         return replace(estimate, caveats=[*estimate.caveats, Caveat("convergence", message)])
 
     def _embed(self, other: Specification, params: Array, matrix: Array, shift: Array) -> None:
-        """Place a Weibull fit in a spline, which is then a straight line."""
+        """Express a Weibull fit as a spline that is linear in log time."""
         sample, theirs = self._sample, list(other._ancillary())
         if self._options["baseline"] != "spline" or other._options.get("baseline") != "weibull":
             return
-        y, ours, p = (
-            np.log(sample.model_constants["knots"]),
-            list(self._ancillary()),
-            len(sample.names),
-        )
+        y = np.log(sample.model_constants["knots"])
+        ours, p = list(self._ancillary()), len(sample.names)
         stratified = "strata" in sample.labels
         levels = np.array(by_stratum(self._baseline_hazard().names, sample))
         for stratum, name in enumerate(by_stratum(("shape",), sample)):
@@ -117,14 +114,14 @@ class BaselineModel(SurvivalModel):
             if name not in theirs or sample.rows.constant is None:
                 return
             j = len(other._sample.names) + theirs.index(name)
-            level, tilt = np.zeros((2, len(shift)))
+            level, slope = np.zeros((2, len(shift)))
             level[:p] = np.eye(p)[stratum] if stratified else sample.rows.constant
             later = [p + ours.index(own) for own in levels[stratum :: sample.n_strata]]
-            tilt[later] = y[1:] - y[0]
+            slope[later] = y[1:] - y[0]
             # The log hazard gains log(shape) + (shape - 1) log t, here linearised at the estimate.
-            tilt += y[0] * level
-            matrix[:, j] += level / params[j] + tilt
-            shift += level * (np.log(params[j]) - 1) - tilt
+            slope += y[0] * level
+            matrix[:, j] += level / params[j] + slope
+            shift += level * (np.log(params[j]) - 1) - slope
 
 
 def hazard_model_ratios(baseline: str, sample: Sample) -> dict[str, Ratio]:

@@ -30,11 +30,8 @@ def read_knots(given: Any, baseline: str) -> list[float]:
         raise ValueError(
             f"baseline={baseline!r} takes {fewest} to {MAX_KNOTS} knots, not {len(knots)}."
         )
-    if not (
-        np.isfinite(knots).all()
-        and knots[0] > 0
-        and (knots[1:] > tie_upper_limit(knots[:-1])).all()
-    ):
+    is_positive = np.isfinite(knots).all() and knots[0] > 0
+    if not (is_positive and (knots[1:] > tie_upper_limit(knots[:-1])).all()):
         raise ValueError(
             f"`knots` must be positive, finite and increasing, not {knots.tolist()}. They are "
             "times, not log times; leave out zero and infinity."
@@ -68,10 +65,10 @@ def _spline_knots(sample: Sample) -> list[float]:
     count = min(5, len(rank_times(times)[2]), _most_spline_knots(sample))
     if count < 2:
         return []
-    reached = np.cumsum(weights)
-    places = np.linspace(0, reached[-1] - 1, count)
+    cumulative = np.cumsum(weights)
+    places = np.linspace(0, cumulative[-1] - 1, count)
     below = np.floor(places)
-    neighbours = np.searchsorted(reached, [below + 0.5, below + 1.5])
+    neighbours = np.searchsorted(cumulative, [below + 0.5, below + 1.5])
     low, high = times[np.minimum(neighbours, len(times) - 1)]
     knots = low * (high / low) ** (places - below)
     knots[0], knots[-1] = times[0], times[-1]
@@ -102,11 +99,10 @@ def _most_spline_knots(sample: Sample) -> int:
 def _piecewise_knots(sample: Sample) -> list[float]:
     # Intervals tell hazards apart only at visits, so their upper ends stand for them.
     times, weights = _sorted_events(sample, 1.0)
-    reached = np.cumsum(weights) / weights.sum()
+    cumulative = np.cumsum(weights) / weights.sum()
     knots: list[float] = []
-    for quartile in rank_times(times[np.searchsorted(tie_upper_limit(reached), [0.25, 0.5, 0.75])])[
-        2
-    ]:
+    quartiles = times[np.searchsorted(tie_upper_limit(cumulative), [0.25, 0.5, 0.75])]
+    for quartile in rank_times(quartiles)[2]:
         if _events_by_piece(sample, [*knots, quartile], anywhere=False).all():
             knots.append(float(quartile))
     return knots
@@ -142,7 +138,7 @@ def check_pieces(sample: Sample, knots: list[float]) -> None:
 def check_visits(sample: Sample, baseline: str, knots: list[float]) -> None:
     """Refuse knots closer together than interval-censored rows can resolve.
 
-    The likelihood would have a level ridge, on which a search can seem to converge.
+    The likelihood would be flat in some direction, along which a search can seem to converge.
     """
     if baseline == "spline":
         if len(knots) > (most := _most_spline_knots(sample)):
@@ -158,10 +154,10 @@ def check_visits(sample: Sample, baseline: str, knots: list[float]) -> None:
         # The hazards enter only at exact events, and by the time that these spans spend in each.
         low = np.append(rows.entry_times, rows.time)
         high = np.append(rows.time, rows.point_times(1.0))
-        spent = np.maximum(np.minimum(high, ends) - np.maximum(low, starts), 0)
-        spent /= spent.max(axis=1, keepdims=True)
+        exposure = np.maximum(np.minimum(high, ends) - np.maximum(low, starts), 0)
+        exposure /= exposure.max(axis=1, keepdims=True)
         events = np.bincount(Piecewise(knots).piece(rows.time[rows.exact]), minlength=len(starts))
-        values, vectors = np.linalg.eigh(spent @ spent.T + np.diag(events))
+        values, vectors = np.linalg.eigh(exposure @ exposure.T + np.diag(events))
         if values[0] < 1e-12 * values[-1]:
             piece = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-6)[-1]
             knot = knots[max(piece - 1, 0)]

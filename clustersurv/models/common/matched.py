@@ -28,13 +28,13 @@ def check_sets(sample: Sample, contributing: Array, sets: Array | None = None) -
     return check_within(sample, sets, "matched sets", remedy, contributing)
 
 
-def censoring_bias(censored: Array, method: str, sound: str) -> list[Caveat]:
+def censoring_bias(censored: Array, method: str, alternative: str) -> list[Caveat]:
     """Warn that a likelihood of within-set contrasts is not a true one under censoring."""
     if not censored.any():
         return []
     message = (
         f"{method} is biased when times are censored, as {censored.sum()} of these "
         f"{len(censored)} are: the bound on a contrast depends on the time that was seen. "
-        f"MatchedCox and {sound} remain valid."
+        f"MatchedCox and {alternative} remain valid."
     )
     return [Caveat("bias", message)]

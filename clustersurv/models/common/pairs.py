@@ -6,7 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...base.estimate import Caveat
 from ...core.arrays import Array
+from ...core.least_squares.bennett_covariance import is_indefinite
+from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.new_data import copies_by_member
 from ...formula.pairs import pairs_with_roles
@@ -59,3 +62,11 @@ def shared_design(sample: Sample, what: str, remedy: str) -> Array:
             f"{', '.join(f'`{name}`' for name in unshared)}. Use {remedy}."
         )
     return _member_designs(sample)[0]
+
+
+def bennett_caveats(matrix: Array, rows: Rows, fault: str) -> list[Caveat]:
+    """Warn of Bennett's covariance under censoring: that it is indefinite, or else of ``fault``."""
+    if np.isfinite(matrix).all() and is_indefinite(matrix):
+        fault = "is indefinite here: it gives some contrasts a negative variance"
+    message = f"Bennett's covariance {fault}. Use cov_type='bootstrap'."
+    return [] if rows.status.all() else [Caveat("bias", message)]

@@ -32,7 +32,7 @@ class CopulaModel(SurvivalModel):
     def _kernel(self, rows: Rows) -> CopulaPairs:
         return CopulaPairs(rows, self._copula, self._free_shapes)
 
-    def _at_an_end(self, theta: float) -> Caveat:
+    def _boundary_caveat(self, theta: float) -> Caveat:
         """Say what it means, in this family, that theta is at an end of its range."""
         meaning = self._copula.at_ends[int(theta > self._copula.lower)]
         message = (

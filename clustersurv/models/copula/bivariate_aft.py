@@ -207,7 +207,7 @@ class BivariateAFT(CopulaModel):
 
     def _amended(self, estimate: Estimate) -> Estimate:
         others = [caveat for caveat in estimate.caveats if caveat.kind != "boundary"]
-        at_end = [self._at_an_end(estimate.params[-1])] if estimate.boundary[-1] else []
+        at_end = [self._boundary_caveat(estimate.params[-1])] if estimate.boundary[-1] else []
         return replace(estimate, caveats=at_end + others)
 
     def _solve(

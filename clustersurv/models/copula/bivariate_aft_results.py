@@ -20,7 +20,7 @@ from ...formula.status import as_status
 from ..common.dependence import DependenceResults
 from .base import CopulaModel
 
-# Beyond these, a cumulative hazard is as good as zero or infinite, and products of two are finite.
+# Beyond these, a cumulative hazard is in effect zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0
 
 
@@ -28,6 +28,7 @@ class BivariateAFTResults(DependenceResults):
     """The results of ``BivariateAFT``. ``predict`` describes one member, whatever its partner."""
 
     model: CopulaModel
+    _null_label = "Independence"
 
     @property
     def kendall_tau(self) -> float:
@@ -68,23 +69,15 @@ class BivariateAFTResults(DependenceResults):
         >>> model.fit().test_dependence()
         Likelihood-ratio test of independence: chibar2(1) = 15.757, p < 0.0001
         """
-        self.model._require_likelihood()
-        if self._estimate.fixed[-1]:
-            raise ValueError(f"`{self._names[-1]}` is fixed in this fit.")
-        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
-        return self._dependence()
+        return self._checked_dependence()
+
+    @property
+    def _dependence_index(self) -> int:
+        return len(self.params) - 1
 
     def _dependence(self) -> HypothesisTest:
         is_boundary = self.model._copula.lower == 0
-        return dependence_test(self._record, len(self.params) - 1, is_boundary, "independence")
-
-    def _tests(self) -> list[tuple[str, str]]:
-        tests = super()._tests()
-        if self.model._traits().has_likelihood and not (
-            self._record.failed or self._estimate.fixed[-1] or self._record.is_pseudo_likelihood
-        ):
-            tests.append(("Independence", f"likelihood ratio {self._dependence().line()}"))
-        return [*tests, ("Dependence", f"Kendall's tau {self.kendall_tau:.4f}")]
+        return dependence_test(self._record, self._dependence_index, is_boundary, "independence")
 
     def baseline(self, times: Any = None) -> pd.DataFrame:
         """Return each member's cumulative hazard and survival at x = 0, without offset.
@@ -175,9 +168,9 @@ class BivariateAFTResults(DependenceResults):
         s, t = np.broadcast_arrays(s, t)
         index, eta = self._pair_predictors(exog, transform, partner, offset, 0)
         b = self._cumhaz(1, eta[1], t)
-        log_chance = self._given_partner(self._cumhaz(0, eta[0], s), b, np.zeros((1, 1))) - b
+        log_survival = self._given_partner(self._cumhaz(0, eta[0], s), b, np.zeros((1, 1))) - b
         columns = pd.MultiIndex.from_arrays([s, t], names=self.model._members)
-        return self._table(np.exp(log_chance), index, columns, exog)
+        return self._table(np.exp(log_survival), index, columns, exog)
 
     def predict_given_partner(
         self,
@@ -191,7 +184,7 @@ class BivariateAFTResults(DependenceResults):
         partner: Any = None,
         offset: Any = None,
     ) -> Any:
-        """Predict one member's survival, given that its partner failed at a time or outlived it.
+        """Predict one member's survival, given that its partner failed at a time or survived it.
 
         The curve starts at time zero. If the member is itself known to have survived to some
         time, divide by the curve's value there.
@@ -236,13 +229,13 @@ class BivariateAFTResults(DependenceResults):
             raise ValueError(f"`member` must be {members[0]!r} or {members[1]!r}, not {member!r}.")
         own, times = members.index(member), read_times(times)
         index, eta = self._pair_predictors(exog, transform, partner, offset, own)
-        seen = as_numbers(_by_pair(partner_time, index, "`partner_time`"), "`partner_time`")
+        time = as_numbers(_by_pair(partner_time, index, "`partner_time`"), "`partner_time`")
         status = as_status(_by_pair(partner_status, index, "`partner_status`"), "partner_status")
-        if (np.isinf(seen) | (seen < 0) | ((seen == 0) & (status == 1))).any():
+        if (np.isinf(time) | (time < 0) | ((time == 0) & (status == 1))).any():
             raise ValueError("`partner_time` must be finite: positive, or zero for a survivor.")
-        a, b = self._cumhaz(own, eta[0], times), self._cumhaz(1 - own, eta[1], seen[:, None])
-        chance = np.exp(self._given_partner(a, b, status[:, None]))
-        return self._table(chance, index, pd.Index(times, name="time"), exog)
+        a, b = self._cumhaz(own, eta[0], times), self._cumhaz(1 - own, eta[1], time[:, None])
+        survival = np.exp(self._given_partner(a, b, status[:, None]))
+        return self._table(survival, index, pd.Index(times, name="time"), exog)
 
     def _pair_predictors(
         self, exog: Any, transform: bool, partner: Any, offset: Any, own: int
@@ -293,15 +286,15 @@ class BivariateAFTResults(DependenceResults):
 
     @np.errstate(all="ignore")
     def _given_partner(self, a: Array, b: Array, status: Array) -> Array:
-        """Return the log chance of surviving the hazard a. All three families are symmetric."""
+        """Return log S at cumulative hazard a, given the partner's b. The copulas are symmetric."""
         shape = a.shape
         a, b, status = (values.ravel() for values in np.broadcast_arrays(a, b, status))
-        log_chance = -a
+        log_survival = -a
         for block in row_blocks(len(a)):
-            log_chance[block] += self.model._copula.terms(
+            log_survival[block] += self.model._copula.terms(
                 a[block], b[block], 0.0, status[block], self.params[-1]
             ).value
-        return np.minimum(log_chance, 0.0).reshape(shape)
+        return np.minimum(log_survival, 0.0).reshape(shape)
 
     def _table(self, values: Array, index: pd.Index, columns: pd.Index, exog: Any) -> Any:
         labelled = self.model._sample.labelled or isinstance(exog, pd.DataFrame)

@@ -16,10 +16,11 @@ from ...core.arrays import Array
 from ...core.copulas import GumbelCopula
 from ...core.copulas.copula_pairs import CopulaPairs, theta_bounds
 from ...core.copulas.gumbel_squares import DEFAULT_MAXITER, DEFAULT_TOL, GumbelSquares
-from ...core.least_squares.bennett_covariance import bennett_covariance, is_indefinite
+from ...core.least_squares.bennett_covariance import bennett_covariance
 from ...core.optimise.constraints import Subspace
 from ...core.optimise.newton import Optimum, maximise
 from ...core.rows import Rows
+from ..common.pairs import bennett_caveats
 from .base import CopulaModel
 
 
@@ -89,7 +90,7 @@ def _equations(model: CopulaModel, rows: Rows, params: Array) -> GumbelSquares:
 def solve(
     model: CopulaModel, rows: Rows, start: Array | None, maxiter: int | None, tol: float | None
 ) -> Solution:
-    """Settle the shapes and theta, and then solve for the coefficients."""
+    """Estimate any unknown shapes and theta, and then solve for the coefficients."""
     p, known = len(rows.exog), _known(model)
     params = np.append(np.zeros(p), known)
     fixed, positive, boundary = np.zeros((3, len(params)), dtype=bool)
@@ -99,7 +100,7 @@ def solve(
         _, optimum = _first_stage(model, rows)
         params[p:] = optimum.params[p:]
         boundary[-1] = optimum.at_boundary or optimum.on_bound
-        caveats += [model._at_an_end(params[-1])] if boundary[-1] else []
+        caveats += [model._boundary_caveat(params[-1])] if boundary[-1] else []
         if optimum.outcome != "converged":
             failure = "the likelihood that gives the shapes and theta has no maximum. Supply them"
     params[:p], converged, iterations = _equations(model, rows, params).solve(
@@ -150,18 +151,12 @@ class Bennett(CovarianceEstimator[CopulaModel]):
         )
         description = "completed moments, and the design of the pairs with events"
         if not estimate.fixed[p:].all():
-            # Zeros would pass estimated shapes and theta off as exact.
+            # Zero variances would imply that the estimated shapes and theta are known.
             likelihood, optimum = _first_stage(model, rows)
             with np.errstate(all="ignore"):
                 influence = optimum.covariance()[p:] @ likelihood.scores(optimum.params)
             matrix[p:, p:] = influence @ influence.T
             description += "; the likelihood's sandwich for the other parameters"
-        fault = (
-            "is indefinite here: it gives some contrasts a negative variance"
-            if np.isfinite(matrix).all() and is_indefinite(matrix[:p, :p])
-            else "takes the shapes and theta as known, and is unreliable with censoring"
-        )
-        caveat = Caveat("bias", f"Bennett's covariance {fault}. Use cov_type='bootstrap'.")
-        return Covariance(
-            matrix, self.name, description, caveats=[] if rows.status.all() else [caveat]
-        )
+        fault = "takes the shapes and theta as known, and is unreliable with censoring"
+        caveats = bennett_caveats(matrix[:p, :p], rows, fault)
+        return Covariance(matrix, self.name, description, caveats=caveats)

@@ -47,7 +47,7 @@ class PartialModel(SurvivalModel):
         return "firth=True gives a finite estimate. " + super()._separation_remedy()
 
     def _ranked(self, rows: Rows) -> Rows:
-        """Return the rows as the risk sets see them."""
+        """Return the rows with the times and strata that define the risk sets."""
         return rows
 
     def _risk_sets(self, rows: Rows) -> RiskSets:
@@ -78,7 +78,7 @@ class PartialModel(SurvivalModel):
     ) -> Optimum:
         if not self._is_firth or not self._likelihood.has_outlier:
             return found
-        # The penalty has a peak of its own, where one outlier gives most of the information.
+        # The penalty adds a local maximum, where one outlier gives most of the information.
         plain = maximise(self._partial_likelihood(self._sample.rows), None, subspace, maxiter, tol)
         if plain.outcome != "converged":
             return found
@@ -89,16 +89,16 @@ class PartialModel(SurvivalModel):
         kernel = self._likelihood
         if not isinstance(kernel, FirthLikelihood):
             return estimate
-        # The errors come from the data's own information, to which the penalty adds nothing.
+        # The covariance is the inverse of the unpenalised information.
         with np.errstate(all="ignore"):
-            plain = kernel.unpenalised(kernel.space.working(estimate.params))
+            unpenalised = kernel.unpenalised(kernel.space.working(estimate.params))
         basis = self._subspace(estimate.constraints).basis
-        moves = kernel.space.matrix @ basis * ~estimate.fixed[:, None]
-        covariance = moves @ inverse(-basis.T @ plain.hessian @ basis) @ moves.T
+        jacobian = kernel.space.matrix @ basis * ~estimate.fixed[:, None]
+        covariance = jacobian @ inverse(-basis.T @ unpenalised.hessian @ basis) @ jacobian.T
         return replace(
             estimate,
             model_covariance=(covariance + covariance.T) / 2,
-            details={"penalty": estimate.llf - plain.value},
+            details={"penalty": estimate.llf - unpenalised.value},
         )
 
     def _robust_caveats(self, estimate: Estimate, cov_type: str) -> list[Caveat]:
@@ -141,8 +141,8 @@ class PartialModel(SurvivalModel):
             information = kernel.at(kernel.start()).information()
             values, vectors = np.linalg.eigh(information)
             if values[0] < 1e-13 * sample.rows.case_weights @ sample.rows.status:
-                blamed = np.flatnonzero(np.abs(vectors[:, 0]) > 0.01)
-                names = ", ".join(f"`{sample.names[j]}`" for j in blamed)
+                involved = np.flatnonzero(np.abs(vectors[:, 0]) > 0.01)
+                names = ", ".join(f"`{sample.names[j]}`" for j in involved)
                 raise DataError(
                     f"The risk sets hold no information on {names}. A function of time alone is "
                     "part of the baseline hazard: keep its interactions, and drop its main effect."

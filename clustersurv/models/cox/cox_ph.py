@@ -5,15 +5,14 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from ...base.requirements import Accepts
-from ...base.simulation.populations import fitted_population
 from ...core.arrays import Array
 from ...core.cox.partial import PartialLikelihood
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.parametric.links import LOG, Link
-from ...core.sampling.times import Population
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
+from ..common.simulable import SimulableModel
 from ..common.strata import check_within_strata
 from .base import PartialModel
 from .curves import BreslowModel
@@ -22,7 +21,7 @@ from .results import CoxResults
 _LINKS = {"log": LOG, "linear": Link(power=1, base=1.0)}
 
 
-class CoxPH(PartialModel, BreslowModel):
+class CoxPH(PartialModel, BreslowModel, SimulableModel):
     r"""Cox's proportional-hazards model, with an unspecified baseline for each stratum.
 
     In ``time + status ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -121,6 +120,3 @@ class CoxPH(PartialModel, BreslowModel):
         self, params: Array, new: NewData, effects: EffectDistribution | None
     ) -> StepCurves:
         return self._step_curves(params, new)
-
-    def _population(self, params: Array) -> tuple[Population, Array | float]:
-        return fitted_population(self, params)

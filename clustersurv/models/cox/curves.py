@@ -52,7 +52,7 @@ class BreslowModel(SurvivalModel):
 
 
 class CoxPredictor(Predictor):
-    """Predicts step curves, with errors that allow for estimating the baseline."""
+    """Predicts step curves, with variances that allow for estimating the baseline."""
 
     @property
     def _partial(self) -> tuple[PartialLikelihood, Array]:
@@ -65,7 +65,7 @@ class CoxPredictor(Predictor):
         return cox_baseline.baseline_sums(*self._partial)
 
     def _robust_parts(self) -> tuple[Array, Array] | tuple[None, None]:
-        """Return each row's unit and each unit's dfbeta, unless the errors are model-based."""
+        """Return each row's unit and each unit's dfbeta, unless the covariance is model-based."""
         clusters, dfbeta = self.fit.require_data().rows.clusters, self.fit.dfbeta()
         return (None, None) if dfbeta is None else (self.fit.covariance.units_of(clusters), dfbeta)
 
@@ -85,7 +85,7 @@ class CoxPredictor(Predictor):
     def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
         return cox_curves(self.fit.model._link, self.fit.params, new, self.step_baseline())
 
-    def _curves_with_errors(self, new: NewData) -> StepCurves:
+    def _curves_for_variance(self, new: NewData) -> StepCurves:
         curves = self.curves(new, None)
         if isinstance(curves.baseline, RowBaselines) and (jumps := self._robust_jumps()):
             parts = curves.log_risk, curves.gradient, curves.strata
@@ -93,7 +93,7 @@ class CoxPredictor(Predictor):
         return curves
 
     def curve_variance(self, request: Request, values: Array) -> Array:
-        curves = self._curves_with_errors(request.new)
+        curves = self._curves_for_variance(request.new)
         arguments = request.rows, request.points, self.fit.covariance.matrix
         if request.quantity.method != "rmst":
             return curves.log_cumhaz_variance(*arguments)
@@ -104,7 +104,7 @@ class CoxPredictor(Predictor):
         if request.quantity.method != "quantile":
             return super().prediction(request, values)
         # A step curve's quantile has no standard error: its limits are those of the curve's limits.
-        curves = self._curves_with_errors(request.new)
+        curves = self._curves_for_variance(request.new)
         limits = partial(
             curves.quantile_limits, request.rows, request.points, self.fit.covariance.matrix
         )

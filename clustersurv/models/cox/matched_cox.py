@@ -31,7 +31,7 @@ class MatchedCox(PartialModel):
         sets' labels. Most users call ``from_formula`` instead.
     ties : {"efron", "breslow", "exact", "marginal"}
         The rule for events at the same time in one set. Under the last two a tied pair carries
-        no weight, as in Jagger (1984); the first two count it as a win for each member.
+        no weight, as in Jagger (1984); the first two count each event against the other member.
     firth : bool
         Add half the log determinant of the information to the log-likelihood, which keeps the
         estimates finite under separation. ``llf``, ``loglike``, ``score`` and ``hessian`` include

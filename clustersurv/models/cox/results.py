@@ -24,7 +24,7 @@ from .curves import CoxPredictor, cox_curves
 
 
 class CoxResults(SurvivalResults):
-    """Results whose curves are steps, with errors that allow for estimating the baseline."""
+    """Results whose curves are steps, with variances that allow for estimating the baseline."""
 
     _predictor_class = CoxPredictor
 
@@ -41,7 +41,7 @@ class CoxResults(SurvivalResults):
             "breslow" sums the events over the total risk, with Efron's increments after an Efron
             fit; ``predict`` uses it. "product" is Kalbfleisch and Prentice's product form, which
             is the Kaplan-Meier curve if there are no covariates. "step" has a constant hazard
-            between ``breaks``: the events over the risk-weighted time lived.
+            between ``breaks``: the events over the risk-weighted time at risk.
         breaks : array_like, optional
             For "step": the intervals are [0, b1), [b1, b2), ... and the last ends with follow-up.
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from ...base.model import SurvivalModel
-from ...base.simulation.populations import fitted_population
-from ...core.arrays import Array
 from ...core.frailty.distributions import FrailtyDistribution
-from ...core.sampling.times import Population
+from ..common.simulable import SimulableModel
 from .effects import Frailty
 
 
-class FrailtyModel(SurvivalModel):
+class FrailtyModel(SimulableModel):
     """A model with the option ``frailty``, whose ``theta`` is the last parameter."""
 
     def _cluster_effect(self) -> Frailty:
@@ -22,6 +19,3 @@ class FrailtyModel(SurvivalModel):
 
     def _ancillary(self) -> dict[str, str]:
         return super()._ancillary() | {"theta": self._distribution.meaning}
-
-    def _population(self, params: Array) -> tuple[Population, Array | float]:
-        return fitted_population(self, params)

@@ -113,15 +113,18 @@ class NormalIntercept(ClusterEffect):
         return LogFrailty("lognormal", float(params[-2]) ** 2)
 
 
-def _logistic_tau(spread: float) -> float:
+def _logistic_tau(sd: float) -> float:
     """Return Kendall's tau if two clusters' effects differ by x, in units of sigma, with this SD.
 
-    It is the mean of (2 G(x) - 1)**2, with G the law of the difference of two logistic errors.
+    It is the mean of (2 G(x) - 1)**2, with G the distribution function of the difference of
+    two logistic errors.
     """
-    if spread == 0:
+    if sd == 0:
         return 0.0
-    step = min(9, 50 / spread) / 200
+    step = min(9, 50 / sd) / 200
     z = step * (np.arange(200) + 0.5)
-    x = spread * z
-    lead = (np.sinh(x) - x) / (2 * np.sinh(x / 2) ** 2)
-    return max(float(1 - (1 - lead**2) @ np.exp(-z * z / 2) * step * np.sqrt(2 / np.pi)), 0.0)
+    x = sd * z
+    centred_cdf = (np.sinh(x) - x) / (2 * np.sinh(x / 2) ** 2)
+    return max(
+        float(1 - (1 - centred_cdf**2) @ np.exp(-z * z / 2) * step * np.sqrt(2 / np.pi)), 0.0
+    )

@@ -62,10 +62,10 @@ class FrailtyAFTResults(FrailtyResults):
                 "or test FrailtyPH with frailty='lognormal'."
             )
         truncation = self.model._options["truncation"]
-        twin = FrailtyPH(sample, None, frailty="lognormal", truncation=truncation)
+        equivalent = FrailtyPH(sample, None, frailty="lognormal", truncation=truncation)
         between, within = self.params[-2:]
         params = np.append(-self.params[:-2], [1, between**2 / within]) / within
-        return twin._time_trend_scores(params, time_transform(self._record, transform))
+        return equivalent._time_trend_scores(params, time_transform(self._record, transform))
 
 
 class FrailtyAFT(ParametricFrailty):
@@ -80,11 +80,11 @@ class FrailtyAFT(ParametricFrailty):
         The times, the design with a column of ones, 1 for an event and 0 for censoring, and the
         cluster labels. Most users call ``from_formula`` instead.
     dist : {"lognormal", "weibull", "loglogistic"}
-        The law of a time given its cluster's effect.
+        The distribution of a time given its cluster's effect.
     truncation : {"conditional", "riskset"}, optional
         Required if an entry time is positive. "conditional" is for clusters that are seen only if
-        every member outlives its entry. "riskset" is for start times that select nobody, as with
-        recurrent events and split rows.
+        every member survives to its entry. "riskset" is for start times that select nobody, as
+        with recurrent events and split rows.
     **data
         ``upper`` for intervals, ``entry``, ``offset``, ``weights`` (constant within clusters) and
         ``missing``.
@@ -162,7 +162,7 @@ class FrailtyAFT(ParametricFrailty):
 
     def _prepare(self, sample: Sample) -> Sample:
         self._check_truncation(sample)
-        # Only normal errors and a normal effect add up to a law of the same shape.
+        # Only normal errors and a normal effect add up to a distribution of the same shape.
         if self._dist == "lognormal" and has_one_time_per_cluster(sample.rows):
             raise DataError(
                 f"Every cluster of `{sample.cluster_name}` has one row, or pieces of one "

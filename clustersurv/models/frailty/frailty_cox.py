@@ -40,7 +40,7 @@ class FrailtyCox(FrailtyModel):
         The times, the design without a constant, 1 for an event and 0 for censoring, and the
         cluster labels. Most users call ``from_formula`` instead.
     frailty : {"gamma", "lognormal", "invgauss", "stable"}
-        The law of the frailty, with ``theta`` as in ``FrailtyPH``.
+        The distribution of the frailty, with ``theta`` as in ``FrailtyPH``.
     ties : {"efron", "breslow"}
     **data
         ``entry``, ``strata``, ``offset``, ``weights`` (constant within clusters) and ``missing``.
@@ -51,7 +51,7 @@ class FrailtyCox(FrailtyModel):
 
     The baseline has a jump at each event. The likelihood, with u integrated out, is maximised over
     the jumps, the coefficients and ``theta``. ``llf`` is on the scale of the partial likelihood,
-    so that ``theta = 0`` gives ``CoxPH``'s; for the gamma law it is the "I-likelihood" that R's
+    so that ``theta = 0`` gives ``CoxPH``'s; for a gamma frailty it is the "I-likelihood" that R's
     ``coxph(... + frailty(id))`` prints.
 
     The default errors allow for estimating both the baseline and ``theta``.
@@ -115,7 +115,9 @@ class FrailtyCox(FrailtyModel):
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Ties", self._options["ties"])]
         if self._sample.rows.entry is not None:
-            facts.append(("Late entry", "changes the risk sets only, and not the frailty's law"))
+            facts.append(
+                ("Late entry", "changes the risk sets only, and not the frailty's distribution")
+            )
         return facts
 
     def _prepare(self, sample: Sample) -> Sample:

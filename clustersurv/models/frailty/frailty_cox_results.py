@@ -54,7 +54,7 @@ def frailty_curves(
 
 
 class FrailtyCoxPredictor(Predictor):
-    """Predicts step curves, with errors that allow for estimating the baseline and theta."""
+    """Predicts step curves, with variances that allow for estimating the baseline and theta."""
 
     def step_baseline(self) -> StepBaseline:
         fit = self.fit
@@ -91,17 +91,18 @@ class FrailtyCoxPredictor(Predictor):
                 f"rows: their product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer `times`."
             )
         clusters, times = np.divmod(cells, count)
-        known, gradient = log_hazard_sensitivity(
+        given_params, gradient = log_hazard_sensitivity(
             ProfileDerivatives(_jumps(fit.model, fit.params), recentre=False),
             times,
             clusters if conditional else None,
             curves.baseline,
         )
-        known, gradient = known[position], likelihood.space.inverse.T @ gradient[:, position]
+        given_params = given_params[position]
+        gradient = likelihood.space.inverse.T @ gradient[:, position]
         gradient[:-1] += curves.log_cumhaz_gradient(rows, index)
         gradient *= slope
         if conditional:
-            known = known + fit.posterior().shift_moments()[1][own]
+            given_params = given_params + fit.posterior().shift_moments()[1][own]
         elif fit.params[-1] > 0:
             step = np.append(np.zeros(len(new.exog)), 1e-5 * fit.params[-1])
             ends = [
@@ -110,8 +111,8 @@ class FrailtyCoxPredictor(Predictor):
             ]
             above, below = (end.averaged(rows, index)[0] for end in ends)
             gradient[-1] += np.log(above / below) / (2 * step[-1])
-        estimated = np.sum(gradient * (fit.covariance.matrix @ gradient), axis=0)
-        return factor * (slope**2 * known + estimated)
+        from_params = np.sum(gradient * (fit.covariance.matrix @ gradient), axis=0)
+        return factor * (slope**2 * given_params + from_params)
 
 
 class FrailtyCoxResults(FrailtyResults):
@@ -131,11 +132,11 @@ class FrailtyCoxResults(FrailtyResults):
         require_free_maximum(self._record)
         jumps, p = _jumps(self.model, self.params), self._record.n_coefficients
         trend = standardised(time_transform(self._record, transform), self.model._sample.rows)
-        profiled = ProfileDerivatives(
+        profile = ProfileDerivatives(
             jumps, jumps.model.terms.by_time.repeat(trend(jumps.model.sets.times))
         )
         used = slice(2 * p + (jumps.theta > 0))
-        information = profiled.information[used, used]
+        information = profile.information[used, used]
         return TimeTrendScores(
-            profiled.gradient[used], information, lambda: profiled.scores()[used], p + np.arange(p)
+            profile.gradient[used], information, lambda: profile.scores()[used], p + np.arange(p)
         )

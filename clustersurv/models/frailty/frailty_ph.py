@@ -56,13 +56,13 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
     knots : array_like, optional
         As in ``ParametricPH``. The attribute ``knots`` holds those used.
     frailty : {"gamma", "lognormal", "invgauss", "stable"}
-        The law of u. ``theta`` is the variance of u for the gamma and the inverse Gaussian, which
-        have mean 1; the variance of log u for the lognormal, which has median 1; and Kendall's tau
-        for the positive stable, which takes no left- or interval-censored rows.
+        The distribution of u. ``theta`` is the variance of u for the gamma and inverse Gaussian,
+        which have mean 1; the variance of log u for the lognormal, which has median 1; and
+        Kendall's tau for the positive stable, which takes no left- or interval-censored rows.
     truncation : {"conditional", "riskset"}, optional
         Required if an entry time is positive. "conditional" is for clusters that are seen only if
-        every member outlives its entry. "riskset" is for start times that select nobody, as with
-        recurrent events and split rows.
+        every member survives to its entry. "riskset" is for start times that select nobody, as
+        with recurrent events and split rows.
     **data
         ``upper`` for intervals, ``entry``, ``strata``, ``offset``, ``weights`` (constant within
         clusters) and ``missing``.
@@ -80,7 +80,7 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
     .. math:: \sum_{\text{events}} \log h_{ij}(t_{ij}) + \sum_{k<d} \log(1 + k\theta)
               - (1/\theta + d) \log(1 + \theta H).
 
-    This is the integrated likelihood of Jagger (1984), whose gamma law has shape ``1 / theta``.
+    This is the integrated likelihood of Jagger (1984), whose gamma frailty has shape ``1 / theta``.
     With left- or interval-censored rows, u is integrated out numerically instead. "riskset" counts
     :math:`H` from each row's entry. "conditional" counts it from zero, and divides the likelihood
     by the chance that all the members reach their entries.
@@ -155,13 +155,13 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
         return self._kernel_with(rows, self._family())
 
     def _kernel_with(self, rows: Rows, family: ProportionalHazards) -> Likelihood:
-        law = self._distribution
+        distribution = self._distribution
 
         def kernel(rows: Rows) -> SharedFrailty | RandomEffect:
             if rows.upper is None:
-                return SharedFrailty(rows, family, law)
-            assert law.density is not None
-            return RandomEffect(rows, family, law.density, as_variance=True)
+                return SharedFrailty(rows, family, distribution)
+            assert distribution.density is not None
+            return RandomEffect(rows, family, distribution.density, as_variance=True)
 
         return self._truncated(rows, kernel)
 
@@ -177,7 +177,7 @@ class FrailtyPH(FrailtyModel, BaselineModel, ParametricFrailty):
 def _check_stable(sample: Sample) -> None:
     if sample.rows.upper is not None:
         raise FormulaError(
-            "The positive stable law has no closed density, so it cannot take left- or "
+            "The positive stable distribution has no closed density, so it cannot take left- or "
             f"interval-censored times ({sample.some_rows(sample.rows.bounded)}). Use "
             "frailty='gamma', 'lognormal' or 'invgauss'."
         )

@@ -14,6 +14,8 @@ from ..common.dependence import DependenceResults
 class FrailtyResults(DependenceResults):
     """Results with a cluster effect: its test, its strength and its value in each cluster."""
 
+    _null_label = "No cluster effect"
+
     def test_dependence(self) -> HypothesisTest:
         """Test that there is no cluster effect, by the likelihood ratio.
 
@@ -38,17 +40,14 @@ class FrailtyResults(DependenceResults):
         >>> res.test_dependence()
         Likelihood-ratio test of no cluster effect: chibar2(1) = 1.609, p = 0.1023
         """
-        if self._estimate.fixed[self._variance_index]:
-            raise ValueError(f"`{self._names[self._variance_index]}` is fixed in this fit.")
-        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
-        return self._dependence()
+        return self._checked_dependence()
 
     @property
-    def _variance_index(self) -> int:
+    def _dependence_index(self) -> int:
         return self.model._ancillary_index(self.model._require_effect().parameter)
 
     def _dependence(self) -> HypothesisTest:
-        return dependence_test(self._record, self._variance_index, True, "no cluster effect")
+        return dependence_test(self._record, self._dependence_index, True, "no cluster effect")
 
     @property
     def kendall_tau(self) -> float:
@@ -92,26 +91,9 @@ class FrailtyResults(DependenceResults):
             (mean, variance), limits = effects.frailty_moments(), np.exp(limits)
         else:
             mean, variance = effects.shift_moments()
-        columns = {
-            "estimate": mean,
-            "sd": np.sqrt(variance),
-            "lower": limits[0],
-            "upper": limits[1],
-        }
+        lower, upper = limits
+        columns = {"estimate": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=self.model._sample.labels["groups"].copy())
-
-    def _strength(self) -> str:
-        return f"Kendall's tau {self.kendall_tau:.4f}"
-
-    def _tests(self) -> list[tuple[str, str]]:
-        tests = super()._tests()
-        if not (
-            self._record.failed
-            or self._estimate.fixed[self._variance_index]
-            or self._record.is_pseudo_likelihood
-        ):
-            tests.append(("No cluster effect", f"likelihood ratio {self._dependence().line()}"))
-        return [*tests, ("Dependence", self._strength())]
 
     def _fill_cache(self) -> None:
         super()._fill_cache()

@@ -5,25 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from ...base.estimate import Caveat
-from ...base.model import SurvivalModel
-from ...base.simulation.populations import fitted_population
 from ...core.arrays import Array
 from ...core.frailty.truncation import ClusterKernel, ConditionalOnEntry
 from ...core.optimise.likelihood import Likelihood
 from ...core.risk_sets import tie_upper_limit
 from ...core.rows import Rows
-from ...core.sampling.times import Population
 from ...exceptions import FormulaError
 from ...formula.sample import Sample
+from ..common.simulable import SimulableModel
 
 TRUNCATIONS = {
     None: "",
-    "conditional": "a cluster is seen only if every member outlives its entry",
+    "conditional": "a cluster is seen only if every member survives to its entry",
     "riskset": "entry only says when a row is at risk, and selects no cluster",
 }
 
 
-class ParametricFrailty(SurvivalModel):
+class ParametricFrailty(SimulableModel):
     """A parametric model with a cluster effect, and the option ``truncation``."""
 
     def _check_truncation(self, sample: Sample) -> None:
@@ -46,9 +44,6 @@ class ParametricFrailty(SurvivalModel):
         """Build the likelihood from a kernel that takes each row as at risk from its entry."""
         return ConditionalOnEntry(rows, kernel) if self._conditions_on_entry(rows) else kernel(rows)
 
-    def _population(self, params: Array) -> tuple[Population, Array | float]:
-        return fitted_population(self, params)
-
     def _facts(self) -> list[tuple[str, str]]:
         if self._sample.rows.entry is None:
             return []
@@ -57,7 +52,7 @@ class ParametricFrailty(SurvivalModel):
 
     def _caveats(self) -> list[Caveat]:
         rows = self._sample.rows
-        count = _plain_continuations(rows) if self._conditions_on_entry(rows) else 0
+        count = _count_continuations(rows) if self._conditions_on_entry(rows) else 0
         if not count:
             return []
         message = (
@@ -69,8 +64,8 @@ class ParametricFrailty(SurvivalModel):
         return [Caveat("bias", message)]
 
 
-def _plain_continuations(rows: Rows) -> int:
-    """Count the rows that take over from another, or return 0 if rounding could explain them."""
+def _count_continuations(rows: Rows) -> int:
+    """Count the rows that start as another of their cluster stops; 0 if rounding explains them."""
     assert rows.entry is not None
     late = rows.entry > 0
     times, position = np.unique(np.append(rows.time, rows.entry[late]), return_inverse=True)

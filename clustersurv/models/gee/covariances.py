@@ -49,10 +49,8 @@ class Naive(_ParametricGEE):
     def compute(
         self, model: SurvivalGEE, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
-        if (model._options["baseline"], model._options["weighting"]) != (
-            "exponential",
-            "correlation",
-        ):
+        options = model._options
+        if options["baseline"] != "exponential" or options["weighting"] != "correlation":
             raise ValueError(
                 "cov_type='naive' is for exponential margins with the default weighting. Use "
                 "'robust'."

@@ -21,7 +21,7 @@ from ...formula.sample import Sample
 
 
 def number_occasions(sample: Sample, corr: str) -> Sample:
-    """Replace the occasions' codes by whole numbers from zero, and settle their names."""
+    """Replace the occasions' codes by whole numbers from zero, and record their names."""
     if "occasion" not in sample.labels:
         if STRUCTURES[corr].needs_order:
             raise FormulaError(
@@ -81,9 +81,8 @@ def check_weighting(sample: Sample, options: Mapping[str, Any]) -> None:
             )
         return
     time = sample.rows.time
-    wrong = (tie_upper_limit(limits) < time) | (
-        ~sample.rows.status & (limits > tie_upper_limit(time))
-    )
+    later = limits > tie_upper_limit(time)
+    wrong = (tie_upper_limit(limits) < time) | (~sample.rows.status & later)
     if wrong.any():
         raise DataError(
             "`censor_time` must equal the time of a censored row, and not precede that of an "

@@ -158,9 +158,8 @@ class SurvivalGEE(BreslowModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         options = self._options
-        options["corr"] = options["corr"] or (
-            "ar1" if "occasion" in sample.labels else "exchangeable"
-        )
+        if options["corr"] is None:
+            options["corr"] = "ar1" if "occasion" in sample.labels else "exchangeable"
         sample = number_occasions(sample, options["corr"])
         check_weighting(sample, options)
         if self._is_cox:
@@ -204,7 +203,8 @@ class SurvivalGEE(BreslowModel):
             params, passes, step = equations.solve(
                 first, _MAXITER if maxiter is None else maxiter, _TOL if tol is None else tol
             )
-            caveats, diverging = [] if step is None else [_unfinished(names, step, passes)], None
+            caveats = [] if step is None else [_convergence_caveat(names, step, passes)]
+            diverging = None
         converged, at = not caveats, equations.linearise(params)
         if at.weights.shrinkage:
             message = (
@@ -216,15 +216,9 @@ class SurvivalGEE(BreslowModel):
         details = at.weights._asdict() | {"names": equations.structure.names(occasions)}
         del details["columns"]
         bread = space.matrix @ inverse(at.slope) @ self._equation_scale(space.matrix).T
+        params = space.report(params)
         return Solution(
-            space.report(params),
-            converged,
-            passes,
-            space.positive,
-            bread,
-            caveats,
-            details,
-            diverging,
+            params, converged, passes, space.positive, bread, caveats, details, diverging
         )
 
     def _equation_scale(self, matrix: Array) -> Array:
@@ -294,23 +288,19 @@ class SurvivalGEE(BreslowModel):
         return PartialLikelihood(rows, RiskSets.of(rows), "breslow")
 
     def _expected_events(self, params: Array) -> Array | None:
-        return (
-            self._partial.expected_events(self._partial.space.working(params))
-            if self._is_cox
-            else None
-        )
+        if not self._is_cox:
+            return None
+        return self._partial.expected_events(self._partial.space.working(params))
 
     def _curves(
         self, params: Array, new: NewData, effects: EffectDistribution | None
     ) -> SurvivalCurves:
-        return (
-            self._step_curves(params, new)
-            if self._is_cox
-            else super()._curves(params, new, effects)
-        )
+        if self._is_cox:
+            return self._step_curves(params, new)
+        return super()._curves(params, new, effects)
 
 
-def _unfinished(names: list[str], step: Array, passes: int) -> Caveat:
+def _convergence_caveat(names: list[str], step: Array, passes: int) -> Caveat:
     name = names[int(np.argmax(np.nan_to_num(np.abs(step), nan=np.inf)))]
     return Caveat(
         "convergence",

@@ -86,15 +86,14 @@ class BuckleyJamesResults(SurvivalResults):
     def _findings(self) -> list[tuple[str, str]]:
         periods, labels = self._estimate.details["periods"], self.model._member_prefixes
         endings = [
-            prefix + {0: "not settled", 1: "a fixed point"}.get(n, f"the mean of a cycle of {n}")
+            prefix + {0: "not converged", 1: "a fixed point"}.get(n, f"the mean of a cycle of {n}")
             for prefix, n in zip(labels if len(periods) > 1 else [""], periods, strict=True)
         ]
         findings = [("Solution", "; ".join(endings))]
+        steps = ResidualPredictor(self._record).steps()
         tails = [
             f"{prefix}{survival[-1]:.0%}"
-            for prefix, (_, survival) in zip(
-                labels, ResidualPredictor(self._record).steps(), strict=True
-            )
+            for prefix, (_, survival) in zip(labels, steps, strict=True)
             if survival[-1] > _NOTABLE_TAIL
         ]
         if tails:
@@ -204,9 +203,10 @@ class CensoredLeastSquares(SurvivalModel):
     def _regressions(self, rows: Rows) -> list[CensoredRegression]:
         return [CensoredRegression(part, self._logged) for part in self._parts(rows)]
 
-    def _limits(
+    def _iterate(
         self, parts: list[CensoredRegression], start: Array | None, maxiter: int, tol: float
     ) -> list[Limit]:
+        """Iterate each regression to a fixed point or a cycle."""
         starts = self._split(start, len(parts))
         return [part.solve(own, maxiter, tol) for part, own in zip(parts, starts, strict=True)]
 
@@ -220,20 +220,22 @@ class CensoredLeastSquares(SurvivalModel):
         maxiter = _MAXITER if maxiter is None else maxiter
         if not isinstance(maxiter, Integral) or maxiter < 0:
             raise ValueError(f"maxiter must be a whole number from 0, not {maxiter!r}.")
-        limits = self._limits(self._regressions(rows), start, maxiter, _TOL if tol is None else tol)
+        limits = self._iterate(
+            self._regressions(rows), start, maxiter, _TOL if tol is None else tol
+        )
         periods = [limit.period for limit in limits]
         params = np.concatenate([limit.point for limit in limits])
         return Solution(
             params,
             all(periods),
             max(limit.iterations for limit in limits),
-            caveats=[] if all(periods) else [self._unsettled(rows, params, maxiter)],
+            caveats=[] if all(periods) else [self._convergence_caveat(rows, params, maxiter)],
             details={"periods": periods},
         )
 
-    def _unsettled(self, rows: Rows, params: Array, maxiter: int) -> Caveat:
+    def _convergence_caveat(self, rows: Rows, params: Array, maxiter: int) -> Caveat:
         """Name the coefficients through which one more step moves the fitted values most."""
-        limits = self._limits(self._regressions(rows), params, 1, 0.0)
+        limits = self._iterate(self._regressions(rows), params, 1, 0.0)
         step = np.concatenate([limit.point for limit in limits]) - params
         moves = np.abs(step) * np.linalg.norm(rows.exog, axis=1)
         names = [f"`{self._sample.names[j]}`" for j in np.flatnonzero(moves >= 0.1 * moves.max())]
@@ -245,8 +247,8 @@ class CensoredLeastSquares(SurvivalModel):
         return Caveat("convergence", message)
 
     def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
-        # Limits need not be unique, so each resample starts from its own least squares.
-        limits = self._limits(self._regressions(rows), None, _MAXITER, self._resample_tol)
+        # Solutions need not be unique, so each resample starts from its own least squares.
+        limits = self._iterate(self._regressions(rows), None, _MAXITER, self._resample_tol)
         if not all(limit.period for limit in limits):
             return None
         return np.concatenate([limit.point for limit in limits])

@@ -14,15 +14,12 @@ from ...base.estimate import Caveat, Covariance, Estimate, Solution
 from ...base.requirements import Accepts
 from ...base.specification import Specification
 from ...core.arrays import Array
-from ...core.least_squares.bennett_covariance import bennett_covariance, is_indefinite
-from ...core.least_squares.joint_imputation import (
-    MAX_PAIRS,
-    JointRule,
-)
+from ...core.least_squares.bennett_covariance import bennett_covariance
+from ...core.least_squares.joint_imputation import MAX_PAIRS, JointRule
 from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.sample import Sample
-from ..common.pairs import shared_design, with_member_coefficients
+from ..common.pairs import bennett_caveats, shared_design, with_member_coefficients
 from .base import LINKS
 from .bivariate_buckley_james_results import BivariateBuckleyJamesResults
 from .paired import PairedLeastSquares
@@ -188,13 +185,8 @@ class Bennett(CovarianceEstimator[BivariateBuckleyJames]):
         first, second = rows.members()
         moments = model._completed(rows, estimate.params).moments
         matrix = bennett_covariance(exog, first.status, second.status, moments)
-        fault = (
-            "is indefinite here: it gives some contrasts a negative variance"
-            if is_indefinite(matrix)
-            else "is often too small with censoring, most of all for contrasts between members"
-        )
-        message = f"Bennett's covariance {fault}. Use cov_type='bootstrap'."
-        caveats = [] if rows.status.all() else [Caveat("bias", message)]
+        fault = "is often too small with censoring, most of all for contrasts between members"
+        caveats = bennett_caveats(matrix, rows, fault)
         description = "completed moments, and the design of the pairs with events"
         return Covariance(matrix, self.name, description, caveats=caveats)
 

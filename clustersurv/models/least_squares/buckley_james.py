@@ -37,7 +37,7 @@ class BuckleyJames(CensoredLeastSquares):
     .. math:: \log T = \text{Intercept} + x'\beta + \varepsilon,
 
     where the errors share one distribution. Starting from least squares, each censored residual
-    is replaced by the mean of the residuals' Kaplan-Meier curve beyond it, and the line is
+    is replaced by the mean of the residuals' Kaplan-Meier curve beyond it, and the regression is
     refitted. The largest residual counts as an event, so if follow-up ends before the errors do,
     the intercept is a truncated mean.
 

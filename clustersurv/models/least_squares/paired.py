@@ -21,7 +21,7 @@ from .base import CensoredLeastSquares
 
 
 class PairedLeastSquares(CensoredLeastSquares):
-    """What the results of ``BivariateBuckleyJames`` need of it."""
+    """A regression for each member of a pair, with the option ``imputation``."""
 
     @property
     def _rule(self) -> JointRule | None:
@@ -36,11 +36,11 @@ class PairedLeastSquares(CensoredLeastSquares):
             for j, own in enumerate(rows.members())
         ]
 
-    def _limits(
+    def _iterate(
         self, parts: list[CensoredRegression], start: Array | None, maxiter: int, tol: float
     ) -> list[Limit]:
         if self._rule is None:
-            return super()._limits(parts, start, maxiter, tol)
+            return super()._iterate(parts, start, maxiter, tol)
         return [solve_jointly(parts, self._rule, self._split(start, 2), maxiter, tol)]
 
     def _completed(self, rows: Rows, params: Array) -> Completed:

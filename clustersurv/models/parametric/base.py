@@ -1,4 +1,4 @@
-"""What the parametric regressions share: the shortcut of taking a point for each interval."""
+"""What the parametric regressions share: the option of imputing a point for each interval."""
 
 from __future__ import annotations
 
@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ...base.estimate import Caveat
-from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
-from ...base.simulation.populations import fitted_population
 from ...base.traits import ModelTraits
-from ...core.arrays import Array
 from ...core.rows import Rows
-from ...core.sampling.times import Population
 from ...exceptions import BiasWarning, collect_warnings, warn
+from ..common.simulable import SimulableModel
 
 POINTS = {None: None, "midpoint": 0.5, "upper": 1.0}
 
@@ -78,7 +75,7 @@ class ParametricResults(SurvivalResults):
         return pd.concat(tables, names=["fit", "parameter"])
 
 
-class ParametricModel(SurvivalModel):
+class ParametricModel(SimulableModel):
     """A regression for independent rows under any censoring, with the option ``point``."""
 
     _accepts = Accepts(
@@ -96,14 +93,11 @@ class ParametricModel(SurvivalModel):
         kind = f"pseudo-likelihood, point={self._options['point']!r}"
         return replace(super()._traits(), likelihood_kind=kind)
 
-    def _population(self, params: Array) -> tuple[Population, Array | float]:
-        return fitted_population(self, params)
-
     def _at_points(self, rows: Rows) -> Rows:
         fraction = POINTS[self._options["point"]]
-        return (
-            rows if fraction is None else replace(rows, time=rows.point_times(fraction), upper=None)
-        )
+        if fraction is None:
+            return rows
+        return replace(rows, time=rows.point_times(fraction), upper=None)
 
     def _rows_as_modelled(self) -> Rows:
         return self._at_points(self._sample.rows)

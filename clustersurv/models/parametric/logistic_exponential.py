@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.model import SurvivalModel
 from ...base.postestimation.ratios import ratio_table
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
-from ...base.simulation.populations import fitted_population
 from ...base.traits import ModelTraits, Ratio
-from ...core.arrays import Array
 from ...core.parametric.discrete_time import LogisticPeriods, periods_at_risk
 from ...core.parametric.independent import IndependentRows
 from ...core.rows import Rows
-from ...core.sampling.times import Population
 from ...exceptions import DataError
 from ...formula.sample import Sample
+from ..common.simulable import SimulableModel
 
 MAX_PERSON_PERIODS = 50_000_000
 
@@ -55,7 +52,7 @@ class LogisticExponentialResults(SurvivalResults):
         return ratio_table(self._record, "odds", alpha)
 
 
-class LogisticExponential(SurvivalModel):
+class LogisticExponential(SimulableModel):
     r"""Survival through periods of equal width, each with a logistic chance of failure.
 
     The bar is optional, and makes the errors robust to dependence within clusters.
@@ -120,21 +117,14 @@ class LogisticExponential(SurvivalModel):
     ) -> None:
         if isinstance(width, pd.Timedelta):
             width = width / pd.Timedelta(days=1)
-        if not (
-            0 < width < np.inf
-            and 0 < span < np.inf
-            and isinstance(degree, Integral)
-            and degree >= 0
-        ):
+        are_positive = 0 < width < np.inf and 0 < span < np.inf
+        if not (are_positive and isinstance(degree, Integral) and degree >= 0):
             raise ValueError("width and span must be positive, and degree a whole number from 0.")
         options = {"width": float(width), "degree": int(degree), "span": float(span)}
         super().__init__(endog, exog, status, groups, options, data)
 
     def _traits(self) -> ModelTraits:
         return replace(super()._traits(), likelihood_kind="of the periods' outcomes")
-
-    def _population(self, params: Array) -> tuple[Population, Array | float]:
-        return fitted_population(self, params)
 
     def _title(self) -> str:
         return "Logistic-exponential model for survival in periods"

@@ -37,7 +37,7 @@ class ParametricAFT(ParametricModel):
         The times, the design with a column of ones, 1 for an event and 0 for censoring, and
         optionally cluster labels. Most users call ``from_formula`` instead.
     dist : {"weibull", "exponential", "lognormal", "loglogistic", "gumbel"}
-        "gumbel" is a model for T itself, on the whole line, with an extreme-value error. It has
+        "gumbel" is a model for T itself, on the real line, with an extreme-value error. It has
         no ratios, and reads a lower end of zero as minus infinity.
     point : {None, "midpoint", "upper"}
         Treat that point of each interval as an exact time. This is the pseudo-likelihood of
@@ -123,9 +123,9 @@ class ParametricAFT(ParametricModel):
         return super()._prepare(sample)
 
     def _family(self) -> LocationScale:
-        law = _ERRORS[self._options["dist"]]()
+        errors = _ERRORS[self._options["dist"]]()
         return LocationScale(
-            law, self._sample.n_strata, not self._has_scale, 1.0 if self._is_gumbel else None
+            errors, self._sample.n_strata, not self._has_scale, 1.0 if self._is_gumbel else None
         )
 
     def _kernel(self, rows: Rows) -> IndependentRows:

@@ -37,10 +37,9 @@ class ParametricPHResults(ParametricResults):
         """Return the design, its leverages h, and the least-squares coefficients of h on it."""
         rows, options = self.model._require_data().rows, self.model._options
         plain = options["baseline"] == "exponential" and options["link"] == "log"
-        whole = rows.exact.all() and rows.entry is None and rows.weights is None
-        if not (
-            plain and whole and options["likelihood"] == "full" and not self._record.is_constrained
-        ):
+        complete = rows.exact.all() and rows.entry is None and rows.weights is None
+        full = options["likelihood"] == "full" and not self._record.is_constrained
+        if not (plain and complete and full):
             raise ValueError(
                 "Kay's corrections hold for the full exponential likelihood with the log link, "
                 "and no censoring, delayed entry, weights or constraints."
@@ -190,9 +189,9 @@ class ParametricPH(BaselineModel, ParametricModel):
 
     def _traits(self) -> ModelTraits:
         traits = replace(super()._traits(), risk_sign=self._link.power or 1)
-        return (
-            replace(traits, likelihood_kind="marginal likelihood") if self._is_marginal else traits
-        )
+        if self._is_marginal:
+            return replace(traits, likelihood_kind="marginal likelihood")
+        return traits
 
     def _population(self, params: Array) -> tuple[Population, Array | float]:
         if self._is_marginal:
