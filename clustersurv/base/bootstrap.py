@@ -30,15 +30,18 @@ class _Resampler:
         count = self.segments.count
         chosen, segments = self.segments.select(generator.integers(count, size=count))
         rows = self.rows.take(self.order[chosen])
-        if not rows.status.any():
-            return None
         # A cluster drawn twice is two clusters.
         rows = rows if rows.groups is None else replace(rows, groups=segments.owner)
-        try:
-            with np.errstate(all="ignore"):
-                return self.statistic(rows)
-        except (DataError, np.linalg.LinAlgError):
-            return None
+        return quietly(self.statistic, rows)
+
+
+def quietly(statistic: Statistic, rows: Rows) -> Array | None:
+    """Return the statistic on a resample, or None if the resample does not allow one."""
+    try:
+        with np.errstate(all="ignore"):
+            return statistic(rows) if rows.status.any() else None
+    except (DataError, np.linalg.LinAlgError):
+        return None
 
 
 def bootstrap(rows: Rows, statistic: Statistic, **keywords: object) -> tuple[Array, int]:

@@ -14,6 +14,7 @@ from ..core.optimise.newton import Optimum
 from ..core.parametric.links import Link
 from ..core.rows import Rows
 from ..core.segments import sum_by
+from ..core.small_sample import Satterthwaite
 from ..exceptions import BiasWarning, BoundaryWarning, DataWarning, SeparationWarning, warn
 
 _CATEGORIES: dict[str, type[Warning]] = {
@@ -51,6 +52,12 @@ class Covariance:
     caveats: list[Caveat] = field(default_factory=list)
     replicates: Array | None = None  # the bootstrap's estimates: (resamples, k)
     n_failed: int = 0
+    effective_units: float | None = None  # how many equal clusters the unequal ones are worth
+    # The rest belong to the types for few clusters.
+    dfbeta: Array | None = None  # (k, units): its outer products sum to the matrix
+    df: Satterthwaite | float | None = None  # a float is the same for every hypothesis
+    #: Mask of the coefficients whose column varies in one unit only, and so have no test.
+    untestable: Array | None = None
 
     def sum_by_unit(self, by_cluster: Array) -> Array:
         """Sum an array of shape (..., clusters) within the units of this covariance."""

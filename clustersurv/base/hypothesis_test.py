@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ..core.arrays import Array
+from ..exceptions import BiasWarning, warn
 
 
 def format_pvalue(pvalue: float) -> str:
@@ -64,6 +65,31 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
         pvalue = (fewer + stats.chi2.sf(statistic, df)) / 2 if statistic > 0 else 1.0
         return cls(statistic, pvalue, df, name, "chibar2")
 
+    @classmethod
+    def few_clusters(
+        cls, wald: float, q: int, df: float, count: int, name: str, **more: Any
+    ) -> HypothesisTest:
+        """Refer Wald's statistic for q restrictions, from ``count`` clusters, to F.
+
+        With s = (count - q) / (count - 1), F is s wald / q, on q and s df degrees of freedom.
+        """
+        if q >= count:
+            warn(
+                f"{count} clusters can test {count - 1} restrictions at most, and this hypothesis "
+                f"has {q}, so it has no p-value. Test fewer at once.",
+                BiasWarning,
+            )
+        elif np.isnan(wald + df):
+            warn(
+                "One cluster alone determines a part of this hypothesis, so nothing measures its "
+                "variation between clusters, and it has no p-value.",
+                BiasWarning,
+            )
+        scale = (count - q) / (count - 1) if q < count and not np.isnan(wald + df) else np.nan
+        statistic, denominator = scale * wald / q, float(scale * df)
+        pvalue = stats.f.sf(statistic, q, denominator)
+        return cls(statistic, pvalue, (q, denominator), name, "F", **more)
+
     @property
     def statistic(self) -> float:
         """The test statistic."""
@@ -81,7 +107,11 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
 
     def line(self) -> str:
         """Write the statistic and the p-value on one line."""
-        df = ", ".join(f"{d:g}" for d in self.df) if isinstance(self.df, tuple) else self.df
+        df = (
+            ", ".join(f"{round(d, 1):g}" for d in self.df)
+            if isinstance(self.df, tuple)
+            else self.df
+        )
         p = format_pvalue(self.pvalue) or "nan"
         relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
         symbol = self.symbol if self.symbol == "z" else f"{self.symbol}({df})"

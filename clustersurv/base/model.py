@@ -78,16 +78,20 @@ class SurvivalModel(Specification):
             method checks their answer and continues from it if need be.
         maxiter : int, optional
             The most iterations of each search; 100 by default for a likelihood.
-        cov_type : {"nonrobust", "robust", "cluster", "bootstrap"}, optional
+        cov_type : {"nonrobust", "robust", "cluster", "small_sample", "jackknife", "bootstrap"}
             "robust" is the sandwich over the model's independent units, with no small-sample
             factor. It is the default where the bar means robust errors, and with fractional
-            weights. "cluster" sums over coarser groups. "bootstrap" refits on resamples of the
-            clusters. Some models have types of their own.
+            weights. "cluster" sums over coarser groups. With under 30 clusters use "small_sample",
+            the bias-reduced sandwich, or "jackknife", which refits without each cluster: both
+            bring t and F tests, on the results' ``df_inference``. "bootstrap" refits on resamples
+            of the clusters. Some models have types of their own.
         cov_kwds : dict, optional
-            For "cluster", ``groups``: a column name, a Series or an array. For "bootstrap",
-            ``n_boot`` (500), ``seed`` (0), ``n_jobs`` and ``progress`` (shown after five seconds).
+            For "cluster", and optionally "small_sample" and "jackknife", ``groups``: a column name,
+            a Series or an array. For "bootstrap", ``n_boot`` (500) and ``seed`` (0). For it and
+            "jackknife", ``n_jobs`` and ``progress`` (shown after five seconds).
         use_t : bool, optional
             Use t and F distributions, on one degree of freedom fewer than there are clusters.
+            "small_sample" and "jackknife" use them by default.
         tol : float, optional
             A likelihood's search stops when the Newton decrement ``g' I^-1 g`` is below this
             (1e-10 by default) and the next step would move no row's predictor by more than 1000
@@ -192,7 +196,8 @@ class SurvivalModel(Specification):
         if disp:
             ending = "Converged" if estimate.converged else "Stopped without converging"
             print(f"{ending} after {estimate.iterations} iterations")
-        return SurvivalResultsWrapper(self._results_class(self, estimate, covariance, bool(use_t)))
+        use_t = covariance.df is not None if use_t is None else bool(use_t)
+        return SurvivalResultsWrapper(self._results_class(self, estimate, covariance, use_t))
 
     def _maximum(
         self,

@@ -7,17 +7,19 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import linalg
 
-from ..core.arrays import Array
+from ..core.arrays import Array, quadratic_form
 from ..core.effects import EffectDistribution
 from ..core.optimise.newton import Optimum
 from ..core.parametric.links import Link
 from ..core.rows import Rows
+from ..core.small_sample import Satterthwaite
 from ..exceptions import BiasWarning, warn
 from ..formula.sample import Sample
 from .covariance import find_estimator
 from .estimate import Caveat, Covariance, Estimate
-from .hypothesis_test import critical_value
+from .hypothesis_test import HypothesisTest
 from .saving.names import CacheKey
 from .specification import Specification
 from .traits import ClusterEffect, ModelTraits
@@ -33,7 +35,7 @@ class FitRecord:
     estimate: Estimate
     covariance: Covariance
     use_t: bool
-    #: Results that need the rows, by ``CacheKey``. They are saved, and outlive ``remove_data``.
+    #: Results that need the rows, by ``CacheKey``. They are saved, and survive ``remove_data``.
     cache: dict[str, Any]
 
     def cached(self, key: str, compute: Callable[[], Value]) -> Value:
@@ -161,6 +163,11 @@ class FitRecord:
         estimator = find_estimator(self.model, self.covariance.kind)
         return estimator.dfbeta(self.model, self.estimate, self.covariance)
 
+    def inflation(self) -> Array | float:
+        """Return the factor on each unit's influence on anything but the parameters."""
+        estimator = find_estimator(self.model, self.covariance.kind)
+        return estimator.inflation(self.model, self.covariance)
+
     @property
     def df_resid(self) -> int:
         """The denominator degrees of freedom under ``use_t``."""
@@ -171,12 +178,57 @@ class FitRecord:
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of a Wald statistic: infinite for the normal distribution."""
-        return self.df_resid if self.use_t else np.inf
+        """The degrees of freedom of a hypothesis that ``df_of`` cannot describe."""
+        if not self.use_t:
+            return np.inf
+        if isinstance(self.covariance.df, Satterthwaite):
+            own = self.df_of(np.eye(len(self.params))[self.slopes])
+            return float(np.fmin.reduce(own, initial=self.df_resid))
+        return self.df_resid
 
-    def critical_value(self, alpha: float) -> float:
-        """Return the multiple of the standard error that gives two-sided limits."""
-        return float(critical_value(alpha, self.df))
+    @property
+    def has_own_df(self) -> bool:
+        """Whether tests use the degrees of freedom of a covariance for few clusters."""
+        return self.use_t and self.covariance.df is not None
+
+    def df_of(self, rows: Array) -> Array:
+        """Return the degrees of freedom of each combination of the parameters, (rows, k).
+
+        They are infinite for the normal distribution, and NaN if there is no test.
+        """
+        found, untestable = self.curve_df(rows, None), self.covariance.untestable
+        return (
+            found
+            if untestable is None
+            else np.where(rows[:, untestable].any(axis=1), np.nan, found)
+        )
+
+    def curve_df(self, gradients: Array, strata: Array | None) -> Array:
+        """Return the same for points of curves, which rest on the baselines of these strata too."""
+        if self.use_t and isinstance(self.covariance.df, Satterthwaite):
+            return self.covariance.df.df(gradients, strata)
+        return np.full(len(gradients), self.df)
+
+    def joint_test(self, rows: Array, values: Array | float, name: str) -> HypothesisTest:
+        """Test ``rows @ params = values`` by Wald's statistic: F if ``has_own_df``, else chi2."""
+        df, covariance = self.covariance.df, self.covariance.matrix
+        wald, rank = quadratic_form(rows @ self.params - values, rows @ covariance @ rows.T)
+        if df is None or not self.use_t:
+            return HypothesisTest.chi2(wald, rank, name)
+        se = np.sqrt(np.diag(covariance))
+        # Redundant rows must not count, and the covariance cannot tell them from too many.
+        scaled = rows * se / np.linalg.norm(rows * se, axis=1, keepdims=True).clip(1e-300)
+        basis = linalg.orth(scaled.T, rcond=1e-9).T / np.where(se > 0, se, 1.0)
+        if (
+            len(basis) == 0
+            or rank < len(basis)
+            or np.isnan(self.df_of(rows[scaled.any(axis=1)])).any()
+        ):
+            df = np.nan
+        elif isinstance(df, Satterthwaite):
+            df = df.joint_df(basis)
+        count = self.covariance.units or 0
+        return HypothesisTest.few_clusters(wald, max(len(basis), 1), df, count, name)
 
     @property
     def is_pseudo_likelihood(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -39,14 +40,15 @@ class _Progress:
             self.last, self.shown = now, True
 
 
-def _run_some(
-    task: Callable[[np.random.Generator], Value], entropy: int, numbers: range
-) -> list[Value]:
-    seeds = (np.random.SeedSequence(entropy, spawn_key=(number,)) for number in numbers)
-    return [task(np.random.default_rng(seed)) for seed in seeds]
+def _run_some(task: Callable[[int], Value], numbers: range) -> list[Value]:
+    return [task(number) for number in numbers]
 
 
-def _in_parallel(task: Any, entropy: int, count: int, n_jobs: int | None) -> Iterator[list[Any]]:
+def _seeded(task: Callable[[np.random.Generator], Value], entropy: int, number: int) -> Value:
+    return task(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+
+
+def _in_parallel(task: Any, count: int, n_jobs: int | None) -> Iterator[list[Any]]:
     try:
         import joblib
     except ImportError:
@@ -58,7 +60,7 @@ def _in_parallel(task: Any, entropy: int, count: int, n_jobs: int | None) -> Ite
         # Rounds give progress on every backend, including those that cannot stream results.
         for first in range(0, len(chunks), 2 * workers):
             some = chunks[first : first + 2 * workers]
-            yield from parallel(joblib.delayed(_run_some)(task, entropy, chunk) for chunk in some)
+            yield from parallel(joblib.delayed(_run_some)(task, chunk) for chunk in some)
 
 
 def run_replicates(
@@ -77,16 +79,21 @@ def run_replicates(
     if not isinstance(count, Integral) or count < 2:
         raise ValueError(f"The number of replicates must be a whole number from 2, not {count!r}.")
     entropy = int(np.random.default_rng(seed).integers(2**63))
+    return run_numbered(partial(_seeded, task, entropy), count, n_jobs, progress, label)
+
+
+def run_numbered(
+    task: Callable[[int], Value], count: int, n_jobs: int | None, progress: bool | None, label: str
+) -> list[Value]:
+    """Call ``task`` with 0, 1, ... up to ``count - 1``, and return the results in that order."""
     joblib = sys.modules.get("joblib")
     serial = n_jobs == 1 or (
         n_jobs is None and (joblib is None or joblib.effective_n_jobs(None) == 1)
     )
     if serial:
-        chunks: Iterator[list[Value]] = (
-            _run_some(task, entropy, range(i, i + 1)) for i in range(count)
-        )
+        chunks: Iterator[list[Value]] = ([task(i)] for i in range(count))
     else:
-        chunks = _in_parallel(task, entropy, count, n_jobs)
+        chunks = _in_parallel(task, count, n_jobs)
     results: list[Value] = []
     meter = _Progress(label, count, progress)
     for chunk in chunks:

@@ -15,7 +15,7 @@ from ..core.cox.partial import PartialLikelihood
 from ..core.cox.varying_curves import VaryingCurves
 from ..core.effects import EffectDistribution
 from ..core.optimise.constraints import Subspace
-from ..core.optimise.likelihood import Evaluation, Likelihood
+from ..core.optimise.likelihood import Evaluation, Likelihood, ParameterSpace
 from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, Optimum, maximise
 from ..core.optimise.peaks import highest_peak, may_have_other_peaks
 from ..core.parametric.curves import Curves
@@ -24,6 +24,7 @@ from ..core.parametric.links import LOG, Link
 from ..core.risk_sets import RiskSets
 from ..core.rows import Rows
 from ..core.sampling.times import Population
+from ..core.small_sample import ClusterInformation
 from ..formula.new_data import NewData
 from ..formula.parse import linear_constraints
 from .compat import UnavailableError
@@ -167,6 +168,13 @@ class Specification(ModelInput):
         """Return the Cox model that has the same strata or matched sets."""
         rows = replace(rows, strata=rows.sets) if self._accepts.cluster_role == "matched" else rows
         return PartialLikelihood(rows, RiskSets.of(rows), "efron")
+
+    def _cluster_information(
+        self, params: Array, groups: Array | None
+    ) -> tuple[ClusterInformation, ParameterSpace]:
+        """Return each cluster's, or group's, share of the information on the working parameters."""
+        space = self._likelihood.space
+        return self._likelihood.cluster_information(space.working(params), groups), space
 
     def _clusters_used(self) -> int | None:
         """Count the clusters that carry information, if not all of them do."""

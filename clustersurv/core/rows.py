@@ -72,6 +72,11 @@ class Rows:
         return np.arange(len(self)) if self.groups is None else self.groups
 
     @property
+    def events_by_cluster(self) -> Array:
+        """The weighted number of events in each cluster."""
+        return np.bincount(self.clusters, self.case_weights * self.status)
+
+    @property
     def stratum_codes(self) -> Array:
         """The strata, or zeros."""
         return np.zeros(len(self), np.intp) if self.strata is None else self.strata

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..base.hypothesis_test import format_pvalue
+from ..base.hypothesis_test import critical_value, format_pvalue
 from ..base.postestimation.cox_view import cox_view, time_transform
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_alpha, check_choice
@@ -46,7 +46,7 @@ def _sandwich(
     """Return the robust covariance of the residuals' sums against each column of a basis."""
     units = fit.covariance.units_of(likelihood.rows.clusters[likelihood.sets.order])
     influence = sum_by(units, np.array([direction @ terms.score_residuals(b) for b in basis.T]))
-    return influence @ influence.T
+    return (influence * fit.inflation() ** 2) @ influence.T
 
 
 def _mark_times(ax: Any, times: Array, g: Callable[[Array], Array]) -> None:
@@ -152,7 +152,8 @@ def plot_schoenfeld(
         covariance = (direction @ to_reported) * gram
     else:
         covariance = _sandwich(fit, likelihood, terms, direction, spline(places))
-    margin = fit.critical_value(alpha) * np.sqrt(np.sum(smoother @ covariance * smoother, axis=1))
+    critical = critical_value(alpha, fit.df_of(np.eye(len(fit.params))[[columns[position]]]))
+    margin = critical * np.sqrt(np.sum(smoother @ covariance * smoother, axis=1))
 
     figure, ax = canvas.axes(ax)
     color, many = canvas.COLORS[0], len(x) > 2000

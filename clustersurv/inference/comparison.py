@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.covariance.estimator import estimators_of
 from ..base.hypothesis_test import format_pvalue
 from ..base.model import SurvivalModel
 from ..base.postestimation.nesting import same_response
@@ -15,7 +16,7 @@ from ..base.postestimation.ratios import main_ratio, ratio_table
 from ..base.postestimation.submodels import default_model
 from ..base.record import FitRecord, record_of
 from ..base.report import Grid, Report, Summarised, number
-from ..base.requirements import check_alpha
+from ..base.requirements import check_alpha, check_choice
 from ..base.results.results import SurvivalResults
 from ..exceptions import DataError, FormulaError, collect_warnings
 from ..formula.expressions import caller_namespace
@@ -194,6 +195,7 @@ def compare(
     weights: Any = None,
     missing: str = "drop",
     alpha: float = 0.05,
+    cov_type: str | None = None,
     eval_env: Any = 0,
 ) -> Comparison:
     """Fit each clustered model that suits the data, and tabulate their estimates.
@@ -208,6 +210,9 @@ def compare(
         As in a model's ``from_formula``.
     alpha : float
         One minus the coverage of the limits.
+    cov_type : str, optional
+        The errors of every model, such as "small_sample" with few clusters. A model that lacks
+        them is skipped. By default each has its own, and fitted results keep theirs.
 
     Returns
     -------
@@ -231,8 +236,14 @@ def compare(
         results = _named(formula)
         if not results:
             raise ValueError("There are no results to compare.")
+        if cov_type is not None:
+            results = {name: fit.get_robustcov_results(cov_type) for name, fit in results.items()}
         return Comparison(results, {}, alpha)
 
+    if cov_type is not None:
+        check_choice(
+            "cov_type", cov_type, ("nonrobust", "robust", "small_sample", "jackknife", "bootstrap")
+        )
     namespace = caller_namespace(eval_env, reference=1)
     arguments = {"subset": subset, "weights": weights, "missing": missing}
     samples = {True: read_formula(formula, data, namespace, **arguments)}
@@ -246,7 +257,10 @@ def compare(
                 skipped[model.__name__] = "its bootstrap would be slow here. Fit it on its own."
                 continue
             try:
-                results[model.__name__] = default_model(model, samples).fit()
+                built = default_model(model, samples)
+                if cov_type is not None and cov_type not in estimators_of(built):
+                    raise DataError(f"it has no cov_type={cov_type!r}.")
+                results[model.__name__] = built.fit(cov_type=cov_type)
             except (DataError, FormulaError) as error:
                 skipped[model.__name__] = str(error)
     if not results:

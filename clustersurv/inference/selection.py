@@ -102,6 +102,7 @@ class _Search:
         self.by_wald = self.cov_type != "nonrobust"
         self._fits: dict[frozenset[Term], SurvivalResults] = {}
         self.failed: set[str] = set()
+        self.untested: set[str] = set()
         self.separations: list[Caveat] = []
 
     def formula(self, terms: frozenset[Term]) -> str:
@@ -129,6 +130,9 @@ class _Search:
             columns = _columns(record_of(large).sample, term)
             with collect_warnings():  # separation is reported once, at the end
                 wald = large.wald_test(np.eye(len(large.params))[columns])
+            if np.isnan(wald.pvalue):
+                self.untested.add(":".join(term))
+                return HypothesisTest(0.0, 1.0, wald.df, "Wald")
             return HypothesisTest(wald.statistic, wald.pvalue, wald.df, "Wald")
         small = self.fit(smaller)
         if self.submodels.traits.is_penalised:
@@ -195,6 +199,12 @@ class _Search:
                 "infinite estimate, so the selection may be wrong."
             )
             caveats.append(Caveat("convergence", message))
+        if self.untested:
+            message = (
+                f"Some tests of {', '.join(sorted(self.untested))} had no p-value, as when there "
+                "are too few clusters for a term, and were counted as not significant."
+            )
+            caveats.append(Caveat("bias", message))
         if not self.by_wald and self.submodels.is_pseudo_likelihood:
             message = (
                 "With cov_type='nonrobust' the terms are tested by likelihood ratio, which treats "

@@ -294,7 +294,7 @@ def test_refusals(function, formula, options, message):
 
 def test_a_continuous_covariate_is_not_a_group():
     with pytest.raises(cs.DataError, match="1001 groups"):
-        cs.rank_test("time ~ time", {"time": np.arange(1001.0)})
+        cs.rank_test("time ~ x", {"time": np.arange(1001.0), "x": np.arange(1001.0)})
 
 
 def test_a_monte_carlo_pvalue_repeats_by_default():

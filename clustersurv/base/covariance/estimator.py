@@ -13,6 +13,7 @@ from ...core.arrays import Array
 from ..estimate import Caveat, Covariance, Estimate
 from ..requirements import check_choice
 from ..specification import Specification
+from .units import FEW_CLUSTERS, Units, few_clusters_caveats
 
 Model = TypeVar("Model", bound=Specification)
 # A standard error counts as zero at this share of the estimate, or of the model-based one.
@@ -27,6 +28,8 @@ class CovarianceEstimator(ABC, Generic[Model]):
     keywords: ClassVar[tuple[str, ...]] = ()
     #: Whether it assumes the likelihood, so that likelihood-ratio tests and profiles agree with it.
     is_model_based: ClassVar[bool] = False
+    #: Whether its errors run small with few clusters, as the summary then says.
+    needs_many_clusters: ClassVar[bool] = False
 
     def applies_to(self, model: Specification) -> bool:
         """Say whether a model has this type."""
@@ -44,17 +47,21 @@ class CovarianceEstimator(ABC, Generic[Model]):
 
     def dfbeta(self, model: Model, estimate: Estimate, covariance: Covariance) -> Array | None:
         """Return each unit's dfbeta, (k, units), for limits of curves; None if model-based."""
+        if covariance.dfbeta is not None:
+            return covariance.dfbeta
         return None if self.is_model_based else covariance.sum_by_unit(model._influence(estimate))
 
-    def advice(self, model: Model, covariance: Covariance) -> list[str]:
-        """Return notes for the summary."""
-        return []
+    def inflation(self, model: Model, covariance: Covariance) -> Array | float:
+        """Return the factor on each unit's other influences, such as that on a Cox baseline."""
+        return 1.0
 
     def estimate(self, model: Model, estimate: Estimate, keywords: Mapping[str, Any]) -> Covariance:
         """Compute the covariance, and add the caveats that apply to every type."""
         found = self.compute(model, estimate, keywords)
         caveats = [] if self.is_model_based else model._robust_caveats(estimate, self.name)
         caveats += _zero_se_caveats(model, estimate, found, self.is_model_based)
+        if found.units is None and model._cluster_effect() is not None:
+            caveats += _between_cluster_caveats(model, estimate)
         return replace(found, caveats=found.caveats + caveats)
 
 
@@ -129,3 +136,24 @@ def _zero_se_caveats(
         "equal, clusters that are all alike, or a level that only one cluster has."
     )
     return [Caveat("bias", message)]
+
+
+def _between_cluster_caveats(model: Specification, estimate: Estimate) -> list[Caveat]:
+    """Warn that a frailty model's own errors of a cluster-level term need many clusters."""
+    if not len(model._sample):
+        return []
+    units, rows = Units.read(model._sample, {}), model._sample.rows
+    if (effective := units.effective) is None or effective >= FEW_CLUSTERS:
+        return []
+    some = np.empty(units.count, dtype=np.intp)
+    some[rows.clusters] = np.arange(len(rows))
+    partner = some[rows.clusters]
+    terms = [
+        f"`{name}`"
+        for name, columns in model._sample.term_columns().items()
+        if set(columns) <= set(model._slopes)
+        and not estimate.fixed[columns].all()
+        and np.allclose(rows.exog[columns], rows.exog[columns][:, partner], rtol=1e-12, atol=0)
+    ]
+    what = f"model-based errors are too small for {', '.join(terms)}, constant within clusters"
+    return few_clusters_caveats(what, units.count, effective, units.name) if terms else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,8 @@ from ..bootstrap import DEFAULTS, bootstrap, failure_caveats
 from ..estimate import Covariance, Estimate
 from ..specification import Specification
 from .estimator import CovarianceEstimator, register
-from .sandwich import few_units, unit_name
+from .sandwich import few_units
+from .units import Units
 
 
 @register
@@ -20,11 +22,12 @@ class Bootstrap(CovarianceEstimator[Specification]):
 
     name = "bootstrap"
     keywords = tuple(DEFAULTS)
+    needs_many_clusters = True
 
     def compute(
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
-        units = unit_name(model)
+        units = Units.read(model._require_data(), {})
         if estimate.diverging.any():
             raise DataError(
                 "An infinite estimate cannot be bootstrapped. Fit without the bootstrap."
@@ -33,13 +36,13 @@ class Bootstrap(CovarianceEstimator[Specification]):
         replicates, failed = bootstrap(rows, refit, **keywords)
         varies = ~(estimate.fixed | estimate.boundary)
         centred = (replicates - replicates.mean(axis=0)) * varies
-        count = int(rows.clusters.max()) + 1
-        return Covariance(
+        remedy = "small_sample" if model._traits().has_scores else "jackknife"
+        found = units.covariance(
             centred.T @ centred / (len(centred) - 1),
             self.name,
-            f"{len(replicates) + failed} resamples of {count} {units}; {failed} failed",
-            count,
-            caveats=few_units(count, units, estimate) + failure_caveats(len(replicates), failed),
+            f"{len(replicates) + failed} resamples of",
+            caveats=few_units(units, estimate, remedy) + failure_caveats(len(replicates), failed),
             replicates=replicates,
             n_failed=failed,
         )
+        return replace(found, description=f"{found.description}; {failed} failed")

@@ -9,48 +9,43 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.segments import sum_by
 from ...exceptions import DataError
-from ...formula.reading import read_labels
 from ..estimate import Caveat, Covariance, Estimate
 from ..specification import Specification
-from .estimator import CovarianceEstimator, estimators_of, register
-
-#: In simulations with 30 pairs, 5% tests with the sandwich rejected 8% of the time or more.
-_FEW_UNITS = 50
+from .estimator import CovarianceEstimator, register
+from .units import Units, few_clusters_caveats
 
 
-def unit_name(model: Specification) -> str:
-    """Name the model's own independent units, in the plural."""
-    sample = model._require_data()
-    return "rows" if sample.rows.groups is None else f"clusters of {sample.cluster_name}"
-
-
-def sandwich(
-    dfbeta: Array, estimate: Estimate, kind: str, units: str, how: str = "sandwich"
-) -> Covariance:
+def outer_products(dfbeta: Array, estimate: Estimate) -> Array:
     """Return D D', where D is the units' dfbeta, of shape (k, units)."""
-    count = dfbeta.shape[1]
-    if count < 2:
-        raise DataError(
-            "Robust errors need at least two clusters, and there is one. Drop the bar, or use "
-            "cov_type='nonrobust'."
-        )
     matrix = dfbeta @ dfbeta.T
     # Scores vanish along an infinite coefficient, which would pass for precision.
     infinite = np.flatnonzero(estimate.diverging)
     matrix[np.ix_(infinite, infinite)] += estimate.model_covariance[np.ix_(infinite, infinite)]
-    caveats = few_units(count, units, estimate)
-    return Covariance(matrix, kind, f"{how} over {count} {units}", count, caveats=caveats)
+    return matrix
 
 
-def few_units(count: int, units: str, estimate: Estimate) -> list[Caveat]:
-    """Warn of a covariance that rests on very few independent units."""
-    if count > estimate.n_free and count >= 10:
+def sandwich(
+    dfbeta: Array, estimate: Estimate, kind: str, units: Units, how: str = "sandwich"
+) -> Covariance:
+    """Return the sandwich over these units, given the dfbeta of the model's own clusters."""
+    if units.count < 2:
+        raise DataError(
+            "Robust errors need at least two clusters, and there is one. Drop the bar, or use "
+            "cov_type='nonrobust'."
+        )
+    matrix, caveats = outer_products(units.total(dfbeta), estimate), few_units(units, estimate)
+    return units.covariance(matrix, kind, f"{how} over", caveats=caveats)
+
+
+def few_units(units: Units, estimate: Estimate, remedy: str = "small_sample") -> list[Caveat]:
+    """Warn of a covariance that rests on very few units, or on fewer than it has parameters."""
+    if units.count > estimate.n_free and units.count >= 10:
         return []
+    advice = f"Use cov_type={remedy!r}." if units.count > 2 else "No type of error can mend that."
     message = (
-        f"The errors rest on only {count} {units}, for {estimate.n_free} parameters, and are "
-        "probably too small. Consider a matched or frailty model."
+        f"The errors rest on only {units.count} {units.name}, for {estimate.n_free} parameters, "
+        f"and are probably too small. {advice}"
     )
     return [Caveat("bias", message)]
 
@@ -60,6 +55,7 @@ class Robust(CovarianceEstimator[Specification]):
     """The sandwich over the model's own units, without a small-sample factor."""
 
     name = "robust"
+    needs_many_clusters = True
 
     def applies_to(self, model: Specification) -> bool:
         return model._traits().has_scores
@@ -67,14 +63,13 @@ class Robust(CovarianceEstimator[Specification]):
     def compute(
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
-        units = unit_name(model)
-        return sandwich(model._influence(estimate), estimate, self.name, units)
-
-    def advice(self, model: Specification, covariance: Covariance) -> list[str]:
-        if (covariance.units or _FEW_UNITS) >= _FEW_UNITS:
-            return []
-        other = "bias_reduced" if "bias_reduced" in estimators_of(model) else "bootstrap"
-        return [f"With {covariance.units} units robust errors run small: try cov_type={other!r}."]
+        units = Units.read(model._require_data(), keywords)
+        found = sandwich(model._influence(estimate), estimate, self.name, units)
+        if any(caveat.kind == "bias" for caveat in found.caveats):
+            return found
+        what = "robust errors are too small, and their tests reject too often"
+        caveats = few_clusters_caveats(what, units.count, found.effective_units, units.name)
+        return replace(found, caveats=found.caveats + caveats)
 
 
 @register
@@ -91,28 +86,3 @@ class Cluster(Robust):
                 "cov_type='cluster' needs cov_kwds={'groups': ...}. For the clusters of the "
                 "formula, use cov_type='robust'."
             )
-
-    def compute(
-        self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
-    ) -> Covariance:
-        labels, messages = keywords["groups"], list[str]()
-        groups = _coarser_groups(model, labels, messages)
-        units = f"groups of {labels}" if isinstance(labels, str) else "groups"
-        found = sandwich(sum_by(groups, model._influence(estimate)), estimate, self.name, units)
-        caveats = [Caveat("data", message) for message in messages] + found.caveats
-        return replace(found, groups=groups, caveats=caveats)
-
-
-def _coarser_groups(model: Specification, labels: Any, messages: list[str]) -> Array:
-    sample = model._require_data()
-    codes = read_labels(labels, sample, "`groups`", messages)
-    clusters = sample.rows.clusters
-    of_cluster = np.empty(clusters.max() + 1, dtype=np.intp)
-    of_cluster[clusters] = codes
-    split = of_cluster[clusters] != codes
-    if split.any():
-        raise DataError(
-            f"`groups` must keep each cluster of `{sample.cluster_name}` whole, but splits one at "
-            f"{sample.some_rows(split)}."
-        )
-    return of_cluster

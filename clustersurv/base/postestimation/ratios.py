@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ..estimate import Caveat
-from ..hypothesis_test import two_sided_pvalue
+from ..hypothesis_test import critical_value, two_sided_pvalue
 from ..record import FitRecord
 from ..requirements import check_alpha
 from .profiles import profile_limits, shown_by_profile
@@ -38,22 +38,25 @@ def ratio_caveats(fit: FitRecord, kind: str, alpha: float) -> list[Caveat]:
 
 def ratio_table(fit: FitRecord, kind: str, alpha: float) -> pd.DataFrame:
     """Return each slope's ratio, its limits and its p-value."""
-    logs, z = _log_ratios(fit, kind, alpha)
+    logs, pvalues = _log_ratios(fit, kind, alpha)
     with np.errstate(all="ignore"):
-        table = np.column_stack([np.exp(logs), two_sided_pvalue(z, fit.df)])
+        table = np.column_stack([np.exp(logs), pvalues])
     names = [fit.names[j] for j in fit.slopes]
     return pd.DataFrame(table, index=names, columns=["estimate", "lower", "upper", "pvalue"])
 
 
 def _log_ratios(fit: FitRecord, kind: str, alpha: float) -> tuple[Array, Array]:
-    """Return each slope's log ratio with its two limits, and its Wald statistic."""
+    """Return each slope's log ratio with its two limits, and its p-value."""
     check_alpha(alpha)
     slopes, (factors, gradient) = fit.slopes, fit.model._log_ratio_factors(kind, fit.params)
+    df = fit.df_of(gradient)
     logs = factors * fit.params[slopes]
     variance = np.einsum("ij,jk,ik->i", gradient, fit.covariance.matrix, gradient)
     with np.errstate(all="ignore"):
         se = np.sqrt(variance)
-        limits = logs[:, None] + np.outer(se, [-1, 1]) * fit.critical_value(alpha)
+        limits = logs[:, None] + np.outer(
+            np.where(se == 0, 0.0, se * critical_value(alpha, df)), [-1, 1]
+        )
         z = logs / np.where(fit.estimate.fixed[slopes] | (se == 0), np.nan, se)
         for row in np.flatnonzero(shown_by_profile(fit)[slopes]):
             limits[row] = np.sort(factors[row] * np.array(profile_limits(fit, slopes[row], alpha)))
@@ -61,4 +64,4 @@ def _log_ratios(fit: FitRecord, kind: str, alpha: float) -> tuple[Array, Array]:
             factor = factors[row]
             limits[row] = np.sort(factor * np.array(profile_limits(fit, slopes[row], alpha)))
             logs[row], z[row] = factor * fit.estimate.diverging[slopes[row]] * np.inf, np.nan
-    return np.column_stack([logs, limits]), z
+    return np.column_stack([logs, limits]), two_sided_pvalue(z, df)

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.cox.baseline import StepBaseline
 from ...core.effects import EffectDistribution
+from ...core.small_sample import Satterthwaite
 from ...formula.new_data import NewData
 from ..record import FitRecord
 from ..traits import SurvivalCurves
@@ -72,26 +73,52 @@ class Predictor:
             variance = self._delta_variance(request)
         else:
             variance = self.curve_variance(request, values)
-        return Prediction(request, values, np.sqrt(variance), self.fit.df)
+        return Prediction(request, values, np.sqrt(variance), self.df(request))
 
-    def _delta_variance(self, request: Request) -> Array:
-        """Return g' V g for each cell, by central differences along a square root of V."""
-        fit, model, new = self.fit, self.fit.model, request.new
+    def df(self, request: Request) -> Array | float:
+        """Return each cell's degrees of freedom: those of its gradient, as a hypothesis."""
+        fit = self.fit
+        if not (fit.use_t and isinstance(fit.covariance.df, Satterthwaite)):
+            return fit.df
+        baseline = None if request.quantity.method is None else self.step_baseline()
+        if baseline is not None:
+            # The log cumulative hazard is the baseline's level plus the centred linear predictor.
+            new = request.new
+            strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
+            gradients = np.zeros((len(strata), len(fit.params)))
+            gradients[:, : len(new.exog)] = (new.exog - baseline.centres[:, strata]).T
+            return fit.curve_df(gradients, strata)[request.rows]
+        se = np.sqrt(np.diag(fit.covariance.matrix))
+        gradients = np.zeros((len(request.rows), len(se)))
+        for j in np.flatnonzero(se > 0):
+            gradients[:, j] = self._derivative(request, np.diag(se)[j]) / se[j]
+        # A curve at time zero has no gradient, and needs no degrees of freedom.
+        gradients[~np.isfinite(gradients).all(axis=1)] = 0.0
+        return np.where(gradients.any(axis=1), fit.curve_df(gradients, None), np.inf)
+
+    def _derivative(self, request: Request, direction: Array) -> Array:
+        """Differentiate each cell, on the interval scale, along a change of the parameters."""
+        fit, model, exog = self.fit, self.fit.model, request.new.exog
 
         def scaled(params: Array) -> Array:
             effects = model._posterior(params) if self.conditional else model._prior(params)
             return request.to_interval_scale(request.evaluate(model, params, effects))
 
+        positive = fit.estimate.positive & (fit.params > 0)
+        relative = np.abs(direction[positive] / fit.params[positive])
+        moved = np.abs(direction[: len(exog)] @ exog)
+        step = _STEP / max(1.0, relative.max(initial=0.0), moved.max(initial=0.0) / 100)
+        ends = [scaled(fit.params + sign * step * direction) for sign in (1, -1)]
+        return (ends[0] - ends[1]) / (2 * step)
+
+    def _delta_variance(self, request: Request) -> Array:
+        """Return g' V g for each cell, by central differences along a square root of V."""
+        fit, model, new = self.fit, self.fit.model, request.new
         variance = np.zeros(len(request.rows))
         if not np.isfinite(fit.covariance.matrix).all():
             return variance * np.nan
-        positive = fit.estimate.positive & (fit.params > 0)
         for direction in _square_root(fit.covariance.matrix).T:
-            relative = np.abs(direction[positive] / fit.params[positive])
-            moved = np.abs(direction[: len(new.exog)] @ new.exog)
-            step = _STEP / max(1.0, relative.max(initial=0.0), moved.max(initial=0.0) / 100)
-            ends = [scaled(fit.params + sign * step * direction) for sign in (1, -1)]
-            variance += ((ends[0] - ends[1]) / (2 * step)) ** 2
+            variance += self._derivative(request, direction) ** 2
         if self.conditional:
             effects = fit.posterior()
             shift = _STEP * np.sqrt(effects.shift_moments()[1][new.groups])

@@ -14,14 +14,14 @@ from ...core.cox.concordance import PairCounts, concordance
 from ...core.optimise.newton import maximise
 from ...core.risk_sets import RiskSets
 from ...core.rows import Rows
-from ...exceptions import DataError, DataWarning, warn
+from ...exceptions import BiasWarning, DataError, DataWarning, warn
 from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
 from ...formula.parse import parse
 from ...formula.reading import read_formula
 from ...formula.time_terms import check_new_rows
 from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
-from ..postestimation.score_test import score_statistic
+from ..postestimation.score_test import ScoreTests
 from .fitted import Fitted
 
 
@@ -54,7 +54,9 @@ class Concordance(float):
 class Checks(Fitted):
     """Tests and measures of fit."""
 
-    def test_ph(self, transform: str | Callable[[Any], Any] = "km") -> pd.DataFrame:
+    def test_ph(
+        self, transform: str | Callable[[Any], Any] = "km", *, cov_type: str | None = None
+    ) -> pd.DataFrame:
         """Test each term for an effect that changes with time.
 
         This is the score test for adding ``x * g(t)`` to the log hazard, with the sandwich if the
@@ -68,11 +70,14 @@ class Checks(Fitted):
         transform : {"km", "rank", "identity", "log"} or callable
             g. "km" is the pooled Kaplan-Meier share that has failed before t. If late entry lets
             the curve reach zero before the last event, it starts afresh there.
+        cov_type : {"nonrobust", "robust", "small_sample"}, optional
+            By default the form that matches the fit's errors. "nonrobust" ignores any clusters.
 
         Returns
         -------
         DataFrame
             ``statistic``, ``df`` and ``pvalue`` for each term, and for all at once in ``GLOBAL``.
+            The small-sample statistic is F, and comes with ``df_denom``.
             They are NaN, with a warning, where the data say nothing of a change.
 
         References
@@ -91,8 +96,8 @@ class Checks(Fitted):
         True
         """
         time_scores = self._time_trend_scores(transform)
-        is_robust = self._covariance.units is not None
-        scores = self._covariance.sum_by_unit(time_scores.scores()) if is_robust else None
+        gradient, information, scores, _, clusters = time_scores
+        tests = ScoreTests.of(self._record, gradient, information, scores, clusters, cov_type)
         position = dict(zip(self._record.slopes, time_scores.trends, strict=True))
         terms = {
             name: [position[j] for j in columns]
@@ -100,21 +105,25 @@ class Checks(Fitted):
             if columns[0] in position
         }
         own = np.setdiff1d(np.arange(len(time_scores.gradient)), time_scores.trends)
-        names, table, untested = [*terms, "GLOBAL"], [], []
+        names, table, untested = [*terms, "GLOBAL"], list[tuple[Any, ...]](), []
         for name, trends in zip(names, [*terms.values(), list(time_scores.trends)], strict=True):
             used = np.append(own, trends)
-            information = time_scores.information[np.ix_(used, used)]
-            if not ph_test.is_estimable(information, len(trends)):
-                table.append((np.nan, len(trends), np.nan))
+            if not ph_test.is_estimable(information[np.ix_(used, used)], len(trends)):
+                table.append((np.nan, len(trends), np.nan, np.nan))
                 untested.append(f"`{name}`")
                 continue
-            test = score_statistic(
-                time_scores.gradient[used],
-                information,
-                np.eye(len(used))[len(own) :],
-                None if scores is None else scores[used],
+            part = tests.along(np.eye(len(gradient))[:, used])
+            test = part.test(np.eye(len(used))[len(own) :])
+            df = test.df if tests.clusters is not None else (test.df, np.inf)
+            table.append((test.statistic, *df, test.pvalue))
+        count, q = 0 if tests.scores is None else tests.scores.shape[1], len(time_scores.trends)
+        if 0 < count < 3 * q:
+            warn(
+                f"{count} clusters say little about {q} trends at once, so a large p-value is no "
+                "evidence of proportional hazards. See also test_ph(cov_type='nonrobust'), which "
+                "ignores the clusters.",
+                BiasWarning,
             )
-            table.append((test.statistic, test.df, test.pvalue))
         if untested:
             warn(
                 f"There is no test for {', '.join(untested)}: the covariates vary among those at "
@@ -123,7 +132,8 @@ class Checks(Fitted):
             )
         elif transform == "km":
             self._check_km_transform()
-        return pd.DataFrame(table, names, ["statistic", "df", "pvalue"])
+        frame = pd.DataFrame(table, names, ["statistic", "df", "df_denom", "pvalue"])
+        return frame.drop(columns="df_denom") if tests.clusters is None else frame
 
     def _check_km_transform(self) -> None:
         # Without late entry the share is at most a half at the median event.

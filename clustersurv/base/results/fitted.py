@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from ...core.arrays import Array
 from ..estimate import Covariance, Estimate
-from ..hypothesis_test import two_sided_pvalue
+from ..hypothesis_test import critical_value, two_sided_pvalue
 from ..postestimation.null_models import df_model
 from ..record import FitRecord
 from ..specification import Specification
@@ -167,7 +167,22 @@ class Fitted(LikelihoodModelResults):
     def pvalues(self) -> Array:
         """Two-sided Wald p-values; 1 for a parameter on a boundary at zero, and NaN on another."""
         at_zero = self._estimate.boundary & (self.params == 0)
-        return np.where(at_zero, 1.0, two_sided_pvalue(self.tvalues, self._record.df))
+        return np.where(at_zero, 1.0, two_sided_pvalue(self.tvalues, self._df_of_tests))
+
+    @property
+    def _df_of_tests(self) -> Array:
+        return self._record.df_of(np.eye(len(self.params)))
+
+    @property
+    def df_inference(self) -> Array:
+        """The degrees of freedom of each parameter's t test; infinite for the normal distribution.
+
+        Under ``cov_type="small_sample"`` they are Satterthwaite's, and NaN for a parameter that is
+        fixed, is on its boundary, or that one cluster alone determines.
+        """
+        df = self._record.curve_df(np.eye(len(self.params)), None)
+        lacks = (self._estimate.fixed | self._estimate.boundary) & self._record.has_own_df
+        return np.where(lacks, np.nan, df)
 
     @property
     def df_model(self) -> int:
@@ -176,4 +191,4 @@ class Fitted(LikelihoodModelResults):
 
     def _critical_value(self, alpha: float) -> float:
         # A prediction that 0.1.0 pickled refers to this method by name.
-        return self._record.critical_value(alpha)
+        return float(critical_value(alpha, self._record.df))

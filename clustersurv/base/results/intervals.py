@@ -10,6 +10,7 @@ from scipy import special
 
 from ...core.arrays import Array
 from ...core.optimise.likelihood import Bounds
+from ..hypothesis_test import critical_value
 from ..postestimation.profiles import likelihood_limits, profile_limits, profile_of, warn_of_profile
 from ..postestimation.ratios import ratio_caveats, ratio_table
 from ..requirements import check_alpha, check_choice, check_share
@@ -65,7 +66,8 @@ class Intervals(Fitted):
             self._record.warn_if_pseudo_likelihood("A profile interval")
             limits = [profile_limits(self._record, j, alpha, True) for j in range(len(self.params))]
             return np.array(limits).reshape(-1, 2)
-        margin = np.outer(self.bse, [-1, 1]) * self._record.critical_value(alpha)
+        critical = critical_value(alpha, self._df_of_tests)
+        margin = np.outer(np.where(self._estimate.fixed, 0.0, self.bse * critical), [-1, 1])
         centre = self.params[:, None]
         with np.errstate(all="ignore"):
             logged = (self._estimate.positive & ~self._estimate.fixed)[:, None]

@@ -11,7 +11,7 @@ from ..estimate import Caveat
 from ..hypothesis_test import HypothesisTest
 from ..postestimation import nesting
 from ..postestimation.null_models import llf_null, no_effects, overall_lr_test
-from ..postestimation.score_test import score_statistic
+from ..postestimation.score_test import ScoreTests
 from ..record import record_of
 from .fitted import Fitted
 
@@ -115,7 +115,7 @@ class LikelihoodTests(Fitted):
         Returns
         -------
         HypothesisTest
-            Robust if this fit's errors are.
+            Robust if this fit's errors are, and an F test if they are for few clusters.
 
         Examples
         --------
@@ -160,8 +160,14 @@ class LikelihoodTests(Fitted):
             tested = linalg.null_space((shared / np.abs(shared).max(axis=0)).T, rcond=1e-11)
         with np.errstate(all="ignore"):
             _, gradient, hessian = likelihood.evaluate(point)
-        information = -basis.T @ hessian[np.ix_(moves, moves)] @ basis
-        scores = None
-        if self._covariance.units is not None:
-            scores = basis.T @ self._covariance.sum_by_unit(likelihood.scores(point)[moves])
-        return score_statistic(gradient[moves] @ basis, information, tested.T, scores)
+        # A parameter that is held at a boundary may have no finite derivatives.
+        tests = ScoreTests.of(
+            self._record,
+            gradient[moves],
+            -hessian[np.ix_(moves, moves)],
+            lambda: likelihood.scores(point)[moves],
+            lambda groups: likelihood.cluster_information(point, groups).along(
+                np.eye(len(point))[:, moves]
+            ),
+        )
+        return tests.along(basis).test(tested.T)

@@ -69,7 +69,8 @@ class SurvivalResults(
         covariance = estimator.estimate(self.model, self._estimate, cov_kwds)
         for caveat in covariance.caveats:
             caveat.issue()
-        use_t = self.use_t if use_t is None else use_t
+        if use_t is None:
+            use_t = covariance.df is not None or (self.use_t and self._covariance.df is None)
         cache = {k: v for k, v in self._cache.items() if k not in CacheKey.DEPEND_ON_COVARIANCE}
         results = type(self)(self.model, self._estimate, covariance, use_t, cache)
         return SurvivalResultsWrapper(results)
@@ -81,7 +82,7 @@ class SurvivalResults(
 
     @property
     def n_failed(self) -> int:
-        """The number of bootstrap resamples that had no estimate."""
+        """The number of bootstrap or jackknife refits that had no estimate."""
         return self._covariance.n_failed
 
     def simulate(
@@ -182,8 +183,8 @@ class SurvivalResults(
 class SurvivalResultsWrapper(Wrapper):
     """Gives arrays the parameters' names when the data had names."""
 
-    _wrap_attrs = {  # noqa: RUF012
-        name: how for name, how in Wrapper._wrap_attrs.items() if how != "rows"
+    _wrap_attrs = {name: how for name, how in Wrapper._wrap_attrs.items() if how != "rows"} | {
+        "df_inference": "columns"
     }
 
     def __reduce__(self) -> tuple[Any, ...]:

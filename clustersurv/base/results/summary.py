@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, quadratic_form
+from ...core.arrays import Array
+from ...exceptions import collect_warnings
 from ..covariance import find_estimator
-from ..hypothesis_test import HypothesisTest, format_pvalue
+from ..covariance.units import SOME_CLUSTERS, describe_count
+from ..hypothesis_test import format_pvalue
 from ..postestimation.null_models import no_effects, overall_lr_test
 from ..postestimation.profiles import profile_caveats, profile_limits, shown_by_profile
 from ..postestimation.ratios import main_ratio, ratio_caveats, ratio_table
@@ -91,6 +93,7 @@ class Summaries(Fitted):
             "Coef.": self._record.shown_params,
             "Std.Err.": self.bse,
             z: np.where(positive, np.nan, self.tvalues),
+            **({"df": self.df_inference} if self._record.has_own_df else {}),
             f"P>|{z}|": np.where(positive, np.nan, self.pvalues),
             f"[{alpha / 2:g}": limits[:, 0],
             f"{1 - alpha / 2:g}]": limits[:, 1],
@@ -183,9 +186,25 @@ class Summaries(Fitted):
         fixed = self._estimate.fixed
         return ["fixed" if fixed[j] else number(se) for j, se in enumerate(self.bse)]
 
+    def _df_cells(self) -> list[list[str]]:
+        """Return each parameter's cell in the column of degrees of freedom, if there is one."""
+        cells = ["" if np.isnan(df) else f"{df:.{int(df < 1000)}f}" for df in self.df_inference]
+        return [[cell] * self._record.has_own_df for cell in cells]
+
+    def _few_clusters_note(self) -> list[str]:
+        count = self._covariance.units or SOME_CLUSTERS
+        effective = self._covariance.effective_units or count
+        is_warned = any("small_sample" in caveat.message for caveat in self._covariance.caveats)
+        if effective >= SOME_CLUSTERS - 1e-6 or is_warned or not self._record.traits.has_scores:
+            return []
+        if not find_estimator(self.model, self.cov_type).needs_many_clusters:
+            return []
+        units = describe_count(count, effective, "units")
+        return [f"With {units}, {self.cov_type} errors run small: try cov_type='small_sample'."]
+
     def _effects_grid(self, names: list[str], limits: Array, alpha: float) -> Grid:
         z = "t" if self.use_t else "z"
-        header = ["", "coef", "std err", z, f"P>|{z}|"]
+        header = ["", "coef", "std err", z, *["df"] * self._record.has_own_df, f"P>|{z}|"]
         slopes = self._record.slopes
         ends = limits[slopes]
         kind = main_ratio(self._record)
@@ -193,13 +212,14 @@ class Summaries(Fitted):
             header.append({"hazard": "haz ratio", "time": "time ratio", "odds": "odds ratio"}[kind])
             ends = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
         params, se = self._record.shown_params, self._standard_errors()
-        tvalues, pvalues = self.tvalues, self.pvalues
+        tvalues, pvalues, df = self.tvalues, self.pvalues, self._df_cells()
         rows = [
             [
                 names[j],
                 number(params[j]),
                 se[j],
                 "" if np.isnan(tvalues[j]) else f"{tvalues[j]:.2f}",
+                *df[j],
                 format_pvalue(pvalues[j]),
                 *(number(value, 3 if kind else 4) for value in row),
             ]
@@ -212,16 +232,21 @@ class Summaries(Fitted):
     ) -> Grid:
         meanings = [""] * self._record.n_coefficients + list(self.model._ancillary().values())
         params, se = self._record.shown_params, self._standard_errors()
+        header, df = (
+            ["", "estimate", "std err", *["df"] * self._record.has_own_df],
+            self._df_cells(),
+        )
         rows = [
             [
                 f"{names[j]} ({meanings[j]})" if meanings[j] else names[j],
                 number(params[j]),
                 se[j],
+                *df[j],
                 *map(number, limits[j]),
             ]
             for j in others
         ]
-        return Grid(rows, ["", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+        return Grid(rows, [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
 
     def _tests(self) -> list[tuple[str, str]]:
         """List the tests under the tables."""
@@ -232,9 +257,9 @@ class Summaries(Fitted):
             return [("No covariate effect", f"likelihood ratio {test.line()}")]
         if not self.converged:
             return []
-        rows = no_effects(self._record)
-        wald = quadratic_form(rows @ self.params, rows @ self.cov_params_default @ rows.T)
-        return [("No covariate effect", f"Wald {HypothesisTest.chi2(*wald, 'Wald').line()}")]
+        with collect_warnings() as reasons:
+            wald = self._record.joint_test(no_effects(self._record), 0.0, "Wald")
+        return [("No covariate effect", str(reasons[0]) if reasons else f"Wald {wald.line()}")]
 
     def _notes(self, limits: Array, profiled: list[int], alpha: float) -> list[str]:
         notes = []
@@ -254,7 +279,7 @@ class Summaries(Fitted):
             notes.append("A blank limit could not be found.")
         if shown_by_profile(self._record).any():
             notes.append("It is penalised. The table's p-values are Wald's, and may disagree.")
-        notes += find_estimator(self.model, self.cov_type).advice(self.model, self._covariance)
+        notes += self._few_clusters_note()
         notes = [" ".join(notes)] if notes else []
         caveats = self._record.caveats + profile_caveats(self._record, profiled, alpha)
         if kind := main_ratio(self._record):

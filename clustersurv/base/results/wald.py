@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import (
 
 from ...core.arrays import Array, inverse, quadratic_form
 from ..estimate import Caveat
-from ..hypothesis_test import HypothesisTest, two_sided_pvalue
+from ..hypothesis_test import HypothesisTest, critical_value, two_sided_pvalue
 from ..requirements import check_alpha
 from .fitted import Fitted
 
@@ -54,6 +54,11 @@ class WaldTests(Fitted):
         untestable = np.isnan(self._contrast_se(rows, cov_p))
         with np.errstate(invalid="ignore"):
             result = super().t_test((rows, values), cov_p=self._read_cov_p(cov_p), use_t=use_t)
+        if self._record.has_own_df and use_t is not False and cov_p is None:
+            df = self._record.df_of(rows)
+            parts = {"effect": result.effect, "t": result.tvalue, "sd": result.sd}
+            result = ContrastResults(df_denom=df if len(df) > 1 else df[0], **parts)
+            result.pvalue = np.squeeze(result.pvalue)
         if untestable.any():
             for name in ("statistic", "tvalue", "pvalue", "sd"):
                 setattr(result, name, np.where(untestable, np.nan, getattr(result, name)))
@@ -98,6 +103,12 @@ class WaldTests(Fitted):
             se = self._contrast_se(rows, cov_p)
             kept = ~np.isnan(se)
             rows, values = rows[kept] / se[kept, None], values[kept] / se[kept]
+        if self._record.has_own_df and use_f is not False and cov_p is None and invcov is None:
+            test = self._record.joint_test(rows, values, "Wald test")
+            statistic = test.statistic if scalar else np.array([[test.statistic]])
+            result = ContrastResults(F=statistic, df_num=test.df[0], df_denom=test.df[1])
+            result.df = test.df[0]
+            return result
         matrix = self._read_cov_p(cov_p)
         result = super().wald_test((rows, values), matrix, invcov, use_f, df_constraints, scalar)
         result.df = int(result.df_denom if result.distribution == "chi2" else result.df_num)
@@ -190,7 +201,7 @@ class WaldTests(Fitted):
             columns=["statistic", "pvalue", "df_constraint"],
         )
         if self.use_t:
-            table["df_denom"] = self._record.df_resid
+            table["df_denom"] = [r.df_denom for r in results]
         result = WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
         result.pvalue, result.df = result.pvalues, result.df_constraints
         return result
@@ -281,7 +292,7 @@ class WaldTests(Fitted):
         columns = self._effects_by_level(term)
         effects = self.params[columns]
         covariance = self.cov_params_default[np.ix_(columns, columns)]
-        joint, rank = quadratic_form(effects, covariance)
+        rank = quadratic_form(effects, covariance)[1]
         if rank < len(columns) or self._estimate.diverging[columns].any():
             raise ValueError(f"Some effects of `{term}` are fixed or infinite: nothing is pooled.")
         precision = inverse(covariance).sum(axis=0)
@@ -291,24 +302,25 @@ class WaldTests(Fitted):
         table = pd.DataFrame(
             {"estimate": [*effects, estimate], "se": [*self.bse[columns], se]}, [*names, "pooled"]
         )
-        margin = self._record.critical_value(alpha) * table.se
+        fit, each = self._record, np.eye(len(self.params))[columns]
+        df = fit.df_of(np.vstack([each, weights @ each]))
+        margin = critical_value(alpha, df) * table.se
         table = table.assign(
             lower=table.estimate - margin,
             upper=table.estimate + margin,
-            pvalue=two_sided_pvalue(table.estimate / table.se, self._record.df),
+            pvalue=two_sided_pvalue(table.estimate / table.se, df),
         )
-        cochran_q = max(joint - (estimate / se) ** 2, 0.0)
-        equality = HypothesisTest.chi2(cochran_q, rank - 1, "Wald test that the effects are equal")
-        return HypothesisTest.chi2(
-            joint,
-            rank,
-            "Wald test that all the effects are zero",
+        test = fit.joint_test(each, 0.0, "Wald test that all the effects are zero")
+        test.__dict__.update(
             estimate=estimate,
             se=se,
             weights=pd.Series(weights, names),
-            equality=equality,
+            equality=fit.joint_test(
+                each[1:] - each[0], 0.0, "Wald test that the effects are equal"
+            ),
             table=table,
         )
+        return test
 
     def _effects_by_level(self, wanted: str) -> list[int]:
         """Find a term whose columns are whole effects, one per level, and not differences."""

@@ -12,6 +12,7 @@ from ...core.frailty.distributions import FRAILTIES
 from ...core.frailty.distributions.transform import TransformEffects
 from ...core.optimise.likelihood import Bounds
 from ...core.rows import Rows
+from ...core.small_sample import Satterthwaite
 from ...formula.design import Design, Factor, Subterm, Term
 from ...formula.expressions import Expression
 from ...formula.sample import Sample
@@ -42,8 +43,11 @@ RECORDS = {
         "fixed n_free doubts=caveats settings details bounds",
     ),
     "covariance": Record(
-        Covariance, "matrix kind description units groups doubts=caveats replicates n_failed"
+        Covariance,
+        "matrix kind description units groups doubts=caveats replicates n_failed effective_units "
+        "dfbeta df untestable",
     ),
+    "satterthwaite": Record(Satterthwaite, "whitening level_whitening total own cross squares"),
     "doubt": Record(Caveat, "kind message"),
     "bounds": Record(Bounds, "index lower upper upper_attained"),
     "step baseline": Record(

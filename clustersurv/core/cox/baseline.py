@@ -68,16 +68,24 @@ def with_exact_logs(baseline: StepBaseline, shift: Array, log_jumps: Array) -> S
 
 
 def step_baseline(
-    likelihood: PartialLikelihood, params: Array, units: Array | None, dfbeta: Array | None
+    likelihood: PartialLikelihood,
+    params: Array,
+    units: Array | None,
+    dfbeta: Array | None,
+    inflation: Array | float = 1.0,
 ) -> StepBaseline:
-    """Build the baseline. Robust errors need each row's unit and each unit's ``dfbeta``."""
+    """Build the baseline. Robust errors need each row's unit and each unit's ``dfbeta``.
+
+    A small-sample correction multiplies each unit's influence on the jumps by its ``inflation``.
+    """
     sets, sums = likelihood.sets, baseline_sums(likelihood, params)
     cumsum = sets.by_stratum.cumsum
     variance, cross = cumsum(sums.hazard_variance), None
     if units is not None and dfbeta is not None:
         own, jumps = units[sets.order], sums.event_influence()
-        variance = _sum_of_squared_influence(sums, own, jumps)
-        row_dfbeta = dfbeta.take(own, axis=1)
+        scale = np.broadcast_to(inflation, dfbeta.shape[1])[own]
+        variance = _sum_of_squared_influence(sums, own, jumps, scale)
+        row_dfbeta = dfbeta.take(own, axis=1) * scale
         at_risk = sets.weighted_sums(row_dfbeta, sums.risk)[0]
         at_events = sets.ties.sum(row_dfbeta[:, : sets.n_events] * jumps)
         cross = cumsum(at_events - at_risk * sums.hazard_variance)
@@ -108,7 +116,7 @@ def baseline_of(likelihood: PartialLikelihood, params: Array, cumhaz: Array) -> 
     return StepBaseline(sets.times, sets.strata, cumhaz, *no_errors, log_centres, centres, ends)
 
 
-def _sum_of_squared_influence(sums: RiskSetSums, units: Array, jumps: Array) -> Array:
+def _sum_of_squared_influence(sums: RiskSetSums, units: Array, jumps: Array, scale: Array) -> Array:
     """Return the robust variance of the cumulative hazard, with the coefficients taken as known.
 
     A row's influence is the integral of dM / S0: ``jumps`` at its event, less its risk times the
@@ -116,8 +124,8 @@ def _sum_of_squared_influence(sums: RiskSetSums, units: Array, jumps: Array) -> 
     """
     sets, increment = sums.sets, sums.hazard_variance
     compensator = sets.by_stratum.cumsum(increment)
-    first, last, risk = sets.first, sets.last, sums.risk
-    at_exit = np.append(jumps, np.zeros(len(risk) - sets.n_events))
+    first, last, risk = sets.first, sets.last, sums.risk * scale
+    at_exit = np.append(jumps, np.zeros(len(risk) - sets.n_events)) * scale
     dominant = np.flatnonzero(risk > _DOMINANT * np.median(risk))
     cells = Segments(last[dominant] - first[dominant] + 1)
     if 0 < cells.length <= 10 * len(risk) + 100_000:

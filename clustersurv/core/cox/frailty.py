@@ -7,7 +7,9 @@ multiplying by it takes two passes over the rows, and conjugate gradients need n
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +22,8 @@ from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import sum_by
+from ..small_sample import ClusterInformation
+from .cluster_information import cox_information
 from .partial import PartialLikelihood
 from .scaled_risks import ScaledRiskSets, scaled_risks
 
@@ -99,6 +103,20 @@ class FrailtyPartial(Likelihood):
 
     def scores(self, params: Array) -> Array:
         return ProfileDerivatives(self.solved(params)).scores()
+
+    def cluster_information(
+        self, params: Array, groups: Array | None, factors: Sequence[Array | float] = (1.0,)
+    ) -> ClusterInformation:
+        """Return the Cox model's at the posterior mean frailties, less what those absorb."""
+        jumps, partial = self.solved(params), self.partial
+        mean, dispersion = -jumps.marginal.d_h, np.zeros(self.n_clusters)
+        dispersion[self.present] = jumps.marginal.d_hh / mean**2 / self.weights
+        eta = partial.log_risks(params[:-1]) + np.log(mean)[self.cluster]
+        sums, clusters = partial.breslow_sums(eta, partial.exog), partial.rows.clusters
+        cox = cox_information(sums, clusters, groups, factors, dispersion)
+        k = cox.size
+        with_theta = np.insert(np.insert(cox.matrices, k, 0.0, axis=0), k, 0.0, axis=1)
+        return replace(cox, matrices=with_theta).with_dependence(k)
 
     def posterior(self, params: Array) -> EffectDistribution:
         jumps = self.solved(params)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..parametric.links import LOG, Link
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import sum_by
+from ..small_sample import ClusterInformation
+from .cluster_information import cox_information
 from .efron_terms import EfronTerms
 from .exact_ties import EXACT_TIES, TiedTerms
 from .risk_set_sums import RiskSetSums
@@ -88,6 +91,16 @@ class PartialLikelihood(Likelihood):
             return self.row_scores(params)
         groups = self.rows.groups
         return sum_by(groups[self.sets.order], self.at(params).score_residuals(), groups.max() + 1)
+
+    def breslow_sums(self, eta: Array, exog: Array) -> RiskSetSums:
+        """Return the risk-set sums under Breslow's rule, whatever the likelihood's own."""
+        return RiskSetSums(EfronTerms(self.sets, self.weights, efron=False), eta, exog)
+
+    def cluster_information(
+        self, params: Array, groups: Array | None, factors: Sequence[Array | float] = (1.0,)
+    ) -> ClusterInformation:
+        sums = self.breslow_sums(*self.link.apply(params, self.exog, self.offset))
+        return cox_information(sums, self.rows.clusters, groups, factors)
 
 
 class PartialTerms:

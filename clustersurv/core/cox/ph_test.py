@@ -17,6 +17,7 @@ from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
 from ..risk_sets import tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, sum_by
+from ..small_sample import ClusterInformation
 from .partial import PartialLikelihood
 
 TRANSFORMS = ("km", "rank", "identity", "log")
@@ -30,6 +31,7 @@ class TimeTrendScores(NamedTuple):
     information: Array
     scores: Callable[[], Array]  # by cluster
     trends: Array  # the positions of the added parameters
+    cluster_information: Callable[[Array | None], ClusterInformation]  # given coarser groups
 
 
 def time_transform(rows: Rows, kind: str) -> Transform:
@@ -93,6 +95,7 @@ def partial_trends(
         np.block([[terms.information(), cross], [cross, terms.information(g * g)]]),
         scores,
         len(params) + np.arange(len(params)),
+        lambda groups: likelihood.cluster_information(params, groups, (1.0, g)),
     )
 
 
@@ -189,9 +192,12 @@ def parametric_trends(
     point = np.insert(params, first, np.zeros(len(columns)))
     _, gradient, hessian = likelihood.evaluate(point)
     used = np.flatnonzero(~likelihood.space.positive | (point > 0))
+    information, events = -hessian[np.ix_(used, used)], rows.events_by_cluster
     return TimeTrendScores(
         gradient[used],
-        -hessian[np.ix_(used, used)],
+        information,
         lambda: likelihood.scores(point)[used],
         first + np.arange(len(columns)),
+        # The extended family has its second derivatives only as a total.
+        lambda groups: ClusterInformation.proportional(information, events).by_unit(groups),
     )

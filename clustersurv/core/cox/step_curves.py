@@ -123,13 +123,15 @@ class StepCurves:
             yield usable[some], segments, segments.repeat(starts[usable[some]]) + segments.rank
 
     def quantile_limits(
-        self, rows: Array, probabilities: Array, covariance: Array, critical: float
+        self, rows: Array, probabilities: Array, covariance: Array, critical: Array | float
     ) -> Array:
         """Return the times at which the curve's two limits pass the same level: (cells, 2)."""
         counts = np.zeros((2, len(rows)), np.intp)
         for cells, segments, index in self._event_times(rows):
             own = segments.repeat(rows[cells])
-            margin = critical * np.sqrt(self._log_variance(own, index, covariance))
+            margin = segments.repeat(np.broadcast_to(critical, len(rows))[cells]) * np.sqrt(
+                self._log_variance(own, index, covariance)
+            )
             level = segments.repeat(-np.log1p(-probabilities[cells]))
             log_ratio = np.log(self._risk[own] * self.baseline.cumhaz[index] / level)
             passed = np.array([log_ratio + margin, log_ratio - margin]) >= 0
@@ -198,6 +200,7 @@ class RobustJumps:
     sums: RiskSetSums
     units: Array  # in the risk sets' order
     dfbeta: Array
+    inflation: Array | float = 1.0  # of each unit's influence on the jumps
 
     def variance(self, segments: Segments, index: Array, weights: Array, q: Array) -> Array:
         """Return the variance of ``sum(weights * jumps[index]) + q' beta`` for each segment."""
@@ -208,6 +211,7 @@ class RobustJumps:
             factor[segments.owner[cells] - some.start, index[cells]] = weights[cells]
             by_row = -sums.risk * sets.accumulate(factor * sums.hazard_variance)
             by_row[:, : sets.n_events] += sets.ties.repeat(factor) * jumps
-            by_unit = sum_by(self.units, by_row, self.dfbeta.shape[1]) + q[:, some].T @ self.dfbeta
+            by_unit = sum_by(self.units, by_row, self.dfbeta.shape[1]) * self.inflation
+            by_unit += q[:, some].T @ self.dfbeta
             out[some] = np.sum(by_unit**2, axis=1)
         return out

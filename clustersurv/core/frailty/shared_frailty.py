@@ -13,6 +13,7 @@ from ..optimise.scaling import level_coefficients, standardise
 from ..parametric.hazards import HazardTerm, ProportionalHazards
 from ..rows import Rows
 from ..segments import Segments, group_rows
+from ..small_sample import ClusterInformation, empty_matrices
 from .distributions import FrailtyDistribution
 
 
@@ -122,6 +123,31 @@ class SharedFrailty(Likelihood):
             sums = block.segments.sum(events * block.event_weights + survival * d_log_cumhaz)
             parts.append(np.vstack([sums, block.weights * terms.d_theta]))
         return np.hstack(parts)
+
+    def cluster_information(self, params: Array, groups: Array | None) -> ClusterInformation:
+        beta, ancillary, theta = self._split(params)
+        p, k, start = len(beta), len(params) - 1, 0
+        matrices = empty_matrices(k + 1, sum(block.segments.count for block in self.blocks))
+        steps = self.difference_steps(params)[p:-1, p:-1]
+        for block in self.blocks:
+            _, cumhaz, exposure = block.cumhaz(beta, ancillary)
+            total, slopes = block.segments.sum, np.concatenate([block.exog, exposure.gradient])
+            terms = self.frailty.terms(block.events, total(cumhaz), theta)
+            expected = cumhaz * block.segments.repeat(-block.weights * terms.d_h)
+            d_total, variance = total(slopes * cumhaz), block.weights * terms.d_hh
+            own = matrices[:k, :k, start : (start := start + block.segments.count)]
+            for a in range(k):
+                entries = total(slopes[a:] * (slopes[a] * expected))
+                own[a, a:] = own[a:, a] = entries - d_total[a:] * (variance * d_total[a])
+            # A baseline gives its second derivatives only as sums over all rows.
+            for a, step in enumerate(steps, p):
+                up, down = (
+                    block.exposure(at).gradient * expected
+                    - block.hazard(at).gradient * block.event_weights
+                    for at in (ancillary + step, ancillary - step)
+                )
+                own[a, p:] += total(up - down) / (2 * step.sum())
+        return ClusterInformation(matrices).by_unit(groups).with_dependence(k)
 
     def posterior(self, params: Array) -> EffectDistribution:
         """Return the distribution of each cluster's log frailty, given its rows."""

@@ -17,6 +17,7 @@ from ..parametric.independent import IndependentRows
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import Segments, group_rows, sum_by
+from ..small_sample import ClusterInformation, empty_matrices
 from . import exponential_processes
 from .working_correlation import STRUCTURES, Series
 
@@ -76,6 +77,10 @@ class Equations(ABC):
     @abstractmethod
     def terms(self, params: Array, weights: Weights) -> Array:
         """Return each subject's contribution U_k to the equations: (k, subjects)."""
+
+    def cluster_information(self, params: Array, groups: Array | None) -> ClusterInformation:
+        """Return each subject's share of the information: by default, that under independence."""
+        return self.independent.cluster_information(params, groups)
 
     def _largest_change(self, step: Array) -> float:
         return float(np.abs(step @ self.exog).max(initial=0.0))
@@ -178,6 +183,18 @@ class ParametricEquations(Equations):
 
     def _largest_change(self, step: Array) -> float:
         return float(np.abs(step @ self.gradients).max(initial=0.0))
+
+    def cluster_information(self, params: Array, groups: Array | None) -> ClusterInformation:
+        """Return D' V^-1 D, with D = H dlog(H) and V the working covariance of the residuals."""
+        cumhaz, total = self._hazards(params)[0], self.series.segments.sum
+        r, scaled = self._weights(cumhaz).correlation, self.gradients * np.sqrt(cumhaz)
+        solved = self.structure.solve(r, self.structure.shrinkage(r), scaled)
+        matrices = empty_matrices(len(params), self.series.segments.count)
+        for row, column in zip(matrices, scaled, strict=True):
+            row[:] = total(solved * column)
+        if self.has_shape:
+            matrices[-1, -1] += total(self.rows.status * 1.0) / params[-1] ** 2
+        return ClusterInformation(matrices).by_unit(groups)
 
     def leave_one_out(self, params: Array, at: Linearised) -> Array:
         """Return the one-step deletion estimates (A - A_k)^-1 U_k: (parameters, subjects).

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..effects import EffectDistribution
+from ..small_sample import ClusterInformation, empty_matrices
 
 
 class Evaluation(NamedTuple):
@@ -75,6 +76,11 @@ class ParameterSpace:
         """The number of parameters."""
         return len(self.matrix)
 
+    @property
+    def dependence(self) -> int | None:
+        """The position of the parameter of the dependence within clusters, if there is one."""
+        return self.variance if self.bounds is None else self.bounds.index
+
     def allows(self, params: Array) -> bool:
         """Say whether no parameter is outside its range."""
         inside = self.bounds is None or self.bounds.allows(params[self.bounds.index])
@@ -124,6 +130,19 @@ class Likelihood(ABC):
     @abstractmethod
     def scores(self, params: Array) -> Array:
         """Return the gradient by cluster (by row if there are none), of shape (k, units)."""
+
+    def difference_steps(self, params: Array) -> Array:
+        """Return a step for a central difference in each parameter, as the rows of a matrix."""
+        return np.diag(1e-4 * np.where(self.space.positive, params, 1.0))
+
+    def cluster_information(self, params: Array, groups: Array | None) -> ClusterInformation:
+        """Return minus the Hessian by cluster or by group, from differences of the scores."""
+        matrices = empty_matrices(len(params), self.scores(params).shape[1])
+        for j, step in enumerate(self.difference_steps(params)):
+            if j != self.space.dependence:
+                matrices[j] = (self.scores(params - step) - self.scores(params + step)) / step[j]
+        information = ClusterInformation((matrices + matrices.swapaxes(0, 1)) / 4)
+        return information.by_unit(groups).with_dependence(self.space.dependence)
 
     def row_scores(self, params: Array) -> Array:
         """Return the gradient by row, of shape (k, n), if it is a sum over rows."""

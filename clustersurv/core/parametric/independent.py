@@ -12,6 +12,7 @@ from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.scaling import level_coefficients, standardise
 from ..rows import Rows
 from ..segments import sum_by
+from ..small_sample import ClusterInformation, empty_matrices
 from .family import Family, RowTerms
 from .links import LOG, Link
 
@@ -74,3 +75,24 @@ class IndependentRows(Likelihood):
     def scores(self, params: Array) -> Array:
         scores = self.row_scores(params)
         return scores if self.rows.groups is None else sum_by(self.rows.groups, scores)
+
+    def cluster_information(self, params: Array, groups: Array | None) -> ClusterInformation:
+        p, clusters = self.space.n_coefficients, self.rows.clusters
+        units = clusters if groups is None else groups[clusters]
+        matrices = empty_matrices(len(params), int(units.max()) + 1)
+        slopes, second = [], []
+        for weights, own, terms in self.terms(params):
+            d_eta2 = terms.d_eta2[:, 0] - self.link.power * terms.d_eta[:, 0]
+            slopes.append(own)
+            second.append(np.vstack([own * d_eta2, terms.d_eta_ancillary[:, :, 0]]) * -weights)
+        by_row = np.hstack(second)
+        for a, slope in enumerate(np.hstack(slopes)):
+            matrices[a, a:] = matrices[a:, a] = sum_by(units, by_row[a:] * slope)
+        # A family gives the ancillaries' second derivatives only as sums over all rows.
+        for a, step in enumerate(self.difference_steps(params)[p:], p):
+            down, up = (
+                np.hstack([t.d_ancillary[:, :, 0] * w for w, _, t in self.terms(at)])
+                for at in (params - step, params + step)
+            )
+            matrices[a, p:] = sum_by(units, down - up) / (2 * step[a])
+        return ClusterInformation(matrices)

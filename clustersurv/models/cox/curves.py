@@ -74,13 +74,16 @@ class CoxPredictor(Predictor):
         if units is None or dfbeta is None:
             return None
         sums = self.risk_set_sums()
-        return RobustJumps(sums, units[sums.sets.order], dfbeta)
+        return RobustJumps(sums, units[sums.sets.order], dfbeta, self.fit.inflation())
 
     def step_baseline(self) -> StepBaseline:
-        return self.fit.cached(
-            CacheKey.COX_BASELINE,
-            lambda: cox_baseline.step_baseline(*self._partial, *self._robust_parts()),
-        )
+        def estimate() -> StepBaseline:
+            (likelihood, params), (units, dfbeta) = self._partial, self._robust_parts()
+            return cox_baseline.step_baseline(
+                likelihood, params, units, dfbeta, self.fit.inflation()
+            )
+
+        return self.fit.cached(CacheKey.COX_BASELINE, estimate)
 
     def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
         return cox_curves(self.fit.model._link, self.fit.params, new, self.step_baseline())
@@ -108,4 +111,4 @@ class CoxPredictor(Predictor):
         limits = partial(
             curves.quantile_limits, request.rows, request.points, self.fit.covariance.matrix
         )
-        return Prediction(request, values, values * np.nan, self.fit.df, limits)
+        return Prediction(request, values, values * np.nan, self.df(request), limits)

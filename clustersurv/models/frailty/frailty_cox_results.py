@@ -132,11 +132,16 @@ class FrailtyCoxResults(FrailtyResults):
         require_free_maximum(self._record)
         jumps, p = _jumps(self.model, self.params), self._record.n_coefficients
         trend = standardised(time_transform(self._record, transform), self.model._sample.rows)
-        profile = ProfileDerivatives(
-            jumps, jumps.model.terms.by_time.repeat(trend(jumps.model.sets.times))
-        )
-        used = slice(2 * p + (jumps.theta > 0))
-        information = profile.information[used, used]
+        g, working = trend(jumps.model.sets.times), jumps.model.space.working(self.params)
+        profile = ProfileDerivatives(jumps, jumps.model.terms.by_time.repeat(g))
+        used, likelihood = slice(2 * p + (jumps.theta > 0)), self.model._likelihood
+        assert isinstance(likelihood, FrailtyPartial)
         return TimeTrendScores(
-            profile.gradient[used], information, lambda: profile.scores()[used], p + np.arange(p)
+            profile.gradient[used],
+            profile.information[used, used],
+            lambda: profile.scores()[used],
+            p + np.arange(p),
+            lambda groups: likelihood.cluster_information(working, groups, (1.0, g)).along(
+                np.eye(2 * p + 1)[:, used]
+            ),
         )

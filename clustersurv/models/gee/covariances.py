@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...base.covariance import CovarianceEstimator, register
-from ...base.covariance.sandwich import sandwich, unit_name
+from ...base.covariance.sandwich import sandwich
+from ...base.covariance.units import Units
 from ...base.estimate import Covariance, Estimate
 from ...base.specification import Specification
 from ...core.arrays import inverse
@@ -37,7 +38,9 @@ class BiasReduced(_ParametricGEE):
                 "errors. Merge rare levels, or use cov_type='robust'."
             )
         dfbeta = model._equations.independent.space.matrix @ changes
-        return sandwich(dfbeta, estimate, self.name, unit_name(model), "bias-reduced sandwich")
+        return sandwich(
+            dfbeta, estimate, self.name, Units.read(model._sample, {}), "bias-reduced sandwich"
+        )
 
 
 @register
@@ -80,4 +83,4 @@ class RobustExpected(_ParametricGEE):
         bread = inverse(at.weights.columns @ equations.exog.T)
         dfbeta = equations.independent.space.matrix @ bread @ equations.terms(working, at.weights)
         how = "sandwich with the expected derivative"
-        return sandwich(dfbeta, estimate, self.name, unit_name(model), how)
+        return sandwich(dfbeta, estimate, self.name, Units.read(model._sample, {}), how)

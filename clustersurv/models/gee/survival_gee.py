@@ -22,11 +22,13 @@ from ...core.gee.equations import (
     Weighting,
 )
 from ...core.gee.working_correlation import STRUCTURES
+from ...core.optimise.likelihood import ParameterSpace
 from ...core.optimise.newton import maximise
 from ...core.parametric.baselines import BASELINES
 from ...core.parametric.hazards import ProportionalHazards
 from ...core.risk_sets import RiskSets
 from ...core.rows import Rows
+from ...core.small_sample import ClusterInformation
 from ...exceptions import DataError, FormulaError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
@@ -80,8 +82,9 @@ class SurvivalGEE(BreslowModel):
     and the shape solves :math:`\sum (\delta + M \log H) = 0`. With "cox" these are the equations
     of Cai and Prentice. The method follows Hasan (2001). There is no likelihood.
 
-    ``fit`` takes ``cov_type="robust"`` (the default), ``"cluster"`` and ``"bootstrap"``; for
-    parametric baselines ``"bias_reduced"``, which is better below about 50 subjects; and for the
+    ``fit`` takes ``cov_type="robust"`` (the default), ``"cluster"``, ``"bootstrap"``, and for few
+    subjects ``"small_sample"`` and ``"jackknife"``; for parametric baselines ``"bias_reduced"``;
+    and for the
     exponential ``"naive"`` and, without censoring, ``"robust_expected"`` (as R's geepack).
     It stops when no log hazard moves by ``tol`` (1e-9), within ``maxiter`` (200) passes.
 
@@ -278,6 +281,12 @@ class SurvivalGEE(BreslowModel):
         True
         """
         return self.score_obs(params).sum(axis=0)
+
+    def _cluster_information(
+        self, params: Array, groups: Array | None
+    ) -> tuple[ClusterInformation, ParameterSpace]:
+        space = self._equations.independent.space
+        return self._equations.cluster_information(space.working(params), groups), space
 
     def _family(self) -> ProportionalHazards:
         return ProportionalHazards(BASELINES[self._options["baseline"]]())
