@@ -50,7 +50,12 @@ def fits():
     named["CoxPH-bootstrap"] = Case(
         "CoxPH-bootstrap", cs.CoxPH, "time + status ~ x + z | g", fit_options=bootstrap
     )
+    for model, kind in [(cs.CoxPH, "small_sample"), (cs.ParametricPH, "jackknife")]:
+        name, formula = f"{model.__name__}-{kind}", "time + status ~ x + z + strata(site) | g"
+        named[name] = Case(name, model, formula, fit_options={"cov_type": kind})
     options = [
+        "CoxPH-small_sample",
+        "ParametricPH-jackknife",
         "FrailtyPH-invgauss",
         "FrailtyPH-lognormal-intervals",
         "FrailtyPH-riskset",
