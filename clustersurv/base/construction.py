@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 from statsmodels.base.model import LikelihoodModel
 
 from ..exceptions import DataWarning, warn
+from ..formula.causes import Causes
 from ..formula.expressions import caller_namespace
 from ..formula.mask import Extra
 from ..formula.rank import check_with_constant
@@ -78,7 +79,9 @@ class ModelInput(LikelihoodModel):
             sample = endog
         else:
             given |= {"status": status, "groups": groups, **data}
-            sample = read_arrays(endog, exog, given, data.get("missing", "drop"), extras)
+            sample = read_arrays(
+                endog, exog, given, data.get("missing", "drop"), extras, self._causes(options)
+            )
         if not sample.prepared:
             check_sample(sample, self._accepts, name)
             check_events(sample)
@@ -93,6 +96,11 @@ class ModelInput(LikelihoodModel):
     def _reads_intercept(cls, options: dict[str, Any]) -> bool:
         """Say whether the formula's intercept is a column of this model."""
         return cls._accepts.intercept
+
+    @classmethod
+    def _causes(cls, options: Mapping[str, Any]) -> Causes | None:
+        """Say how to read the status, if it is a cause."""
+        return Causes(options.get("censored", 0)) if cls._accepts.causes else None
 
     @classmethod
     def _extras(cls, arguments: dict[str, Any]) -> dict[str, Extra]:
@@ -172,6 +180,7 @@ class ModelInput(LikelihoodModel):
             missing=missing,
             extras=extras,
             intercept=cls._reads_intercept(options),
+            causes=cls._causes(options),
         )
         named = {name: e.values for name, e in extras.items() if isinstance(e.values, str)}
         sample = replace(sample, extra_columns=named)

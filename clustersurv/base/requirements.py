@@ -31,6 +31,8 @@ class Accepts:
     zero_time: bool = False
     #: Whether covariates matter at the event times only, as in a partial likelihood.
     partial: bool = False
+    #: Whether the status is one of several causes, with the option ``censored``.
+    causes: bool = False
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

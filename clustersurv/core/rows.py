@@ -8,7 +8,18 @@ import numpy as np
 
 from .arrays import Array
 
-_PER_ROW = ("time", "status", "exog", "upper", "entry", "offset", "weights", "groups", "strata")
+_PER_ROW = (
+    "time",
+    "status",
+    "exog",
+    "upper",
+    "entry",
+    "offset",
+    "weights",
+    "groups",
+    "strata",
+    "cause",
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class Rows:
     strata: Array | None = None
     extras: dict[str, Array] = field(default_factory=dict)
     constant: Array | None = None  # coefficients that give every row a predictor of one
+    cause: Array | None = None  # under competing risks: 0 if censored, or else 1, 2, ...
 
     def __len__(self) -> int:
         return len(self.time)

@@ -12,6 +12,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, DataWarning, FormulaError, warn
+from .causes import Causes
 from .columns.table import Table, listing, some_rows
 from .columns.text_numbers import dummy_caveats, refuse_non_numeric_groups
 from .columns.values import as_codes
@@ -66,7 +67,7 @@ def _assemble(
         names,
         parts.index,
         dict(response.names),
-        parts.labels,
+        parts.labels | ({} if response.causes is None else {"cause": response.causes}),
         input_names=names,
         in_days=response.in_days,
         dropped=mask.dropped,
@@ -93,6 +94,7 @@ def read_formula(
     extras: Mapping[str, Extra] | None = None,
     intercept: bool = True,
     terms_as_groups: bool = False,
+    causes: Causes | None = None,
 ) -> Sample:
     """Evaluate a formula on data.
 
@@ -102,7 +104,7 @@ def read_formula(
     """
     parsed, table = parse(formula), Table(data)
     mask = RowMask(table, subset, missing, namespace)
-    reader = _FormulaReader(parsed, table, namespace, terms_as_groups)
+    reader = _FormulaReader(parsed, table, namespace, terms_as_groups, causes)
     arguments = _arguments(weights, extras)
     columns = reader.columns | _argument_columns(arguments, table)
     complete = reader.complete_columns() | {("argument", name): False for name in arguments}
@@ -130,14 +132,19 @@ class _FormulaReader:
     """Evaluates the expressions of a formula, and keeps the fitted factors."""
 
     def __init__(
-        self, parsed: Formula, table: Table, namespace: Mapping[str, Any], terms_as_groups: bool
+        self,
+        parsed: Formula,
+        table: Table,
+        namespace: Mapping[str, Any],
+        terms_as_groups: bool,
+        causes: Causes | None,
     ) -> None:
         self.columns: dict[Any, Any] = {}  # whole, before any row is dropped
 
         def resolve(codes: Any) -> list[Expression]:
             return [Expression.resolve(code, table, namespace, self.columns) for code in codes]
 
-        self.parsed = parsed
+        self.parsed, self.causes = parsed, causes
         self.response = dict(zip(parsed.response, resolve(parsed.response.values()), strict=True))
         self.variables = resolve([] if terms_as_groups else parsed.factors)
         self.offsets = resolve(parsed.offsets)
@@ -186,7 +193,7 @@ class _FormulaReader:
             return values
 
         raw = {role: series(expression) for role, expression in self.response.items()}
-        response = Response.read(raw, self.parsed.response, parts.index, self.usage)
+        response = Response.read(raw, self.parsed.response, parts.index, self.usage, self.causes)
         parts.gaps["the response"] = response.missing()
         for expression in self.offsets:
             parts.add_numbers("offset", series(expression), f"The offset `{expression.code}`")
@@ -248,7 +255,16 @@ class _FormulaReader:
             status, all_events = self.response["status"], bool(response.values["status"].all())
             code = None if status.is_column else status.code
             column = self.columns[name][timed & in_subset]
-            messages += blank_caveats(name, column, usage, code, all_events)
+            if self.causes is None:
+                messages += blank_caveats(name, column, usage, code, all_events)
+            elif all_events and (blank := int(is_missing(column, blanks=True).sum())):
+                censored = 0 if self.causes.censored is None else self.causes.censored
+                filled = f"np.where({usage.column}.isna(), {censored!r}, {usage.column})"
+                messages.append(
+                    f"No row is censored, and the {blank} in which `{name}` is blank were dropped "
+                    f"as missing. If they are censored, write `{filled}` for the cause, with "
+                    f"censored={censored!r}."
+                )
         return messages
 
     def value_caveats(
@@ -262,7 +278,7 @@ class _FormulaReader:
                 messages += dummy_caveats(code, values[code], factor.level_index, column)
         for name, usage in self._status_columns().items():
             status, events = self.response["status"], response.values["status"] == 1
-            if len(status.columns) == 1 and not status.is_column:
+            if len(status.columns) == 1 and not status.is_column and self.causes is None:
                 column = mask.restrict(self.columns[name])
                 messages += code_caveats(status.code, name, column, events, usage)
         return messages
@@ -305,6 +321,7 @@ def read_arrays(
     given: Mapping[str, Any],
     missing: str = "drop",
     extras: Mapping[str, Extra] | None = None,
+    causes: Causes | None = None,
 ) -> Sample:
     """Read the array form. ``given`` holds the constructor's other per-row arguments."""
     if np.ndim(endog) == 0 or (np.ndim(endog) > 1 and np.shape(endog)[1] > 1):
@@ -332,7 +349,9 @@ def read_arrays(
     usage = Usage.as_argument("status", isinstance(given["status"], pd.Series))
 
     def evaluate(current: dict[Any, Any], parts: Parts) -> Any:
-        response = Response.read({role: current[role] for role in roles}, names, parts.index, usage)
+        response = Response.read(
+            {role: current[role] for role in roles}, names, parts.index, usage, causes
+        )
         parts.gaps["the response"] = response.missing()
         for name, values in zip(exog_names, current["exog"].T, strict=True):
             parts.check_finite(values[None], f"`{name}`")
@@ -347,7 +366,7 @@ def read_arrays(
             column = pd.Series(columns["exog"][:, exog.columns.get_loc(name)])
             sources.append(Source(f"exog[{name!r}]", column, "covariate", "series"))
         caveats = merged_cell_caveats(sources, timed, np.ones(len(table), dtype=bool), mask)
-        if "status" in roles:
+        if "status" in roles and causes is None:
             caveats += blank_caveats(names["status"], columns["status"][timed], usage)
     caveats += label_caveats(parts.labels, sources)
     sample = _assemble(mask, parts, response, matrix, exog_names, caveats)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.arrays import TIE_TOLERANCE, Array
 from ..exceptions import DataError
+from .causes import Causes, cause_caveats
 from .columns.table import some_rows
 from .columns.values import as_numbers, factorize, kind_of, plain
 from .status import Usage, as_status, is_status
@@ -27,6 +28,7 @@ class Response:
     names: Mapping[str, str]
     index: pd.Index
     in_days: bool
+    causes: pd.Index | None = None  # if the status is a cause: the labels of its codes from 1
 
     @classmethod
     def read(
@@ -35,15 +37,19 @@ class Response:
         names: Mapping[str, str],
         index: pd.Index,
         usage: Usage | None = None,
+        causes: Causes | None = None,
     ) -> Response:
         """Convert the columns, which are keyed by role."""
         times = {role: plain(column) for role, column in columns.items() if role != "status"}
+        labels = None if causes is None else pd.Index([1])
         try:
             values = {
                 role: as_numbers(column, f"The time `{names[role]}`")
                 for role, column in times.items()
             }
-            if "status" in columns:
+            if "status" in columns and causes is not None:
+                values["status"], labels = causes.read(columns["status"], names["status"])
+            elif "status" in columns:
                 usage = usage or Usage.as_column(names["status"])
                 values["status"] = as_status(columns["status"], names["status"], usage)
         except DataError:
@@ -56,7 +62,7 @@ class Response:
                 f"`{names[durations[0]]}` is a timedelta but `{names[others[0]]}` is a plain "
                 "number, whose unit is unknown. Give all the times in one form."
             )
-        return cls(values, names, index, bool(durations))
+        return cls(values, names, index, bool(durations), labels)
 
     def missing(self) -> Array:
         """Mask the rows without a usable response. One missing end of an interval is usable."""
@@ -66,7 +72,9 @@ class Response:
         return np.logical_or.reduce(list(gaps.values()))
 
     def caveats(self) -> list[str]:
-        """Warn of a lone response that holds nothing but zeros and ones."""
+        """Warn of odd causes, and of a lone response that holds nothing but zeros and ones."""
+        if self.causes is not None and "status" in self.names:
+            return cause_caveats(self.causes, self.names["status"])
         time = self.values.get("time")
         if time is None or len(self.values) > 1 or len(time) < 10:
             return []
@@ -84,7 +92,7 @@ class Response:
         return "`" + self.names[role].replace("{", "{{").replace("}", "}}") + "`"
 
     def arrays(self) -> dict[str, Any]:
-        """Check complete rows, and return ``time``, ``status``, ``upper`` and ``entry``."""
+        """Check complete rows, and return them as the fields of ``Rows``."""
         for role, values in self.values.items():
             if role != "status":
                 self._refuse(values < 0, f"{self._name(role)} is negative in {{rows}}.")
@@ -98,7 +106,8 @@ class Response:
         time, status, upper = self._interval() if "lower" in self.values else self._point()
         # A copy, so that later edits of the caller's column do not reach the model.
         entry = np.array(entry) if entry is not None and entry.any() else None
-        return {"time": time, "status": status, "upper": upper, "entry": entry}
+        cause = None if self.causes is None else self.values.get("status", status).astype(np.int8)
+        return {"time": time, "status": status, "upper": upper, "entry": entry, "cause": cause}
 
     def _point(self) -> tuple[Array, Array, None]:
         time = np.array(self.values["time"])
@@ -108,7 +117,7 @@ class Response:
                 f"The entry {self._name('entry')} is not before the exit {self._name('time')} in "
                 "{rows}. Such rows are never at risk: correct or remove them.",
             )
-        return time, self.values.get("status", np.ones(len(time))) == 1, None
+        return time, self.values.get("status", np.ones(len(time))) > 0, None
 
     def _interval(self) -> tuple[Array, Array, Array | None]:
         lower, upper = self.values["lower"], self.values["upper"]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.rows import Rows
+from .causes import cause_code
 from .columns.table import Table, some_rows
 from .design import Design
 
@@ -22,7 +23,7 @@ class Sample:
     names: list[str]  # of the columns of rows.exog
     index: pd.Index
     response: dict[str, str]  # the name of each part: time, status, lower, upper, entry
-    #: Labels behind the codes in rows.groups, rows.strata and rows.extras, by the same keys.
+    #: Labels behind the codes in rows.groups, rows.strata, rows.extras and (from 1) rows.cause.
     labels: dict[str, pd.Index] = field(default_factory=dict)
     input_names: list[str] = field(default_factory=list)  # before a model adapted the design
     formula: str | None = None
@@ -60,6 +61,10 @@ class Sample:
         if "time" in self.response:
             return self.response["time"]
         return f"Interval({self.response['lower']}, {self.response['upper']})"
+
+    def cause_code(self, cause: Any) -> int:
+        """Return the code in ``rows.cause`` of the cause that the user named."""
+        return cause_code(self.labels["cause"], cause, self.response.get("status", "the response"))
 
     @property
     def cluster_name(self) -> str:

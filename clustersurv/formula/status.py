@@ -31,6 +31,10 @@ _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MOST_CHOICES = 8
 #: A larger share of blanks in a compared column is unlikely to be all missing outcomes.
 _MOST_BLANK = 0.1
+_COMPETING = (
+    " If they are competing causes, use cumulative_incidence, gray_test, FineGray or "
+    "CauseSpecificCox, which take the column as it is."
+)
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,7 @@ def _remedy(cells: list[Any], valid: list[Any], usage: Usage, has_blanks: bool) 
     if len(spellings) == 1:
         return usage.blank_choices(known)
     if len(spellings) > _MOST_CHOICES:
-        return f"Say which values are events, as in {usage.write('isin([...])')}."
+        return f"Say which values are events, as in {usage.write('isin([...])')}.{_COMPETING}"
     simple = usage.time is not None and len(spellings) == len(cells) and not gap_marks(spellings)
     choices = []
     for events in spellings.values():
@@ -133,15 +137,18 @@ def _remedy(cells: list[Any], valid: list[Any], usage: Usage, has_blanks: bool) 
         recoded = usage.recode(events, [cell for cell in known if cell not in events])
         choices.append(f"{test if simple else recoded} if it is {events[0]!r}")
     remedy = f"Say which value is the event: {', or '.join(choices)}."
+    competing = ""
     if len(spellings) > 2:
         remedy += " The other values then count as censored."
+        competing = _COMPETING
     if has_blanks and not unknown:
         choices = [
             f"{usage.censoring_blanks(f'{usage.column}.isin({events!r})')} for {events[0]!r}"
             for events in spellings.values()
         ]
         remedy += f" Blanks are dropped as missing. If they are censored: {', or '.join(choices)}."
-    return remedy + f" Rows with {listing(unknown)} are then dropped as missing." * bool(unknown)
+    dropped = f" Rows with {listing(unknown)} are then dropped as missing." * bool(unknown)
+    return remedy + dropped + competing
 
 
 def _is_event(cell: Any, folded: str) -> bool:

@@ -44,6 +44,7 @@ class Submodels(Generic[Model]):
         self._full, self._arguments = full, (data, namespace)
         self._reading: dict[str, Any] = {"subset": used, "weights": weights}
         self._reading["extras"] = full._extras(dict(options))
+        self._reading["causes"] = full._causes(full._options)
         self._reading["intercept"] = full._reads_intercept(full._options)
 
     def model(self, formula: str) -> Model:

@@ -30,6 +30,7 @@ class Predictor:
 
     fit: FitRecord
     conditional: bool = False  # on each row's own cluster, in a model with a random effect
+    cause: int | None = None  # its code, if the user named one
 
     def curves(self, new: NewData, effects: EffectDistribution | None) -> SurvivalCurves:
         """Return the curves of new rows at the estimate, averaged over any ``effects``."""

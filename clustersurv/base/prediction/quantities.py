@@ -23,6 +23,8 @@ class Quantity:
     argument: ClassVar[Literal["times", "q"] | None] = "times"
     #: Whether ``reported`` is a decreasing function, which swaps the limits.
     is_decreasing: ClassVar[bool] = False
+    #: Whether it concerns one of several competing causes.
+    has_cause: ClassVar[bool] = False
 
     def reported(self, values: Array) -> Array:
         """Turn the values of ``method`` into the quantity itself."""
@@ -53,6 +55,15 @@ class Survival(CumulativeHazard):
         return np.exp(-values)
 
 
+class Incidence(CumulativeHazard):
+    """The curves' ``cumhaz`` is the subdistribution's, -log(1 - F)."""
+
+    has_cause = True
+
+    def reported(self, values: Array) -> Array:
+        return -np.expm1(-values)
+
+
 class Hazard(Quantity):
     method = "hazard"
 
@@ -81,4 +92,5 @@ QUANTITIES: dict[str, Quantity] = {
     "hazard": Hazard(),
     "quantile": Quantile(),
     "rmst": RestrictedMean(),
+    "incidence": Incidence(),
 }

@@ -75,6 +75,11 @@ class Request:
         argument = QUANTITIES[which].argument
         if times is not None and argument != "times":
             raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")
+        if QUANTITIES[which].has_cause and not model._accepts.causes:
+            raise ValueError(
+                f"{type(model).__name__} has one kind of event, so which={which!r} is one minus "
+                "which='survival'. With competing events, fit FineGray or CauseSpecificCox."
+            )
         if conditional:
             model._require_effect()
         new = _read_rows(

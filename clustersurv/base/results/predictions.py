@@ -30,6 +30,7 @@ class Predictions(Fitted):
         times: Any = None,
         q: Any = 0.5,
         conditional: bool = False,
+        cause: Any = None,
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
@@ -43,10 +44,11 @@ class Predictions(Fitted):
             New rows. One with a missing value gets NaN.
         transform : bool
             Apply the formula to ``exog``. If false, ``exog`` is the design matrix itself.
-        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst"}
+        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence"}
             "linear" includes the intercept and any offset. "rmst" is the mean time restricted
             to ``times``. Curves start at time zero, with the row's covariates held constant.
             A term computed from the response's time, such as ``x:np.log(time)``, moves along them.
+            "incidence" is the chance of an event of one cause, in a model for competing risks.
         times : array_like, optional
             Where to evaluate a curve. The fitted rows default to their own times.
         q : float or array_like
@@ -54,6 +56,8 @@ class Predictions(Fitted):
         conditional : bool
             By default a frailty model averages over all clusters. If true, it averages over what
             is known of the row's own cluster, which must be one of those fitted.
+        cause : label, optional
+            In a model for competing risks, the cause whose curve is wanted.
         offset, strata, groups, member : array_like, optional
             For new rows of a model that was built from arrays.
 
@@ -72,7 +76,7 @@ class Predictions(Fitted):
                [0.777, 0.571]])
         """
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
-        predictor = self._predictor_class(self._record, conditional)
+        predictor = self._predictor(conditional, cause)
         request = predictor.request(exog, transform, which, times, q, given)
         with np.errstate(all="ignore"):
             return request.shaped(predictor.values(request))
@@ -86,6 +90,7 @@ class Predictions(Fitted):
         times: Any = None,
         q: Any = 0.5,
         conditional: bool = False,
+        cause: Any = None,
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
@@ -112,10 +117,16 @@ class Predictions(Fitted):
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
         given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
-        predictor = self._predictor_class(self._record, conditional)
+        predictor = self._predictor(conditional, cause)
         request = predictor.request(exog, transform, which, times, q, given)
         with np.errstate(all="ignore"):
             return predictor.prediction(replace(request, warns=False), predictor.values(request))
+
+    def _predictor(self, conditional: bool, cause: Any) -> Predictor:
+        if cause is not None and not self.model._accepts.causes:
+            raise ValueError("`cause` is for FineGray and CauseSpecificCox, which have several.")
+        code = None if cause is None else self.model._sample.cause_code(cause)
+        return self._predictor_class(self._record, conditional, code)
 
     @property
     def fittedvalues(self) -> Any:

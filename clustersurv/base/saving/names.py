@@ -22,7 +22,7 @@ from .codec import Record
 #: By tag. A field is written ``saved=attribute`` where the two names differ.
 RECORDS = {
     "rows": Record(
-        Rows, "time status exog upper entry offset weights groups strata extras constant"
+        Rows, "time status exog upper entry offset weights groups strata extras constant cause"
     ),
     "sample": Record(
         Sample,
