@@ -79,6 +79,7 @@ class Satterthwaite:
             outer = (part[:, None] * part).reshape(m * m, -1)
             own, squares = (s.reshape(len(s), m * m) @ outer for s in (self.own, self.squares))
             z = np.moveaxis(self.cross @ part, -1, 0)
+            z = z if z.shape[1] > m else z.swapaxes(1, 2)  # either product has the same norm
             pairs = np.sum((z.swapaxes(1, 2) @ z) ** 2, axis=(1, 2))
             spread[some] = np.sum(own**2, axis=0) + pairs - np.sum(squares**2, axis=0)
         mean = np.sum(u * (self.total @ u), axis=0)
@@ -122,6 +123,11 @@ class ClusterInformation:
     def size(self) -> int:
         """The number k of parameters."""
         return len(self.matrices) - (0 if self.level_scores is None else len(self.level_scores))
+
+    @property
+    def pools_strata(self) -> bool:
+        """Whether several strata were given one level, to bound the work."""
+        return bool((self.levels == 0).sum() > 1)
 
     def by_unit(self, groups: Array | None) -> ClusterInformation:
         """Sum within coarser groups of the clusters."""

@@ -22,7 +22,7 @@ from ..replicates import run_numbered
 from ..specification import Specification
 from .estimator import CovarianceEstimator, register
 from .sandwich import outer_products
-from .units import Units
+from .units import SOME_CLUSTERS, Units
 
 
 class _FewClusters(CovarianceEstimator[Specification]):
@@ -63,6 +63,12 @@ class SmallSample(_FewClusters):
             message = (
                 f"One or two clusters decide {_names(model, weak)}: there are fewer than 2 degrees "
                 "of freedom, so the test has little power and may not hold its level."
+            )
+            caveats.append(Caveat("bias", message))
+        if information.pools_strata and units.count < SOME_CLUSTERS:
+            message = (
+                "There are too many strata for the correction to allow for each. If they are "
+                "small, the errors are too: use cov_type='jackknife'."
             )
             caveats.append(Caveat("bias", message))
         return units.covariance(

@@ -12,9 +12,9 @@ from ..risk_sets import RiskSets
 from ..small_sample import ClusterInformation, empty_matrices
 from .risk_set_sums import RiskSetSums
 
-#: The work grows with the cube of the levels. Beyond these many strata, or this many levels times
-#: clusters, the strata have one level between them.
-_MOST_LEVELS, _MOST_LEVEL_CELLS = 30, 300_000
+#: The work is the units times the cube of the levels. Beyond this, all strata have one level. That
+#: understates the leverage within small strata, which matters only among few units.
+_MOST_WORK_FOR_FEW, _MOST_WORK, _FEW = 2e9, 3e7, 50
 
 
 def cox_information(
@@ -79,7 +79,7 @@ def _levels(sets: RiskSets, units: Array, count: int) -> tuple[Array, Array]:
     some[strata] = units
     is_shared = np.bincount(strata, some[strata] != units) > 0
     numbers = np.cumsum(is_shared) - 1
-    if is_shared.sum() > min(_MOST_LEVELS, _MOST_LEVEL_CELLS / count):
+    if count * float(is_shared.sum()) ** 3 > (_MOST_WORK_FOR_FEW if count < _FEW else _MOST_WORK):
         numbers[:] = 0
     numbers[~is_shared] = -1
     codes = sets.strata[sets.by_stratum.starts][is_shared]

@@ -254,3 +254,12 @@ def test_two_treated_clusters_are_said_to_be_too_few():
     with pytest.warns(cs.BiasWarning, match="One or two clusters decide `x`"):
         res = fit(data=trial(20).assign(x=lambda d: (d.g < 2) * 1))
     assert 1 < res.df_inference["x"] < 2
+
+
+def test_each_shared_stratum_has_a_level_unless_there_are_too_many():
+    data = clustered([200] * 10, seed=1)
+    formula = "time + status ~ x + strata(s) | g"
+    res = fit(formula=formula, data=data.assign(s=data.index % 40))
+    assert len(record_of(res).covariance.df.total) == 41
+    with pytest.warns(cs.BiasWarning, match="too many strata"):
+        fit(formula=formula, data=data.assign(s=data.index % 900))
