@@ -25,7 +25,7 @@ def plot_power(
 ) -> Any:
     r"""Draw the power of planned trials against their size or the hazard ratio.
 
-    The curves come from the large-sample formula, and are faint where `planning.power` would warn.
+    The curves come from the formula of `planning.power`, and are faint where it would warn.
     A dot marks each plan itself. That of a simulated plan has 95% Monte Carlo limits.
 
     Parameters
@@ -48,6 +48,9 @@ def plot_power(
 
     .. math:: \Phi(|\beta| \sqrt{n / v} - z_{1 - \alpha/2})
               + \Phi(-|\beta| \sqrt{n / v} - z_{1 - \alpha/2}).
+
+    If clusters are randomised it is a noncentral t probability, with the degrees of freedom of
+    each n, and starts at four clusters.
 
     Examples
     --------
@@ -117,7 +120,8 @@ def _ratios(marks: Array) -> Array:
 def _curve(limit: LargeSample, n_clusters: int, x: Array, by_size: bool) -> tuple[Array, Array]:
     """Return the power at each x, and whether the trial is too small there for the formula."""
     if by_size:
-        return limit.power(x), is_small(limit, x)
+        has_test = (x >= 4) | (not limit.trial.small_sample)  # t needs two clusters in each arm
+        return np.where(has_test, limit.power(x), np.nan), is_small(limit, x)
     limits = [LargeSample(replace(limit.trial, hazard_ratio=float(ratio))) for ratio in x]
     power, small = zip(
         *((own.power(n_clusters), is_small(own, n_clusters)) for own in limits), strict=True

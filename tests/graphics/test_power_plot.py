@@ -35,6 +35,18 @@ def test_curve_over_hazard_ratios_falls_to_alpha(plan):
     assert ax.get_legend() is None
 
 
+def test_curves_of_randomised_clusters_have_the_degrees_of_freedom_of_each_point():
+    trial = {"size": [5, 30], "tau": 0.1, "analysis": "CoxPH"}
+    plan = cs.planning.power("cluster", 0.6, 40, **trial)
+    with pytest.warns(cs.BiasWarning):
+        few = cs.planning.power("cluster", 0.6, 8, **trial)
+    x, y = plot_power(plan).axes[0].lines[0].get_data()
+    assert_allclose(y[np.isin(x, [8, 40])], [few.power, plan.power])
+    assert np.isnan(y[x < 4]).all()
+    x, y = plot_power(few, "hazard_ratio").axes[0].lines[0].get_data()
+    assert_allclose([y[x == 0.6][0], y[-1]], [few.power, 0.05])
+
+
 def test_simulated_plan_has_monte_carlo_limits():
     plan = cs.planning.power(
         "paired", 0.7, 99, method="simulation", n_replicates=8, seed=1, **TRIAL

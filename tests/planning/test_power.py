@@ -154,8 +154,11 @@ def test_small_trials_warn():
         power("paired", 0.5, 100, tau=0.05, censored=0.9)
     with pytest.warns(cs.BiasWarning, match="events"):
         sample_size("paired", 0.2, tau=0.05)
-    with pytest.warns(cs.BiasWarning, match="hazard_ratio=1"):
-        power("cluster", 0.5, 8, size=5, tau=0.1, method="simulation", n_replicates=2, seed=1)
+    run = {"size": 6, "tau": 0.1, "method": "simulation", "n_replicates": 2, "seed": 1}
+    with pytest.warns(cs.BiasWarning, match="hazard_ratio=1.*small_sample") as caught:
+        power("multicentre", 0.5, 8, analysis="CoxPH", **run)
+    assert len(caught) == 1  # none from the fits
+    assert power("multicentre", 0.5, 8, analysis="FrailtyPH", **run).failures == 0
 
 
 def test_failed_fits_count_against_a_seeded_simulation():

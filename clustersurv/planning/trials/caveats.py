@@ -9,7 +9,7 @@ import numpy as np
 from ...exceptions import BiasWarning, warn
 from .large_sample import LargeSample
 
-# The smallest trial for which the formula was within 0.03 of simulation, in docs/planning.md.
+# Below these the formula can be over 0.03 from simulation: see docs/planning.md.
 _FEWEST_CLUSTERS = 40
 _FEWEST_EVENTS = 100
 
@@ -27,17 +27,20 @@ def warn_if_small(limit: LargeSample, n_clusters: int, simulated: bool) -> None:
             warn(
                 f"This trial has {n_clusters} clusters and expects "
                 f"{n_clusters * limit.events.sum():.0f} events. With under {_FEWEST_CLUSTERS} "
-                f"clusters or {_FEWEST_EVENTS} events the large-sample power can be out by more "
+                f"clusters or {_FEWEST_EVENTS} events the formula's power can be out by more "
                 "than 0.03. Check it with method='simulation'.",
                 BiasWarning,
             )
-    # MatchedCox uses no variation between clusters.
+    # The frailty and matched models keep their level for a treatment that varies within clusters.
     elif (
-        n_clusters < _FEWEST_CLUSTERS and trial.analysis != "MatchedCox" and trial.hazard_ratio != 1
+        n_clusters < _FEWEST_CLUSTERS
+        and trial.analysis == "CoxPH"
+        and not trial.small_sample
+        and trial.hazard_ratio != 1
     ):
         warn(
-            f"With {n_clusters} clusters the Wald test of {trial.analysis} may reject a true null "
-            "too often, which flatters its power. Simulate `power` with hazard_ratio=1 to see its "
-            "real level.",
+            f"With {n_clusters} clusters the robust Wald test of CoxPH may reject a true null too "
+            "often, which flatters its power. Simulate `power` with hazard_ratio=1 to see its real "
+            "level. Analyse the trial with `fit(cov_type='small_sample')`, and expect less power.",
             BiasWarning,
         )

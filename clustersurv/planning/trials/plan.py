@@ -34,6 +34,9 @@ class Plan(Summarised):
         differs from ``hazard_ratio``.
     se : float
         The large-sample standard error of the estimated log hazard ratio.
+    df : float
+        The degrees of freedom that the formula gives the t test of a cluster-randomised trial.
+        Infinite for the other designs, whose test is a z test.
     """
 
     _limit: LargeSample
@@ -63,6 +66,10 @@ class Plan(Summarised):
     def se(self) -> float:
         return float(np.sqrt(self._limit.variance / self.n_clusters))
 
+    @property
+    def df(self) -> float:
+        return float(self._limit.df(self.n_clusters))
+
     def summary(self) -> Report:
         """Return the plan and its assumptions, as printing shows them.
 
@@ -83,7 +90,7 @@ class Plan(Summarised):
         title, split = DESIGNS[trial.design]
         control, treated = self._limit.events / trial.members
         censored = 1 - self.n_events / self.n_subjects
-        source = "large-sample formula"
+        source = "noncentral t formula" if trial.small_sample else "large-sample formula"
         if self._n_replicates:
             source = (
                 f"Monte Carlo error {self.power_mcse:.3f}; {self._n_replicates} trials, "
@@ -91,6 +98,9 @@ class Plan(Summarised):
             )
         tau = trial.theta / (trial.theta + 2)
         analysis = "CoxPH with robust errors" if trial.analysis == "CoxPH" else trial.analysis
+        test = "Wald test"
+        if trial.small_sample:
+            analysis, test = f"{trial.analysis} with cov_type='small_sample'", "t test"
         facts = [
             ("Power", f"{self.power:.3f} ({source})"),
             ("Clusters", f"{clusters}, {split}"),
@@ -99,8 +109,10 @@ class Plan(Summarised):
             ("Dependence", f"gamma frailty, theta = {trial.theta:.3g}, Kendall's tau = {tau:.3g}"),
             ("Censored", f"{censored:.1%} ({trial.censoring})" if trial.risk < 1 else "none"),
             ("Events seen", f"in {control:.1%} of controls and {treated:.1%} of the treated"),
-            ("Analysis", f"{analysis}, two-sided Wald test at {trial.alpha:g}"),
+            ("Analysis", f"{analysis}, two-sided {test} at {trial.alpha:g}"),
         ]
+        if trial.small_sample:
+            facts.append(("Degrees of freedom", f"{self.df:.1f}".removesuffix(".0")))
         notes = []
         if trial.analysis == "CoxPH" and trial.theta:
             notes = [f"CoxPH estimates the ratio in the population, here {self.estimand:.3f}."]

@@ -45,9 +45,10 @@ def simulate(
 ) -> tuple[float, float]:
     """Return the shares of trials that reject, and that have no usable fit."""
     model = _MODELS[trial.analysis]
+    options = {"cov_type": "small_sample"} if trial.small_sample else {}
     rows = study(
         lambda rng: draw(trial, n_clusters, rng),
-        lambda data: model.from_formula("time + status ~ treat | cluster", data).fit(),
+        lambda data: model.from_formula("time + status ~ treat | cluster", data).fit(**options),
         n_replicates=n_replicates,
         alpha=trial.alpha,
         seed=seed,

@@ -66,7 +66,8 @@ def power(
         The level of the two-sided Wald test.
     analysis : {"FrailtyPH", "MatchedCox", "CoxPH"} or that class
         The model for ``time + status ~ treat | cluster``, with its defaults. So ``FrailtyPH`` has
-        a Weibull baseline, and ``CoxPH`` has errors that are robust to the clusters.
+        a Weibull baseline, and ``CoxPH`` has errors that are robust to the clusters. If clusters
+        are randomised, either is fitted with ``cov_type="small_sample"`` and gives a t test.
     method : {"formula", "simulation"}
         Integrate numerically for the large-sample variance, or fit the model to simulated trials.
     n_replicates, seed, n_jobs
@@ -78,13 +79,14 @@ def power(
         It prints as a table. ``power``, its Monte Carlo error ``power_mcse`` and the share of
         ``failures`` to fit, which count as not rejecting, come from the chosen method. The
         expected ``n_subjects`` and ``n_events``, the hazard ratio that the analysis estimates
-        (``estimand``) and the standard error of its log (``se``) always come from the formula.
+        (``estimand``), the standard error of its log (``se``) and the test's degrees of freedom
+        (``df``) always come from the formula.
 
     Warns
     -----
     BiasWarning
         From the formula, with under 40 clusters or 100 expected events. From a simulation of
-        ``FrailtyPH`` or ``CoxPH`` with under 40 clusters, where the test may exceed its level.
+        ``CoxPH`` with under 40 clusters that each hold both arms: its test may exceed its level.
 
     See Also
     --------
@@ -103,6 +105,12 @@ def power(
     cluster's expected information. That of ``FrailtyPH`` allows for estimating the intercept, the
     shape and :math:`\theta`, even where :math:`\theta = 0`. For ``CoxPH``, :math:`\beta` is the
     root of the expected score and v is the limit of the sandwich.
+
+    If clusters are randomised, the statistic is instead a noncentral t with the noncentrality
+    :math:`|\beta| \sqrt{n / v}` on :math:`n / (1 + c^2) - 2` degrees of freedom, and at least 2.
+    Here c is the coefficient of variation of the clusters' information, so equal sizes give n - 2.
+    The information is taken as proportional to the size for ``CoxPH``, and to
+    :math:`d / (1 + \theta (d + 1))` for ``FrailtyPH``, where d is the cluster's expected events.
 
     References
     ----------
@@ -194,6 +202,9 @@ def sample_size(
     Near a hazard ratio of one, with equal arms and no dependence, this asks for Schoenfeld's
     :math:`4 (z_{1 - \alpha/2} + z_{\text{power}})^2 / \beta^2` events.
 
+    If clusters are randomised, n is the least even number at which the t test of `power` reaches
+    the target. With equal sizes at the 5% level, that is about two clusters more.
+
     References
     ----------
     - Schoenfeld, D. A. (1983). Sample-size formula for the proportional-hazards regression model.
@@ -206,7 +217,7 @@ def sample_size(
     >>> import clustersurv as cs
     >>> plan = cs.planning.sample_size("cluster", 0.7, 0.9, size=20, tau=0.05, control_risk=0.4)
     >>> plan.n_clusters, round(plan.power, 3)
-    (84, 0.903)
+    (86, 0.903)
     """
     check_choice("method", method, _METHODS)
     trial = Trial.read(

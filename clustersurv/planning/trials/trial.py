@@ -59,6 +59,8 @@ class Trial:
     censoring: str
     alpha: float
     analysis: str
+    #: Whether the analysis has ``cov_type="small_sample"``. No plan saved by 0.1.0 does.
+    small_sample: bool = False
 
     def __post_init__(self) -> None:
         check_number("hazard_ratio", self.hazard_ratio, 1 / MOST_RATIO, MOST_RATIO)
@@ -101,6 +103,7 @@ class Trial:
             censoring,
             alpha,
             analysis.__name__ if isinstance(analysis, type) else analysis,
+            small_sample=design == "cluster",
         )
 
     @property
