@@ -79,8 +79,8 @@ class Residuals(Fitted):
         --------
         >>> import clustersurv as cs
         >>> lung = cs.datasets.load("lung")
-        >>> res = cs.CoxPH.from_formula("time + status ~ age + female | inst", lung).fit()
-        >>> res.residuals("dfbeta", by_cluster=True).shape
+        >>> model = cs.CoxPH.from_formula("time + status ~ age + female | inst", lung)
+        >>> model.fit(cov_type="small_sample").residuals("dfbeta", by_cluster=True).shape
         (18, 2)
         """
         check_choice("kind", kind, _BY_ROW + _BY_EVENT + _INFLUENCE)

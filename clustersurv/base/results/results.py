@@ -61,8 +61,8 @@ class SurvivalResults(
         >>> import clustersurv as cs
         >>> rats = cs.datasets.load("rats").query("sex == 'f'")
         >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
-        >>> res.get_robustcov_results("robust").cov_type
-        'robust'
+        >>> res.get_robustcov_results("small_sample").cov_type
+        'small_sample'
         """
         estimator = find_estimator(self.model, cov_type)
         estimator.check(cov_kwds)
