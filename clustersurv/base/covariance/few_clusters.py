@@ -59,7 +59,9 @@ class SmallSample(_FewClusters):
         untestable = _varies_in_one_unit(model, units) & is_free
         own = np.full(space.size, np.nan) if df is None else df.df(np.eye(space.size))
         caveats = _untestable_caveats(model, untestable | (np.isnan(own) & is_free))
-        if (weak := (own < 2) & is_free & ~untestable).any():
+        # Nobody tests an intercept, and an extrapolated one can have few degrees of freedom.
+        is_effect = np.isin(np.arange(space.size), model._slopes)
+        if (weak := (own < 2) & is_effect & is_free & ~untestable).any():
             message = (
                 f"One or two clusters decide {_names(model, weak)}: there are fewer than 2 degrees "
                 "of freedom, so the test has little power and may not hold its level."
