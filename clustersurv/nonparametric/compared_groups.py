@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.covariance.units import few_clusters_caveats
 from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_events, check_sample, has_fractional_weights
 from ..core.arrays import Array
 from ..core.segments import sum_by
+from ..core.small_sample import effective_count
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
 from ..formula.sample import Sample
-from .curve_sample import ACCEPTS
+from .curve_sample import ACCEPTS, FEW_ROWS, TWO_CLUSTERS, nonrobust_notes, read_cov_type
 from .follow_up import seems_recurrent
 
 _MOST_GROUPS = 1000
@@ -32,12 +34,12 @@ class GroupTest(HypothesisTest):
 class ComparedGroups:
     """Right-censored rows in two or more groups."""
 
-    def __init__(self, sample: Sample, who: str) -> None:
+    def __init__(self, sample: Sample, who: str, cov_type: str | None = None) -> None:
         check_sample(sample, ACCEPTS, who)
         check_events(sample)
         _check_groups(sample, who)
         self.sample, self.rows = sample, sample.rows
-        self.notes = sample.notes()
+        self.notes = sample.notes() + nonrobust_notes(sample, cov_type)
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
@@ -48,17 +50,17 @@ class ComparedGroups:
                 + " Name the subject after a bar to allow for that."
                 * (self.rows.groups is None)
             )
-        #: Fractional weights are not counts, so only a sandwich gives their variance.
-        self.robust = self.rows.groups is not None or has_fractional_weights(sample)
+        self.cov_type = read_cov_type(sample, cov_type)
+        self.robust = self.cov_type != "nonrobust"
 
     def warn(self, message: str, category: type[Warning]) -> None:
         """Warn, and keep the message for the test's notes."""
         self.notes.append(message)
         warn(message, category)
 
-    def with_notes(self, test: HypothesisTest) -> HypothesisTest:
-        """Add the notes to the finished test."""
-        return GroupTest(*test, **vars(test), notes=self.notes)
+    def with_notes(self, test: HypothesisTest, **more: Any) -> HypothesisTest:
+        """Add the notes, and any more attributes, to the finished test."""
+        return GroupTest(*test, **vars(test), **more, notes=self.notes)
 
     def total(self, values: Array) -> Array:
         """Sum weighted row values by group."""
@@ -86,26 +88,58 @@ class ComparedGroups:
         cells = np.unique(self.rows.clusters.astype(np.int64) * self.count + self.codes)
         return np.bincount(cells % self.count)
 
-    def describe_sandwich(self) -> str:
-        """Describe the independent units of a robust variance, and warn if they are too few."""
-        count, fewest = int(self.rows.clusters.max()) + 1, self.clusters_by_group().min()
+    def untestable_cause(self) -> str | None:
+        """Say why no sandwich can compare the groups, if that is so."""
+        count = int(self.rows.clusters.max()) + 1
+        unit = "row" if self.rows.groups is None else "cluster"
+        if count == 2 and self.rows.groups is not None:
+            return TWO_CLUSTERS
+        if count < self.count:
+            return (
+                f"{count} clusters can compare {count} groups at most, and there are {self.count}. "
+                "Merge groups, or choose some with `subset=`."
+            )
+        if (lone := self.clusters_by_group() == 1).any():
+            return (
+                f"Group {listing(self.labels[lone])} lies in one {unit}, so nothing measures how "
+                f"it varies between {unit}s. Merge it with another group, or leave it out."
+            )
+        return None
+
+    def describe_sandwich(self, where: str = "") -> str:
+        """Describe the independent units of a robust variance, and warn if they are too few.
+
+        A test that lacks ``cov_type`` says ``where`` that option is to be had.
+        """
+        count = int(self.rows.clusters.max()) + 1
         units = "rows" if self.rows.groups is None else f"clusters of {self.sample.cluster_name}"
         if count < 2:
             raise DataError("A robust test needs at least two clusters. Drop the bar.")
-        if count < max(10, 2 * self.count) or fewest < 5:
+        if self.cov_type == "small_sample":
+            return f"small-sample over {count} {units}"
+        what, fewest = "the robust p-value is unreliable", self.clusters_by_group().min()
+        has_bar = self.rows.groups is not None
+        effective = effective_count(self.rows.events_by_cluster) if has_bar else None
+        if cause := self.untestable_cause():
+            self.warn(f"{what.capitalize()}. {cause}", BiasWarning)
+        elif caveats := few_clusters_caveats(what, count, effective, units):
+            self.warn(f"{caveats[0].message.removesuffix('.')}{where}.", BiasWarning)
+        elif count < max(FEW_ROWS, 2 * self.count) or fewest < 5:
             self.warn(
-                f"The robust variance rests on only {count} {units}, and one group is in only "
-                f"{fewest}, so the p-value is unreliable. permutation_test is exact.",
+                f"With {self.count} groups in {count} {units}, and one group in only {fewest}, "
+                f"{what}. Use cov_type='small_sample'{where}.",
                 BiasWarning,
             )
         return f"robust over {count} {units}"
 
     def refuse_robust(self, test: str, instead: str) -> None:
-        """Raise if the data need a robust variance, which ``test`` does not have."""
+        """Raise if a robust variance is needed, which ``test`` does not have."""
         if self.robust:
+            needs = "a bar or fractional weights call"
+            if self.cov_type != read_cov_type(self.sample, None):
+                needs = f"cov_type={self.cov_type!r} calls"
             raise FormulaError(
-                f"test={test!r} has no robust form, which a bar or fractional weights call for. "
-                f"Use test={instead!r}."
+                f"test={test!r} has no robust form, which {needs} for. Use test={instead!r}."
             )
 
     def check_df(self, df: int) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from ..base.hypothesis_test import critical_value
 from ..base.prediction.request import read_times
 from ..base.report import Grid, Report, Summarised
 from ..core.arrays import Array
@@ -38,7 +38,12 @@ class Curve(Summarised):
     def __init__(self, sample: CurveSample, alpha: float) -> None:
         self._sample = sample
         self._alpha = alpha
-        self._z = float(stats.norm.isf(alpha / 2))
+
+    def _critical(self, curves: Array) -> Array:
+        """Return the quantile of t, or of the normal, for a limit on each of these curves."""
+        df = self._sample.df
+        df = np.full(self._sample.count, np.inf) if df is None else df
+        return critical_value(self._alpha, df)[curves]
 
     @abstractmethod
     def _survival(self, times: Array, curves: Array) -> Array:
@@ -105,7 +110,7 @@ class Curve(Summarised):
         ]
         if sample.in_days:
             facts.append(["Time unit", "days"])
-        robust = f"robust, over {sample.units_text}"
+        robust = f"{'robust' if sample.df is None else 'small-sample'}, over {sample.units_text}"
         facts.append(["Errors", self._plain_errors if sample.units is None else robust])
         grid, notes = self._overview()
         if sample.follow_up.is_recurrent:
@@ -130,6 +135,8 @@ class Curve(Summarised):
     def _grid(self, curves: Array, columns: dict[str, tuple[Array, Any]]) -> Grid:
         """Lay out the first lines of columns, each given as its values and their formatter."""
         labels = self._sample.labels
+        for name, df in self._sample.df_column(curves).items():
+            columns = columns | {name: (df, lambda df: "-" if np.isnan(df) else f"{df:.1f}")}
         lines = [
             [
                 "all" if labels is None else label_text(labels[curve]),

@@ -10,11 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.requirements import Accepts, check_events, check_sample, has_fractional_weights
+from ..base.covariance.units import FEW_CLUSTERS, few_clusters_caveats
+from ..base.requirements import (
+    Accepts,
+    check_choice,
+    check_events,
+    check_sample,
+    has_fractional_weights,
+)
 from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
+from ..core.nonparametric.curve_leverage import curve_leverage
 from ..core.risk_sets import tie_upper_limit
-from ..core.segments import group_rows, sum_by
+from ..core.segments import Segments, group_rows, sum_by
+from ..core.small_sample import check_three_clusters, effective_count
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
 from ..formula.reading import read_formula
@@ -24,7 +33,12 @@ from .follow_up import FollowUp, follow_up
 ACCEPTS = Accepts(
     cluster_role="robust", weights="row", entry=True, strata=True, offset=False, zero_time=True
 )
-_FEW_UNITS = 10
+#: Without a bar the units are rows, and a sandwich over fewer than these gets a warning.
+FEW_ROWS = 10
+TWO_CLUSTERS = (
+    "Two clusters are too few to measure the variation between clusters. To draw conclusions about "
+    "these two alone, drop the bar."
+)
 START_LATER = (
     "To start the curve at a later time, drop the rows that end by then and raise the earlier "
     "entry times to it."
@@ -37,6 +51,30 @@ def read_groups(
     """Read a formula whose terms define groups, and not covariates."""
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
     return read_formula(formula, data, namespace, terms_as_groups=True, **options)
+
+
+def read_cov_type(sample: Sample, cov_type: str | None) -> str:
+    """Check ``cov_type``, and choose one if it is None."""
+    if isinstance(cov_type, str) and cov_type == "jackknife":
+        raise ValueError(
+            "cov_type='jackknife' refits a model, so curves and tests between groups do not have "
+            "it. Use cov_type='small_sample'."
+        )
+    check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample"))
+    if cov_type == "small_sample":
+        check_three_clusters(int(sample.rows.clusters.max()) + 1, cov_type)
+    # Fractional weights are not counts, so only a sandwich gives their variance.
+    is_robust = sample.rows.groups is not None or has_fractional_weights(sample)
+    return cov_type or ("robust" if is_robust else "nonrobust")
+
+
+def nonrobust_notes(sample: Sample, cov_type: str | None) -> list[str]:
+    """Say what ``cov_type='nonrobust'`` leaves out of account."""
+    if cov_type != "nonrobust":
+        return []
+    bar = f"The variance ignores the clusters of {sample.cluster_name}."
+    weights = "The variance takes the fractional weights for counts of rows."
+    return [bar] * (sample.rows.groups is not None) + [weights] * has_fractional_weights(sample)
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
@@ -62,10 +100,18 @@ class CurveSample:
     labels : the curves' labels, or None for the one curve of ``~ 1``
     origins, ends : each curve's first entry and last exit
     units : each row's independent unit within its curve, or None unless errors are robust
+    inflation, df : the factor on each row's influence, and each curve's degrees of freedom; None
+        unless ``cov_type`` is "small_sample"
     notes : the text of each warning
     """
 
-    def __init__(self, sample: Sample, who: str, intervals: bool = False) -> None:
+    # Curves pickled by release 0.1.0 lack these.
+    inflation: Array | None = None
+    df: Array | None = None
+
+    def __init__(
+        self, sample: Sample, who: str, intervals: bool = False, cov_type: str | None = None
+    ) -> None:
         if sample.rows.upper is not None and not intervals:
             raise FormulaError(
                 f"{who} cannot take left- or interval-censored times "
@@ -80,7 +126,7 @@ class CurveSample:
         self.formula, self.dropped_text = sample.formula, sample.dropped_text
         self.time_name = sample.response.get("time", "time")
         self.in_days = sample.in_days
-        self.notes = list(sample.caveats)
+        self.notes = [*sample.caveats, *nonrobust_notes(sample, cov_type)]
         self._order, self._by_curve = group_rows(self.codes)
         self.ends = self._by_curve.max(rows.time[self._order])
         self.origins = np.zeros(self.count)
@@ -91,12 +137,11 @@ class CurveSample:
         self.units_text = ""
         self._lone = np.zeros(self.count, dtype=bool)
         # The curve for intervals has no errors, and so no use for units.
-        if not intervals and (rows.groups is not None or has_fractional_weights(sample)):
-            self._find_units(
-                "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
-            )
+        if not intervals and (cov_type := read_cov_type(sample, cov_type)) != "nonrobust":
+            name = "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
+            self._find_units(name, cov_type == "small_sample")
 
-    def _find_units(self, name: str) -> None:
+    def _find_units(self, name: str, is_small_sample: bool) -> None:
         total = int(self.rows.clusters.max()) + 1
         if total < 2:
             raise DataError(
@@ -104,19 +149,56 @@ class CurveSample:
             )
         self.units = curve_units(self.codes, self.rows.clusters)
         self.units_text = f"{total} {name}"
-        counts = np.diff(self._by_curve.max(self.units[self._order]), prepend=-1)
-        self._lone = counts == 1
+        by_curve = Segments(np.diff(self._by_curve.max(self.units[self._order]), prepend=-1))
+        sizes = np.bincount(self.units, self.rows.case_weights)
+        self._lone = by_curve.sizes == 1
+        if is_small_sample:
+            factors, self.df = curve_leverage(sizes, by_curve)
+            self.inflation, self._lone = factors[self.units], np.isnan(self.df)
+            self._check_df(self.df, name)
+            return
         if self._lone.any():
             self.warn(
                 f"Robust errors need at least two {name}, and are left missing for "
                 f"{self.named(self._lone)}, with one. Merge groups, or drop the bar.",
                 BiasWarning,
             )
-        few = (counts < _FEW_UNITS) & ~self._lone
-        if few.any():
+        if not self._lone.all():
+            self._check_unit_counts(sizes, by_curve, total, name)
+
+    def _check_df(self, df: Array, name: str) -> None:
+        if self._lone.any():
             self.warn(
-                f"The robust errors of {self.named(few)} rest on fewer than {_FEW_UNITS} {name}, "
-                "and are probably too small. Consider a frailty model.",
+                f"Small-sample errors need at least three {name}, and are left missing for "
+                f"{self.named(self._lone)}, whose weight lies in one or two. Merge groups.",
+                BiasWarning,
+            )
+        if (weak := df < 2 - 1e-6).any():
+            self.warn(
+                f"One or two {name} decide {self.named(weak)}: there are fewer than 2 degrees of "
+                "freedom, so the limits are wide and may not hold their level.",
+                BiasWarning,
+            )
+
+    def _check_unit_counts(self, sizes: Array, by_curve: Segments, total: int, name: str) -> None:
+        """Warn if the plain sandwich has too few units, in all or in some curve."""
+        if total == 2 and self.rows.groups is not None:
+            self.warn(f"The robust errors are too small. {TWO_CLUSTERS}", BiasWarning)
+            return
+        counts, fewest, units = by_curve.sizes, FEW_ROWS, name
+        if self.rows.groups is not None:
+            what = "robust errors are too small, and their limits too narrow"
+            effective = effective_count(self.rows.events_by_cluster)
+            for caveat in few_clusters_caveats(what, total, effective, name):
+                self.warn(caveat.message, BiasWarning)
+                return
+            # By weight: few events among many clusters are nothing that the correction mends.
+            counts = by_curve.sum(sizes) ** 2 / by_curve.sum(sizes**2)
+            fewest, units = FEW_CLUSTERS, f"effective {name}"
+        if (few := (counts < fewest - 1e-6) & ~self._lone).any():
+            self.warn(
+                f"The robust errors of {self.named(few)} rest on fewer than {fewest} {units}, "
+                "and are probably too small. Use cov_type='small_sample'.",
                 BiasWarning,
             )
 
@@ -152,8 +234,12 @@ class CurveSample:
         return f"{'group' if len(chosen) == 1 else 'groups'} {listing(chosen)}"
 
     def standard_errors(self, variance: Array, curves: Array) -> Array:
-        """Return standard errors: NaN for a curve with one unit, whose influence is always zero."""
+        """Return standard errors: NaN for a curve with too few units to show how they vary."""
         return np.where(self._lone[curves], np.nan, np.sqrt(variance))
+
+    def df_column(self, curves: Array) -> dict[str, Array]:
+        """Return a table's column of degrees of freedom, if limits use t."""
+        return {} if self.df is None else {"df": self.df[curves]}
 
     def is_degenerate(self, variance: Array, independent: Array, curves: Array) -> Array:
         """Mask the robust variances that are zero up to rounding, relative to ``independent``."""

@@ -18,6 +18,7 @@ from .compared_groups import ComparedGroups
 from .curve_sample import read_groups
 
 _NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "ml": "ML", "f": "F"}
+_WITH_SMALL_SAMPLE = " in rank_test, or in the fit of a ParametricPH model"
 
 
 def exponential_test(
@@ -104,7 +105,7 @@ def exponential_test(
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio, log_ratio = rate[1:] / rate[0], np.log(rate[1:] / rate[0])
         if groups.robust:
-            name += f", {groups.describe_sandwich()}"
+            name += f", {groups.describe_sandwich(_WITH_SMALL_SAMPLE)}"
             covariance = _sandwich(groups, rate[groups.codes] * exposures)
         else:
             covariance = np.diag(1 / events[1:]) + 1 / events[0]

@@ -29,7 +29,8 @@ class KaplanMeier(Curve):
     table : DataFrame
         A row per event time: ``group`` (if there are groups), ``time``, ``n_risk``, ``n_events``,
         ``survival``, ``se``, ``lower``, ``upper``, ``cumhaz`` and ``cumhaz_se``. The counts are
-        sums of weights. Where ``survival`` is zero, its error and limits are NaN.
+        sums of weights. Where ``survival`` is zero, its error and limits are NaN. With
+        ``cov_type="small_sample"``, ``df`` has the degrees of freedom of the limits.
     """
 
     _title = "Kaplan-Meier estimate"
@@ -38,7 +39,7 @@ class KaplanMeier(Curve):
     def __init__(self, sample: CurveSample, alpha: float, conf_type: str) -> None:
         super().__init__(sample, alpha)
         self._conf_type = conf_type
-        fit = self._fit = ProductLimit(sample.rows, sample.units)
+        fit = self._fit = ProductLimit(sample.rows, sample.units, sample.inflation)
         curves = fit.sets.strata
         variance, cumhaz_variance = fit.log_survival_variance(), fit.cumhaz_variance()
         degenerate = sample.is_degenerate(variance, fit.greenwood(), curves)
@@ -51,7 +52,8 @@ class KaplanMeier(Curve):
                 BiasWarning,
             )
         log_se = sample.standard_errors(variance, curves)
-        self._lower, self._upper = survival_limits(fit.log_survival, log_se, self._z, conf_type)
+        critical = self._critical(curves)
+        self._lower, self._upper = survival_limits(fit.log_survival, log_se, critical, conf_type)
         columns = {
             "time": fit.sets.times,
             "n_risk": fit.n_risk,
@@ -63,7 +65,7 @@ class KaplanMeier(Curve):
             "cumhaz": fit.cumhaz,
             "cumhaz_se": sample.standard_errors(cumhaz_variance, curves),
         }
-        self.table = sample.frame(curves, columns)
+        self.table = sample.frame(curves, columns | sample.df_column(curves))
         self._known_until = sample.ends.copy()
         self._known_until[curves[fit.all_fail]] = np.inf
         if sample.rows.entry is not None:
@@ -139,6 +141,7 @@ class KaplanMeier(Curve):
         DataFrame
             ``group`` (if there are groups), ``tau``, ``estimate``, ``se``, ``lower`` and
             ``upper``. They are NaN for a group whose curve is not known as far as ``tau``.
+            With ``cov_type="small_sample"`` there is also ``df``.
 
         Examples
         --------
@@ -161,9 +164,10 @@ class KaplanMeier(Curve):
         if sample.units is not None:
             # After the first event, a zero error means only that the influences cancel.
             se[(se < 1e-10 * horizon) & (area < horizon)] = np.nan
-        lower, upper = np.clip([area - self._z * se, area + self._z * se], 0.0, horizon)
+        margin = self._critical(curves) * se
+        lower, upper = np.clip([area - margin, area + margin], 0.0, horizon)
         columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
-        return sample.frame(curves, columns)
+        return sample.frame(curves, columns | sample.df_column(curves))
 
     def plot(
         self, ax: Any = None, *, bands: bool = True, censored: bool = True, at_risk: Any = True
@@ -238,6 +242,7 @@ def kaplan_meier(
     alpha: float = 0.05,
     conf_type: str = "loglog",
     eval_env: Any = 0,
+    cov_type: str | None = None,
 ) -> KaplanMeier:
     """Estimate each group's survival curve by the product-limit method.
 
@@ -266,6 +271,11 @@ def kaplan_meier(
         One minus the coverage of the limits, which are pointwise.
     conf_type : {"loglog", "log", "plain"}
         The scale on which the limits are symmetric: log(-log S), log S or S.
+    cov_type : {None, "nonrobust", "robust", "small_sample"}
+        The default is ``"robust"`` with a bar or fractional weights. ``"nonrobust"`` ignores the
+        bar, and without a bar the other two take each row as a cluster. With under about 50
+        clusters use ``"small_sample"``: it divides a cluster's influence by sqrt(1 - h), with h its
+        share of the curve's weight, and sets limits by t on Satterthwaite's degrees of freedom.
 
     Returns
     -------
@@ -298,4 +308,4 @@ def kaplan_meier(
     check_choice("conf_type", conf_type, _SCALES)
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, weights, missing)
-    return KaplanMeier(CurveSample(sample, "kaplan_meier"), alpha, conf_type)
+    return KaplanMeier(CurveSample(sample, "kaplan_meier", cov_type=cov_type), alpha, conf_type)

@@ -20,6 +20,7 @@ from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
 from .curve_sample import read_groups
+from .rank_small_sample import small_sample_test
 
 _NAMES = {
     "logrank": "Log-rank test",
@@ -41,6 +42,7 @@ def rank_test(
     missing: str = "drop",
     eval_env: Any = 0,
     breaks: Any = None,
+    cov_type: str | None = None,
 ) -> HypothesisTest:
     r"""Test whether two or more groups have the same hazard.
 
@@ -61,6 +63,10 @@ def rank_test(
     breaks : array_like, optional
         Increasing times that cut follow-up into intervals [a, b), with one table for each. A
         censored row survives its last interval. Not with delayed entry.
+    cov_type : {None, "nonrobust", "robust", "small_sample"}
+        The default is ``"robust"`` with a bar or fractional weights. ``"nonrobust"`` ignores the
+        bar, and without a bar the other two take each row as a cluster. With under about 50
+        clusters use ``"small_sample"``: it gives an F test, for the four weighted tests.
 
     Returns
     -------
@@ -68,6 +74,8 @@ def rank_test(
         The chi-square ``statistic``, ``pvalue`` and ``df``; a ``table`` by group of ``n`` (rows),
         ``observed`` and ``expected`` events and the ``score`` U; and U's covariance ``cov``. The
         weighted tests of two groups add ``z``, positive if the second has the higher hazard.
+        With ``cov_type="small_sample"`` the statistic is F, ``df`` is a pair, ``z`` is a t
+        statistic, and ``cov`` stays the uncorrected sandwich.
 
     Notes
     -----
@@ -78,7 +86,10 @@ def rank_test(
               V = \sum a^2 \frac{d (n - d)}{n - 1} (\mathrm{diag}\, p - p p').
 
     With a bar, V is the sum of squares and products of the clusters' score residuals, which
-    makes the log-rank test the robust score test of a Cox model with Breslow's ties.
+    makes the log-rank test the robust score test of a Cox model with Breslow's ties. That
+    statistic cannot exceed the number of clusters. ``"small_sample"`` instead takes one Newton step
+    from zero in that model, with a times the group indicators as covariates, and tests the step by
+    the bias-reduced sandwich.
 
     ``"observed_expected"`` is Peto's conservative :math:`\sum (O - E)^2 / E` over group totals.
     ``"zelen"`` adds up the separate chi-squares of the tables, and so needs `breaks` that leave
@@ -105,7 +116,7 @@ def rank_test(
     check_choice("test", test, _NAMES)
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, weights, missing)
-    groups = ComparedGroups(sample, "rank_test")
+    groups = ComparedGroups(sample, "rank_test", cov_type)
     is_weighted = test not in ("observed_expected", "zelen")
     if not is_weighted:
         groups.refuse_robust(test, instead="logrank")
@@ -119,22 +130,23 @@ def rank_test(
         covariance = parts @ parts.T
     else:
         covariance = tables.covariance(time_weights)
-    statistic, df = quadratic_form(score, covariance)
-    groups.check_df(df)
     expected = tables.fractions @ tables.failing
-    if test == "zelen":
-        statistic, df = _zelen(groups, tables, breaks is not None)
-    elif test == "observed_expected":
-        statistic = np.sum(score[expected > 0] ** 2 / expected[expected > 0])
-    result = HypothesisTest.chi2(
-        statistic,
-        df,
-        name,
+    if groups.cov_type == "small_sample":
+        result = small_sample_test(groups, tables, time_weights, parts, name)
+    else:
+        statistic, df = quadratic_form(score, covariance)
+        groups.check_df(df)
+        if test == "zelen":
+            statistic, df = _zelen(groups, tables, breaks is not None)
+        elif test == "observed_expected":
+            statistic = np.sum(score[expected > 0] ** 2 / expected[expected > 0])
+        result = HypothesisTest.chi2(statistic, df, name)
+    return groups.with_notes(
+        result,
         table=groups.table(expected=expected, score=score),
         cov=groups.by_group(covariance),
-        **(groups.signed_root(statistic, score) if is_weighted else {}),
+        **(groups.signed_root(result.statistic, score) if is_weighted else {}),
     )
-    return groups.with_notes(result)
 
 
 def _time_weights(groups: ComparedGroups, tables: RankTables, test: str) -> Array:

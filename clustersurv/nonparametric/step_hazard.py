@@ -31,7 +31,7 @@ class StepHazard(Curve):
         A row per step: ``group`` (if there are groups), ``start``, ``stop``, ``n_events``,
         ``exposure``, ``hazard``, its ``se``, ``lower`` and ``upper``, and the ``cumhaz`` and
         ``survival`` at ``stop``. A group's steps run from its first entry to its last exit, or
-        without breaks to its last event.
+        without breaks to its last event. ``cov_type="small_sample"`` adds ``df``.
     """
 
     _title = "Step hazard"
@@ -41,19 +41,20 @@ class StepHazard(Curve):
         super().__init__(sample, alpha)
         self._has_breaks = breaks is not None
         if breaks is None:
-            steps = at_event_times(sample.rows, sample.units, sample.origins)
+            steps = at_event_times(sample.rows, sample.units, sample.origins, sample.inflation)
             self._known_until = sample.origins.copy()
             np.maximum.at(self._known_until, steps.curves, steps.stop)
         else:
-            steps = between_breaks(sample.rows, sample.units, breaks, sample.count)
+            steps = between_breaks(
+                sample.rows, sample.units, breaks, sample.count, sample.inflation
+            )
             self._known_until = sample.ends
         self._steps = steps
         self._rates = self._rate_columns()
         cumhaz = steps.cumhaz()
         counts = {name: getattr(steps, name) for name in ("start", "stop", "n_events", "exposure")}
-        self.table = sample.frame(
-            steps.curves, counts | self._rates | {"cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
-        )
+        columns = counts | self._rates | {"cumhaz": cumhaz, "survival": np.exp(-cumhaz)}
+        self.table = sample.frame(steps.curves, columns | sample.df_column(steps.curves))
         infinite = np.isinf(self._rates["hazard"])
         if infinite.any():
             sample.warn(
@@ -70,7 +71,8 @@ class StepHazard(Curve):
         hazard = steps.n_events / exposure
         log_se = sample.standard_errors(steps.count_variance, steps.curves) / events
         log_se[sample.is_degenerate(log_se**2, 1 / events, steps.curves)] = np.nan
-        lower, upper = hazard * np.exp(-self._z * log_se), hazard * np.exp(self._z * log_se)
+        margin = self._critical(steps.curves) * log_se
+        lower, upper = hazard * np.exp(-margin), hazard * np.exp(margin)
         se = hazard * log_se
         empty = hazard == 0
         lower[empty] = 0.0
@@ -153,6 +155,7 @@ def step_hazard(
     missing: str = "drop",
     alpha: float = 0.05,
     eval_env: Any = 0,
+    cov_type: str | None = None,
 ) -> StepHazard:
     """Estimate each group's hazard as a step function (Kay, 1976).
 
@@ -179,6 +182,8 @@ def step_hazard(
         Whole numbers act as repeated rows. Fractional ones make the errors robust.
     alpha : float
         One minus the coverage of the limits.
+    cov_type : {None, "nonrobust", "robust", "small_sample"}
+        As in ``kaplan_meier``.
 
     Returns
     -------
@@ -207,4 +212,4 @@ def step_hazard(
     edges = None if breaks is None else read_breaks(breaks)
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, weights, missing)
-    return StepHazard(CurveSample(sample, "step_hazard"), alpha, edges)
+    return StepHazard(CurveSample(sample, "step_hazard", cov_type=cov_type), alpha, edges)

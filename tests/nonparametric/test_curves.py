@@ -200,7 +200,7 @@ def test_too_few_clusters(data, estimate):
         estimate("day + status ~ x | site", data, "site == 'north'")
     with pytest.warns(cs.BiasWarning, match="left missing for groups 'north', 'south'"):
         assert estimate("day + status ~ site | site", data).table.se.isna().all()
-    with pytest.warns(cs.BiasWarning, match="fewer than 10 clusters of arm"):
+    with pytest.warns(cs.BiasWarning, match="clusters of arm.*small_sample"):
         estimate("day + status ~ 1 | arm", data)
 
 

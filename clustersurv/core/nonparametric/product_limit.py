@@ -18,14 +18,18 @@ class ProductLimit:
     """One curve for each stratum of the rows, with an entry per event time of ``sets``.
 
     With ``units``, which must each lie within one stratum, variances are the infinitesimal
-    jackknife over them. Otherwise they are Greenwood's and Aalen's.
+    jackknife over them. Otherwise they are Greenwood's and Aalen's. ``inflation`` multiplies each
+    row's influence.
     """
 
-    def __init__(self, rows: Rows, units: Array | None) -> None:
+    def __init__(self, rows: Rows, units: Array | None, inflation: Array | None = None) -> None:
         sets = self.sets = RiskSets.of(rows)
         self._weights = rows.case_weights[sets.order]
         self._units = None if units is None else units[sets.order]
         self.n_risk, self.n_events = sets.sums(self._weights)
+        if inflation is not None:
+            # From here on the weights serve only for influences.
+            self._weights = self._weights * inflation[sets.order]
         self.all_fail = sets.all_fail
         self._hazard = np.where(self.all_fail, 1.0, np.minimum(self.n_events / self.n_risk, 1.0))
         with np.errstate(divide="ignore"):
@@ -115,9 +119,9 @@ class ProductLimit:
         return area, sum_by(curves, totals**2, count)
 
 
-def survival_limits(log_survival: Array, log_se: Array, z: float, kind: str) -> Array:
+def survival_limits(log_survival: Array, log_se: Array, critical: Array, kind: str) -> Array:
     """Return lower and upper limits of S that are symmetric on the scale named by ``kind``."""
-    margin = np.array([[-z], [z]]) * log_se
+    margin = np.array([-critical, critical]) * log_se
     with np.errstate(over="ignore"):
         if kind == "loglog":
             return np.exp(log_survival * np.exp(margin / log_survival))

@@ -24,13 +24,14 @@ class RankTables:
 
     Attributes
     ----------
+    sets : the risk sets
     at_risk, failing : totals, one per table
     fractions, observed : (groups, tables), each group's fraction of those at risk, and its events
     variance_factor : the factor d (n - d) / (n - 1) of the hypergeometric covariance
     """
 
     def __init__(self, rows: Rows, group: Array, count: int) -> None:
-        self._sets = sets = RiskSets.of(rows)
+        self.sets = sets = RiskSets.of(rows)
         self._group, self._weights = group[sets.order], rows.case_weights[sets.order]
         self.fractions, self.observed = np.empty((2, count, sets.count))
         for j in range(count):
@@ -53,10 +54,10 @@ class RankTables:
         if test == "tarone_ware":
             return np.sqrt(self.at_risk)
         if test == "peto":
-            by_stratum = self._sets.by_stratum
+            by_stratum = self.sets.by_stratum
             with np.errstate(divide="ignore"):
                 return np.exp(by_stratum.cumsum(by_stratum.lag(np.log1p(-self._hazard))))
-        return np.ones(self._sets.count)
+        return np.ones(self.sets.count)
 
     def score(self, weights: Array) -> Array:
         """Return each group's weighted sum of observed less expected events."""
@@ -71,7 +72,7 @@ class RankTables:
 
     def cluster_scores(self, weights: Array, clusters: Array) -> Array:
         """Split the score among clusters, as (groups, clusters): sums of score residuals."""
-        sets, count = self._sets, int(clusters.max()) + 1
+        sets, count = self.sets, int(clusters.max()) + 1
         codes, is_event = clusters[sets.order], sets.is_event
         scores = np.empty((len(self.fractions), count))
         for j, fraction in enumerate(self.fractions):

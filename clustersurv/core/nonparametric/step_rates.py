@@ -39,14 +39,20 @@ class StepRates:
         return np.where(started, self.cumhaz()[step] - remaining * self.rise[step], 0.0)
 
 
-def at_event_times(rows: Rows, units: Array | None, origins: Array) -> StepRates:
-    """Breslow's steps, each ending at an event time. A curve's first starts at its origin."""
+def at_event_times(
+    rows: Rows, units: Array | None, origins: Array, inflation: Array | None = None
+) -> StepRates:
+    """Breslow's steps, each ending at an event time. A curve's first starts at its origin.
+
+    ``inflation`` multiplies each row's influence.
+    """
     sets = RiskSets.of(rows)
     weights = rows.case_weights[sets.order]
     n_risk, n_events = sets.sums(weights)
     start = sets.by_stratum.lag(sets.times, origins[sets.strata[sets.by_stratum.starts]])
     rise, variance = n_events / n_risk, n_events
     if units is not None:
+        weights = weights if inflation is None else weights * inflation[sets.order]
         failed, zeros = weights * rows.status[sets.order], np.zeros(len(weights))
         changes = [
             (sets.first, zeros, weights),
@@ -64,8 +70,13 @@ def _snapped(times: Array, edges: Array) -> Array:
     return np.where(times <= tie_upper_limit(edge), edge, times)
 
 
-def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -> StepRates:
-    """Steps on [0, b1), [b1, b2), ..., cut to the follow-up of each of ``count`` curves."""
+def between_breaks(
+    rows: Rows, units: Array | None, breaks: Array, count: int, inflation: Array | None = None
+) -> StepRates:
+    """Steps on [0, b1), [b1, b2), ..., cut to the follow-up of each of ``count`` curves.
+
+    ``inflation`` multiplies each row's influence.
+    """
     edges = np.concatenate([[0.0], breaks, [np.inf]])
     curves = rows.stratum_codes
     time = _snapped(rows.time, edges)
@@ -100,6 +111,8 @@ def between_breaks(rows: Rows, units: Array | None, breaks: Array, count: int) -
     rates = StepRates(steps.owner, start, stop, n_events, exposure, rise, n_events)
     if units is None:
         return rates
+    if inflation is not None:
+        weights, failed, head, tail = (part * inflation for part in (weights, failed, head, tail))
     early, late = -hazard[first] * head, failed - hazard[last] * tail
     changes = [
         (first, early, np.zeros(len(rows))),
