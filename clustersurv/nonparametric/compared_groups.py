@@ -60,7 +60,7 @@ class ComparedGroups:
 
     def with_notes(self, test: HypothesisTest, **more: Any) -> HypothesisTest:
         """Add the notes, and any more attributes, to the finished test."""
-        return GroupTest(*test, **vars(test), **more, notes=self.notes)
+        return GroupTest(*test, **(vars(test) | more), notes=self.notes)
 
     def total(self, values: Array) -> Array:
         """Sum weighted row values by group."""

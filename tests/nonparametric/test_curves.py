@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import clustersurv as cs
 from support import case_data, clustered, ignoring, reference
 
+few_clusters = pytest.mark.filterwarnings("ignore:With only .*small_sample")
+
 CASES = {name: case for name, case in reference("regression").items() if case["kind"] == "km"}
 ESTIMATORS = {
     "kaplan_meier": lambda *args, unit=1, **kw: cs.kaplan_meier(*args, **kw),
@@ -84,6 +86,7 @@ ROBUST = [
 
 
 @pytest.mark.parametrize(("name", "formula", "weighted", "scale", "quartile", "line"), ROBUST)
+@few_clusters
 def test_robust_limits_match_r(name, formula, weighted, scale, quartile, line):
     rows = cs.datasets.load(name)
     km = cs.kaplan_meier(
@@ -94,6 +97,7 @@ def test_robust_limits_match_r(name, formula, weighted, scale, quartile, line):
 
 
 @every_estimator
+@few_clusters
 def test_robust_errors_are_the_derivatives_in_cluster_weights(data, estimate):
     def values_and_errors(weights):
         fit = estimate("Surv(entry, day, status) ~ x | g", data, weights=weights)
@@ -154,6 +158,7 @@ def test_times_that_differ_by_rounding_tie():
 
 @every_estimator
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
+@few_clusters
 def test_order_labels_and_time_unit_do_not_matter(data, estimate, unit):
     formula, times = "Surv(entry, day, status) ~ x | g", np.array([0, 2, 4.5, 11])
     other = data.sample(frac=1, random_state=0)
@@ -169,6 +174,7 @@ def test_order_labels_and_time_unit_do_not_matter(data, estimate, unit):
 
 
 @every_estimator
+@few_clusters
 def test_equivalent_data_give_the_same_table(data, estimate):
     def table(formula, rows, **options):
         return estimate(formula, rows, **options).table.drop(columns="group", errors="ignore")
@@ -185,6 +191,7 @@ def test_equivalent_data_give_the_same_table(data, estimate):
 
 
 @every_estimator
+@few_clusters
 def test_summary_keeps_labels_as_text_and_pickles(data, estimate):
     label = np.where(data.x == 1, "<b>$1</b>", "plain")  # noqa: F841
     gappy = data.assign(day=data.day.mask(data.index == 0))

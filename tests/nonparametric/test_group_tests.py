@@ -11,6 +11,8 @@ from scipy import stats
 import clustersurv as cs
 from support import case_data, clustered, reference
 
+few_clusters = pytest.mark.filterwarnings("ignore:With only .*small_sample")
+
 CASES = {name: case for name, case in reference("regression").items() if case["kind"] == "rank"}
 LEUKEMIA, STORED = cs.datasets.load("leukemia"), CASES["leukemia_tests"]
 PLACEBO = "time + status ~ placebo"
@@ -95,6 +97,7 @@ def test_fixed_intervals_are_contingency_tables():
     close(cs.rank_test(formula, in_days, breaks=pd.to_timedelta([30, 100], unit="D")), expected)
 
 
+@few_clusters
 def test_robust_tests_match_r():
     # survival 3.5-3: coxph(..., ties="breslow")$rscore, and a Wald test from survreg.
     load = cs.datasets.load
@@ -110,6 +113,7 @@ def test_robust_tests_match_r():
         assert "robust" in result.name
 
 
+@few_clusters
 def test_weighted_robust_test_follows_its_definition():
     time, entry = DATA.day.to_numpy(), np.floor(DATA.entry.to_numpy())
     times = np.unique(time[DATA.status == 1])[:, None]
@@ -207,6 +211,7 @@ def test_method_follows_the_size_and_seeds_repeat():
         (cs.exponential_test, "arm | g", "wald"),
     ],
 )
+@few_clusters
 def test_invariance_and_weights_as_repeats(function, terms, test):
     run = partial(function, f"day + status ~ {terms}", test=test)
     other = DATA.sample(frac=1, random_state=0)
@@ -233,6 +238,7 @@ def test_subset_gaps_and_the_callers_names(function):
         function("time + status ~ dose", DATA, missing="raise")
 
 
+@few_clusters
 def test_identical_arms_do_not_turn_rounding_into_a_statistic():
     twins = pd.concat([DATA.assign(x=0), DATA.assign(x=1)[::-1]])
     with pytest.warns(cs.DataWarning, match="0 degrees"):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import clustersurv as cs
 from support import ignoring
 
+few_clusters = pytest.mark.filterwarnings("ignore:With only .*small_sample")
+
 
 def hard_data(seed):
     rng = np.random.default_rng(seed)
@@ -58,6 +60,7 @@ def test_no_raw_error_or_numpy_warning(seed):
 
 
 @pytest.mark.parametrize("weight", [1, 0.1, 1e6])
+@few_clusters
 def test_robust_errors_that_cancel_are_missing(weight):
     row = np.arange(60)
     data = pd.DataFrame({"t": np.where(row % 3, 5 + row, 5), "g": row // 3, "w": weight})
@@ -70,6 +73,7 @@ def test_robust_errors_that_cancel_are_missing(weight):
     assert steps.table.se.isna().tolist() == [True, False] and "limits are missing" in repr(steps)
 
 
+@few_clusters
 def test_groups_alike_in_every_cluster_warn():
     data = pd.DataFrame({"t": np.repeat(np.arange(1, 13) / 7, 2), "x": [0, 1] * 12})
     data["g"] = data.index // 2

@@ -7,6 +7,8 @@ import pytest
 import clustersurv as cs
 from support import clustered, ignoring
 
+few_clusters = pytest.mark.filterwarnings("ignore:With only .*small_sample")
+
 CGD = cs.datasets.load("cgd")
 RATES = "Surv(start, stop, status) ~ treat"
 FUNCTIONS = [cs.kaplan_meier, cs.step_hazard, cs.rank_test, cs.exponential_test]
@@ -16,6 +18,7 @@ def words(result):
     return " ".join(repr(result).split())
 
 
+@few_clusters
 def test_summary_counts_subjects_and_their_events():
     km = cs.kaplan_meier(f"{RATES} | id", CGD.sample(frac=1, random_state=0))
     table = "treat rows subjects events last time cumhaz 0 120 65 56 439 1.5127 1 83 63 20 414 0.70"
@@ -25,12 +28,14 @@ def test_summary_counts_subjects_and_their_events():
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize(("bar", "unit"), [("", 1), (" | center", 1), (" | id", 1), (" | id", 30)])
+@few_clusters
 def test_several_events_are_noted(function, bar, unit):
     rows = CGD.assign(start=CGD.start // unit, stop=CGD.stop // unit).query("start < stop")
     assert "several events" in words(function(RATES + bar, rows))
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
+@few_clusters
 def test_time_off_risk_after_each_event_is_allowed(function):
     rows = CGD.assign(start=CGD.start + 0.5 * (CGD.start > 0))
     assert "several events" in words(function(f"{RATES} | id", rows))
@@ -52,6 +57,7 @@ def test_a_curve_for_each_episode_has_one_event_per_subject(bar):
     assert "several events" not in words(km)
 
 
+@few_clusters
 def test_split_rows_count_their_subjects_and_keep_the_median():
     data = pd.DataFrame({"t": np.arange(1.0, 22), "s": 1, "id": np.arange(21), "w": 2})
     pieces = cs.split_times(data, "t", "s", at=[10])
