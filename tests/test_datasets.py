@@ -23,10 +23,18 @@ TOTALS = {
     "veteran": (137, 128, "time", 16663, "id", 137),
     "vitamin_b12": (40, 31, "time", 24384.818, "litter", 20),
 }
-NAMES = sorted([*TOTALS, "breast_cosmesis"])
+# name: rows by cause, and the total time
+CAUSES = {
+    "marrow_centres": ({0: 132, 1: 194, 2: 74}, 261490),
+    "melanoma": ({0: 134, 1: 57, 2: 14}, 441324),
+    "mgus": ({"censored": 409, "progression": 115, "death": 860}, 129465),
+}
+NAMES = sorted([*TOTALS, *CAUSES, "breast_cosmesis"])
 MISSING = {
     "breast_cosmesis": {"upper": 37},
     "lung": {"inst": 1, "ph_ecog": 1, "ph_karno": 1, "pat_karno": 3, "meal_cal": 47, "wt_loss": 14},
+    "marrow_centres": {"fm": 17},
+    "mgus": {"mspike": 11, "hgb": 13},
     "stanford": {"t5": 27},
 }
 
@@ -43,6 +51,12 @@ def test_totals(name):
     assert data[time].sum() == pytest.approx(total_time, rel=0, abs=1e-3)
     assert data[cluster].nunique() == clusters
     assert f"{rows} rows, {events} events" in datasets.describe(name)
+
+
+@pytest.mark.parametrize("name", CAUSES)
+def test_totals_by_cause(name):
+    data = datasets.load(name)
+    assert (data["cause"].value_counts().to_dict(), data["time"].sum()) == CAUSES[name]
 
 
 @pytest.mark.parametrize("name", NAMES)
