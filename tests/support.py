@@ -7,8 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import clustersurv as cs
+
+# The warning about fewer than 30 effective clusters, and no other `BiasWarning`.
+FEW_CLUSTERS = r"With only \d+ .*Use cov_type='small_sample'"
+few_clusters = pytest.mark.filterwarnings(f"ignore:{FEW_CLUSTERS}")
 
 
 def reference(name):
@@ -42,6 +47,14 @@ def ignoring(*categories):
     with warnings.catch_warnings():
         for category in categories:
             warnings.simplefilter("ignore", category)
+        yield
+
+
+@contextmanager
+def ignoring_few_clusters():
+    """Do as the marker `few_clusters` does, for one call or a shared fixture."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", FEW_CLUSTERS, cs.BiasWarning)
         yield
 
 
