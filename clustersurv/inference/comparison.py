@@ -97,8 +97,8 @@ class Comparison(Summarised):
         Examples
         --------
         >>> import clustersurv as cs
-        >>> rats = cs.datasets.load("rats")
-        >>> fit = cs.CoxPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> fit = cs.CoxPH.from_formula("time + status ~ trt | id", eyes).fit()
         >>> print(cs.compare({"robust": fit}).summary().title)
         Models compared
         """

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from support import female_rats, ignoring
+from support import female_rats, few_clusters, ignoring
 
 FORMULA = "time + status ~ rx | litter"
 
@@ -47,6 +47,7 @@ def test_identical_times_have_no_finite_shape():
     assert not res.converged
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("reference", "infinite"),
     [("rest", {"group[T.spared]": -1}), ("spared", {"Intercept": -1, "group[T.rest]": 1})],

@@ -11,6 +11,7 @@ import clustersurv as cs
 from formula.inputs import ROW, assert_same_rows, read, with_gaps
 from formula.test_containers import CONTAINERS
 from inputs.subjects import SUBJECTS, pairs
+from support import few_clusters
 
 KINDS = [object, "string", "category", pd.CategoricalDtype(["a", "b", "c"], ordered=True)]
 
@@ -23,6 +24,7 @@ def stata(tmp_path_factory):
     return path
 
 
+@few_clusters
 def test_value_labels_are_not_their_codes(stata):
     def fit(response, data, subset):
         return cs.CoxPH.from_formula(f"time + {response} ~ age | id", data, subset=subset).fit()

@@ -35,7 +35,8 @@ def texts(artists):
 
 
 def test_forest_keeps_scales_apart(frailty):
-    aft = cs.ParametricAFT.from_formula("time + status ~ rx | litter", RATS).fit()
+    model = cs.ParametricAFT.from_formula("time + status ~ rx | litter", RATS)
+    aft = model.fit(cov_type="small_sample")
     both = cs.compare({"$a^$": frailty, "b": aft}, alpha=0.1)
     ax = plot_forest(both).axes[0]
     ax.figure.canvas.draw()

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from support import case_data, clustered, ignoring, reference
+from support import case_data, clustered, few_clusters, ignoring, reference
 
 KAY = reference("regression")["cirrhosis_stepwise"]
 
@@ -22,6 +22,7 @@ def test_follows_kays_path(direction):
     assert "age + ascites + y4" in repr(found)
 
 
+@few_clusters
 def test_rows_are_fixed_first_and_robust_errors_use_wald():
     lung = cs.datasets.load("lung")
     found = cs.stepwise(cs.CoxPH, "time + status ~ female + meal_cal | inst", lung, "backward")

@@ -4,7 +4,7 @@ import pytest
 
 import clustersurv as cs
 from cases import parametrize
-from support import ignoring
+from support import few_clusters, ignoring
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +86,7 @@ def test_a_wald_test_of_an_infinite_estimate_warns():
             test()
 
 
+@few_clusters
 def test_gap_times_within_one_follow_up_warn():
     model = cs.SurvivalGEE.from_formula("gap + status ~ treat | id", cs.datasets.load("cgd"))
     with pytest.warns(cs.BiasWarning, match="gap times"):

@@ -1,5 +1,7 @@
 """A status in words, codes or marks: the event is never guessed, and each remedy can be pasted."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import clustersurv as cs
 from inputs.grid import assert_same, each, over
 from inputs.remedies import COX, array_fit, refusal, run, snippets, warning
 from inputs.subjects import ROW, pairs
+from support import FEW_CLUSTERS
 
 GAPS = [4, 5]
 
@@ -157,7 +160,9 @@ def test_two_marks_and_blanks(case):
     (direct,) = [code for code in snippets(message, "time +") if f"`{code}` for 'x'" in message]
     (later,) = snippets(warning(COX(data, choice(message, "x"))), "time +")
     for response in direct, later:
-        assert not COX(data, response).warned
+        # One mark alone leaves few clusters with an event, in the clean data too.
+        (warned,) = COX(data, response).warned
+        assert re.match(FEW_CLUSTERS, str(warned.message))
         assert_same(COX(data, response), COX(clean))
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from support import assert_fit_matches, reference
+from support import assert_fit_matches, few_clusters, reference
 
 CASES = reference("matched")
 MODELS = {
@@ -41,6 +41,7 @@ def having(key):
     return pytest.mark.parametrize("name", [name for name, case in CASES.items() if key in case])
 
 
+@few_clusters
 @having("params")
 def test_fit(name):
     case = CASES[name]
@@ -89,6 +90,7 @@ def test_pairs_used(name):
     assert f"{case['n_pairs_used']} of the {case['n_clusters']} sets" in str(fit(case).summary())
 
 
+@few_clusters
 @pytest.mark.parametrize("name", [n for n, case in CASES.items() if case["likelihood"] == "normal"])
 def test_em_reaches_the_same_fit(name):
     assert_fit_matches(fit(CASES[name], method="em"), CASES[name], in_se=1e-4, rtol_se=1e-4)

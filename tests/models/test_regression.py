@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from support import clustered, numerical_gradient
+from support import clustered, few_clusters, numerical_gradient
 
 DATA = clustered([3] * 30, seed=4)
 
@@ -35,6 +35,7 @@ def test_cox_without_covariates_gives_the_plain_curves():
     assert "Cox" in res.summary().as_text()
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("ties", "link", "which"),
     [
@@ -133,6 +134,7 @@ def test_a_linear_link_that_ends_on_its_edge_says_so():
         assert not model.fit().converged
 
 
+@few_clusters
 def test_weibull_hazards_and_times_are_one_model():
     formula = "Surv(entry, time, status) ~ x + z | g"
     ph, aft = (
@@ -146,6 +148,7 @@ def test_weibull_hazards_and_times_are_one_model():
     assert_allclose(ph.concordance(), aft.concordance())
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -186,6 +189,7 @@ def test_one_model_nests_in_the_next():
         weibull.compare_lr_test(cs.CoxPH.from_formula("time + status ~ x", DATA).fit())
 
 
+@few_clusters
 def test_with_a_bar_likelihood_calls_warn_and_the_summary_uses_wald():
     res = cs.CoxPH.from_formula("time + status ~ x + z | g", DATA).fit()
     assert "Wald chi2(2)" in res.summary().as_text()

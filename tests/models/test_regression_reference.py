@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from support import case_data, ignoring, reference
+from support import case_data, few_clusters, ignoring, reference
 
 KINDS = ("cox", "cox_own", "ph", "exp_link", "aft", "logistic")
 CASES = {name: case for name, case in reference("regression").items() if case["kind"] in KINDS}
@@ -65,6 +65,7 @@ def ordered(values, res):
     return [values[name] if name in values else values["shape"] for name in res.params.index]
 
 
+@few_clusters
 @having("params")
 def test_fit(name):
     case, res = CASES[name], fit(name)
@@ -86,6 +87,7 @@ def test_fit(name):
         assert f"{case['n_person_periods']} at risk" in res.summary().as_text()
 
 
+@few_clusters
 @having("wald_test")
 def test_overall_tests(name):
     case, res = CASES[name], fit(name)

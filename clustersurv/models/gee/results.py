@@ -51,7 +51,8 @@ class GEEResults(SurvivalResults):
         >>> import clustersurv as cs
         >>> pairs = cs.datasets.load("kidney_hasan").query("complete == 1")
         >>> options = {"occasion": "episode", "baseline": "exponential", "weighting": "hasan"}
-        >>> round(cs.SurvivalGEE.from_formula("time ~ sex | id", pairs, **options).fit().rho, 2)
+        >>> model = cs.SurvivalGEE.from_formula("time ~ sex | id", pairs, **options)
+        >>> round(model.fit(cov_type="small_sample").rho, 2)
         0.25
         """
         return self._estimate.details["rho"]

@@ -103,7 +103,7 @@ class SurvivalGEE(BreslowModel):
     >>> pairs = cs.datasets.load("kidney_hasan").query("complete == 1")
     >>> res = cs.SurvivalGEE.from_formula(
     ...     "time ~ 0 + sex | id", pairs, occasion="episode", baseline="exponential"
-    ... ).fit()
+    ... ).fit(cov_type="small_sample")
     >>> print(round(res.params["sex"], 4), round(res.correlation["lag1"], 4))
     -2.9814 0.4356
     """

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 
 import clustersurv as cs
 from cases import parametrize
-from support import clustered, female_rats, ignoring, numerical_gradient
+from support import clustered, female_rats, few_clusters, ignoring, numerical_gradient
 
 DATA = clustered([3] * 40, seed=6)
 
@@ -149,6 +149,7 @@ def test_other_models_are_tested_in_their_cox_model():
         cs.FrailtyAFT.from_formula("time + status ~ x | g", DATA).fit().test_ph()
 
 
+@few_clusters
 @pytest.mark.parametrize("within", [False, True])
 def test_concordance_counts_every_pair(within):
     data = DATA.assign(z=DATA.z.round())
@@ -182,6 +183,7 @@ def test_ph_test_takes_whole_weights_as_repeated_rows(transform):
     assert_allclose(weighted.test_ph(transform), repeated.test_ph(transform), rtol=1e-7)
 
 
+@few_clusters
 @pytest.mark.parametrize("strata", ["litter", "litter, rx > 2"])
 def test_concordance_in_strata_that_equal_the_clusters_is_the_matched_one(strata):
     res = cs.CoxPH.from_formula(f"time + status ~ rx + strata({strata}) | litter", female_rats())
@@ -250,6 +252,7 @@ def test_concordance_of_new_rows():
         assert np.isnan(res.concordance(new.assign(status=0)))
 
 
+@few_clusters
 def test_concordance_arguments():
     res = cs.CoxPH.from_formula("time + status ~ z | g", DATA, weights="w").fit()
     assert res.concordance(True) == res.concordance(within_clusters=True) != res.concordance()
@@ -306,6 +309,7 @@ def test_ph_test_warns_of_a_pooled_curve_near_zero():
     assert res.test_ph(transform="rank").pvalue["x"] < 1e-6
 
 
+@few_clusters
 @pytest.mark.parametrize("transform", ["km", "rank", "identity", "log"])
 @pytest.mark.parametrize("bar", ["", " | g"])
 def test_ph_test_without_information_has_no_pvalue(transform, bar):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import clustersurv as cs
-from support import clustered, numerical_gradient
+from support import clustered, few_clusters, numerical_gradient
 
 DATA = clustered([3] * 120, seed=5).assign(centre=lambda d: d.g // 4)
 
@@ -92,6 +92,7 @@ def test_score_tests_follow_their_formulas(full):
         full.score_test("theta = 0")
 
 
+@few_clusters
 def test_sandwiches_follow_their_formulas(full):
     influence = pd.DataFrame(full.model.score_obs(full.params) @ full.cov_params().to_numpy())
     robust = full.get_robustcov_results("robust")
@@ -106,6 +107,7 @@ def test_sandwiches_follow_their_formulas(full):
         res.conf_int(method="profile")
 
 
+@few_clusters
 def test_coarser_groups_follow_dropped_rows():
     data = DATA.assign(z=DATA.z.mask(DATA.index < 7))
     expected = fit(

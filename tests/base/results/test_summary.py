@@ -8,7 +8,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import clustersurv as cs
-from support import female_rats, ignoring
+from support import clustered, female_rats, few_clusters, ignoring
 
 HOSTILE = "<b>50% & $x_1$</b> {a|b}"
 
@@ -46,13 +46,15 @@ def test_users_text_stays_text():
     assert "<b>" not in res._repr_html_() + res.summary().tables[1].as_html()
 
 
+@few_clusters
 def test_summary_col_takes_the_results(res):
     assert "(0.3223)" in summary_col([res, res.get_robustcov_results("robust")]).as_text()
 
 
-@pytest.mark.parametrize(("litters", "noted"), [(30, True), (50, False)])
-def test_a_sandwich_over_few_clusters_is_noted(litters, noted):
-    res = cs.CoxPH.from_formula("time + status ~ rx | litter", female_rats()[: 3 * litters]).fit()
+@pytest.mark.parametrize(("count", "noted"), [(30, True), (49, True), (50, False)])
+def test_a_sandwich_over_few_clusters_is_noted(count, noted):
+    # Without censoring, every cluster counts in full.
+    res = cs.CoxPH.from_formula("time + status ~ x | g", clustered([3] * count, censored=0)).fit()
     assert ("robust errors run small" in " ".join(res.summary().as_text().split())) == noted
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import clustersurv as cs
 from cases import parametrize
-from support import clustered, ignoring
+from support import clustered, few_clusters, ignoring
 
 PAIRS = {"member": "k"}
 
@@ -106,6 +106,7 @@ def test_errors_of_zero_are_reported(kind, terms, options, cov_type, name, time)
     assert message in " ".join(res.summary().as_text().split())
 
 
+@few_clusters
 @pytest.mark.parametrize("kind", [cs.CoxPH, cs.MatchedCox])
 def test_a_sandwich_of_identical_clusters_is_reported(kind):
     data = pd.DataFrame({"time": [1, 2, 3] * 12, "x": [0, 1, 0.3] * 12, "g": np.arange(36) // 3})

@@ -9,7 +9,7 @@ from scipy import stats
 
 import cases
 import clustersurv as cs
-from support import clustered, female_rats, ignoring
+from support import clustered, female_rats, few_clusters, ignoring
 
 RIGHT = "time + status ~ treat + x | cluster"
 
@@ -172,6 +172,7 @@ def test_a_model_of_arrays():
     assert not new.equals(res.simulate(seed=2))
 
 
+@few_clusters
 def test_warnings_and_refusals():
     rats = female_rats()
     res = cs.CoxPH.from_formula("time + status ~ rx | litter", rats).fit()

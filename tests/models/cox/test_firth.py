@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import clustersurv as cs
-from support import clustered, female_rats
+from support import clustered, female_rats, few_clusters
 
 PAIRED = "time ~ x | pair"
 LATE = "Surv(entry, day, status) ~ strata(site)"
@@ -87,6 +87,7 @@ def test_likelihood_ratio_tests_keep_the_larger_penalty():
             full.compare_lr_test(other.fit())
 
 
+@few_clusters
 def test_a_sandwich_under_separation_warns():
     with pytest.warns(cs.BiasWarning, match="`x` rests largely"):
         cox(" + x + z | g", separated()).fit()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import clustersurv as cs
-from support import clustered, female_rats, ignoring, numerical_gradient
+from support import clustered, female_rats, few_clusters, ignoring, numerical_gradient
 
 KIDNEY = "time + status ~ age + female | id", cs.datasets.load("kidney")
 CGD = "Surv(start, stop, status) ~ female + treat | id", cs.datasets.load("cgd")
@@ -17,6 +17,7 @@ def fit(problem, **options):
     return cs.FrailtyCox.from_formula(*problem, **options).fit()
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("problem", "ties", "params", "fixed_bse", "llf"),
     [
@@ -39,6 +40,7 @@ def test_gamma_fits_match_r_with_tight_convergence(problem, ties, params, fixed_
     assert_allclose(res.llf, llf, rtol=0, atol=5e-5)
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("problem", "frailty", "beta", "bse", "llf", "limits", "pvalue"),
     [
@@ -101,6 +103,7 @@ def test_the_stable_fit_of_kidney_is_on_its_boundary():
         assert_allclose(fit(KIDNEY, frailty="stable", ties="breslow").llf, -184.657, atol=5e-4)
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("problem", "frailty", "ties", "params", "bse", "llf"),
     [
@@ -211,6 +214,7 @@ def test_errors_and_the_ph_test_follow_from_the_whole_information():
     )
 
 
+@few_clusters
 def test_the_cox_model_nests_in_it_and_conditional_residuals_balance():
     res, plain = fit(CGD), cs.CoxPH.from_formula(CGD[0].split("|")[0], CGD[1]).fit()
     assert_allclose(res.compare_lr_test(plain), res.test_dependence())

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from support import female_rats, ignoring
+from support import female_rats, few_clusters, ignoring
 
 KIDNEY = "time + status ~ age + female | id", cs.datasets.load("kidney")
 CGD = "Surv(start, stop, status) ~ female + treat | id", cs.datasets.load("cgd")
@@ -21,6 +21,7 @@ def without_frailty(res):
     return res.llf - res.test_dependence().statistic / 2
 
 
+@few_clusters
 @pytest.mark.parametrize(
     ("problem", "frailty", "bse", "plain_llf", "ratio", "tau"),
     [

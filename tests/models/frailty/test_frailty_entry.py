@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, special, stats
 
 import clustersurv as cs
-from support import clustered, numerical_gradient
+from support import clustered, few_clusters, numerical_gradient
 
 KIDNEY = "time + status ~ age + female | id", cs.datasets.load("kidney")
 LATE = "Surv(entry, time, status) ~ x + z | g"
@@ -29,7 +29,7 @@ def slow(*values):
 
 
 @cache
-def few_clusters():
+def small_data():
     """Shuffled rows of every kind, with weights, and some clusters in which nobody is late."""
     data = clustered((1, 2, 3, 6) * 4, seed=4).sample(frac=1, random_state=0)
     return data.assign(
@@ -41,7 +41,7 @@ def few_clusters():
 
 
 def response(intervals):
-    data = few_clusters()
+    data = small_data()
     if intervals:
         return "Interval(lower, upper, entry=entry)", data
     return "Surv(entry, time, status)", data.assign(
@@ -99,7 +99,7 @@ OWN = {  # a row per parameter, a column per stratum
 def baseline_by_quadrature(name):
     """Map each stratum and time in the data to its cumulative hazard."""
     table = {}
-    for stratum, rows in few_clusters().groupby("stratum"):
+    for stratum, rows in small_data().groupby("stratum"):
         hazard = baseline_hazard(name, np.array(OWN[name])[:, stratum])
         times = np.unique(
             [0, *KNOTS.get(name, []), *rows[["entry", "lower", "time", "upper"]].stack()]
@@ -441,6 +441,7 @@ def test_residuals_average_over_the_effects_likely_at_entry(dist, intervals, tru
         assert_allclose(ours.iloc[j], share + np.log(before), 0, 1e-6)
 
 
+@few_clusters
 def test_residuals_of_recurrent_events_use_the_earlier_ones(monkeypatch):
     cgd = cs.datasets.load("cgd")
     res = cs.FrailtyCox.from_formula("Surv(start, stop, status) ~ treat | id", cgd).fit()

@@ -8,7 +8,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import clustersurv as cs
 from clustersurv.core.gee.working_correlation import STRUCTURES, Series
 from clustersurv.core.segments import Segments
-from support import clustered, ignoring, numerical_gradient, reference
+from support import (
+    FEW_CLUSTERS,
+    clustered,
+    few_clusters,
+    ignoring,
+    ignoring_few_clusters,
+    numerical_gradient,
+    reference,
+)
 
 CASES = reference("gee")
 DATA = clustered([1, 2, 3, 5] * 20, seed=8)
@@ -24,6 +32,7 @@ def assert_matches(res, case):
     assert_allclose(res.bse, list(case["bse"].values()), rtol=1e-4)
 
 
+@few_clusters
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "combined" not in case])
 def test_stored_fit(name):
     case, options = CASES[name], CASES[name]["options"]
@@ -157,6 +166,7 @@ def test_the_bread_is_the_numerical_derivative_at_fixed_weights(baseline, monkey
     assert_allclose(res.cov_params(), bread @ scores.T @ scores @ bread.T, rtol=1e-6)
 
 
+@few_clusters
 @pytest.mark.parametrize("corr", ["ar1", "ma1", "exchangeable"])
 def test_one_very_long_series_needs_no_matrix(corr):
     data = clustered([30_000] + [2] * 200, theta=0, seed=1)
@@ -172,9 +182,14 @@ def test_one_very_long_series_needs_no_matrix(corr):
 
 def test_few_subjects_get_advice_and_doubtful_fits_warn():
     model = cs.SurvivalGEE.from_formula("time + status ~ x + z | g", DATA[DATA.g < 30])
-    assert "bias_reduced" in model.fit().summary().as_text()
-    assert "exchangeable; all" in model.fit().summary().as_text()
-    with pytest.warns(ConvergenceWarning, match="still moved after 1 passes"):
+    with pytest.warns(cs.BiasWarning, match=FEW_CLUSTERS):
+        summary = model.fit().summary().as_text()
+    assert "cov_type='small_sample'" in summary
+    assert "exchangeable; all" in summary
+    with (
+        ignoring_few_clusters(),
+        pytest.warns(ConvergenceWarning, match="still moved after 1 passes"),
+    ):
         assert not model.fit(maxiter=1).converged
     with pytest.warns(cs.SeparationWarning, match="spared"):
         data = DATA.assign(spared=(DATA.status == 0) * (DATA.g % 2))
