@@ -3,6 +3,7 @@
 Each generator takes ``seed=`` and returns a frame with a row per time.
 """
 
+from .competing import competing_risks
 from .generators import copula_pairs, frailty_aft, frailty_ph
 from .processes import ExponentialProcess
 from .studies import study
@@ -10,6 +11,7 @@ from .survey import synthetic_survey
 
 __all__ = [
     "ExponentialProcess",
+    "competing_risks",
     "copula_pairs",
     "frailty_aft",
     "frailty_ph",

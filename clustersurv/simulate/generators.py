@@ -10,22 +10,19 @@ import pandas as pd
 
 from ..base.requirements import check_choice
 from ..base.simulation.follow_up import observe
-from ..core.arrays import Array
 from ..core.copulas import COPULAS
-from ..core.frailty.distributions import FRAILTIES
 from ..core.parametric.baselines import BASELINES, KNOTTED, Baseline
 from ..core.parametric.error_distributions import ERROR_DISTRIBUTIONS, ExtremeValue
 from ..core.parametric.hazards import ProportionalHazards
 from ..core.parametric.location_scale import LocationScale
 from ..core.sampling.times import (
-    EffectSampler,
     LogFrailty,
     Population,
     family_quantile,
     risk_by_stratum,
 )
 from ..models.common.knots import read_knots
-from .layout import Layout, read_params
+from .layout import Layout, check_positive, log_frailty, read_params
 
 
 def frailty_ph(
@@ -116,8 +113,8 @@ def frailty_ph(
     *ancillary, theta = layout.take(values, own)
     for name, value, positive in zip(hazard.names, ancillary, hazard.positive, strict=True):
         if positive:
-            _check_positive(name, value)
-    eta, effect = layout.predictor(values, own), _log_frailty(frailty, theta)
+            check_positive(name, value)
+    eta, effect = layout.predictor(values, own), log_frailty(frailty, theta)
     quantile = family_quantile(ProportionalHazards(hazard), eta, np.array(ancillary))
     population = Population(quantile, layout.clusters, eta, effect)
     return layout.frame(observe(population, generator, censored, censor_time, visits))
@@ -185,7 +182,7 @@ def frailty_aft(
     own = {"sigma_cluster": 0.0, "sigma": 1.0}
     between, sigma = layout.take(values, own)
     _check_range("sigma_cluster", between, 0.0, np.inf)
-    _check_positive("sigma", sigma)
+    check_positive("sigma", sigma)
     eta = layout.predictor(values, own)
     quantile = family_quantile(LocationScale(ERROR_DISTRIBUTIONS[dist]()), eta, np.array([sigma]))
     population = Population(quantile, layout.clusters, eta, LogFrailty("lognormal", between**2))
@@ -258,7 +255,7 @@ def copula_pairs(
     for prefix in ("1:", "2:"):
         own = shared | {name[2:]: value for name, value in values.items() if name[:2] == prefix}
         (shape,) = layout.take(own, {"shape": 1.0})
-        _check_positive("shape", shape)
+        check_positive("shape", shape)
         etas.append(layout.predictor(own, ("shape (each for member 1, 2 or both)", "theta")))
         scales.append(1 / shape)
     member = layout.rank
@@ -275,35 +272,6 @@ def _baseline(name: str, knots: Any) -> Baseline:
         need = "needs `knots`, a list of times" if knots is None else "has no knots"
         raise ValueError(f"baseline={name!r} {need}.")
     return BASELINES[name]() if knots is None else KNOTTED[name](np.array(read_knots(knots, name)))
-
-
-def _log_frailty(frailty: Any, theta: float) -> EffectSampler:
-    if not callable(frailty):
-        check_choice("frailty", frailty, FRAILTIES)
-        upper = FRAILTIES[frailty].upper
-        if not 0 <= theta < upper:
-            below = f" and below {upper:g}" if np.isfinite(upper) else ""
-            raise ValueError(
-                f"With frailty={frailty!r}, `theta` must be at least 0{below}, not {theta:g}."
-            )
-        return LogFrailty(frailty, theta)
-
-    def draw(generator: np.random.Generator, n: int) -> Array:
-        values = np.asarray(frailty(generator, n), dtype=float)
-        if values.shape != (n,) or not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError(
-                "`frailty(rng, n)` must return n finite values that are not negative, for any n. "
-                "They multiply the hazard."
-            )
-        with np.errstate(divide="ignore"):
-            return np.log(values)
-
-    return draw
-
-
-def _check_positive(name: str, value: float) -> None:
-    if value <= 0:
-        raise ValueError(f"`{name}` must be positive, not {value:g}.")
 
 
 def _check_range(name: str, value: float, lower: float, upper: float) -> None:

@@ -14,6 +14,8 @@ import pandas as pd
 from ..base.requirements import check_choice
 from ..base.simulation.follow_up import per_row
 from ..core.arrays import Array
+from ..core.frailty.distributions import FRAILTIES
+from ..core.sampling.times import EffectSampler, LogFrailty
 
 _COLUMNS = ("cluster", "member", "time", "status", "lower", "upper")
 _KINDS = ("within", "between", "binary", "normal")
@@ -41,6 +43,37 @@ def read_count(name: str, count: Any) -> int:
     if not isinstance(count, Integral) or int(count) < 1:
         raise ValueError(f"{name} must be a whole number from 1, not {count!r}.")
     return int(count)
+
+
+def log_frailty(frailty: Any, theta: float) -> EffectSampler:
+    """Check a frailty distribution, given by name or as a function, and return its sampler."""
+    if not callable(frailty):
+        check_choice("frailty", frailty, FRAILTIES)
+        upper = FRAILTIES[frailty].upper
+        if not 0 <= theta < upper:
+            below = f" and below {upper:g}" if np.isfinite(upper) else ""
+            raise ValueError(
+                f"With frailty={frailty!r}, `theta` must be at least 0{below}, not {theta:g}."
+            )
+        return LogFrailty(frailty, theta)
+
+    def draw(generator: np.random.Generator, n: int) -> Array:
+        values = np.asarray(frailty(generator, n), dtype=float)
+        if values.shape != (n,) or not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(
+                "`frailty(rng, n)` must return n finite values that are not negative, for any n. "
+                "They multiply the hazard."
+            )
+        with np.errstate(divide="ignore"):
+            return np.log(values)
+
+    return draw
+
+
+def check_positive(name: str, value: float) -> None:
+    """Check a parameter that must be positive."""
+    if value <= 0:
+        raise ValueError(f"`{name}` must be positive, not {value:g}.")
 
 
 @lru_cache(maxsize=1024)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +14,23 @@ from ...core.sampling.times import Population
 
 #: How far fixed censoring may overshoot a target before that is an error.
 _TOLERANCE = 0.005
+
+
+class Followed(Protocol):
+    """What the calibration of censoring needs of a ``Population``."""
+
+    @property
+    def clusters(self) -> Array:
+        """The cluster code of each row."""
+
+    @property
+    def entry(self) -> Array | None:
+        """Each row's time of entry."""
+
+    def __len__(self) -> int: ...
+
+    def lattice_sample(self, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Return rows, and times for them, that are a sample of a random row's time."""
 
 
 def per_row(name: str, given: Any, clusters: Array, generator: np.random.Generator) -> Array:
@@ -67,7 +84,7 @@ def observe(
 
 
 def follow_up_ends(
-    population: Population,
+    population: Followed,
     generator: np.random.Generator,
     censored: Any,
     censor_time: Any,
@@ -122,7 +139,7 @@ def censor(times: Array, ends: Array, schedule: Array | None = None) -> dict[str
 def _calibrate(
     share: float,
     is_common: bool,
-    population: Population,
+    population: Followed,
     ends: Array,
     generator: np.random.Generator,
 ) -> Array | float:
