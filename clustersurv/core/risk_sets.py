@@ -111,6 +111,18 @@ class RiskSets:
         ranks = np.searchsorted(self._distinct, tie_upper_limit(times), side="right")
         return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
 
+    def following(self, rows: Rows, chosen: Array) -> tuple[Array, Array]:
+        """Return those of the chosen rows whose stratum has a later event time, and the first."""
+        # Searching is several times faster for times that are in order.
+        chosen = chosen[np.argsort(rows.time[chosen])]
+        strata, ranks = (
+            rows.stratum_codes[chosen],
+            self._distinct.searchsorted(rows.time[chosen], "right"),
+        )
+        index = np.searchsorted(self._keys, strata.astype(np.int64) * self._stride + ranks)
+        has_later = np.append(self.strata, -1)[index] == strata
+        return chosen[has_later], index[has_later]
+
     def step_values(self, values: Array, times: Array, strata: Array, before: float = 0.0) -> Array:
         """Read a right-continuous step function that has ``values`` at the event times."""
         index = self.after(times, strata) - 1

@@ -84,13 +84,20 @@ class PartialLikelihood(Likelihood):
         return np.maximum(self.rows.status - martingale / self.rows.case_weights, 0.0)
 
     def row_scores(self, params: Array) -> Array:
-        return self.sets.scatter(self.at(params).score_residuals(), len(self.rows))
+        return self._row_scores(self.at(params))
+
+    def _row_scores(self, terms: PartialTerms, factor: Array | None = None) -> Array:
+        return self.sets.scatter(terms.score_residuals(factor), len(self.rows))
 
     def scores(self, params: Array) -> Array:
+        return self.cluster_scores(self.at(params))
+
+    def cluster_scores(self, terms: PartialTerms, factor: Array | None = None) -> Array:
+        """Return the scores by cluster, each event time's part being multiplied by ``factor``."""
         if self.rows.groups is None:
-            return self.row_scores(params)
+            return self._row_scores(terms, factor)
         groups = self.rows.groups
-        return sum_by(groups[self.sets.order], self.at(params).score_residuals(), groups.max() + 1)
+        return sum_by(groups[self.sets.order], terms.score_residuals(factor), groups.max() + 1)
 
     def breslow_sums(self, eta: Array, exog: Array) -> RiskSetSums:
         """Return the risk-set sums under Breslow's rule, whatever the likelihood's own."""
@@ -110,7 +117,7 @@ class PartialTerms:
     """
 
     def __init__(self, likelihood: PartialLikelihood, params: Array) -> None:
-        self.sets, self.tied = likelihood.sets, likelihood.tied
+        self.params, self.sets, self.tied = params, likelihood.sets, likelihood.tied
         if self.tied is not None and len(self.tied.times) == 0:
             self.tied = None
         self.eta, self.exog = likelihood.link.apply(params, likelihood.exog, likelihood.offset)

@@ -16,7 +16,7 @@ from ..parametric.family import StratumParameters
 from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
 from ..risk_sets import tie_upper_limit
 from ..rows import Rows
-from ..segments import Segments, sum_by
+from ..segments import Segments
 from ..small_sample import ClusterInformation
 from .partial import PartialLikelihood
 
@@ -87,8 +87,7 @@ def partial_trends(
     cross = terms.information(g)
 
     def scores() -> Array:
-        by_row = np.vstack([terms.score_residuals(), terms.score_residuals(g)])
-        return sum_by(rows.clusters[sets.order], by_row)
+        return np.vstack([likelihood.cluster_scores(terms, factor) for factor in (None, g)])
 
     return TimeTrendScores(
         np.append(weighted.sum(axis=1), weighted @ sets.ties.repeat(g)),

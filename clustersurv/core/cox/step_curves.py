@@ -202,16 +202,29 @@ class RobustJumps:
     dfbeta: Array
     inflation: Array | float = 1.0  # of each unit's influence on the jumps
 
+    @cached_property
+    def _event_influence(self) -> Array:
+        return self.sums.event_influence()
+
+    def _by_unit(self, factor: Array) -> Array:
+        sums, sets = self.sums, self.sums.sets
+        by_row = -sums.risk * sets.accumulate(factor * sums.hazard_variance)
+        by_row[:, : sets.n_events] += sets.ties.repeat(factor) * self._event_influence
+        return sum_by(self.units, by_row, self.dfbeta.shape[1])
+
+    def influence(self, factor: Array) -> Array:
+        """Return each unit's influence on ``factor @ jumps``: (sums, times) to (sums, units).
+
+        The coefficients are taken as known. The jumps' gradient by them is ``-sums.hazard_exog``.
+        """
+        return self._by_unit(factor) * self.inflation
+
     def variance(self, segments: Segments, index: Array, weights: Array, q: Array) -> Array:
         """Return the variance of ``sum(weights * jumps[index]) + q' beta`` for each segment."""
-        sums, sets, out = self.sums, self.sums.sets, np.empty(segments.count)
-        jumps = sums.event_influence()
+        sets, out = self.sums.sets, np.empty(segments.count)
         for some, cells in segments.blocks(max((1 << 20) * sets.count // len(self.units), 1)):
             factor = np.zeros((some.stop - some.start, sets.count))
             factor[segments.owner[cells] - some.start, index[cells]] = weights[cells]
-            by_row = -sums.risk * sets.accumulate(factor * sums.hazard_variance)
-            by_row[:, : sets.n_events] += sets.ties.repeat(factor) * jumps
-            by_unit = sum_by(self.units, by_row, self.dfbeta.shape[1]) * self.inflation
-            by_unit += q[:, some].T @ self.dfbeta
+            by_unit = self.influence(factor) + q[:, some].T @ self.dfbeta
             out[some] = np.sum(by_unit**2, axis=1)
         return out
