@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import clustersurv as cs
 from clustersurv.graphics import plot_log_cumhaz, plot_survival
+from support import few_clusters
 
 ROWS = {"t": [1, 2, 3, 4, 2, 5], "s": [1, 0, 1, 0, 0, 0], "g": ["$x^$"] * 4 + ["_b"] * 2}
 
@@ -139,6 +140,7 @@ def test_an_overlay_keeps_the_earlier_legend():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [*before, "0", "1"]
 
 
+@few_clusters
 def test_a_curve_of_recurrent_events_is_not_called_a_probability():
     km = cs.kaplan_meier("Surv(start, stop, status) ~ treat | id", cs.datasets.load("cgd"))
     assert "every event" in km.plot().axes[0].get_ylabel()
