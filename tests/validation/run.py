@@ -13,7 +13,7 @@ from pathlib import Path
 TESTS = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(TESTS))
 
-from validation import bennett, error_rates, hasan, jagger, page, peng  # noqa: E402
+from validation import bennett, error_rates, few_clusters, hasan, jagger, page, peng  # noqa: E402
 from validation.harness import Runner  # noqa: E402
 
 SECTIONS = {
@@ -29,6 +29,10 @@ SECTIONS = {
     "frailty-laws": error_rates.OTHER_LAWS,
     "bootstrap": error_rates.BOOTSTRAPPED,
     "dependence": error_rates.DEPENDENCE,
+    "few-cox": few_clusters.COX,
+    "few-models": few_clusters.MODELS,
+    "few-slow": few_clusters.SLOW,
+    "few-procedures": few_clusters.PROCEDURES,
 }
 PAGE = TESTS.parent / "docs" / "validation.md"
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import clustersurv as cs
-from validation import designs, error_rates, page, run
+from validation import designs, error_rates, few_clusters, page, run
 from validation.harness import Runner, Section
 
 
@@ -71,3 +71,14 @@ def test_intervals_cover(design):
     assert max(misses) <= stats.binom.isf(0.0005, replicates, 0.05)
     least, most = stats.binom.interval(0.999, 2 * replicates, 0.05)
     assert least <= misses[0] + misses[1] <= most
+
+
+@pytest.mark.slow
+def test_small_sample_tests_hold_their_size_with_ten_unequal_clusters():
+    replicates = 300
+    rates, failed = few_clusters.sizes(few_clusters.Case(), Runner(replicates))
+    least, most = (100 * n / replicates for n in stats.binom.interval(0.999, replicates, 0.05))
+    assert failed == 0
+    assert list(rates) == list(few_clusters.WALD)
+    for robust, corrected in rates.values():
+        assert least <= corrected <= most < robust
