@@ -32,7 +32,7 @@ class RiskSets:
 
     A row is at risk at u if ``entry < u <= time``. Methods take and give rows in ``order``: first
     the events, by stratum and time, then the censored rows. Rows never at risk at an event time
-    are left out.
+    are left out. Sets of the same times can share a sort: ``ranked`` is ``rank_times(time)``.
 
     Attributes
     ----------
@@ -45,9 +45,14 @@ class RiskSets:
     """
 
     def __init__(
-        self, time: Array, status: Array, entry: Array | None = None, strata: Array | None = None
+        self,
+        time: Array,
+        status: Array,
+        entry: Array | None = None,
+        strata: Array | None = None,
+        ranked: tuple[Array, Array, Array] | None = None,
     ) -> None:
-        order, keys, self._distinct = rank_times(time)
+        order, keys, self._distinct = ranked or rank_times(time)
         self._stride = len(self._distinct) + 1
         if strata is not None:
             codes = strata[order]
@@ -113,12 +118,8 @@ class RiskSets:
 
     def following(self, rows: Rows, chosen: Array) -> tuple[Array, Array]:
         """Return those of the chosen rows whose stratum has a later event time, and the first."""
-        # Searching is several times faster for times that are in order.
-        chosen = chosen[np.argsort(rows.time[chosen])]
-        strata, ranks = (
-            rows.stratum_codes[chosen],
-            self._distinct.searchsorted(rows.time[chosen], "right"),
-        )
+        strata = rows.stratum_codes[chosen]
+        ranks = np.searchsorted(self._distinct, rows.time[chosen], side="right")
         index = np.searchsorted(self._keys, strata.astype(np.int64) * self._stride + ranks)
         has_later = np.append(self.strata, -1)[index] == strata
         return chosen[has_later], index[has_later]

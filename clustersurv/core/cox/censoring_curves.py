@@ -25,7 +25,7 @@ class CensoringCurves:
     that curve, it stays level after a group's last row if that row is not censored.
 
     ``ends`` masks the rows that lower S. K is known at the times of those rows and of
-    ``rows.status``, and at any other ``points``.
+    ``rows.status``, and at any other ``points``. Without those, ``ranked`` saves a sort.
 
     Attributes
     ----------
@@ -36,7 +36,12 @@ class CensoringCurves:
     """
 
     def __init__(
-        self, rows: Rows, ends: Array, groups: Array | None, points: Points | None = None
+        self,
+        rows: Rows,
+        ends: Array,
+        groups: Array | None = None,
+        points: Points | None = None,
+        ranked: tuple[Array, Array, Array] | None = None,
     ) -> None:
         n, extra = len(rows), 0 if points is None else len(points.times)
 
@@ -50,6 +55,7 @@ class CensoringCurves:
             padded(ends | rows.status, True),
             None if rows.entry is None else padded(rows.entry, -1.0),
             None if groups is None else padded(groups, codes),
+            ranked,
         )
         self._size, self._extra = n, extra
         self._weights = padded(rows.case_weights, 0.0)[sets.order]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...exceptions import DataError
 from ..arrays import Array
-from ..risk_sets import RiskSets
+from ..risk_sets import RiskSets, rank_times
 from ..rows import Rows
 from ..segments import Segments, sum_by
 from .baseline import baseline_sums
@@ -48,9 +48,12 @@ class SubdistributionSets(RiskSets):
     def __init__(
         self, rows: Rows, stays: Array, ends: Array, censoring: Array | None = None
     ) -> None:
-        ordinary = self._ordinary = RiskSets.of(rows)
+        ranked = rank_times(rows.time)
+        ordinary = self._ordinary = RiskSets(
+            rows.time, rows.status, rows.entry, rows.strata, ranked
+        )
         vars(self).update(vars(ordinary))
-        stayers, following = ordinary.following(rows, np.flatnonzero(stays))
+        stayers, following = ordinary.following(rows, ranked[0][stays[ranked[0]]])
         self.curves: CensoringCurves | None = None
         if len(stayers) == 0:
             return
@@ -58,9 +61,10 @@ class SubdistributionSets(RiskSets):
         groups = np.zeros(len(stayers), np.intp) if censoring is None else censoring[stayers]
         self._lay_cells(following, groups)
         points = Points(self.times[self.cell_times], self.cell_groups)
-        curves = self.curves = CensoringCurves(
-            rows, ends, censoring, None if censoring is None else points
-        )
+        if censoring is None:
+            curves = self.curves = CensoringCurves(rows, ends, ranked=ranked)
+        else:
+            curves = self.curves = CensoringCurves(rows, ends, censoring, points)
         self._at_cells, self._at_exits = curves.of_points, curves.of_rows[stayers]
         if censoring is None:
             self._at_cells = curves.of_rows[self.order[self.ties.starts]][self.cell_times]
@@ -103,7 +107,8 @@ class SubdistributionSets(RiskSets):
     def _check_finite(self, curves: CensoringCurves) -> None:
         last_cells = self._cells.stops[self._cells.owner[self._first_cells]] - 1
         own = curves.runs[self._at_exits]
-        latest = np.maximum.accumulate(np.where(self.cell_values > 0, self._cell_numbers, 0))
+        numbers = np.arange(self._cells.length)
+        latest = np.maximum.accumulate(np.where(self.cell_values > 0, numbers, 0))
         needed = latest[last_cells]
         broken = (needed >= self._first_cells) & (curves.runs[self._at_cells[needed]] > own)
         if broken.any():
@@ -116,10 +121,6 @@ class SubdistributionSets(RiskSets):
             )
             error.time, error.group = time, int(curves.sets.strata[position])
             raise error
-
-    @property
-    def _cell_numbers(self) -> Array:
-        return np.arange(self._cells.length)
 
     def _staying(self, values: Array) -> Array:
         """Sum the stayers' weighted values in each cell."""
