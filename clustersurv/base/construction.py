@@ -117,7 +117,7 @@ class ModelInput(LikelihoodModel):
         )
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> Any:
-        names = list(self._sample.names)
+        names = self._sample.coefficient_names
         for name in self._ancillary():
             while name in names:
                 name += "_"

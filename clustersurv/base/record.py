@@ -101,7 +101,7 @@ class FitRecord:
     @property
     def n_coefficients(self) -> int:
         """The number of parameters before the ancillary ones."""
-        return len(self.sample.names)
+        return len(self.sample.coefficient_names)
 
     @property
     def slopes(self) -> list[int]:

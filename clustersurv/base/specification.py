@@ -201,11 +201,11 @@ class Specification(ModelInput):
     def _slopes(self) -> list[int]:
         """The coefficients that are effects of covariates."""
         intercepts = self._intercepts
-        return [j for j in range(len(self._sample.names)) if j not in intercepts]
+        return [j for j in range(len(self._sample.coefficient_names)) if j not in intercepts]
 
     def _ancillary_index(self, name: str) -> int:
         """Find a model's own parameter, whose reported name may have gained an underscore."""
-        return len(self._sample.names) + list(self._ancillary()).index(name)
+        return len(self._sample.coefficient_names) + list(self._ancillary()).index(name)
 
     def _prior(self, params: Array) -> EffectDistribution | None:
         effect = self._cluster_effect()

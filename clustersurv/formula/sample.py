@@ -46,6 +46,8 @@ class Sample:
     positions: Array | None = None
     #: Whether a model has already checked the rows and adapted the design.
     prepared: bool = False
+    #: Whether each cause has its own coefficients, named cause:column, for the one design.
+    by_cause: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A joint curve pickles its sample by attribute, and these two had other names in 0.1.0.
@@ -84,6 +86,19 @@ class Sample:
         return self.names[len(self.labels["strata"]) if self.has_stratum_intercepts else 0 :]
 
     @property
+    def prefixes(self) -> list[str]:
+        """What begins the names in each copy of the terms: a member, a cause or nothing."""
+        if not (self.by_member or self.by_cause):
+            return [""]
+        return [f"{label}:" for label in self.labels["member" if self.by_member else "cause"]]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """The names of the coefficients: those of the columns, for each cause if it has its own."""
+        prefixes = self.prefixes if self.by_cause else [""]
+        return [prefix + name for prefix in prefixes for name in self.names]
+
+    @property
     def dropped_text(self) -> str:
         """The rows that were dropped, counted by reason."""
         counts = (f"{count} dropped for {reason}" for reason, count in self.dropped.items())
@@ -99,14 +114,13 @@ class Sample:
         return some_rows(self.index, mask)
 
     def term_columns(self) -> dict[str, list[int]]:
-        """Find the columns of each term. Without a formula, each column is a term."""
-        position = {name: j for j, name in enumerate(self.names)}
-        prefixes = [f"{member}:" for member in self.labels["member"]] if self.by_member else [""]
+        """Find the coefficients of each term. Without a formula, each column is a term."""
+        position = {name: j for j, name in enumerate(self.coefficient_names)}
         terms = {
             prefix + term.name: [
                 position.pop(prefix + name) for name in term.columns if prefix + name in position
             ]
-            for prefix in prefixes
+            for prefix in self.prefixes
             for term in (self.design.terms if self.design else [])
         }
         loose = {name: [j] for name, j in position.items()}

@@ -85,10 +85,9 @@ class Selection(Summarised):
 
 
 def _columns(sample: Sample, term: Term) -> list[int]:
-    """Find a term's coefficients, in both members of a pair if each has its own."""
+    """Find a term's coefficients, for every member or cause if each has its own."""
     columns, name = sample.term_columns(), ":".join(term)
-    names = [f"{m}:{name}" for m in sample.labels["member"]] if sample.by_member else [name]
-    return [j for own in names for j in columns.get(own, [])]
+    return [j for prefix in sample.prefixes for j in columns.get(prefix + name, [])]
 
 
 class _Search:
@@ -235,7 +234,7 @@ def stepwise(
     Every fit uses the rows that are complete for the whole formula. An interaction enters only
     after its parts, and leaves before them. Tests are by likelihood ratio if ``cov_type`` is
     "nonrobust", and otherwise by Wald. In a bivariate model a term is tested in both members at
-    once.
+    once, and in ``CauseSpecificCox`` for all causes at once.
 
     Parameters
     ----------

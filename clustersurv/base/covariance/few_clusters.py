@@ -163,8 +163,9 @@ def _varies_in_one_unit(model: Specification, units: Units) -> Array:
     lone = np.zeros(len(model.exog_names), dtype=bool)
     for j in model._slopes:
         # Of two rows in different units, at least one has the usual value.
+        column = exog[j % len(exog)]  # causes share the columns
         for row in (0, other):
-            differs = exog[j] != exog[j, row]
+            differs = column != column[row]
             lone[j] |= not (differs & (codes != codes[differs.argmax()])).any()
     return lone
 

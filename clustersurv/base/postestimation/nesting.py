@@ -114,12 +114,16 @@ def _embedding(full: FitRecord, restricted: FitRecord) -> tuple[Array, Array] | 
         columns = large.rows.exog / scale[:, None]
         if not full.model._accepts.intercept:
             columns = np.vstack([columns, np.ones(len(large))])
-        solution = np.linalg.lstsq(columns.T, targets.T, rcond=None)[0][:p]
+        solution = np.linalg.lstsq(columns.T, targets.T, rcond=None)[0][: len(scale)]
         solution[np.abs(solution) < 1e-11 * np.abs(targets).max(axis=1)] = 0.0
         solution /= scale[:, None]
-        matrix[:p, :p0], shift[:p] = solution[:, :-1], solution[:, -1]
-    elif set(small.names) <= set(large.names):
-        matrix[[large.names.index(name) for name in small.names], np.arange(p0)] = 1.0
+        copies = len(large.prefixes) if large.by_cause else 1
+        if p0 != copies * len(small.names):
+            return None
+        matrix[:p, :p0] = np.kron(np.eye(copies), solution[:, :-1])
+        shift[:p] = np.tile(solution[:, -1], copies)
+    elif set(small.coefficient_names) <= set(names := large.coefficient_names):
+        matrix[[names.index(name) for name in small.coefficient_names], np.arange(p0)] = 1.0
     else:
         return None
     theirs = list(restricted.model._ancillary())

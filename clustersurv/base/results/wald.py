@@ -347,10 +347,9 @@ class WaldTests(Fitted):
         """Return a categorical main effect's levels, and each one's row of the design."""
         sample = self.model._sample
         design = sample.design
-        prefixes = [f"{name}:" for name in sample.labels["member"]] if sample.by_member else [""]
         candidates = {
             prefix + term.name: (prefix, term)
-            for prefix in prefixes
+            for prefix in sample.prefixes
             for term in (design.terms if design else [])
             if len(term.factors) == 1
             and term.subterms[0].contrasts

@@ -28,7 +28,7 @@ RECORDS = {
         Sample,
         "rows names index response labels input_names formula design labelled in_days dropped "
         "absorbed doubts=caveats has_stratum_intercepts by_member extra_columns "
-        "settled=model_constants source positions prepared",
+        "settled=model_constants source positions prepared by_cause",
     ),
     "design": Record(Design, "factors terms offsets strata cluster"),
     "factor": Record(Factor, "expression levels width"),
