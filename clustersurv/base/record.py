@@ -236,7 +236,7 @@ class FitRecord:
         ignores = self.cached(CacheKey.IGNORES_DESIGN, self.model._likelihood_ignores_design)
         return ignores or self.covariance.groups is not None
 
-    def warn_if_pseudo_likelihood(self, what: str) -> None:
+    def warn_if_pseudo_likelihood(self, what: str, of_effects: bool = True) -> None:
         """Warn that a test or interval trusts such a likelihood. Refuse if there is none."""
         self.model._require_likelihood()
         if self.is_pseudo_likelihood:
@@ -244,6 +244,12 @@ class FitRecord:
                 f"{what} treats the rows as independent and unweighted by design, unlike this "
                 "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
                 "Wald intervals.",
+                BiasWarning,
+            )
+        elif of_effects and self.covariance.df is not None:
+            warn(
+                f"{what} has no correction for few clusters, unlike this fit's errors. Use Wald or "
+                "score tests and Wald intervals.",
                 BiasWarning,
             )
 

@@ -116,6 +116,9 @@ class Comparison(Summarised):
             "averaged over clusters. Used: clusters that carry information. Tau: Kendall's tau. "
             "AIC is given only for full likelihoods of the same data."
         ]
+        corrected = {fit.cov_type for fit in self.results.values()} & {"small_sample", "jackknife"}
+        if corrected:
+            notes.append(f"Fits with {' or '.join(sorted(corrected))} errors have t limits.")
         if self.table.scale.str.endswith("strata").any():
             notes.append("Strata: between rows of one stratum.")
         caveats = self.table.note.groupby(level="model", sort=False).first()

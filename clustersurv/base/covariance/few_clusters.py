@@ -24,6 +24,9 @@ from .estimator import CovarianceEstimator, register
 from .sandwich import outer_products
 from .units import SOME_CLUSTERS, Units
 
+#: With 10 clusters and under 4 events to a stratum, 5% tests rejected 9% of the time.
+_EVENTS_PER_STRATUM = 8
+
 
 class _FewClusters(CovarianceEstimator[Specification]):
     def inflation(self, model: Specification, covariance: Covariance) -> Array:
@@ -67,10 +70,12 @@ class SmallSample(_FewClusters):
                 "of freedom, so the test has little power and may not hold its level."
             )
             caveats.append(Caveat("bias", message))
-        if information.pools_strata and units.count < SOME_CLUSTERS:
+        shared = int((information.levels >= 0).sum())
+        are_small = shared >= 5 and model._sample.rows.status.sum() < _EVENTS_PER_STRATUM * shared
+        if (are_small or information.pools_strata) and units.count < SOME_CLUSTERS:
             message = (
-                "There are too many strata for the correction to allow for each. If they are "
-                "small, the errors are too: use cov_type='jackknife'."
+                f"The clusters share {shared} strata, too many for the correction to allow for "
+                "fully, so its tests can reject too often. Use cov_type='jackknife'."
             )
             caveats.append(Caveat("bias", message))
         return units.covariance(

@@ -36,7 +36,7 @@ class DependenceResults(SurvivalResults):
         self.model._require_likelihood()
         if self._estimate.fixed[self._dependence_index]:
             raise ValueError(f"`{self._names[self._dependence_index]}` is fixed in this fit.")
-        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
+        self._record.warn_if_pseudo_likelihood("The likelihood-ratio test", of_effects=False)
         return self._dependence()
 
     def _tests(self) -> list[tuple[str, str]]:

@@ -261,5 +261,14 @@ def test_each_shared_stratum_has_a_level_unless_there_are_too_many():
     formula = "time + status ~ x + strata(s) | g"
     res = fit(formula=formula, data=data.assign(s=data.index % 40))
     assert len(record_of(res).covariance.df.total) == 41
-    with pytest.warns(cs.BiasWarning, match="too many strata"):
-        fit(formula=formula, data=data.assign(s=data.index % 900))
+    for rows, strata in [(data, 900), (data[::10], 39)]:
+        with pytest.warns(cs.BiasWarning, match="strata, too many.*jackknife"):
+            fit(formula=formula, data=rows.assign(s=rows.index % strata))
+
+
+def test_a_profile_is_said_to_lack_the_correction():
+    res = fit(model=cs.FrailtyPH)
+    with pytest.warns(cs.BiasWarning, match="no correction for few clusters"):
+        res.plausibility_interval("x")
+    assert res.test_dependence().pvalue < 0.5
+    assert "small_sample" in cs.compare([res]).summary().as_text()
