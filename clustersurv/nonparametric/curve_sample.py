@@ -187,7 +187,7 @@ class CurveSample:
             return
         counts, fewest, units = by_curve.sizes, FEW_ROWS, name
         if self.rows.groups is not None:
-            what = "robust errors are too small, and their limits too narrow"
+            what = "robust errors may be too small, and their limits too narrow"
             effective = effective_count(self.rows.events_by_cluster)
             for caveat in few_clusters_caveats(what, total, effective, name):
                 self.warn(caveat.message, BiasWarning)

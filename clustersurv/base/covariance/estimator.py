@@ -155,5 +155,5 @@ def _between_cluster_caveats(model: Specification, estimate: Estimate) -> list[C
         and not estimate.fixed[columns].all()
         and np.allclose(rows.exog[columns], rows.exog[columns][:, partner], rtol=1e-12, atol=0)
     ]
-    what = f"model-based errors are too small for {', '.join(terms)}, constant within clusters"
+    what = f"model-based errors may be too small for {', '.join(terms)}, constant within clusters"
     return few_clusters_caveats(what, units.count, effective, units.name) if terms else []

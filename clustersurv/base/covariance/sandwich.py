@@ -67,7 +67,7 @@ class Robust(CovarianceEstimator[Specification]):
         found = sandwich(model._influence(estimate), estimate, self.name, units)
         if any(caveat.kind == "bias" for caveat in found.caveats):
             return found
-        what = "robust errors are too small, and their tests reject too often"
+        what = "robust errors may be too small, and their tests too liberal"
         caveats = few_clusters_caveats(what, units.count, found.effective_units, units.name)
         return replace(found, caveats=found.caveats + caveats)
 
