@@ -178,7 +178,7 @@ class SurvivalModel(Specification):
         estimator = find_estimator(self, cov_type)
         estimator.check(cov_kwds or {})
         start = self._read_start(start_params)
-        if self._traits().has_likelihood:
+        if self._traits().has_kernel:
             estimate = self._amended(self._maximum(constraints, start, method, maxiter, tol))
         else:
             if len(constraints[1]) or method != "newton":

@@ -16,8 +16,10 @@ from ..core.sampling.times import EffectSampler
 class ModelTraits:
     """Facts about a model under its options, from its ``_traits()``."""
 
-    #: If false, the model solves estimating equations in ``_solve``, and has no kernel.
+    #: If false, the model solves estimating equations: in ``_solve``, unless ``has_objective``.
     has_likelihood: bool = True
+    #: Whether those equations are the gradient of a kernel, whose value is no likelihood.
+    has_objective: bool = False
     #: What ``llf`` is. Only fits of the same kind can be compared.
     likelihood_kind: str = "log-likelihood"
     #: Whether the likelihood has a penalty that changes with the number of coefficients.
@@ -32,6 +34,13 @@ class ModelTraits:
     allows_negative_times: bool = False
     #: Whether intervals were checked to leave the order within clusters known.
     orders_intervals: bool = False
+    #: Whether rows stay at risk after a competing event, so that curves are incidences.
+    is_subdistribution: bool = False
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether the estimate maximises the model's ``_kernel``."""
+        return self.has_likelihood or self.has_objective
 
 
 class Ratio(NamedTuple):

@@ -59,6 +59,11 @@ def _using(sample: Sample, role: str, among: list[Expression] | None = None) -> 
     ]
 
 
+def terms_of_time(sample: Sample) -> list[str]:
+    """Name the expressions that are computed from the response's own time."""
+    return list(dict.fromkeys(expression.code for expression in _using(sample, "time")))
+
+
 def _is_event_time(sample: Sample, name: str) -> bool:
     """Say whether a column is the time, in any unit, for most of the first few events."""
     events = np.flatnonzero(sample.rows.status & (sample.rows.time > 0))[:1000]

@@ -41,6 +41,11 @@ def _residual_rows(result: SurvivalResults) -> Rows:
             "This likelihood has no baseline, so its residuals only share out the events of each "
             "set and are not exponential. Plot a frailty model, CoxPH or a full likelihood."
         )
+    if fit.traits.is_subdistribution:
+        raise ValueError(
+            "Rows stay at risk after a competing event in this model, so its residuals are not "
+            "exponential. Check it with test_ph and plot_schoenfeld."
+        )
     for intervals in (fit.modelled_rows, rows):
         if intervals.bounded.any():
             return _residual_intervals(fit, intervals)

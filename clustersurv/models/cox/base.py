@@ -37,6 +37,10 @@ class PartialModel(SurvivalModel):
     def _is_firth(self) -> bool:
         return self._options["firth"]
 
+    @property
+    def _ties(self) -> str:
+        return self._options["ties"]
+
     def _traits(self) -> ModelTraits:
         kind = "partial likelihood" + ", penalised (Firth)" * self._is_firth
         return replace(super()._traits(), likelihood_kind=kind, is_penalised=self._is_firth)
@@ -60,7 +64,7 @@ class PartialModel(SurvivalModel):
         return self._build(FirthLikelihood if self._is_firth else PartialLikelihood, rows)
 
     def _build(self, kind: type[PartialLikelihood], rows: Rows) -> PartialLikelihood:
-        return kind(self._ranked(rows), self._risk_sets(rows), self._options["ties"], self._link)
+        return kind(self._ranked(rows), self._risk_sets(rows), self._ties, self._link)
 
     def _partial_likelihood(self, rows: Rows) -> PartialLikelihood:
         if self._is_firth:
@@ -116,27 +120,25 @@ class PartialModel(SurvivalModel):
         return [Caveat("bias", message)]
 
     def _check_firth(self) -> None:
-        if self._is_firth and (self._options["ties"] in EXACT_TIES or self._link != LOG):
+        if self._is_firth and (self._ties in EXACT_TIES or self._link != LOG):
             raise ValueError("firth=True needs ties='efron' or 'breslow', and the log link.")
 
     def _ratios(self) -> dict[str, Ratio]:
         return {"hazard": Ratio(1)} if self._link == LOG else {}
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [("Ties", self._options["ties"])]
+        return [("Ties", self._ties)]
 
     def _at_risk(self, sample: Sample) -> Array:
         """Mask the rows that are in some risk set."""
-        if sample.rows.weights is not None and self._options["ties"] in EXACT_TIES:
-            raise DataError(
-                f"ties={self._options['ties']!r} cannot use weights. Use 'efron' or 'breslow'."
-            )
+        if sample.rows.weights is not None and self._ties in EXACT_TIES:
+            raise DataError(f"ties={self._ties!r} cannot use weights. Use 'efron' or 'breslow'.")
         sets = self._risk_sets(sample.rows)
         return sets.scatter(np.ones(len(sets.order)), len(sample)) > 0
 
     def _check_information(self, sample: Sample) -> Sample:
         """Refuse a column that varies within strata but within no risk set, as time itself does."""
-        if sample.names and (sample.rows.entry is not None or self._options["ties"] in EXACT_TIES):
+        if sample.names and (sample.rows.entry is not None or self._ties in EXACT_TIES):
             kernel = self._kernel(sample.rows)
             information = kernel.at(kernel.start()).information()
             values, vectors = np.linalg.eigh(information)
