@@ -151,7 +151,7 @@ class Specification(ModelInput):
 
     def _expected_events(self, params: Array) -> Array | None:
         """Return each row's expected events, if they do not come from predicted curves."""
-        if not self._traits().has_likelihood:
+        if not self._traits().has_kernel:
             return None
         return self._likelihood.expected_events(self._likelihood.space.working(params))
 
@@ -229,7 +229,8 @@ class Specification(ModelInput):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        self._require_likelihood()
+        if not self._traits().has_kernel:
+            self._require_likelihood()
         return self._kernel(self._require_data().rows)
 
     # The likelihood on the reported scale
@@ -256,6 +257,7 @@ class Specification(ModelInput):
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at ``params``, given as they are reported."""
+        self._require_likelihood()
         value = self._evaluate(params).value
         return float(value) if np.isfinite(value) else -np.inf
 
@@ -351,7 +353,7 @@ class Specification(ModelInput):
 
     def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
         """Estimate again on resampled rows, or return None if they give no estimate."""
-        if not self._traits().has_likelihood:
+        if not self._traits().has_kernel:
             solution = self._solve(rows, None, None, None)
             return solution.params if solution.converged else None
         likelihood, (matrix, values) = self._kernel(rows), estimate.constraints
