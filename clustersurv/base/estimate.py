@@ -26,6 +26,8 @@ _CATEGORIES: dict[str, type[Warning]] = {
 }
 # A coefficient that moves a row's log hazard by this much is taken to diverge.
 _DIVERGENT = 25.0
+#: The part of the warning of separation that holds only for a model with a likelihood.
+PROFILE_ADVICE = "; use the one-sided profile interval"
 
 
 @dataclass(frozen=True)
@@ -223,7 +225,7 @@ def _diagnose(
             "separation",
             f"There is no finite estimate of {where}: the likelihood keeps rising, as it does "
             "when a group has no events or always fails first. The value in `params` is only "
-            f"where the search stopped; use the one-sided profile interval. {remedy}",
+            f"where the search stopped{PROFILE_ADVICE}. {remedy}",
         )
     named = np.flatnonzero(moving[p:]) + p if moving[p:].any() else np.flatnonzero(moving)
     where = ", ".join(f"`{names[j]}`" for j in named[:5]) or "the parameters"
