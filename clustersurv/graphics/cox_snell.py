@@ -112,7 +112,7 @@ def _draw_turnbull(ax: Any, rows: Rows, style: dict[str, Any]) -> Any:
         return ax.plot(time, -np.log(survival), linewidth=1.6, **style)
 
 
-def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
+def plot_cox_snell(result: Any, by: Any = None, *, cause: Any = None, ax: Any = None) -> Any:
     """Draw the Nelson-Aalen estimate of the Cox-Snell residuals against the identity line.
 
     If the model is right, each row's fitted cumulative hazard is a censored unit exponential, so
@@ -126,6 +126,8 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     by : str, Series or array_like, optional
         A column of the data, or a label per row, for a curve per group. Groups show misfit that
         the pooled curve hides.
+    cause : label, optional
+        For ``CauseSpecificCox``, the cause whose hazard is checked.
     ax : matplotlib Axes, optional
 
     Returns
@@ -160,6 +162,7 @@ def plot_cox_snell(result: Any, by: Any = None, *, ax: Any = None) -> Any:
     >>> plt.close(figure)
     """
     fit = record_of(result)
+    result = result._of_cause(cause)
     rows = _residual_rows(result)
     codes, labels = np.zeros(len(rows), np.intp), None
     if by is not None:

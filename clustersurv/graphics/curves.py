@@ -102,7 +102,11 @@ def _baseline_outlines(result: Any) -> tuple[list[dict[str, Array]], pd.Index | 
         )
     frame = result.baseline()
     codes, labels = np.zeros(len(frame), dtype=np.intp), None
-    if "stratum" in frame:
+    if "cause" in frame:
+        keys = frame.filter(["cause", "stratum"])
+        codes, labels = pd.MultiIndex.from_frame(keys).factorize()
+        labels = labels.set_names(keys.columns)
+    elif "stratum" in frame:
         codes, labels = pd.factorize(frame["stratum"])
         labels = labels.rename("stratum")
     parts = [frame[codes == number] for number in range(codes.max() + 1)]
@@ -120,7 +124,7 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
     result : result of ``kaplan_meier``, ``step_hazard``, ``turnbull`` or a model's ``fit``
         A Kaplan-Meier result gives its Nelson-Aalen estimate, and a Turnbull result -log S, joined
         by lines across its cells. A model gives its ``baseline()``, joined by lines between the
-        event times.
+        event times: for ``CauseSpecificCox``, that of each cause.
     ax : matplotlib Axes, optional
     log_time : bool
         Whether the horizontal axis is log time, or time.

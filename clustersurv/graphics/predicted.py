@@ -16,20 +16,23 @@ from ..core.cox.baseline import StepBaseline
 from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
+from ..models.competing.cause_specific_curves import CausePredictor
 from ..models.cox.curves import CoxPredictor
 
 _POINTS = 201
+_MOST_STEPS = 1000
 _MOST_NAMING_COLUMNS = 4
 _PER_ROW = ("offset", "strata", "groups", "member")
 _OPTIONS = ("conditional", *_PER_ROW, "transform")
 
 
-def _grid(fit: FitRecord, baseline: StepBaseline | None, until: float | None) -> Array:
+def _grid(fit: FitRecord, baselines: list[StepBaseline], until: float | None) -> Array:
     if until is not None and not 0 < until < np.inf:
         raise ValueError(f"`until` must be a positive, finite time, not {until!r}.")
-    if baseline is not None:
-        end = baseline.follow_up.max() if until is None else until
-        knots = np.concatenate([[0, end], baseline.times, baseline.follow_up])
+    if baselines:
+        follow_up = baselines[0].follow_up
+        end = follow_up.max() if until is None else until
+        knots = np.concatenate([[0, end], follow_up, *(own.times for own in baselines)])
         return np.unique(knots[knots <= end])
     if until is None:
         if len(fit.sample) == 0:
@@ -96,15 +99,20 @@ def predicted_outlines(
         raise DataError(
             f"`exog` lacks a value in {some_rows(index, ~new.complete)}. Fill it in, or drop it."
         )
-    baseline = predictor.step_baseline() if isinstance(predictor, CoxPredictor) else None
-    grid = _grid(predictor.fit, baseline, until)
+    baselines = [predictor.step_baseline()] if isinstance(predictor, CoxPredictor) else []
+    if isinstance(predictor, CausePredictor):
+        baselines = predictor.baselines()
+    grid = _grid(predictor.fit, baselines, until)
+    if len(baselines) > 1:
+        # With several causes each time's limits take a pass over the rows.
+        grid = np.unique(np.append(grid[:: len(grid) // _MOST_STEPS + 1], grid[-1]))
     frame = result.get_prediction(exog, which="survival", times=grid, **options).summary_frame()
     table = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().reshape(len(index), -1, 3)
     outlines = []
     for values in table:
         known = ~np.isnan(values[:, 0])
         times, values = grid[known], values[known]
-        if baseline is not None:
+        if baselines:
             times, values = times.repeat(2), np.vstack([np.ones(3), values.repeat(2, axis=0)[:-1]])
         survival, lower, upper = values.T
         outlines.append({"time": times, "survival": survival, "lower": lower, "upper": upper})

@@ -71,6 +71,7 @@ def plot_schoenfeld(
     result: Any,
     term: str | None = None,
     *,
+    cause: Any = None,
     ax: Any = None,
     transform: str | Callable[[Any], Any] = "km",
     df: int = 4,
@@ -88,6 +89,8 @@ def plot_schoenfeld(
     term : str, optional
         A coefficient, or a term that has only one. A model with one covariate needs none. The
         p-value is for the whole term.
+    cause : label, optional
+        For ``CauseSpecificCox``, the cause whose hazard is checked. ``term`` then has no prefix.
     ax : matplotlib Axes, optional
     transform : {"km", "rank", "identity", "log"} or callable
         The spacing of the times, as in ``test_ph``.
@@ -124,6 +127,8 @@ def plot_schoenfeld(
     check_alpha(alpha)
     if not isinstance(df, Integral) or df < 2:
         raise ValueError(f"df must be a whole number from 2, not {df!r}.")
+    record_of(result)  # refuses what is no fit
+    result = result._of_cause(cause)
     fit = record_of(result)
     (likelihood, params), columns = cox_view(fit, "plot_schoenfeld"), fit.slopes
     position, whole_term = _find_coefficient(fit, term)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
 from ...formula.parse import parse
 from ...formula.reading import read_formula
+from ...formula.sample import Sample
 from ...formula.time_terms import check_new_rows
 from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
 from ..postestimation.score_test import ScoreTests
@@ -195,11 +197,18 @@ class Checks(Fitted):
         >>> cs.CoxPH.from_formula("time + status ~ age + female", lung).fit().concordance()
         Concordance 0.6029 (std err 0.0255)
         """
+        read = partial(read_formula, namespace=caller_namespace(0, reference=1))
+        return self._concordance(data, within_clusters, weights, read)
+
+    def _concordance(
+        self, data: Any, within_clusters: bool | None, weights: Any, read: Callable[..., Sample]
+    ) -> Concordance:
+        """Compute it, with ``read`` giving the outcomes of any new rows."""
         model = self.model
         if isinstance(data, int | np.integer | np.bool_) and within_clusters is None:
             data, within_clusters = None, bool(data)  # it may also be given first
         if data is not None:
-            rows, risk = self._new_risks(data, weights, caller_namespace(0, reference=1))
+            rows, risk = self._new_risks(data, weights, read)
         elif weights is not None:
             raise ValueError("`weights` is for new rows, given in `data`.")
         else:
@@ -222,7 +231,9 @@ class Checks(Fitted):
             warn(f"There is no concordance: {cause}.", DataWarning)
         return Concordance(*counts)
 
-    def _new_risks(self, data: Any, weights: Any, namespace: Any) -> tuple[Rows, Array]:
+    def _new_risks(
+        self, data: Any, weights: Any, read: Callable[..., Sample]
+    ) -> tuple[Rows, Array]:
         """Return the complete rows of new data, without covariates, and their linear predictor."""
         sample = self.model._sample
         if sample.formula is None:
@@ -235,9 +246,7 @@ class Checks(Fitted):
                 "The fit is weighted, so concordance needs `weights=` for the new rows: a column's "
                 "name, or an array of ones for none."
             )
-        outcomes = read_formula(
-            parse(sample.formula).with_terms([]), data, namespace, weights=weights
-        )
+        outcomes = read(parse(sample.formula).with_terms([]), data, weights=weights)
         has = {
             "offset": sample.rows.offset is not None,
             "strata": sample.has_stratum_intercepts,

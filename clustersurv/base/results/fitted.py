@@ -57,6 +57,12 @@ class Fitted(LikelihoodModelResults):
     def _coefficients(self) -> Array:
         return self.params[: self._record.n_coefficients]
 
+    def _of_cause(self, cause: Any) -> Any:
+        """Return the part of the fit that concerns one cause, where each has its own model."""
+        if cause is not None:
+            raise ValueError("`cause` is for CauseSpecificCox, which has a model for each.")
+        return self
+
     def _positions(self, column: Any) -> Array:
         """Find parameters by name, by position or by a mask."""
         keys = np.asarray(column)

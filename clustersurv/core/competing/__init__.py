@@ -1,0 +1,1 @@
+"""Cox models of several causes: their joint likelihood and their curves."""

@@ -1,0 +1,252 @@
+"""Cumulative incidence and freedom from all causes, from a Cox model of each cause."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, chunks, paired_keys
+from ..cox.baseline import StepBaseline
+from ..cox.step_curves import RobustJumps, quantile_level
+from ..parametric.curves import FAR
+from ..risk_sets import tie_upper_limit
+from ..segments import Segments
+
+_CELLS = 1 << 18
+
+
+class CurveGradient(NamedTuple):
+    """The derivatives of some quantities of the curves, one for each cell.
+
+    Both parts are linear in the quantity, so those of an average are the averages.
+    """
+
+    coefficients: Array  # (cells, causes * p), with the jumps at the strata's centres held fixed
+    log_jumps: Array  # (causes, cells, times)
+
+
+class CauseBaselines:
+    """The causes' baselines on one grid: every stratum's event times of any cause, by time.
+
+    Attributes
+    ----------
+    times, strata : arrays with an entry per point of the grid
+    places : for each cause, where its own event times lie in the grid
+    jumps : (causes, times), zero where a cause has no event
+    """
+
+    def __init__(self, causes: Sequence[StepBaseline]) -> None:
+        self.causes = causes
+        own = [paired_keys(cause.times, cause.strata) for cause in causes]
+        keys, places = np.unique(np.concatenate(own), return_inverse=True)
+        self.times, self.strata = keys.real, keys.imag.astype(np.intp)
+        self.places = np.split(places, np.cumsum([len(part) for part in own])[:-1])
+        self.jumps = self._increments("cumhaz")
+
+    def _increments(self, name: str) -> Array:
+        sums = [getattr(cause, name) for cause in self.causes]
+        increments = np.zeros((len(sums), *sums[0].shape[:-1], len(self.times)))
+        for code, cause in enumerate(self.causes):
+            before = Segments.of_runs(cause.strata).lag(sums[code])
+            increments[code][..., self.places[code]] = sums[code] - before
+        return increments
+
+    @cached_property
+    def _reciprocals(self) -> Array:
+        return 1 / np.where(self.jumps > 0, self.jumps, np.inf)
+
+    @cached_property
+    def _log_slopes(self) -> Array:
+        return self._increments("slope") * self._reciprocals[:, None]
+
+    @cached_property
+    def _log_variances(self) -> Array:
+        return self._increments("variance") * self._reciprocals**2
+
+    def total_derivative(self, gradient: CurveGradient) -> Array:
+        """Differentiate by the coefficients with the jumps following them: (cells, causes * p)."""
+        through_jumps = gradient.log_jumps @ self._log_slopes.swapaxes(1, 2)
+        return gradient.coefficients - np.hstack(list(through_jumps))
+
+    def model_variance(self, gradient: CurveGradient, covariance: Array) -> Array:
+        """Return the variance of each cell, given baselines with model-based errors."""
+        q = self.total_derivative(gradient)
+        of_jumps = gradient.log_jumps**2 @ self._log_variances[:, :, None]
+        return of_jumps.sum(axis=0)[:, 0] + np.sum(q @ covariance * q, axis=1)
+
+    def influence(
+        self, gradient: CurveGradient, jumps: Sequence[RobustJumps], dfbeta: Array
+    ) -> Array:
+        """Return each unit's influence on each cell: (cells, units)."""
+        influence = self.total_derivative(gradient) @ dfbeta
+        for code, (own, places) in enumerate(zip(jumps, self.places, strict=True)):
+            factor = gradient.log_jumps[code][:, places] * self._reciprocals[code, places]
+            influence += own.influence(factor)
+        return influence
+
+
+@dataclass(frozen=True)
+class CauseCurves:
+    """A step curve for each row: freedom from all causes, or one minus a cause's incidence.
+
+    The covariates are constant on the intervals that end at ``ends``. As in ``StepCurves``, methods
+    take cells, and values beyond follow-up are NaN.
+    """
+
+    baselines: CauseBaselines
+    log_risk: Array  # (causes, rows, intervals)
+    exog: Array  # (p, rows, intervals)
+    strata: Array  # (rows, intervals)
+    ends: Array
+    cause: int | None  # from 0
+
+    @cached_property
+    def _centred_log_risk(self) -> Array:
+        centres = np.array([cause.log_centres for cause in self.baselines.causes])
+        return self.log_risk - centres[:, self.strata]
+
+    @cached_property
+    def _interval(self) -> Array | slice:
+        if len(self.ends) == 1:
+            return slice(None)
+        return np.searchsorted(tie_upper_limit(self.ends[:-1]), self.baselines.times)
+
+    @property
+    def far_rows(self) -> Array:
+        """Mask of the rows whose relative risk is undefined, or too large for floating point."""
+        return ~(np.abs(self._centred_log_risk) < FAR).all(axis=(0, 2))
+
+    def chunks(self, count: int, least_size: int = 0) -> list[slice]:
+        """Group cells so that an array with an entry per cell and jump stays small."""
+        return chunks(count, max(self.baselines.jumps.size, least_size), _CELLS)
+
+    def _hazards(self, rows: Array) -> Array:
+        """Return the jumps of each cause's cumulative hazard: (causes, rows, times)."""
+        risk = np.exp(np.minimum(self._centred_log_risk[:, rows], 600.0))[..., self._interval]
+        is_own = self.strata[rows][:, self._interval] == self.baselines.strata
+        return risk * self.baselines.jumps[:, None] * is_own
+
+    def _cumulative(self, hazards: Array) -> Array:
+        """Return minus the log of the curve, before the first time and at each one."""
+        if self.cause is None:
+            return _from_zero(hazards.sum(axis=0))
+        survival, _, own, others = _incidence_steps(hazards, self.cause)
+        incidence = _from_zero(own)
+        # Near one, 1 - F is a sum of small terms and not a difference.
+        with np.errstate(all="ignore"):
+            rest = -np.log(survival + _from_zero(others))
+            return np.where(incidence < 0.5, -np.log1p(-incidence), rest)
+
+    def _by_row(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some cells, the cumulative hazards of their rows, and which of those each has."""
+        distinct, position = np.unique(rows, return_inverse=True)
+        order = np.argsort(position, kind="stable")
+        starts = np.searchsorted(position[order], np.arange(len(distinct) + 1))
+        for some in self.chunks(len(distinct)):
+            cells = order[starts[some.start] : starts[some.stop]]
+            yield (
+                cells,
+                self._cumulative(self._hazards(distinct[some])),
+                position[cells] - some.start,
+            )
+
+    def _count(self, times: Array) -> Array:
+        return np.searchsorted(self.baselines.times, tie_upper_limit(times), side="right")
+
+    def _within_follow_up(self, values: Array, rows: Array, times: Array) -> Array:
+        ends = self.baselines.causes[0].follow_up[self.strata[rows]].max(axis=1)
+        return np.where(times > tie_upper_limit(ends), np.nan, values)
+
+    def _widths(self, times: Array) -> Array:
+        """Return the width of each step up to these times, the first being before any event."""
+        edges = np.concatenate([[0.0], self.baselines.times, [np.inf]])
+        return np.diff(np.minimum(edges, times[:, None]))
+
+    def cumhaz(self, rows: Array, times: Array) -> Array:
+        """Return minus the log of the curve."""
+        values = np.empty(len(rows))
+        for cells, cumhaz, own in self._by_row(rows):
+            values[cells] = cumhaz[own, self._count(times[cells])]
+        return self._within_follow_up(values, rows, times)
+
+    def hazard(self, rows: Array, times: Array) -> Array:
+        """Raise: a step curve has jumps and no hazard."""
+        raise ValueError(
+            "A Cox model estimates the cumulative hazard only. Use which='cumhaz', or "
+            "a parametric model for the hazard itself."
+        )
+
+    def quantile(self, rows: Array, probabilities: Array) -> Array:
+        """Return the first time at which each share has had an event; NaN if there is none."""
+        values, times = np.empty(len(rows)), np.append(self.baselines.times, np.nan)
+        for cells, cumhaz, own in self._by_row(rows):
+            levels = quantile_level(probabilities[cells])
+            values[cells] = times[np.sum(cumhaz[own, 1:] <= levels[:, None], axis=1)]
+        return values
+
+    def rmst(self, rows: Array, times: Array) -> Array:
+        """Return the area under the curve up to each time."""
+        values = np.empty(len(rows))
+        for some in self.chunks(len(rows)):
+            curve = np.exp(-self._cumulative(self._hazards(rows[some])))
+            values[some] = np.sum(curve * self._widths(times[some]), axis=1)
+        return self._within_follow_up(values, rows, times)
+
+    def step_times(self, row: int) -> Array:
+        """Return the times at which a row's curve can step."""
+        return self.baselines.times[self._hazards(np.array([row]))[:, 0].any(axis=0)]
+
+    def cumhaz_gradient(self, rows: Array, times: Array) -> CurveGradient:
+        """Differentiate ``cumhaz``. Times exp(-cumhaz), it is the gradient of the incidence."""
+        hazards = self._hazards(rows)
+        hazards *= np.arange(hazards.shape[2]) < self._count(times)[:, None]
+        if self.cause is None:
+            return self._gradient(rows, hazards)
+        survival, shares, own, others = _incidence_steps(hazards, self.cause)
+        rest = survival[:, -1:] + others.sum(axis=1, keepdims=True)
+        # A jump adds to the incidence at its own time, and takes from all that comes later.
+        # The two forms are equal, and each keeps its digits on one side of a half.
+        low = shares[self.cause] * survival[:, 1:] - _later(own)
+        high = (shares[self.cause] - 1) * survival[:, 1:] + survival[:, -1:] + _later(others)
+        is_own = np.arange(len(hazards))[:, None, None] == self.cause
+        log_jumps = hazards * np.where(rest > 0.5, low, high) + own * (is_own - shares)
+        return self._gradient(rows, log_jumps / rest)
+
+    def rmst_gradient(self, rows: Array, times: Array) -> CurveGradient:
+        """Differentiate the restricted mean time free of all causes."""
+        hazards = self._hazards(rows)
+        areas = np.exp(-_from_zero(hazards.sum(axis=0))) * self._widths(times)
+        return self._gradient(rows, -hazards * _later(areas)[:, :-1])
+
+    def _gradient(self, rows: Array, log_jumps: Array) -> CurveGradient:
+        """Add the coefficients' part: a log risk moves the log jumps of its cause alike."""
+        is_constant = len(self.ends) == 1
+        by_step = log_jumps.sum(axis=2, keepdims=True) if is_constant else log_jumps
+        parts = []
+        for cause, own in zip(self.baselines.causes, by_step, strict=True):
+            centred = self.exog[:, rows] - cause.centres[:, self.strata[rows]]
+            parts.append(np.einsum("pct,ct->cp", centred[..., self._interval], own))
+        return CurveGradient(np.hstack(parts), log_jumps)
+
+
+def _from_zero(steps: Array) -> Array:
+    return np.hstack([np.zeros((len(steps), 1)), np.cumsum(steps, axis=1)])
+
+
+def _later(steps: Array) -> Array:
+    """Sum the steps after each one."""
+    return _from_zero(steps[:, ::-1])[:, -2::-1]
+
+
+def _incidence_steps(hazards: Array, cause: int) -> tuple[Array, Array, Array, Array]:
+    """Return survival, each cause's share of each jump, and the steps of one cause and the rest."""
+    total = hazards.sum(axis=0)
+    survival = np.exp(-_from_zero(total))
+    shares = hazards / np.where(total > 0, total, 1.0)
+    failing = survival[:, :-1] * -np.expm1(-total)
+    others = np.delete(shares, cause, axis=0).sum(axis=0)
+    return survival, shares, failing * shares[cause], failing * others
