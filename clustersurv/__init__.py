@@ -31,6 +31,7 @@ from .models.parametric.matched_ph import MatchedPH
 from .models.parametric.parametric_aft import ParametricAFT
 from .models.parametric.parametric_ph import ParametricPH
 from .nonparametric.exponential import exponential_test
+from .nonparametric.incidence import cumulative_incidence
 from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
 from .nonparametric.permutation import permutation_test
@@ -65,6 +66,7 @@ __all__ = [
     "SeparationWarning",
     "SurvivalGEE",
     "compare",
+    "cumulative_incidence",
     "datasets",
     "exponential_test",
     "graphics",

@@ -129,6 +129,12 @@ class Segments:
         lagged[..., self.starts] = first
         return lagged
 
+    def lead(self, values: Array) -> Array:
+        """Return the value of the row after, and zero at the end of each segment."""
+        following = np.roll(values, -1, axis=-1)
+        following[..., self.stops - 1] = 0.0
+        return following
+
     @cached_property
     def padded(self) -> list[tuple[Array, Array]]:
         """Segments of similar size side by side, as rectangles at most half empty.

@@ -19,6 +19,15 @@ Outline = Mapping[str, Array]
 _TABLE_TOP, _TABLE_LINE = 4.4, 1.35
 
 
+def draw_curve(ax: Any, outline: Outline, name: str, bands: bool, style: dict[str, Any]) -> Any:
+    """Draw the part ``name`` of one outline against time, and return its line."""
+    (line,) = ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **style)
+    if bands and "lower" in outline:
+        limits = outline["lower"], outline["upper"]
+        ax.fill_between(outline["time"], *limits, color=style["color"], alpha=0.15, linewidth=0)
+    return line
+
+
 def draw_curves(
     ax: Any,
     outlines: Sequence[Outline],
@@ -30,13 +39,10 @@ def draw_curves(
     """Draw the part ``name`` of each outline against time, and return the colours used."""
     drawn = canvas.curves_on(ax)
     earlier = [line for line in drawn if not line.get_label().startswith("_child")]
-    lines = []
-    for number, outline in enumerate(outlines, start=len(drawn)):
-        style = canvas.style(number)
-        lines += ax.plot(outline["time"], outline[name], linewidth=1.6, gid="curve", **style)
-        if bands and "lower" in outline:
-            limits = outline["lower"], outline["upper"]
-            ax.fill_between(outline["time"], *limits, color=style["color"], alpha=0.15, linewidth=0)
+    lines = [
+        draw_curve(ax, outline, name, bands, canvas.style(number))
+        for number, outline in enumerate(outlines, start=len(drawn))
+    ]
     if labels is not None:
         for line, label in zip(lines, labels, strict=True):
             line.set_label(canvas.plain(label))
@@ -49,14 +55,15 @@ def draw_curves(
     return [line.get_color() for line in lines]
 
 
-def _set_time_limits(ax: Any, start: float) -> None:
+def set_time_limits(ax: Any, start: float) -> None:
     """Start at the curves' origin, and keep in view whatever else the axes hold."""
     left, right = min(start, ax.dataLim.x0), ax.dataLim.x1
     if right > left:
         ax.set_xlim(left, right + 0.02 * (right - left))
 
 
-def _row_label(labels: pd.Index | None, curve: int) -> str:
+def row_label(labels: pd.Index | None, curve: int) -> str:
+    """Return the escaped name of one curve."""
     if labels is None:
         return ""
     # A bare number would be read as one of the counts.
@@ -64,9 +71,26 @@ def _row_label(labels: pd.Index | None, curve: int) -> str:
     return canvas.plain(f"{labels.name} = {labels[curve]}" if is_number else labels[curve])
 
 
-def _write_at_risk(
-    ax: Any, times: Array, counts: Array, labels: pd.Index | None, colors: Sequence[str]
+def table_height(count: int) -> float:
+    """Return the inches taken by the numbers at risk of ``count`` curves."""
+    return 0.19 * (count + 1)
+
+
+def write_at_risk(
+    ax: Any,
+    at_risk: Callable[[float], Array],
+    times: Array | None,
+    labels: pd.Index | None,
+    colors: Sequence[str],
+    first: int = 0,
 ) -> None:
+    """Write the numbers at risk of a curve per colour, from ``first``, at times or at the ticks."""
+    if times is None:
+        ticks, (left, right) = ax.get_xticks(), ax.get_xlim()
+        times = ticks[(ticks >= left) & (ticks <= right)]
+    ax.set_xticks(times)
+    counts = [at_risk(time)[first : first + len(colors)] for time in times]
+    table = np.reshape(counts, (len(times), len(colors))).T
     size = ax.xaxis.label.get_size()
     earlier = sum(text.get_gid() == "at risk" for text in ax.texts)
 
@@ -75,14 +99,14 @@ def _write_at_risk(
         place = {"xycoords": "axes fraction", "textcoords": "offset points"}
         ax.annotate(text, (x, 0), offset, size=0.9 * size, annotation_clip=False, **place | options)
 
-    margin = 1.0 + 0.3 * len(f"{counts.max(initial=0):.0f}")
+    margin = 1.0 + 0.3 * len(f"{table.max(initial=0):.0f}")
     if not earlier:
         write("Number at risk", 0, 0, ha="left", weight="bold")
     for curve, color in enumerate(colors):
         line = earlier + curve + 1
-        label = _row_label(labels, curve)
+        label = row_label(labels, curve)
         write(label, 0, line, -margin, ha="right", color=color, weight="bold", gid="at risk")
-        for time, count in zip(times, counts[curve], strict=True):
+        for time, count in zip(times, table[curve], strict=True):
             text = f"{count:.2g}" if count < 10 else f"{count:.0f}"
             write(text, time, line, ha="center", color=color, xycoords=ax.get_xaxis_transform())
 
@@ -119,8 +143,7 @@ def draw_survival(
     curve's cells. ``at_risk`` gives the numbers at risk by curve at one time. They are written at
     ``times``, or else at the ticks of the axis.
     """
-    table_height = 0.0 if at_risk is None else 0.19 * (len(outlines) + 1)
-    figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height))
+    figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
     # Curves that stay high leave the lower left free, and those that fall the upper right.
     stay_high = max(outline["survival"][-1] for outline in outlines) > 0.5
     corner = "lower left" if stay_high else "upper right"
@@ -130,14 +153,9 @@ def draw_survival(
     for own, color in zip(cells, colors, strict=False):
         shade_cells(ax, own, own.levels, color)
     ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, 1.02))
-    _set_time_limits(ax, min(outline["time"][0] for outline in outlines))
+    set_time_limits(ax, min(outline["time"][0] for outline in outlines))
     if at_risk is not None:
-        if times is None:
-            ticks, (left, right) = ax.get_xticks(), ax.get_xlim()
-            times = ticks[(ticks >= left) & (ticks <= right)]
-        ax.set_xticks(times)
-        counts = np.reshape([at_risk(time) for time in times], (len(times), len(outlines))).T
-        _write_at_risk(ax, times, counts, labels, colors)
+        write_at_risk(ax, at_risk, times, labels, colors)
     return figure
 
 
@@ -153,7 +171,7 @@ def draw_hazard(
     figure, ax = canvas.axes(ax)
     draw_curves(ax, outlines, "hazard", labels, bands, "upper right")
     ax.set(xlabel=xlabel, ylabel="Hazard")
-    _set_time_limits(ax, start)
+    set_time_limits(ax, start)
     # Leave room above for the legend, and below for steps at zero, which the axis would hide.
     top = ax.dataLim.y1 * (1.04 if labels is None else min(1.12 + 0.09 * len(outlines), 2))
     if top > 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -78,14 +79,20 @@ class Curve(Summarised):
         >>> km.survival(10).round(3).values
         array([[0.381, 0.753]])
         """
+        return self._by_time(times, "survival", self._survival)
+
+    def _by_time(
+        self, times: Any, name: str, evaluate: Callable[[Array, Array], Array]
+    ) -> pd.DataFrame:
+        """Tabulate ``evaluate(times, curves)`` by time and group, as far as each curve is known."""
         grid, sample = read_times(times), self._sample
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
         known = points <= tie_upper_limit(self._known_until[curves])
-        values = np.where(known, self._survival(points, curves), np.nan)
+        values = np.where(known, evaluate(points, curves), np.nan)
         return pd.DataFrame(
             values.reshape(len(grid), sample.count),
             pd.Index(grid, name="time"),
-            ["survival"] if sample.labels is None else sample.labels.copy(),
+            [name] if sample.labels is None else sample.labels.copy(),
         )
 
     def summary(self) -> Report:
@@ -158,9 +165,14 @@ def curve_outlines(curve: Curve) -> tuple[CurveSample, list[dict[str, Array]]]:
     return curve._sample, [curve._outline(number) for number in range(curve._sample.count)]
 
 
+def at_risk_options(sample: CurveSample, at_risk: Any) -> dict[str, Any]:
+    """Turn a plot's ``at_risk``, a switch or some times, into the arguments of its drawing."""
+    times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
+    return {"at_risk": sample.at_risk if times is not None or at_risk else None, "times": times}
+
+
 def plot_curve(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any) -> Any:
     """Draw survival from right-censored rows, with the options of ``graphics.plot_survival``."""
-    times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
     sample, outlines = curve_outlines(curve)
     marks = []
     for number in range(sample.count if censored else 0):
@@ -169,6 +181,5 @@ def plot_curve(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any)
         marks.append((ticks, curve._survival(ticks, np.full(len(ticks), number))))
     recurrent = sample.follow_up.is_recurrent
     ylabel = "Survival, counting every event" if recurrent else "Survival probability"
-    counts = sample.at_risk if times is not None or at_risk else None
-    options: dict[str, Any] = {"bands": bands, "censored": marks, "at_risk": counts, "times": times}
+    options = {"bands": bands, "censored": marks} | at_risk_options(sample, at_risk)
     return draw_survival(ax, outlines, sample.labels, time_label(sample), ylabel, **options)

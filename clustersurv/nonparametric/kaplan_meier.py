@@ -7,21 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.prediction.request import read_times
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit, survival_limits
-from ..core.risk_sets import tie_upper_limit
-from ..exceptions import BiasWarning, DataWarning
 from ..formula.expressions import caller_namespace
-from .curve import Curve, count_text, plot_curve
-from .curve_sample import START_LATER, CurveSample, read_groups
+from .curve import count_text, plot_curve
+from .curve_sample import CurveSample, read_groups
+from .step_curve import StepCurve, read_horizon
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
 
 
-class KaplanMeier(Curve):
+class KaplanMeier(StepCurve):
     """The outcome of ``kaplan_meier``. Printing it shows each group's events and median.
 
     Attributes
@@ -42,15 +40,8 @@ class KaplanMeier(Curve):
         fit = self._fit = ProductLimit(sample.rows, sample.units, sample.inflation)
         curves = fit.sets.strata
         variance, cumhaz_variance = fit.log_survival_variance(), fit.cumhaz_variance()
-        degenerate = sample.is_degenerate(variance, fit.greenwood(), curves)
-        if degenerate.any():
-            variance[degenerate] = cumhaz_variance[degenerate] = np.nan
-            sample.warn(
-                f"The robust error is zero at time {fit.sets.times[degenerate][0]:g} in "
-                f"{sample.named(curves[degenerate])}, and is left missing: the same share has "
-                "failed in every cluster at risk.",
-                BiasWarning,
-            )
+        degenerate = self._degenerate(variance, fit.greenwood())
+        variance[degenerate] = cumhaz_variance[degenerate] = np.nan
         log_se = sample.standard_errors(variance, curves)
         critical = self._critical(curves)
         self._lower, self._upper = survival_limits(fit.log_survival, log_se, critical, conf_type)
@@ -66,22 +57,10 @@ class KaplanMeier(Curve):
             "cumhaz_se": sample.standard_errors(cumhaz_variance, curves),
         }
         self.table = sample.frame(curves, columns | sample.df_column(curves))
-        self._known_until = sample.ends.copy()
-        self._known_until[curves[fit.all_fail]] = np.inf
-        if sample.rows.entry is not None:
-            last_entry = np.zeros(sample.count)
-            np.maximum.at(last_entry, sample.codes, sample.rows.entry)
-            early = fit.all_fail & (fit.sets.times <= tie_upper_limit(last_entry[curves]))
-            if early.any():
-                sample.warn(
-                    f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
-                    f"{sample.named(curves[early])}: all at risk fail before others enter, and "
-                    f"the later rows cannot raise it. {START_LATER}",
-                    DataWarning,
-                )
+        self._find_ends()
 
-    def _survival(self, times: Array, curves: Array) -> Array:
-        return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)
+    def _survival_limits(self) -> Array:
+        return np.array([self._lower, self._upper])
 
     def quantile(self, q: Any = 0.5) -> pd.DataFrame:
         """Return the times by which given proportions have had the event: min{t: S(t) <= 1 - q}.
@@ -152,22 +131,9 @@ class KaplanMeier(Curve):
         0      0  35.0      8.67  1.38   5.97  11.37
         1      1  35.0     23.29  2.83  17.75  28.83
         """
-        try:
-            (horizon,) = read_times(tau)
-        except ValueError:
-            raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
-        sample = self._sample
-        curves = np.arange(sample.count)
-        known = horizon <= tie_upper_limit(self._known_until)
-        area, variance = np.where(known, self._fit.area(horizon, sample.count), np.nan)
-        se = sample.standard_errors(variance, curves)
-        if sample.units is not None:
-            # After the first event, a zero error means only that the influences cancel.
-            se[(se < 1e-10 * horizon) & (area < horizon)] = np.nan
-        margin = self._critical(curves) * se
-        lower, upper = np.clip([area - margin, area + margin], 0.0, horizon)
-        columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
-        return sample.frame(curves, columns | sample.df_column(curves))
+        horizon = read_horizon(tau)
+        area, variance = self._fit.area(horizon, self._sample.count)
+        return self._area_table(horizon, area, variance, area < horizon)
 
     def plot(
         self, ax: Any = None, *, bands: bool = True, censored: bool = True, at_risk: Any = True
@@ -193,26 +159,10 @@ class KaplanMeier(Curve):
         """
         return plot_curve(self, ax, bands, censored, at_risk)
 
-    def _outline(self, curve: int) -> dict[str, Array]:
-        fit, sample = self._fit, self._sample
-        own = fit.sets.strata == curve
-        knots = np.concatenate([[sample.origins[curve]], fit.sets.times[own], [sample.ends[curve]]])
-        levels = {
-            "survival": np.append(1.0, fit.survival[own]),
-            "lower": np.append(1.0, self._lower[own]),
-            "upper": np.append(1.0, self._upper[own]),
-            "cumhaz": np.append(0.0, fit.cumhaz[own]),
-        }
-        outline = {name: np.repeat(values, 2) for name, values in levels.items()}
-        return {"time": np.repeat(knots, 2)[1:-1], **outline}
-
     def _overview(self) -> tuple[Grid, list[str]]:
         sample, curves = self._sample, np.arange(self._sample.count)
-        is_split, is_recurrent, first_rows = sample.follow_up
-        counts = {"rows" if is_split else "n": sample.total(1.0)}
-        if is_split and first_rows is not None:
-            counts["subjects"] = sample.total(np.bincount(first_rows, minlength=len(sample.rows)))
-        counts["events"] = sample.total(sample.rows.status)
+        _, is_recurrent, first_rows = sample.follow_up
+        counts = self._sizes() | {"events": sample.total(sample.rows.status)}
         columns: dict[str, tuple[Array, Any]] = {
             name: (values, count_text) for name, values in counts.items()
         }

@@ -76,7 +76,7 @@ class ProductLimit:
         return sum_of_squares(self._units, [entering, leaving], compensator, sets.strata)
 
     def _at_event(self, values: Array) -> Array:
-        return np.where(self.sets.is_event, values[self.sets.last], 0.0)
+        return np.where(self.sets.is_event, values.take(self.sets.last, axis=-1), 0.0)
 
     def _following(self, ends: Array) -> Array:
         """Return the next event time, or after a curve's last one its entry in ``ends``."""
@@ -113,10 +113,14 @@ class ProductLimit:
         if self._units is None:
             return area, sum_by(sets.strata, area_after * effect * self._hazard, count)
         influence = self._at_event(effect) - sets.accumulate(effect * self._hazard)
-        totals = sum_by(self._units, self._weights * influence)
+        return area, self._robust_variance(self._units, self._weights * influence, count)
+
+    def _robust_variance(self, units: Array, influence: Array, count: int) -> Array:
+        """Sum the squares of the units' influences within each of ``count`` curves."""
+        totals = sum_by(units, influence)
         curves = np.zeros(len(totals), dtype=np.intp)
-        curves[self._units] = sets.strata[sets.last]
-        return area, sum_by(curves, totals**2, count)
+        curves[units] = self.sets.strata[self.sets.last]
+        return sum_by(curves, totals**2, count)
 
 
 def survival_limits(log_survival: Array, log_se: Array, critical: Array, kind: str) -> Array:

@@ -1,0 +1,114 @@
+"""What the Kaplan-Meier and Aalen-Johansen curves share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.prediction.request import read_times
+from ..core.arrays import Array
+from ..core.nonparametric.product_limit import ProductLimit
+from ..core.risk_sets import tie_upper_limit
+from ..exceptions import BiasWarning, DataWarning
+from .curve import Curve
+from .curve_sample import START_LATER
+
+
+def read_horizon(tau: Any) -> float:
+    """Read the time up to which an area is wanted."""
+    try:
+        (horizon,) = read_times(tau)
+    except ValueError:
+        raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
+    return float(horizon)
+
+
+class StepCurve(Curve):
+    """Curves that step at the event times of a product-limit estimate."""
+
+    _fit: ProductLimit
+
+    @abstractmethod
+    def _survival_limits(self) -> Array:
+        """Return the lower and upper limits of survival at each event time."""
+
+    def _degenerate(self, variance: Array, independent: Array) -> Array:
+        """Mask the robust variances that are zero up to rounding, and warn of them."""
+        sample, sets = self._sample, self._fit.sets
+        degenerate = sample.is_degenerate(variance, independent, sets.strata)
+        if (when := np.atleast_2d(degenerate).any(axis=0)).any():
+            sample.warn(
+                f"The robust error is zero at time {sets.times[when][0]:g} in "
+                f"{sample.named(sets.strata[when])}, and is left missing: the same share has "
+                "failed in every cluster at risk.",
+                BiasWarning,
+            )
+        return degenerate
+
+    def _find_ends(self) -> None:
+        """Set how far each curve is known, and warn if it ends before all rows have entered."""
+        sample, fit, curves = self._sample, self._fit, self._fit.sets.strata
+        self._known_until = sample.ends.copy()
+        self._known_until[curves[fit.all_fail]] = np.inf
+        if sample.rows.entry is not None:
+            last_entry = np.zeros(sample.count)
+            np.maximum.at(last_entry, sample.codes, sample.rows.entry)
+            early = fit.all_fail & (fit.sets.times <= tie_upper_limit(last_entry[curves]))
+            if early.any():
+                sample.warn(
+                    f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
+                    f"{sample.named(curves[early])}: all at risk fail before others enter, and "
+                    f"the later rows cannot raise it. {START_LATER}",
+                    DataWarning,
+                )
+
+    def _survival(self, times: Array, curves: Array) -> Array:
+        return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)
+
+    def _area_table(
+        self, horizon: float, area: Array, variance: Array, has_events: Array
+    ) -> pd.DataFrame:
+        """Tabulate each curve's area up to the horizon, with its error and limits."""
+        sample = self._sample
+        curves = np.arange(sample.count)
+        known = horizon <= tie_upper_limit(self._known_until)
+        area, variance = np.where(known, [area, variance], np.nan)
+        se = sample.standard_errors(variance, curves)
+        if sample.units is not None:
+            # After the first event, a zero error means only that the influences cancel.
+            se[(se < 1e-10 * horizon) & has_events] = np.nan
+        margin = self._critical(curves) * se
+        lower, upper = np.clip([area - margin, area + margin], 0.0, horizon)
+        columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
+        return sample.frame(curves, columns | sample.df_column(curves))
+
+    def _steps(self, curve: int, levels: dict[str, Array]) -> dict[str, Array]:
+        """Return the corners of step functions, given their levels from the curve's origin on."""
+        sets, sample = self._fit.sets, self._sample
+        times = sets.times[sets.strata == curve]
+        knots = np.concatenate([[sample.origins[curve]], times, [sample.ends[curve]]])
+        outline = {name: np.repeat(values, 2) for name, values in levels.items()}
+        return {"time": np.repeat(knots, 2)[1:-1], **outline}
+
+    def _outline(self, curve: int) -> dict[str, Array]:
+        fit, own = self._fit, self._fit.sets.strata == curve
+        lower, upper = self._survival_limits()
+        levels = {
+            "survival": np.append(1.0, fit.survival[own]),
+            "lower": np.append(1.0, lower[own]),
+            "upper": np.append(1.0, upper[own]),
+            "cumhaz": np.append(0.0, fit.cumhaz[own]),
+        }
+        return self._steps(curve, levels)
+
+    def _sizes(self) -> dict[str, Array]:
+        """Return the summary's counts of rows and of subjects, by curve."""
+        sample = self._sample
+        is_split, _, first_rows = sample.follow_up
+        counts = {"rows" if is_split else "n": sample.total(1.0)}
+        if is_split and first_rows is not None:
+            counts["subjects"] = sample.total(np.bincount(first_rows, minlength=len(sample.rows)))
+        return counts
