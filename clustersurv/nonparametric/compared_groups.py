@@ -43,7 +43,7 @@ class ComparedGroups:
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
-        if seems_recurrent(self.rows):
+        if self.rows.cause is None and seems_recurrent(self.rows):
             self.notes.append(
                 "Rows go on after an event, so subjects seem to have several events: the test "
                 "compares rates of events, and `n` counts rows."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..base.hypothesis_test import HypothesisTest
@@ -25,7 +27,21 @@ def small_sample_test(
     covariance = tables.covariance(weights)
     used = np.diag(covariance) > 0
     contrasts = whitening(covariance[np.ix_(used, used)]) @ np.eye(groups.count)[used]
-    q, count = len(contrasts), scores.shape[1]
+
+    def wald_and_df() -> tuple[float, float]:
+        order, rows = tables.sets.order, groups.rows
+        terms = EfronTerms(tables.sets, rows.case_weights[order], efron=False)
+        sums = RiskSetSums(terms, np.zeros(len(order)), contrasts[:, groups.codes[order]])
+        information = cox_information(sums, rows.clusters, None, [weights])
+        return information.score_test(contrasts @ scores, np.eye(len(contrasts)))
+
+    return few_clusters_test(groups, len(contrasts), name, wald_and_df)
+
+
+def few_clusters_test(
+    groups: ComparedGroups, q: int, name: str, wald_and_df: Callable[[], tuple[float, float]]
+) -> HypothesisTest:
+    """Refer Wald's statistic for q contrasts of the groups to F, or say why that is impossible."""
     groups.check_df(q)
 
     def untested(cause: str) -> HypothesisTest:
@@ -34,11 +50,7 @@ def small_sample_test(
 
     if cause := groups.untestable_cause():
         return untested(cause)
-    order, rows = tables.sets.order, groups.rows
-    terms = EfronTerms(tables.sets, rows.case_weights[order], efron=False)
-    sums = RiskSetSums(terms, np.zeros(len(order)), contrasts[:, groups.codes[order]])
-    information = cox_information(sums, rows.clusters, None, [weights])
-    wald, df = information.score_test(contrasts @ scores, np.eye(q))
+    wald, df = wald_and_df()
     if np.isnan(df):
         return untested(
             "One cluster alone determines a difference between the groups, so nothing measures "
@@ -52,4 +64,4 @@ def small_sample_test(
             "so the test has little power and may not hold its level.",
             BiasWarning,
         )
-    return HypothesisTest.few_clusters(wald, q, df, count, name)
+    return HypothesisTest.few_clusters(wald, q, df, int(groups.rows.clusters.max()) + 1, name)

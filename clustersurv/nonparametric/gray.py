@@ -1,0 +1,267 @@
+"""Gray's test of equal cumulative incidence, and its forms for clusters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base.hypothesis_test import HypothesisTest
+from ..base.requirements import check_choice, check_events, check_sample, has_fractional_weights
+from ..core.arrays import Array, quadratic_form, whitening
+from ..core.cox.cluster_information import cox_information
+from ..core.cox.subdistribution import SubdistributionLikelihood
+from ..core.nonparametric.gray import gray_score
+from ..core.rows import Rows
+from ..core.segments import indicators
+from ..core.small_sample import check_three_clusters
+from ..exceptions import DataError, DataWarning
+from ..formula.causes import Causes
+from ..formula.expressions import caller_namespace
+from ..formula.reading import read_formula
+from ..formula.sample import Sample
+from .compared_groups import ComparedGroups
+from .curve_sample import ACCEPTS
+from .follow_up import seems_recurrent
+from .rank_small_sample import few_clusters_test
+
+#: Gray's covariance takes time in proportion to the squared number of groups times the rows.
+_MOST_WORK = 2_000_000_000
+#: The jackknife's is in proportion to the clusters times the rows.
+_MOST_JACKKNIFE_WORK = 1_000_000_000
+#: A sum this small beside the weight of its terms is rounding error.
+_ROUNDING = 1e-11
+
+
+def gray_test(
+    formula: str,
+    data: Any,
+    cause: Any = 1,
+    *,
+    censored: Any = 0,
+    subset: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+    cov_type: str | None = None,
+) -> HypothesisTest:
+    r"""Test whether two or more groups have the same cumulative incidence of one cause.
+
+    Parameters
+    ----------
+    formula : str
+        ``time + cause ~ group``, or ``Surv(start, stop, cause)`` on the left. Each combination of
+        the terms' values is a group. ``strata(s)`` compares within strata, and ``| cluster`` makes
+        the variance robust to dependence within clusters.
+    data : DataFrame or dict
+    cause : int or str
+        The cause whose incidence is compared. The others compete with it.
+    censored : int, str or None
+        The value that marks a censored row, or None if no row is censored.
+    subset, missing, eval_env
+        As in a model's ``from_formula``.
+    weights : str, Series or array_like, optional
+        Whole numbers act as repeated rows, except that without a bar ``"small_sample"`` and
+        ``"jackknife"`` take each row as one cluster. Fractional weights make the variance robust.
+    cov_type : {None, "nonrobust", "robust", "small_sample", "jackknife"}
+        The default is Gray's own variance, ``"nonrobust"``, unless there is a bar, a fractional
+        weight or delayed entry: then it is ``"robust"``. With under about 50 clusters use one of
+        the last two, which give an F test.
+
+    Returns
+    -------
+    HypothesisTest
+        The chi-square ``statistic``, ``pvalue`` and ``df``; a ``table`` by group of ``n`` (rows),
+        ``competing`` events, ``observed`` and ``expected`` events of the cause and the ``score``
+        U; and U's covariance ``cov``. Two groups add ``z``, positive if the second has the higher
+        incidence. In an F test ``df`` is a pair, ``z`` is a t statistic, and ``cov`` stays the
+        uncorrected sandwich.
+
+    See Also
+    --------
+    rank_test : With the other causes censored, it compares the cause-specific hazards.
+
+    Notes
+    -----
+    At time t let group g have :math:`Y_g` at risk and :math:`n_g` events of the cause, with the
+    Kaplan-Meier estimate :math:`S_g` for all causes and the incidence :math:`F_g`. The statistic
+    is :math:`U'V^-U` on rank(V) degrees of freedom, where
+
+    .. math:: U_g = \sum_t \Big(n_g - \frac{R_g}{\sum_j R_j} \sum_j n_j\Big), \qquad
+              R_g = Y_g \frac{1 - F_g(t-)}{S_g(t-)}.
+
+    U is also the score at zero of a Fine-Gray model that has a censoring curve for each group in
+    each stratum, so censoring may differ between groups. The robust V is the sum of squares and
+    products of the clusters' influences on U, which allow for estimating those curves.
+    ``"small_sample"`` and ``"jackknife"`` test one Newton step from zero in that model, by the
+    bias-reduced sandwich or by taking the step again without each cluster.
+
+    References
+    ----------
+    - Gray, R. J. (1988). A class of K-sample tests for comparing the cumulative incidence of a
+      competing risk. Annals of Statistics, 16, 1141-1154.
+    - Zhou, B., Fine, J., Latouche, A. and Labopin, M. (2012). Competing risks regression for
+      clustered data. Biostatistics, 13, 371-383.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> mgus = cs.datasets.load("mgus")
+    >>> cs.gray_test("time + cause ~ male", mgus, "death", censored="censored").line()
+    'chi2(1) = 11.651, p = 0.0006'
+    """
+    check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample", "jackknife"))
+    namespace = caller_namespace(eval_env, reference=1)
+    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    sample = read_formula(
+        formula, data, namespace, terms_as_groups=True, causes=Causes(censored), **options
+    )
+    check_sample(sample, ACCEPTS, "gray_test")
+    check_events(sample)
+    code = sample.cause_code(cause)
+    groups = _compared_groups(sample, code, cov_type)
+    name = f"Gray's test for cause {sample.labels['cause'][code - 1]}"
+    equations = _ScoreEquations(sample.rows, code, groups.count) if groups.robust else None
+    if equations is None:
+        score, covariance = _independent(groups, code, sample.rows)
+    else:
+        parts = equations.cluster_scores()
+        score = parts.sum(axis=1)
+        are_counts = sample.rows.groups is None and not has_fractional_weights(sample)
+        covariance = (parts / sample.rows.case_weights if are_counts else parts) @ parts.T
+        description = groups.describe_sandwich()
+        name += f", {description}"
+    if equations is None or groups.cov_type == "robust":
+        statistic, df = quadratic_form(score, covariance)
+        groups.check_df(df)
+        result = HypothesisTest.chi2(statistic, df, name)
+    elif cov_type == "jackknife":
+        name = name.replace(description, description.replace("small-sample", "jackknife", 1))
+        result = few_clusters_test(groups, len(equations.contrasts), name, equations.jackknife)
+    else:
+        result = few_clusters_test(
+            groups, len(equations.contrasts), name, lambda: equations.small_sample(parts)
+        )
+    table = groups.table(expected=groups.events - score, score=score)
+    competing = groups.total(sample.rows.status & ~groups.rows.status)
+    table.insert(1, "competing", competing.astype(table["observed"].dtype))
+    return groups.with_notes(
+        result,
+        table=table,
+        cov=groups.by_group(covariance),
+        **groups.signed_root(result.statistic, score),
+    )
+
+
+def _compared_groups(sample: Sample, cause: int, cov_type: str | None) -> ComparedGroups:
+    """Choose the variance, and count only this cause's events."""
+    rows = sample.rows
+    if rows.entry is not None:
+        if cov_type == "nonrobust":
+            raise ValueError(
+                "Gray's own variance does not hold with delayed entry or start-stop rows. Use "
+                "cov_type='robust'."
+            )
+        cov_type = cov_type or "robust"
+    if cov_type == "jackknife":
+        count = int(rows.clusters.max()) + 1
+        check_three_clusters(count, cov_type)
+        if count * len(rows) > _MOST_JACKKNIFE_WORK:
+            raise DataError(
+                f"The jackknife would go through {len(rows):,} rows {count:,} times. Use "
+                "cov_type='small_sample'."
+            )
+        # The two call for the same checks.
+        cov_type = "small_sample"
+    own = replace(sample, rows=replace(rows, status=rows.cause == cause))
+    groups = ComparedGroups(own, "gray_test", cov_type)
+    if seems_recurrent(rows):
+        groups.warn(
+            "Subjects seem to stay at risk after an event, so the test does not compare the shares "
+            "of subjects with the cause. Keep each subject's rows up to its first event.",
+            DataWarning,
+        )
+    return groups
+
+
+def _independent(groups: ComparedGroups, cause: int, rows: Rows) -> tuple[Array, Array]:
+    if groups.count**2 * len(rows) > _MOST_WORK:
+        raise DataError(
+            f"Gray's own variance would take too long for {groups.count} groups of {len(rows):,} "
+            "rows. Merge groups, or use cov_type='robust'."
+        )
+    score, covariance = gray_score(rows, cause, groups.codes, groups.count)
+    _check_compared(bool((np.diag(covariance) > 0).any()))
+    return score, covariance
+
+
+def _check_compared(are_compared: bool) -> None:
+    if not are_compared:
+        raise DataError(
+            "The groups cannot be compared: no event of the cause has both a survivor and a member "
+            "of another group at risk beside it. Check the strata and entry times. If groups are "
+            "constant within strata, name those after a bar instead."
+        )
+
+
+class _ScoreEquations:
+    """The Fine-Gray equations at zero, with an indicator for each group.
+
+    Attributes
+    ----------
+    score, information : of the indicators' coefficients
+    contrasts : (q, groups), as many contrasts of the groups as the risk sets can compare
+    """
+
+    def __init__(self, rows: Rows, cause: int, count: int) -> None:
+        self.rows, self._cause, self._count = rows, cause, count
+        codes = rows.extras["group"]
+        censoring = codes + count * rows.stratum_codes.astype(np.int64)
+        kernel = self._kernel = SubdistributionLikelihood.of_cause(
+            replace(rows, exog=indicators(codes, count)), cause, censoring
+        )
+        self._terms = terms = kernel.at(kernel.start())
+        self._back = back = kernel.space.inverse.T
+        self.score = back @ (terms.exog @ terms.martingale)
+        self.information = back @ terms.information() @ back.T
+        used = np.diag(self.information) > _ROUNDING * terms.sums.terms.event_totals.sum()
+        _check_compared(bool(used.any()))
+        self.contrasts = whitening(self.information[np.ix_(used, used)]) @ np.eye(count)[used]
+
+    def cluster_scores(self) -> Array:
+        """Return the clusters' influences on the score, (groups, clusters)."""
+        parts = self._back @ self._kernel.cluster_scores(self._terms)
+        # A chi-square is a ratio, so it would magnify rounding error to a plausible value.
+        sizes = np.bincount(self.rows.clusters, self.rows.case_weights)
+        return np.where(np.abs(parts) > _ROUNDING * sizes, parts, 0.0)
+
+    def small_sample(self, parts: Array) -> tuple[float, float]:
+        """Return Wald's statistic for the Newton step, and its degrees of freedom."""
+        codes = self.rows.extras["group"][self._kernel.sets.order]
+        sums = self._kernel.breslow_sums(np.zeros(len(codes)), self.contrasts[:, codes])
+        information = cox_information(sums, self.rows.clusters, None)
+        return information.score_test(self.contrasts @ parts, np.eye(len(self.contrasts)))
+
+    def jackknife(self) -> tuple[float, float]:
+        """Do the same from the steps that leave out each cluster: NaN if one cannot be taken."""
+        contrasts, clusters, steps = self.contrasts, self.rows.clusters, []
+        count = int(clusters.max()) + 1
+        for cluster in range(count):
+            rows = self.rows.take(np.flatnonzero(clusters != cluster))
+            if not np.any(rows.cause == self._cause):
+                return np.nan, np.nan
+            try:
+                rest = _ScoreEquations(rows, self._cause, self._count)
+            except DataError:
+                return np.nan, np.nan
+            if len(rest.contrasts) < len(contrasts):
+                return np.nan, np.nan
+            information = contrasts @ rest.information @ contrasts.T
+            steps.append(np.linalg.solve(information, contrasts @ rest.score))
+        deviations = np.array(steps) - np.mean(steps, axis=0)
+        deviations[np.abs(deviations) < _ROUNDING] = 0.0
+        covariance = (1 - 1 / count) * deviations.T @ deviations
+        # The contrasts have unit information, so their score is the step.
+        wald, rank = quadratic_form(contrasts @ self.score, covariance)
+        return (wald if rank == len(contrasts) else np.nan), count - 1.0
