@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..cluster_sweep import ClusterSweep, ExitSweep
 from ..rows import Rows
 from ..segments import sum_by
-from .product_limit import ProductLimit
+from .product_limit import ProductLimit, RowSweep
 
 
 class AalenJohansen(ProductLimit):
@@ -102,35 +101,20 @@ class AalenJohansen(ProductLimit):
         return np.where(incidence < 1, variance * (incidence > 0), np.nan)
 
     def _swept_variance(self, units: Array, causes: range) -> Array:
-        sets, weights, running = self.sets, self._weights, self.sets.by_stratum
-        has_entry = (sets.first > running.starts[sets.row_strata]).any()
-        sweep: ClusterSweep | ExitSweep
-        if has_entry:
-            sweep = ClusterSweep(units, [sets.first, sets.last], sets.strata)
-        else:
-            sweep = ExitSweep(units, sets.last, sets.strata)
-
-        def changes(observed: Array | float, compensator: Array) -> Array:
-            leaving = weights * (observed - compensator[sets.last])
-            if not has_entry:
-                return leaving
-            return np.append(weights * running.lag(compensator)[sets.first], leaving)
-
         # A unit's influence at t is A + G(t) B - Q(t) Y, with Y its weight at risk. A, B and Y
         # change only when one of its rows enters or leaves.
-        greenwood = self.greenwood()
-        slope = sweep.states(changes(self._at_event(self._leverage), greenwood))
-        at_risk = np.append(weights, -weights) if has_entry else -weights
+        sweep, greenwood = RowSweep(self.sets, units, self._weights), self.greenwood()
+        slope = sweep.state(self._at_event(self._leverage), greenwood)
         variances = []
         for cause in causes:
             to_come = self._later(self.increments(cause))
             observed, expected = self._martingale_terms(
                 self._mass, -to_come * self._leverage, cause
             )
-            compensator = running.cumsum(expected)
-            level = sweep.states(changes(observed, compensator))
-            factors = [1.0, to_come, -compensator - to_come * greenwood]
-            variances.append(sweep.sum_of_squares([level, slope], at_risk, factors))
+            compensator = self.sets.by_stratum.cumsum(expected)
+            level = sweep.state(observed, compensator)
+            factors: list[Array | float] = [1.0, to_come, -compensator - to_come * greenwood]
+            variances.append(sweep.variance([level, slope], factors))
         return np.array(variances)
 
     def _multinomial_variance(self, cause: int) -> Array:

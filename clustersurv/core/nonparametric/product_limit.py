@@ -5,13 +5,44 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..cluster_sweep import sum_of_squares
+from ..cluster_sweep import ClusterSweep, ExitSweep
 from ..risk_sets import RiskSets
 from ..rows import Rows
 from ..segments import Segments, sum_by
 
 # A product of many fractions misses one half by rounding alone.
 _LEVEL_TOLERANCE = 1e-10
+
+
+class RowSweep:
+    """The units' states along the curves, which change only as their rows enter and leave."""
+
+    def __init__(self, sets: RiskSets, units: Array, weights: Array) -> None:
+        self._sets, self._weights = sets, weights
+        self._has_entry = (sets.first > sets.by_stratum.starts[sets.row_strata]).any()
+        self._sweep = (
+            ClusterSweep(units, [sets.first, sets.last], sets.strata)
+            if self._has_entry
+            else ExitSweep(units, sets.last, sets.strata)
+        )
+
+    def state(self, observed: Array, compensator: Array) -> Array:
+        """Return the A of an influence A - compensator * Y, with Y the unit's weight at risk.
+
+        A row's part is its entry in ``observed`` once it has left, less the rise of the
+        compensator while it was at risk.
+        """
+        sets, weights = self._sets, self._weights
+        changes = weights * (observed - compensator[sets.last])
+        if self._has_entry:
+            changes = np.append(weights * sets.by_stratum.lag(compensator)[sets.first], changes)
+        return self._sweep.states(changes)
+
+    def variance(self, states: list[Array], factors: list[Array | float]) -> Array:
+        """Sum the squared influences, which are ``factors`` times the states and then Y."""
+        weights = self._weights
+        at_risk = np.append(weights, -weights) if self._has_entry else -weights
+        return self._sweep.sum_of_squares(states, at_risk, factors)
 
 
 class ProductLimit:
@@ -64,16 +95,13 @@ class ProductLimit:
         return self._running_variance(1 / self.n_risk)
 
     def _running_variance(self, leverage: Array) -> Array:
-        sets, weights = self.sets, self._weights
-        compensator = sets.by_stratum.cumsum(leverage * self._hazard)
+        compensator = self.sets.by_stratum.cumsum(leverage * self._hazard)
         if self._units is None:
             return compensator
         # A row's influence is leverage * dM: its event, less the compensator while at risk.
-        before = sets.by_stratum.lag(compensator)
-        entering = sets.first, weights * before[sets.first], weights
-        at_exit = self._at_event(leverage) - compensator[sets.last]
-        leaving = sets.last, weights * at_exit, -weights
-        return sum_of_squares(self._units, [entering, leaving], compensator, sets.strata)
+        sweep = RowSweep(self.sets, self._units, self._weights)
+        level = sweep.state(self._at_event(leverage), compensator)
+        return sweep.variance([level], [1.0, -compensator])
 
     def _at_event(self, values: Array) -> Array:
         return np.where(self.sets.is_event, values.take(self.sets.last, axis=-1), 0.0)
