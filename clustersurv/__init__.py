@@ -16,6 +16,7 @@ from .exceptions import (
 from .formula.splitting import split_times
 from .inference.comparison import compare
 from .inference.selection import stepwise
+from .models.competing.cause_specific import CauseSpecificCox
 from .models.copula.bivariate_aft import BivariateAFT
 from .models.cox.cox_ph import CoxPH
 from .models.cox.matched_cox import MatchedCox
@@ -49,6 +50,7 @@ __all__ = [
     "BivariateBuckleyJames",
     "BoundaryWarning",
     "BuckleyJames",
+    "CauseSpecificCox",
     "ClusterSurvWarning",
     "CoxPH",
     "DataError",
