@@ -32,6 +32,7 @@ from .models.parametric.matched_ph import MatchedPH
 from .models.parametric.parametric_aft import ParametricAFT
 from .models.parametric.parametric_ph import ParametricPH
 from .nonparametric.exponential import exponential_test
+from .nonparametric.gray import gray_test
 from .nonparametric.incidence import cumulative_incidence
 from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
@@ -72,6 +73,7 @@ __all__ = [
     "datasets",
     "exponential_test",
     "graphics",
+    "gray_test",
     "joint_survival",
     "kaplan_meier",
     "load",
