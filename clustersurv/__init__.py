@@ -17,6 +17,7 @@ from .formula.splitting import split_times
 from .inference.comparison import compare
 from .inference.selection import stepwise
 from .models.competing.cause_specific import CauseSpecificCox
+from .models.competing.fine_gray import FineGray
 from .models.copula.bivariate_aft import BivariateAFT
 from .models.cox.cox_ph import CoxPH
 from .models.cox.matched_cox import MatchedCox
@@ -56,6 +57,7 @@ __all__ = [
     "CoxPH",
     "DataError",
     "DataWarning",
+    "FineGray",
     "FormulaError",
     "FrailtyAFT",
     "FrailtyCox",

@@ -12,11 +12,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...exceptions import DataError
-from ..arrays import Array
+from ..arrays import Array, chunks
 from ..risk_sets import RiskSets, rank_times
 from ..rows import Rows
 from ..segments import Segments, sum_by
-from .baseline import baseline_sums
+from .baseline import StepBaseline, baseline_sums
 from .censoring_curves import CensoringCurves, Points
 from .partial import PartialLikelihood, PartialTerms
 from .step_curves import RobustJumps
@@ -207,3 +207,15 @@ class SubdistributionJumps(RobustJumps):
             derivative = sets.log_curve_derivative(sums.risk, -factor * sums.hazard_variance)
             by_unit += sum_by(self.all_units, sets.curves.influence(derivative), by_unit.shape[1])
         return by_unit
+
+    def with_errors(self, baseline: StepBaseline, index: Array) -> StepBaseline:
+        """Give the baseline its robust errors at these event times, and NaN at the others."""
+        sets = self.sums.sets
+        variance, cross = np.full(sets.count, np.nan), np.full(baseline.slope.shape, np.nan)
+        times = np.arange(sets.count)
+        for some in chunks(len(index), len(self.all_units), 1 << 17):
+            last = index[some, None]
+            influence = self.influence(1.0 * ((times <= last) & (sets.strata == sets.strata[last])))
+            variance[index[some]] = np.einsum("tu,tu->t", influence, influence)
+            cross[:, index[some]] = self.dfbeta @ influence.T
+        return replace(baseline, variance=variance, cross=cross)

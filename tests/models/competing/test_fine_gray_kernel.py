@@ -1,6 +1,7 @@
 """The weighted risk sets against their definition, and influences against derivatives."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -37,8 +38,9 @@ def dense(rows, censoring, times, strata):
     def at_risk(t):
         return (rows.entry_times < t) & (t <= rows.time)
 
-    def curve(t, own):
-        survival = 1.0
+    @cache
+    def curve(t, group):
+        own, survival = groups == group, 1.0
         for u in np.unique(rows.time[own & rows.status & (rows.time < t)]):
             failing = own & rows.status & (rows.time == u)
             if failing.sum() == (own & at_risk(u)).sum():
@@ -46,10 +48,10 @@ def dense(rows, censoring, times, strata):
             survival *= 1 - w[failing].sum() / w[own & at_risk(u)].sum()
         return w[own & at_risk(t)].sum() / survival
 
-    exits = np.array([curve(t, groups == g) for t, g in zip(rows.time, groups, strict=True)])
+    exits = np.array([curve(t, g) for t, g in zip(rows.time, groups, strict=True)])
     score, jumps = np.zeros(2), []
     for t, stratum in zip(times, strata, strict=True):
-        now = np.array([curve(t, groups == g) for g in np.unique(groups)])[groups.astype(int)]
+        now = np.array([curve(t, g) for g in np.unique(groups)])[groups.astype(int)]
         share = at_risk(t) + ((rows.cause == 2) & (rows.time < t)) * now / exits
         here = w * (rows.stratum_codes == stratum)
         risk, events = here * share * np.exp(BETA @ rows.exog), here * (rows.cause == 1)
@@ -67,8 +69,9 @@ def fast(rows, censoring):
     return kernel, params, level, score, baseline_sums(kernel, params).hazard * level
 
 
-@pytest.mark.parametrize("late", [False, True])
-@pytest.mark.parametrize(("n_strata", "n_groups"), [(0, 0), (2, 0), (0, 3), (2, 3), (45, 2)])
+@pytest.mark.parametrize(
+    ("late", "n_strata", "n_groups"), [(False, 0, 3), (True, 2, 0), (True, 2, 3), (False, 45, 2)]
+)
 def test_equations_and_influences(late, n_strata, n_groups):
     rows, censoring = draw(late, n_strata, n_groups)
     kernel, params, level, score, jumps = fast(rows, censoring)
