@@ -14,6 +14,7 @@ from .columns.cells import fold, gap_marks, missing_codes, parse_number
 from .columns.table import listing
 from .columns.values import as_codes, plain
 from .labels import spelling_caveats
+from .status import STATUS_WORDS
 
 MAX_CAUSES = 20
 
@@ -27,7 +28,7 @@ class Causes:
     def read(self, column: pd.Series, name: str) -> tuple[Array, pd.Index]:
         """Return 0 for censoring, 1, 2, ... for the causes and NaN for gaps; and the causes."""
         column = plain(column)
-        codes, labels = _numbers_joined(*as_codes(column))
+        codes, labels = _numbers_joined(*as_codes(column), _same(0, self.censored))
         if len(labels) > MAX_CAUSES + 1 or any(_is_fraction(label) for label in labels):
             raise DataError(
                 f"The cause `{name}` has {len(labels)} different values ({listing(labels)}), and "
@@ -48,9 +49,15 @@ class Causes:
         return np.append(numbers, np.nan)[codes], labels[~is_censored]
 
 
-def _numbers_joined(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
-    """Make whole numbers of labels that all are such, however they were stored."""
-    numbers = [parse_number(label) for label in labels.tolist()]
+def _numbers_joined(codes: Array, labels: pd.Index, with_words: bool) -> tuple[Array, pd.Index]:
+    """Make whole numbers of labels that all are such, however they were stored.
+
+    ``with_words`` takes yes and true for 1, and no and false for 0, as a status does.
+    """
+    cells, words = labels.tolist(), STATUS_WORDS if with_words else {}
+    numbers = [
+        words.get(key, parse_number(cell)) for cell, key in zip(cells, fold(cells), strict=True)
+    ]
     if not all(n is not None and float(n).is_integer() and abs(n) < 1e15 for n in numbers):
         return codes, labels
     distinct, position = np.unique(np.array(numbers, dtype=np.int64), return_inverse=True)

@@ -27,7 +27,7 @@ from .mask import is_missing
 from .operands import names_in
 from .parse import syntax_tree
 
-_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+STATUS_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MOST_CHOICES = 8
 #: A larger share of blanks in a compared column is unlikely to be all missing outcomes.
 _MOST_BLANK = 0.1
@@ -152,7 +152,7 @@ def _remedy(cells: list[Any], valid: list[Any], usage: Usage, has_blanks: bool) 
 
 
 def _is_event(cell: Any, folded: str) -> bool:
-    return _WORDS.get(folded, parse_number(cell)) == 1
+    return STATUS_WORDS.get(folded, parse_number(cell)) == 1
 
 
 def as_status(values: pd.Series, name: str, usage: Usage | None = None) -> Array:
@@ -161,7 +161,7 @@ def as_status(values: pd.Series, name: str, usage: Usage | None = None) -> Array
     if kind_of(values) in "biuf":
         numbers, wrong = values.to_numpy(dtype=float), np.zeros(len(values), dtype=bool)
     else:
-        numbers, wrong = parse_cells(values, _WORDS)
+        numbers, wrong = parse_cells(values, STATUS_WORDS)
     wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
     if not wrong.any():
         return numbers
@@ -184,7 +184,7 @@ def as_status(values: pd.Series, name: str, usage: Usage | None = None) -> Array
 
 def is_status(values: pd.Series) -> bool:
     """Say whether a column would pass as an event indicator."""
-    numbers, unreadable = parse_cells(values, _WORDS)
+    numbers, unreadable = parse_cells(values, STATUS_WORDS)
     return not unreadable.any() and bool(np.isin(numbers[~np.isnan(numbers)], [0, 1, 2]).all())
 
 

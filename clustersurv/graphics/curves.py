@@ -34,6 +34,7 @@ def plot_survival(
     result : result of ``kaplan_meier``, ``step_hazard``, ``turnbull`` or a model's ``fit``
         A Turnbull curve has no limits, ticks or numbers at risk. Its shaded boxes are the cells
         inside which it is undetermined, and it ends where a cell without an upper end begins.
+        A result of ``cumulative_incidence`` gives the probability of being free of all causes.
     exog : DataFrame, dict or array_like
         For a model, the rows to predict for. An index of text names the curves; otherwise the
         columns that differ between the rows do.

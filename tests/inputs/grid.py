@@ -13,8 +13,9 @@ MATCHED = {"MatchedCox", "MatchedPH", "MatchedAFT"}
 FRAILTY = {"FrailtyCox", "FrailtyPH", "FrailtyAFT"}
 PAIRS_ONLY = {"MatchedAFT", "BivariateBuckleyJames", "BivariateAFT", "joint_survival"}
 LEAST_SQUARES = {"BuckleyJames", "BivariateBuckleyJames"}
-CURVES = {"kaplan_meier", "step_hazard", "turnbull"}
+CURVES = {"kaplan_meier", "cumulative_incidence", "step_hazard", "turnbull"}
 TESTS = {"rank_test", "permutation_test", "exponential_test"}
+CAUSES = {"cumulative_incidence"}
 NO_DESIGN = CURVES | TESTS | {"joint_survival"}
 MODELS = NAMES - NO_DESIGN - {"compare", "stepwise"}
 # stepwise is run with CoxPH.
@@ -26,6 +27,7 @@ INTERVALS = {"FrailtyPH", "FrailtyAFT", "ParametricPH", "ParametricAFT", "turnbu
 
 #: What a test may need: the subjects for which it has no meaning, and the reason.
 NO_MEANING = {
+    "two values": (CAUSES, "any other value of the status is a cause"),
     "terms": ({"joint_survival"}, "it takes `~ 1` only"),
     "coefficients": (NO_DESIGN, "terms only label groups"),
     "weights argument": ({"joint_survival"}, "it has none"),

@@ -122,6 +122,7 @@ SUBJECTS = [
     Subject(cs.BivariateAFT, options={"member": "k"}),
     Subject(cs.SurvivalGEE, options={"occasion": "k"}),
     Subject(cs.kaplan_meier, "arm"),
+    Subject(cs.cumulative_incidence, "arm"),
     Subject(cs.step_hazard, "arm"),
     Subject(cs.turnbull, "arm"),
     Subject(cs.joint_survival, "1", {"member": "k"}),

@@ -17,12 +17,14 @@ def cells(**values):
     return lambda data: put(data, [4, 7], **values)
 
 
-RESPONSE_FAULTS = {
+STATUS_FAULTS = {
     "one_and_two": (lambda d: d.assign(status=d.status + 1), "1, 2 .*if it is 1, or .*if it is 2"),
     "words": (
         lambda d: d.assign(status=np.where(d.status, "dead", "alive")),
         "if it is 'alive', or .*if it is 'dead'",
     ),
+}
+RESPONSE_FAULTS = {
     "dates": (
         lambda d: d.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.day, unit="D")),
         "`time` holds dates, but a duration is expected",
@@ -52,7 +54,15 @@ def test_faults_in_the_response(subject, case):
         subject(change(pairs()))
 
 
-@each(**RESPONSE_FAULTS)
+@over("two values")
+@each(**STATUS_FAULTS)
+def test_a_status_with_other_values(subject, case):
+    change, message = case
+    with refused(message):
+        subject(change(pairs()))
+
+
+@each(**STATUS_FAULTS, **RESPONSE_FAULTS)
 def test_split_times_refuses_the_same_faults(case):
     change, message = case
     with refused(message):

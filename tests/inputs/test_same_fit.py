@@ -187,7 +187,7 @@ def test_time_unit(subject, unit):
         table = getattr(outcome.result, "table", None)
         if table is None:
             return outcome.numbers
-        free = ["survival", "mass", "score", "hazard_ratio", "estimate", "pvalue"]
+        free = ["survival", "incidence", "mass", "score", "hazard_ratio", "estimate", "pvalue"]
         return table.filter(free).to_numpy()
 
     scaled = subject(pairs().assign(time=lambda d: d.time * unit))

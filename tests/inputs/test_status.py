@@ -32,7 +32,7 @@ def choice(message, event):
     return code
 
 
-@over()
+@over("two values")
 def test_each_word_is_offered_as_the_event(subject):
     data = coded("Survived", "Died")
     message = refusal(subject, data)
@@ -89,7 +89,7 @@ def test_the_choice_for_split_times():
     assert_allclose(run(code, data=data)["data"].status.astype(float), pairs().status)
 
 
-@over()
+@over("two values")
 def test_a_code_for_missing_is_not_offered_as_the_event(subject):
     data = coded(0, 1, -99)
     assert_same(subject(data, *snippets(refusal(subject, data), "time +")), without_gaps(subject))
@@ -102,7 +102,7 @@ def test_other_codes_for_missing(case):
     assert_same(COX(data, code), without_gaps(COX))
 
 
-@over()
+@over("two values")
 def test_a_comparison_that_counts_a_missing_code_as_censored(subject):
     data = coded(1, 2, -99)
     message = warning(subject(data, "time + (status == 2)"))
@@ -119,7 +119,7 @@ def test_ordinary_comparisons_are_silent(case):
     assert not COX(coded(*case[0]), case[1]).warned
 
 
-@over()
+@over("two values")
 def test_a_mark_or_a_blank(subject):
     data = coded(np.nan, "x")
     marked, _ = snippets(refusal(subject, data), "time +")

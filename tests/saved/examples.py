@@ -88,6 +88,9 @@ def objects():
     yield "kaplan_meier-clustered", cs.kaplan_meier("time + status ~ trt | id", eyes), product_limit
     late = cs.kaplan_meier("Surv(entry, time, status) ~ x | g", clustered([3] * 40), weights="w")
     yield "kaplan_meier-entry", late, [*curve, "x.restricted_mean(10)"]
+    risks = cs.cumulative_incidence("time + cause ~ cells | centre", load("marrow_centres"))
+    by_cause = ["x.incidence([100, 365], 1)", "x.std_error([100, 365], 2)", "x.time_lost(1000, 1)"]
+    yield "cumulative_incidence", risks, [*curve[1:], *by_cause, "x.table.iloc[::20]"]
     yield "step_hazard", cs.step_hazard("time + status ~ treat", leukemia, breaks=[10]), curve
     yield "turnbull", cs.turnbull("Interval(lower, upper) ~ chemo", load("breast_cosmesis")), curve
     joint = cs.joint_survival("time + status ~ 1 | id", load("kidney"), member="episode")
