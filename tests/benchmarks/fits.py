@@ -37,6 +37,20 @@ def ours(model: str, template: str = "time + status ~ {} | g", fit=None, **optio
     return run
 
 
+def our_incidence(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    table = cs.cumulative_incidence(f"time + cause ~ {covariates[0]} | g", data).table
+    return estimates(["last incidence"], table["incidence"].iloc[-1:], table["se"].iloc[-1:])
+
+
+def our_gray_test(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    test = cs.gray_test(f"time + cause ~ {covariates[0]}", data)
+    return estimates(["score"], test.table["score"].iloc[-1:], [test.cov.iloc[-1, -1] ** 0.5])
+
+
 def _design(data: pd.DataFrame, covariates: list[str]) -> np.ndarray:
     """Code text as a user of a library without formulas would."""
     columns = data[covariates]

@@ -8,6 +8,7 @@ from benchmarks.workloads import WORKLOADS, Workload
 
 OURS = "clustersurv"
 NO_BAR = "time + status ~ {}"
+CAUSES = "time + cause ~ {} | g"
 INTERVALS = "Surv(lower, upper, type='interval2')"
 
 
@@ -18,7 +19,7 @@ class Job:
     ours: Fit
     # By the name of the module that the peer needs, or "R". Those not installed are skipped.
     peers: dict[str, Fit | RFit] = field(default_factory=dict)
-    # For a model that no peer fits: the job whose time ours is set against.
+    # For a job without a peer: the job whose time ours is set against.
     yardstick: str | None = None
 
     @property
@@ -121,6 +122,15 @@ JOBS = {
             _LARGE,
             ours("FrailtyPH", "Interval(lower, upper) ~ {} | g"),
             yardstick="frailty_ph_200k",
+        ),
+        *(
+            Job(name, WORKLOADS["competing_200k"], fit, yardstick="cox_robust_200k")
+            for name, fit in {
+                "fine_gray_200k": ours("FineGray", CAUSES),
+                "cause_specific_200k": ours("CauseSpecificCox", CAUSES),
+                "incidence_200k": fits.our_incidence,
+                "gray_test_200k": fits.our_gray_test,
+            }.items()
         ),
     ]
 }

@@ -10,6 +10,11 @@ from benchmarks.jobs import JOBS, Job
 from benchmarks.workloads import WORKLOADS
 
 FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
+NOT_BY_COVARIATE = {
+    "cause_specific_200k": ["1:x0", "2:x4"],
+    "incidence_200k": ["last incidence"],
+    "gray_test_200k": ["score"],
+}
 
 
 def test_workload_has_not_changed():
@@ -24,8 +29,9 @@ def test_job_runs_on_a_few_rows(name):
     job = JOBS[name]
     assert job.yardstick in [None, *JOBS]
     if "bootstrap" not in name:
-        small = replace(job.workload, rows=200)
-        assert set(small.covariates) <= set(job.ours(small.frame(), small.covariates))
+        small = replace(job.workload, rows=400)
+        found = job.ours(small.frame(), small.covariates)
+        assert set(NOT_BY_COVARIATE.get(name, small.covariates)) <= set(found)
 
 
 @pytest.mark.parametrize(

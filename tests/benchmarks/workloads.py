@@ -19,6 +19,7 @@ class Workload:
     tied: bool = True
     text: bool = False  # two of the covariates, and the clusters' labels, are words
     largest_cluster: int = 0
+    competing: bool = False  # adds `cause`, which is 2 for a third of the events
 
     @property
     def covariates(self) -> list[str]:
@@ -64,7 +65,10 @@ class Workload:
             ordered["x0"] = np.where(design[:, 0] > 0, "treated", "control")
             ordered["x1"] = np.where(design[:, 1] > 0, "male", "female")
             ordered["g"] = "family " + ordered["g"].astype(str)
-        return ordered.sample(frac=1, random_state=seed, ignore_index=True)
+        data = ordered.sample(frac=1, random_state=seed, ignore_index=True)
+        if self.competing:
+            data["cause"] = data["status"] * (1 + (position % 3 == 0))
+        return data
 
 
 WORKLOADS = {
@@ -73,5 +77,6 @@ WORKLOADS = {
     "frailty_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5),
     "pairs_400": Workload(rows=400, cluster_size=2, n_covariates=5),
     "pairs_200k": Workload(rows=200_000, cluster_size=2, n_covariates=5),
+    "competing_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5, competing=True),
     "cox_1m": Workload(rows=1_000_000, cluster_size=4, n_covariates=10),
 }
