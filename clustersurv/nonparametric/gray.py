@@ -92,8 +92,10 @@ def gray_test(
               R_g = Y_g \frac{1 - F_g(t-)}{S_g(t-)}.
 
     U is also the score at zero of a Fine-Gray model that has a censoring curve for each group in
-    each stratum, so censoring may differ between groups. The robust V is the sum of squares and
-    products of the clusters' influences on U, which allow for estimating those curves.
+    each stratum, so censoring may differ between groups. The robust forms use that score, which
+    differs only if a group's last row in a stratum has a competing event: its competing rows then
+    stay at risk, where Gray drops them. The robust V is the sum of squares and products of the
+    clusters' influences on U, which allow for estimating the censoring curves.
     ``"small_sample"`` and ``"jackknife"`` test one Newton step from zero in that model, by the
     bias-reduced sandwich or by taking the step again without each cluster.
 
