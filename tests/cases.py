@@ -38,6 +38,8 @@ class Case:
 
     def data(self):
         data = clustered(self.sizes, self.frailty, seed=3)
+        if "cause" in self.formula:
+            data["cause"] = data.status * (1 + data.index % 2)
         return data.assign(**{c: data.groupby("g")[c].transform("first") for c in self.shared})
 
     def build(self, data=None, **arguments):
@@ -98,6 +100,11 @@ CASES = [
         curves=False,
     ),
     Case("CoxPH", cs.CoxPH, "time + status ~ x + z + offset(o) + strata(site) | g"),
+    Case(
+        "CauseSpecificCox",
+        cs.CauseSpecificCox,
+        "time + cause ~ x + z + offset(o) + strata(site) | g",
+    ),
     Case("CoxPH-tied", cs.CoxPH, "Surv(entry, day, status) ~ x + z + arm"),
     Case("CoxPH-exact", cs.CoxPH, "day + status ~ x + z | g", {"ties": "exact"}, weights=False),
     Case("CoxPH-marginal", cs.CoxPH, "day + status ~ x + z", {"ties": "marginal"}, weights=False),

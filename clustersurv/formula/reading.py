@@ -255,6 +255,8 @@ class _FormulaReader:
             status, all_events = self.response["status"], bool(response.values["status"].all())
             code = None if status.is_column else status.code
             column = self.columns[name][timed & in_subset]
+            if self.causes is not None and status.is_column:
+                messages += _lost_cause_caveats(self.causes, column, response, name)
             if self.causes is None:
                 messages += blank_caveats(name, column, usage, code, all_events)
             elif all_events and (blank := int(is_missing(column, blanks=True).sum())):
@@ -368,10 +370,31 @@ def read_arrays(
         caveats = merged_cell_caveats(sources, timed, np.ones(len(table), dtype=bool), mask)
         if "status" in roles and causes is None:
             caveats += blank_caveats(names["status"], columns["status"][timed], usage)
+        elif "status" in roles and causes is not None:
+            caveats += _lost_cause_caveats(causes, columns["status"], response, names["status"])
     caveats += label_caveats(parts.labels, sources)
     sample = _assemble(mask, parts, response, matrix, exog_names, caveats)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
     return _warn_of_caveats(replace(sample, labelled=labelled))
+
+
+def _lost_cause_caveats(
+    causes: Causes, column: pd.Series, response: Response, name: str
+) -> list[str]:
+    """Warn of causes that the column has, and the rows that were kept have not."""
+    column = column.drop_duplicates()
+    try:
+        seen = causes.read(column[~is_missing(column, blanks=True)], name)[1].tolist()
+    except DataError:
+        return []  # the dropped rows hold something that is no cause
+    kept = [] if response.causes is None else [str(label) for label in response.causes]
+    lost = [label for label in seen if str(label) not in kept]
+    if not lost or len(seen) - len(lost) < len(kept):
+        return []
+    return [
+        f"Every row of the cause {listing(lost)} in `{name}` was dropped, so the results overstate "
+        "the risks of the other causes. Look for the values that those rows lack."
+    ]
 
 
 def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | None = None) -> Array:

@@ -70,8 +70,8 @@ def res(case):
 
 
 def prefix(res):
-    """What comes before the second member's terms, in a model of pairs."""
-    return f"{TEXT}2:" if f"{TEXT}2:x" in res.params else ""
+    """What comes before the second member's terms, or the second cause's."""
+    return next((own for own in (f"{TEXT}2:", "2:") if f"{own}x" in res.params), "")
 
 
 def arms(res):
@@ -322,6 +322,7 @@ def as_arrays(case, convert):
     columns = {"endog": re.search("time|day|lower", response)[0]}
     for role, column, present in [
         ("status", "status", "status" in response),
+        ("status", "cause", "cause" in response),
         ("upper", "upper", "upper" in response),
         ("entry", "entry", "entry" in response),
         ("offset", "o", "offset" in terms),

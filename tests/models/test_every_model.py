@@ -142,7 +142,7 @@ def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
 def test_whole_weights_repeat_clusters(case):
     data, nonrobust = case.data(), case.fit_options or {"cov_type": "nonrobust"}
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
-    if case.model.__name__ in ("CoxPH", "FrailtyCox"):
+    if case.model.__name__ in ("CoxPH", "FrailtyCox", "CauseSpecificCox"):
         # Copies of an event are ties, and only Breslow's rule treats them as a weight does.
         case = case.with_options(ties="breslow")
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
@@ -185,6 +185,8 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     assert loaded.predict(new, **arguments).equals(res.predict(new, **arguments))
     if remove_data and case.model is cs.FrailtyCox:
         arguments = {}  # the limits of its curves need the rows
+    if remove_data and case.model is cs.CauseSpecificCox:
+        arguments |= {"which": "cumhaz", "cause": 1}  # so do robust limits over several causes
     pd.testing.assert_frame_equal(
         loaded.get_prediction(new, **arguments).summary_frame(),
         res.get_prediction(new, **arguments).summary_frame(),
@@ -211,7 +213,7 @@ def test_unknown_keywords_are_refused(case):
 
 
 def has_step_curves(case):
-    return case.model in (cs.CoxPH, cs.FrailtyCox) or case.options.get("baseline") == "cox"
+    return "Cox" in case.model.__name__ or case.options.get("baseline") == "cox"
 
 
 @parametrize(lambda case: case.curves and not has_step_curves(case))

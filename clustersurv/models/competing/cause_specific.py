@@ -34,6 +34,7 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
     In ``time + cause ~ x | cluster`` the bar is optional, and makes the errors robust to dependence
     within clusters. Parameters are named ``<cause>:<term>``, so ``wald_test("1:x = 2:x")`` compares
     an effect across causes, and ``fit_constrained("1:x = 2:x")`` gives them a common one.
+    ``pool("x")`` averages the effects on all causes.
 
     Parameters
     ----------
@@ -119,7 +120,7 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
         """Return the risk sets of each of ``count`` causes, from one sort."""
         if self._sorted is None or self._sorted[0] is not rows.time:
             is_cause = [rows.cause == code for code in range(1, count + 1)]
-            if not all(status.any() for status in is_cause):
+            if not all(status.any() for status in is_cause):  # as in a resample
                 raise DataError("A cause has no events in these rows.")
             ranked = rank_times(rows.time)
             sets = [RiskSets(rows.time, own, rows.entry, rows.strata, ranked) for own in is_cause]
@@ -134,11 +135,6 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         labels, rows = sample.labels["cause"].tolist(), sample.rows
-        for code in np.flatnonzero(np.bincount(rows.cause, minlength=len(labels) + 1)[1:] == 0):
-            raise DataError(
-                f"The cause {labels[code]!r} has no events in the rows used ({sample.dropped_text}"
-                "). Leave its rows out with `subset=`, or supply their missing values."
-            )
         found: list[Sample] = []
         for code, sets in enumerate(self._risk_sets(rows, len(labels)), start=1):
             model = self._cox_model(sample, code)
@@ -181,8 +177,8 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
 
     def _population(self, params: Array) -> tuple[Population, Array | float]:
         raise ValueError(
-            "CauseSpecificCox cannot simulate from its fit. clustersurv.simulate draws competing "
-            "risks from hazards that you give."
+            "CauseSpecificCox cannot simulate. Fit CoxPH for one cause, or give "
+            "simulate.competing_risks the coefficients of all."
         )
 
     def predict(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...base.prediction.prediction import Prediction
+from ...base.requirements import check_choice
 from ...base.results.checking import Concordance
 from ...base.results.results import SurvivalResults
 from ...core.arrays import Array
@@ -232,6 +233,12 @@ class CauseSpecificResults(SurvivalResults):
             return new.with_rows(status=new.rows.cause == new.cause_code(label))
 
         return self._of_cause(cause)._concordance(data, within_clusters, weights, read)
+
+    def _effects_by_level(self, wanted: str) -> list[int]:
+        """Find the effects that ``pool`` combines: those of one column on each cause."""
+        sample = self.model._sample
+        check_choice("term", wanted, sample.names)
+        return [self._record.index(prefix + wanted) for prefix in sample.prefixes]
 
     def _notes(self, limits: Array, profiled: list[int], alpha: float) -> list[str]:
         meaning = (

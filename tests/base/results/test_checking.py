@@ -32,13 +32,14 @@ def unpenalised_score(case):
 def test_dfbeta_foretells_the_fit_without_a_cluster(case):
     res, data = case.fitted(), case.data()
     dfbeta = res.residuals("dfbeta", by_cluster=True)
-    chosen = (dfbeta["z"] / res.bse["z"]).abs().sub(0.06).abs().idxmin()
+    z = "z" if "z" in res.params else "2:z"
+    chosen = (dfbeta[z] / res.bse[z]).abs().sub(0.06).abs().idxmin()
     # Default knots would move with the data, and dfbeta takes them as given.
     knots = res.model._sample.model_constants.get("knots")
     same = case if knots is None else case.with_options(knots=knots)
-    change = res.params["z"] - same.fit(data[data.g != chosen]).params["z"]
+    change = res.params[z] - same.fit(data[data.g != chosen]).params[z]
     # dfbeta is the first-order term; the rest is of the order of the cluster's leverage.
-    assert_allclose(change, dfbeta.loc[chosen, "z"], rtol=0.25)
+    assert_allclose(change, dfbeta.loc[chosen, z], rtol=0.25)
     total = res.cov_params() @ unpenalised_score(case)
     assert_allclose((dfbeta.sum() - total) / res.bse, 0, atol=1e-6)
 
@@ -232,9 +233,9 @@ def test_concordance_error_allows_for_such_strata_in_other_models(model):
 
 @parametrize(lambda case: "Interval" not in case.formula, costly=True)
 def test_concordance_of_the_fitted_rows_given_anew(case):
-    res = case.fitted()
-    again = res.concordance(case.data().sample(frac=1, random_state=0))
-    assert_allclose(list(vars(again).values()), list(vars(res.concordance()).values()))
+    res, cause = case.fitted(), {"cause": 2} if case.model is cs.CauseSpecificCox else {}
+    again = res.concordance(case.data().sample(frac=1, random_state=0), **cause)
+    assert_allclose(list(vars(again).values()), list(vars(res.concordance(**cause)).values()))
 
 
 def test_concordance_of_new_rows():

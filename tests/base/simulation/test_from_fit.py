@@ -193,7 +193,8 @@ def test_warnings_and_refusals():
 @cases.parametrize()
 def test_every_model_simulates_or_names_one_that_can(case):
     res, name = case.fitted(), case.model.__name__
-    if any(part in name for part in ("Matched", "Buckley", "GEE")) or "likelihood" in case.options:
+    refuses = any(part in name for part in ("Matched", "Buckley", "GEE", "Cause"))
+    if refuses or "likelihood" in case.options:
         with pytest.raises(ValueError, match=r"cannot simulate\. Fit \w+"):
             res.simulate()
         return
