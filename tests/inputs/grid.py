@@ -14,8 +14,8 @@ FRAILTY = {"FrailtyCox", "FrailtyPH", "FrailtyAFT"}
 PAIRS_ONLY = {"MatchedAFT", "BivariateBuckleyJames", "BivariateAFT", "joint_survival"}
 LEAST_SQUARES = {"BuckleyJames", "BivariateBuckleyJames"}
 CURVES = {"kaplan_meier", "cumulative_incidence", "step_hazard", "turnbull"}
-TESTS = {"rank_test", "permutation_test", "exponential_test"}
-CAUSES = {"cumulative_incidence"}
+TESTS = {"rank_test", "permutation_test", "exponential_test", "gray_test"}
+CAUSES = {"cumulative_incidence", "gray_test"}
 NO_DESIGN = CURVES | TESTS | {"joint_survival"}
 MODELS = NAMES - NO_DESIGN - {"compare", "stepwise"}
 # stepwise is run with CoxPH.
@@ -33,7 +33,7 @@ NO_MEANING = {
     "weights argument": ({"joint_survival"}, "it has none"),
     "weights": ({"joint_survival", "BivariateBuckleyJames", "SurvivalGEE"}, "they are refused"),
     "strata": (
-        NAMES - STRATIFIED - CURVES - {"ParametricAFT", "rank_test", "permutation_test", "compare"},
+        NAMES - STRATIFIED - CURVES - (TESTS - {"exponential_test"}) - {"ParametricAFT", "compare"},
         "they are refused, with the default options",
     ),
     "baselines by stratum": (NAMES - STRATIFIED, "no stratum has a level of its own"),

@@ -129,6 +129,7 @@ SUBJECTS = [
     Subject(cs.rank_test, "arm"),
     Subject(cs.permutation_test, "arm", {"method": "normal"}),
     Subject(cs.exponential_test, "arm"),
+    Subject(cs.gray_test, "arm"),
     Subject(cs.compare),
     Subject(cs.stepwise, options={"direction": "backward", "alpha": 0.999}),
 ]

@@ -95,6 +95,8 @@ def objects():
     yield "turnbull", cs.turnbull("Interval(lower, upper) ~ chemo", load("breast_cosmesis")), curve
     joint = cs.joint_survival("time + status ~ 1 | id", load("kidney"), member="episode")
     yield "joint_survival", joint, ["x.survival([0, 100], [30])", PRINTS, "bool(x.plot().axes)"]
+    gray = cs.gray_test("time + cause ~ cells | centre", load("marrow_centres"))
+    yield "gray_test", gray, [*test, "x.table"]
     yield "rank_test", cs.rank_test(RATS, rats), [*test, "x.table"]
     yield "permutation_test", cs.permutation_test("time + status ~ treat", leukemia), test
     yield "exponential_test", cs.exponential_test("time + status ~ treat", leukemia), test
