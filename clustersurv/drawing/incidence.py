@@ -64,7 +64,7 @@ def _draw_crossed(
     first = len(canvas.curves_on(ax))
     colors = [canvas.style(first + group)["color"] for group in range(len(groups))]
     # Each cause after the first has one dot more between its dashes.
-    dashes = ["-", *((0, (4, 1.5, *(1, 1.5) * dots)) for dots in range(len(causes) - 1))]
+    dashes: list[Any] = ["-", *((0, (4, 1.5, *(1, 1.5) * dots)) for dots in range(len(causes) - 1))]
     for own, color in zip(outlines, colors, strict=True):
         for outline, dash in zip(own, dashes, strict=True):
             draw_curve(ax, outline, "incidence", bands, {"color": color, "linestyle": dash})

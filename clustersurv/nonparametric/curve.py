@@ -181,5 +181,6 @@ def plot_curve(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any)
         marks.append((ticks, curve._survival(ticks, np.full(len(ticks), number))))
     recurrent = sample.follow_up.is_recurrent
     ylabel = "Survival, counting every event" if recurrent else "Survival probability"
-    options = {"bands": bands, "censored": marks} | at_risk_options(sample, at_risk)
+    options: dict[str, Any] = {"bands": bands, "censored": marks}
+    options |= at_risk_options(sample, at_risk)
     return draw_survival(ax, outlines, sample.labels, time_label(sample), ylabel, **options)

@@ -257,7 +257,7 @@ class CumulativeIncidence(StepCurve):
         columns |= {name: (values[curves], count_text) for name, values in self._sizes().items()}
         columns["events"] = events[cause, curves], count_text
         columns["last time"] = sample.ends[curves], "{:.5g}".format
-        estimates = incidence, *self._limits(incidence, se, curves)
+        estimates = incidence, *np.where(incidence > 0, self._limits(incidence, se, curves), np.nan)
         for name, values in zip(("incidence", *self._limit_names), estimates, strict=True):
             columns[name] = values, lambda value: number(value) or "-"
         notes = [
