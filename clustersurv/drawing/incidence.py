@@ -49,7 +49,9 @@ def draw_overlaid(
         colors = _draw_crossed(ax, outlines, groups, causes, bands)
     ylabel = f"{_YLABEL}: {row_label(causes, 0)}" if len(causes) == 1 else _YLABEL
     # A rare cause needs a scale of its own, with room for the legend above it.
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, min(1.15 * ax.dataLim.y1, 1.02) or 1.02))
+    keys = len(ax.get_legend().get_texts()) if ax.get_legend() else 0
+    top = ax.dataLim.y1 * min(1.1 + 0.09 * keys, 2)
+    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, min(top, 1.02) or 1.02))
     set_time_limits(ax, min(outline["time"][0] for outline in flat))
     if at_risk is not None:
         write_at_risk(ax, at_risk, times, groups, colors)
