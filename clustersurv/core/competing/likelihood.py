@@ -54,7 +54,8 @@ class CauseLikelihood(Likelihood):
 
 def joint_information(parts: Sequence[ClusterInformation], n_strata: int) -> ClusterInformation:
     """Join the causes' blocks. The levels are indexed by cause, and within that by stratum."""
-    k, scores = sum(part.size for part in parts), [part.level_scores for part in parts]
+    k = sum(part.size for part in parts)
+    scores = [part.level_scores for part in parts if part.level_scores is not None]
     matrices = empty_matrices(sum(len(part.matrices) for part in parts), parts[0].matrices.shape[2])
     levels, first, first_level = np.full((len(parts), n_strata), -1), 0, 0
     for own_levels, part in zip(levels, parts, strict=True):

@@ -120,7 +120,7 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
         """Return the risk sets of each of ``count`` causes, from one sort."""
         if self._sorted is None or self._sorted[0] is not rows.time:
             is_cause = [rows.cause == code for code in range(1, count + 1)]
-            if not all(status.any() for status in is_cause):  # as in a resample
+            if not all(map(np.any, is_cause)):  # as in a resample
                 raise DataError("A cause has no events in these rows.")
             ranked = rank_times(rows.time)
             sets = [RiskSets(rows.time, own, rows.entry, rows.strata, ranked) for own in is_cause]

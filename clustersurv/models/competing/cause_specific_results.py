@@ -248,6 +248,8 @@ class CauseSpecificResults(SurvivalResults):
         return [meaning] * bool(len(self.params)) + super()._notes(limits, profiled, alpha)
 
     def _describe_events(self) -> str:
-        counts = np.bincount(self.model._sample.rows.cause)[1:]
+        codes = self.model._sample.rows.cause
+        assert codes is not None
+        counts = np.bincount(codes)[1:]
         each = (f"{n} of cause {c}" for c, n in zip(self._cause_labels, counts, strict=True))
         return f"{self.n_events} ({', '.join(each)})"
