@@ -31,6 +31,7 @@ class CensoringCurves:
     ----------
     values : K at each position of ``sets``
     of_rows, of_points : the position of each such row, and of each point
+    weights, end_weights : of the rows in the order of ``sets``, and of its events that lower S
     runs : for each position, how often S had reached zero before it. S then starts afresh, so
         only values of one run can be compared.
     """
@@ -58,14 +59,15 @@ class CensoringCurves:
             ranked,
         )
         self._size, self._extra = n, extra
-        self._weights = padded(rows.case_weights, 0.0)[sets.order]
-        self._ends = padded(ends, False)[sets.order[: sets.n_events]]
-        self.n_risk = sets.sums(self._weights)[0]
-        failing = sets.ties.sum(self._weights[: sets.n_events] * self._ends)
+        self.weights = padded(rows.case_weights, 0.0)[sets.order]
+        is_end = padded(ends, False)[sets.order[: sets.n_events]]
+        self.end_weights = self.weights[: sets.n_events] * is_end
+        self.n_risk = sets.sums(self.weights)[0]
+        failing = sets.ties.sum(self.end_weights)
         # Rows are counted, since two sums of the same fractional weights need not be equal.
         counts = self.n_risk if rows.weights is None else sets.sums(1.0 * (sets.order < n))[0]
         is_empty = counts == 0
-        all_fail = (counts == sets.ties.sum(1.0 * self._ends)) & ~is_empty
+        all_fail = (counts == sets.ties.sum(1.0 * is_end)) & ~is_empty
         self._per_risk = 1 / np.where(is_empty, np.inf, self.n_risk)
         self._per_survivor = 1 / np.where(is_empty | all_fail, np.inf, self.n_risk - failing)
         self._hazard = np.where(all_fail, 0.0, failing * self._per_risk)
@@ -81,11 +83,19 @@ class CensoringCurves:
             is_level = is_empty & all_fail[latest] & (sets.strata[latest] == sets.strata)
             self.of_points = np.where(is_level, latest, np.arange(sets.count))[self.of_points]
 
+    def rates(self, derivative: Array, later: Array) -> tuple[Array, Array]:
+        """Return the influence of a unit of weight at risk at each position, and of one that ends.
+
+        ``derivative`` is by log K at each position, and ``later`` is its sum over the later ones.
+        """
+        at_end = later * self._per_survivor
+        return derivative * self._per_risk - at_end * self._hazard, at_end
+
     def influence(self, derivative: Array) -> Array:
         """Turn derivatives by log K, (m, positions), into those by each row's log weight."""
-        sets, by_group = self.sets, self.sets.by_stratum
-        later = (by_group.cumsum(derivative, reverse=True) - derivative) * self._per_survivor
-        by_row = sets.accumulate(derivative * self._per_risk - later * self._hazard)
-        by_row[:, : sets.n_events] += sets.ties.repeat(later) * self._ends
-        by_row *= self._weights
+        sets = self.sets
+        later = sets.by_stratum.cumsum(derivative, reverse=True) - derivative
+        at_risk, at_end = self.rates(derivative, later)
+        by_row = sets.accumulate(at_risk) * self.weights
+        by_row[:, : sets.n_events] += sets.ties.repeat(at_end) * self.end_weights
         return sets.scatter(by_row, self._size + self._extra)[:, : self._size]

@@ -7,19 +7,18 @@ risk set gains one running sum for each group, and no row is copied.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ...exceptions import DataError
-from ..arrays import Array, chunks
+from ..arrays import Array
 from ..risk_sets import RiskSets, rank_times
 from ..rows import Rows
 from ..segments import Segments, sum_by
-from .baseline import StepBaseline, baseline_sums
+from .baseline import baseline_sums
 from .censoring_curves import CensoringCurves, Points
 from .partial import PartialLikelihood, PartialTerms
-from .step_curves import RobustJumps
 
 #: The most values of the censoring curves, which are needed for each group at each event time.
 MAX_CELLS = 20_000_000
@@ -122,6 +121,11 @@ class SubdistributionSets(RiskSets):
             error.time, error.group = time, int(curves.sets.strata[position])
             raise error
 
+    @property
+    def is_stayer(self) -> Array:
+        """Mask of the rows that stay at risk after their time."""
+        return np.bincount(self._stayers, minlength=len(self.order)) > 0
+
     def _staying(self, values: Array) -> Array:
         """Sum the stayers' weighted values in each cell."""
         scaled = values.take(self._stayers, axis=-1) * self._inverse_at_exit
@@ -192,30 +196,3 @@ class SubdistributionLikelihood(PartialLikelihood):
         derivative -= sets.log_curve_derivative(sums.exog * sums.risk, sums.hazard * factor)
         scores += sets.curves.influence(derivative)
         return scores
-
-
-@dataclass(frozen=True)
-class SubdistributionJumps(RobustJumps):
-    """Influences on the baseline's jumps that allow for estimating the weights."""
-
-    all_units: Array = field(kw_only=True)  # of every row, in the input's order
-
-    def _by_unit(self, factor: Array) -> Array:
-        sums, sets, by_unit = self.sums, self.sums.sets, super()._by_unit(factor)
-        assert isinstance(sets, SubdistributionSets)
-        if sets.curves is not None:
-            derivative = sets.log_curve_derivative(sums.risk, -factor * sums.hazard_variance)
-            by_unit += sum_by(self.all_units, sets.curves.influence(derivative), by_unit.shape[1])
-        return by_unit
-
-    def with_errors(self, baseline: StepBaseline, index: Array) -> StepBaseline:
-        """Give the baseline its robust errors at these event times, and NaN at the others."""
-        sets = self.sums.sets
-        variance, cross = np.full(sets.count, np.nan), np.full(baseline.slope.shape, np.nan)
-        times = np.arange(sets.count)
-        for some in chunks(len(index), len(self.all_units), 1 << 17):
-            last = index[some, None]
-            influence = self.influence(1.0 * ((times <= last) & (sets.strata == sets.strata[last])))
-            variance[index[some]] = np.einsum("tu,tu->t", influence, influence)
-            cross[:, index[some]] = self.dfbeta @ influence.T
-        return replace(baseline, variance=variance, cross=cross)

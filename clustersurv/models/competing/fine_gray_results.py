@@ -19,14 +19,17 @@ from ...core.cox import baseline as cox_baseline
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.ph_test import TimeTrendScores
 from ...core.cox.step_curves import StepCurves
-from ...core.cox.subdistribution import SubdistributionJumps
+from ...core.cox.subdistribution import SubdistributionSets
+from ...core.cox.subdistribution_jumps import SubdistributionJumps
+from ...core.cox.varying_curves import RowBaselines
 from ...formula.columns.values import label_text
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..cox.curves import CoxPredictor
 
-#: The baseline's errors are kept without the rows if they take no more passes over a row than this.
-_MOST_WORK = 3e7
+#: The baseline's errors are kept without the rows if they take this many visits to a row at most,
+#: or this few passes over all of them.
+_MOST_WORK, _FEW_PASSES = 3e7, 100
 
 
 def check_quantity(which: Any) -> None:
@@ -85,19 +88,25 @@ class FineGrayPredictor(CoxPredictor):
         """Return the baseline. It has its errors, and so ``cross``, only once they are stored."""
 
         def estimate() -> StepBaseline:
-            return cox_baseline.step_baseline(*self._partial, None, None)
+            kernel, params = self._partial
+            if isinstance(kernel.sets, SubdistributionSets) and kernel.sets.curves is None:
+                return CoxPredictor(self.fit).step_baseline()  # nothing competes
+            return cox_baseline.step_baseline(kernel, params, None, None)
 
         return self.fit.cached(CacheKey.COX_BASELINE, estimate)
 
     def store_baseline(self) -> None:
         baseline = self.step_baseline()
-        if baseline.cross is None and len(self.fit.sample) * len(baseline.times) <= _MOST_WORK:
-            complete = self._robust_jumps().with_errors(baseline, np.arange(len(baseline.times)))
-            self.fit.cache[CacheKey.COX_BASELINE] = complete
+        if baseline.cross is None and len(self.fit.sample):
+            jumps, every = self._robust_jumps(), np.arange(len(baseline.times))
+            if jumps.work(every) <= max(_MOST_WORK / len(self.fit.sample), _FEW_PASSES):
+                self.fit.cache[CacheKey.COX_BASELINE] = jumps.with_errors(baseline, every)
 
     def _curves_for_variance(self, new: NewData) -> StepCurves:
         curves = self.curves(new, None)
-        if len(self.fit.sample):
+        if isinstance(curves.baseline, RowBaselines):
+            return super()._curves_for_variance(new)
+        if curves.baseline.cross is None and len(self.fit.sample):
             parts = curves.baseline, curves.log_risk, curves.gradient, curves.strata
             return _CurvesWithInfluence(*parts, self._robust_jumps())
         if curves.baseline.cross is None:
@@ -145,7 +154,7 @@ class FineGrayResults(SurvivalResults):
     def _describe_events(self) -> str:
         sample = self.model._sample
         labels, code = sample.labels["cause"], sample.cause_code(self.model._options["cause"])
-        counts = np.bincount(sample.rows.cause, minlength=len(labels) + 1)
+        counts = np.bincount(np.asarray(sample.rows.cause), minlength=len(labels) + 1)
         others = [f"{counts[k]} of cause {label_text(label)}" for k, label in enumerate(labels, 1)]
         own = others.pop(code - 1)
         return f"{own}; competing: {', '.join(others) or 'none'}; censored: {counts[0]}"

@@ -91,6 +91,12 @@ def test_without_censoring_competing_events_move_to_the_end(cov_type, censoring)
         assert_allclose(res.residuals(kind), cox.residuals(kind), atol=1e-9)
 
 
+def test_one_cause_takes_a_term_of_time():
+    data = split(censored().assign(cause=lambda d: 1 * (d.cause == 1)))
+    formula = "Surv(start, time, cause) ~ treat + x + x:I(1 * (time > 0.4)) | cluster"
+    assert_same(fit(formula, data), cs.CoxPH.from_formula(formula, data, ties="breslow").fit())
+
+
 def test_whole_weights_repeat_rows_without_a_bar():
     data, formula = censored(), "time + cause ~ treat + x"
     repeated = data.loc[data.index.repeat(data.w)]
@@ -120,11 +126,24 @@ def test_limits_survive_the_removal_of_the_rows(monkeypatch):
     small.remove_data()
     assert_allclose(incidence(small), incidence(res), rtol=1e-10)
     monkeypatch.setattr(fine_gray_results, "_MOST_WORK", 0)
+    monkeypatch.setattr(fine_gray_results, "_FEW_PASSES", 0)
     expected = res.predict(NEW, which="incidence", times=1)
     res.remove_data()
     assert res.predict(NEW, which="incidence", times=1).equals(expected)
     with pytest.raises(ValueError, match="need the rows"):
         incidence(res)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
+@pytest.mark.parametrize("terms", ["1", "treat + x + strata(site)"])
+def test_errors_at_all_times_are_those_at_a_few(terms, cov_type):
+    data = censored(200).assign(time=lambda d: np.ceil(100 * d.time) / 100)
+    data["start"] = data.time * (data.index % 4 == 0) / 2
+    res = fit(f"Surv(start, time, cause) ~ {terms} | cluster", data, cov_type, weights="w")
+    times = np.arange(150) / 100
+    every = incidence(res, times)
+    few = incidence(res, times[::15])
+    assert_allclose(every.loc[few.index], few, rtol=1e-9)
 
 
 def test_a_constraint_acts_as_an_offset():

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from clustersurv.core.cox.baseline import baseline_sums
-from clustersurv.core.cox.subdistribution import SubdistributionJumps, SubdistributionLikelihood
+from clustersurv.core.cox.subdistribution import SubdistributionLikelihood
+from clustersurv.core.cox.subdistribution_jumps import SubdistributionJumps
 from clustersurv.core.rows import Rows
 
 BETA = np.array([0.3, -0.2])
