@@ -31,7 +31,7 @@ def fit_calls(case, res, has_rows):
     calls += [f"x.predict({NEW})", "x.wald_test(np.eye(len(x.params))[1]).pvalue"]
     if case.curves or "Buckley" in case.name:
         calls += [f"x.predict({CURVE})", "x.baseline([3, 8])"]
-    if case.curves and (has_rows or case.model is not cs.FrailtyCox):
+    if case.curves and (has_rows or case.model not in (cs.FrailtyCox, cs.CauseSpecificCox)):
         calls.append(f"x.get_prediction({CURVE}).summary_frame()")
     if case.likelihood:
         calls += ["[x.llf, x.llnull, x.aic]"]
