@@ -49,9 +49,10 @@ _CANDIDATES: tuple[type[SurvivalModel], ...] = (
 _MOST_BOOTSTRAPPED_ROWS = 1000
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
 _LEVELS = {"within clusters": "within", "within strata": "strata", "overall": "overall"}
+_RATIOS = {"hazard": "HR", "time": "TR", "odds": "OR", "subdistribution hazard": "SHR"}
 _SCALES = {"coefficient": "coef"} | {
-    f"{kind} ratio {level}": f"{kind[0].upper()}R {short}"
-    for kind in ("hazard", "time", "odds")
+    f"{kind} ratio {level}": f"{letters} {short}"
+    for kind, letters in _RATIOS.items()
     for level, short in _LEVELS.items()
 }
 
@@ -121,6 +122,13 @@ class Comparison(Summarised):
             notes.append(f"Fits with {' or '.join(sorted(corrected))} errors have t limits.")
         if self.table.scale.str.endswith("strata").any():
             notes.append("Strata: between rows of one stratum.")
+        causes = [
+            f"cause {fit.model._options['cause']} in {name}"
+            for name, result in self.results.items()
+            if (fit := record_of(result)).traits.is_subdistribution
+        ]
+        if causes:
+            notes.append(f"SHR: subdistribution hazard ratio, of {', '.join(causes)}.")
         caveats = self.table.note.groupby(level="model", sort=False).first()
         notes += [f"* {model}: {note}" for model, note in caveats.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]
@@ -154,6 +162,7 @@ def _rows(results: SurvivalResults, alpha: float, has_aic: bool) -> pd.DataFrame
         scale = "coefficient"
     else:
         table = ratio_table(fit, kind, alpha)
+        kind = "subdistribution " * fit.traits.is_subdistribution + kind
         scale = f"{kind} ratio {fit.contrast_level}"
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)

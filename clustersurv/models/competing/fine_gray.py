@@ -200,8 +200,8 @@ class FineGray(PartialModel, BreslowModel):
             name = sample.extra_columns.get("censoring")
             curves = f"a curve for each of {len(sample.labels['censoring'])} groups"
             curves += f" of {name}" * bool(name)
-        meaning = f"of subdistribution hazards: above 1, the incidence of cause {label} is higher"
-        return [("Censoring", curves)] + [("Ratios", meaning)] * bool(sample.names)
+        meaning = f"subdistribution hazard ratio; above 1, cause {label} has a higher incidence"
+        return [("Censoring", curves)] + [("SHR", meaning)] * bool(sample.names)
 
 
 @register

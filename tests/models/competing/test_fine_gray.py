@@ -146,6 +146,16 @@ def test_errors_at_all_times_are_those_at_a_few(terms, cov_type):
     assert_allclose(every.loc[few.index], few, rtol=1e-9)
 
 
+def test_a_comparison_tells_its_ratios_from_hazard_ratios():
+    cox = cs.CoxPH.from_formula("time + (cause == 1) ~ treat + x | cluster", censored()).fit()
+    both = cs.compare([fit(), cox])
+    assert list(both.table.scale.unique()) == [
+        "subdistribution hazard ratio overall",
+        "hazard ratio overall",
+    ]
+    assert "SHR: subdistribution hazard ratio, of cause 1" in str(both)
+
+
 def test_a_constraint_acts_as_an_offset():
     held = fit().model.fit_constrained({"x": 0.2})
     expected = fit("time + cause ~ treat + offset(0.2 * x) | cluster")
