@@ -101,6 +101,13 @@ CASES = [
     ),
     Case("CoxPH", cs.CoxPH, "time + status ~ x + z + offset(o) + strata(site) | g"),
     Case(
+        "FineGray",
+        cs.FineGray,
+        "time + cause ~ x + z + offset(o) + strata(site) | g",
+        curves=False,  # it has incidences, which are tested with the model
+        likelihood=False,
+    ),
+    Case(
         "CauseSpecificCox",
         cs.CauseSpecificCox,
         "time + cause ~ x + z + offset(o) + strata(site) | g",

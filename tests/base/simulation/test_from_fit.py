@@ -193,9 +193,9 @@ def test_warnings_and_refusals():
 @cases.parametrize()
 def test_every_model_simulates_or_names_one_that_can(case):
     res, name = case.fitted(), case.model.__name__
-    refuses = any(part in name for part in ("Matched", "Buckley", "GEE", "Cause"))
+    refuses = any(part in name for part in ("Matched", "Buckley", "GEE", "Cause", "FineGray"))
     if refuses or "likelihood" in case.options:
-        with pytest.raises(ValueError, match=r"cannot simulate\. Fit \w+"):
+        with pytest.raises(ValueError, match=r"cannot simulate\. (Fit|Use) \S+"):
             res.simulate()
         return
     with ignoring(cs.DataWarning):
