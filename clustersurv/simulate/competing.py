@@ -176,9 +176,9 @@ class _Hazard:
         elif name == "gamma" and theta > 0:
             level = np.logaddexp(0, np.log(theta) + log_level) / theta
         else:
-            zeros, level = np.zeros(len(rows)), np.exp(log_level)
+            level = np.exp(log_level)
             if theta > 0:
-                level = FRAILTIES[name]().marginal_cumhaz(zeros, zeros, theta, level)[0]
+                level = -FRAILTIES[name]().terms(np.zeros(len(rows), np.intp), level, theta).value
         share = -np.expm1(-level * np.exp(-self.eta[rows])) / incidence
         return np.log(-np.log1p(-np.minimum(share, 1.0)))
 
