@@ -15,13 +15,13 @@ PAIRS_ONLY = {"MatchedAFT", "BivariateBuckleyJames", "BivariateAFT", "joint_surv
 LEAST_SQUARES = {"BuckleyJames", "BivariateBuckleyJames"}
 CURVES = {"kaplan_meier", "cumulative_incidence", "step_hazard", "turnbull"}
 TESTS = {"rank_test", "permutation_test", "exponential_test", "gray_test"}
-CAUSES = {"CauseSpecificCox", "cumulative_incidence", "gray_test"}
+CAUSES = {"CauseSpecificCox", "FineGray", "cumulative_incidence", "gray_test"}
 NO_DESIGN = CURVES | TESTS | {"joint_survival"}
 MODELS = NAMES - NO_DESIGN - {"compare", "stepwise"}
 # stepwise is run with CoxPH.
-COX = {"CauseSpecificCox", "MatchedCox", "FrailtyCox", "CoxPH", "stepwise"}
+COX = {"CauseSpecificCox", "FineGray", "MatchedCox", "FrailtyCox", "CoxPH", "stepwise"}
 BAR_OPTIONAL = CURVES | TESTS | {"CoxPH", "ParametricPH", "ParametricAFT", "stepwise"}
-BAR_OPTIONAL |= {"CauseSpecificCox", "LogisticExponential", "BuckleyJames"}
+BAR_OPTIONAL |= {"CauseSpecificCox", "FineGray", "LogisticExponential", "BuckleyJames"}
 STRATIFIED = COX | {"FrailtyPH", "ParametricPH"}
 INTERVALS = {"FrailtyPH", "FrailtyAFT", "ParametricPH", "ParametricAFT", "turnbull"}
 

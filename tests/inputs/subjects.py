@@ -114,6 +114,7 @@ SUBJECTS = [
     Subject(cs.FrailtyPH),
     Subject(cs.FrailtyAFT),
     Subject(cs.CoxPH),
+    Subject(cs.FineGray),
     Subject(cs.CauseSpecificCox),
     Subject(cs.ParametricPH),
     Subject(cs.ParametricAFT),
