@@ -141,9 +141,9 @@ def _changing_covariates(sample: Sample, ends: Array, starts: Array) -> list[str
     if entering[joins].sum() >= max(5, 0.5 * late):
         total = sum_by(starts, values, len(joins)) - sum_by(ends, values * is_open, len(joins))
         changes.append(total[:, joins] / entering[joins])
-    moves: Array = np.zeros(len(values), dtype=bool)
-    for change in changes:
-        moves |= (np.abs(change) > scale).mean(axis=1) > 0.1
+    if not changes:
+        return []
+    moves = np.max([(np.abs(change) > scale).mean(axis=1) for change in changes], axis=0) > 0.1
     names = [f"`{name}`" for name, own in sample.term_columns().items() if moves[own].any()]
     names += ["the stratum"] * bool(moves[-1])
     message = (
