@@ -121,7 +121,7 @@ def _changing_covariates(sample: Sample, ends: Array, starts: Array) -> list[str
     Subjects are not labelled, and with coarse times one may enter just as another is censored. So
     rows count as joined only if that is common: among neighbours, or for most late entries.
     """
-    rows, is_open = sample.rows, sample.rows.cause == 0
+    rows, is_open = sample.rows, np.asarray(sample.rows.cause) == 0
     late = np.count_nonzero(rows.entry_times > rows.entry_times.min())
     values = np.vstack([rows.exog, rows.stratum_codes])
     scale = 1e-8 * np.ptp(values, axis=1, keepdims=True)
