@@ -87,7 +87,13 @@ class ModelInput(LikelihoodModel):
             check_events(sample)
             sample = replace(self._prepare(sample), prepared=True)
             matched, partial = self._accepts.cluster_role == "matched", self._accepts.partial
-            sample = check_time_terms(sample, matched, partial=partial, period=options.get("width"))
+            sample = check_time_terms(
+                sample,
+                matched,
+                partial=partial,
+                period=options.get("width"),
+                censored=options.get("censored"),
+            )
         self._sample = sample
         self.formula = sample.formula
         super().__init__(None)

@@ -11,6 +11,7 @@ from ..core.arrays import TIE_TOLERANCE
 from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.segments import Segments
 from ..exceptions import DataError
+from .causes import Causes
 from .columns.table import Table, some_rows
 from .columns.values import as_numbers
 from .response import Response
@@ -27,6 +28,7 @@ def split_times(
     entry: str | None = None,
     start: str = "start",
     episode: str | None = None,
+    censored: Any = None,
 ) -> pd.DataFrame:
     """Cut each row's follow-up into (start, stop] pieces, for effects that change with time.
 
@@ -47,6 +49,9 @@ def split_times(
         The name of the column for each piece's beginning. It may be the same as ``entry``.
     episode : str, optional
         If given, the name of a column that numbers the periods between the cuts from 1.
+    censored : label, optional
+        If ``status`` holds competing causes, the value that means censored. The earlier pieces
+        get it, and the last keeps the cause.
 
     Returns
     -------
@@ -74,8 +79,9 @@ def split_times(
             )
     names = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
     columns = {role: table.column(name) for role, name in names.items()}
-    values = Response.read(columns, names, table.index).values
-    stop, event = values["time"], values["status"]
+    causes = None if censored is None else Causes(censored)
+    response = Response.read(columns, names, table.index, causes=causes)
+    values, stop, event = response.values, response.values["time"], response.values["status"]
     begin = values.get("entry", np.zeros(len(stop)))
     wrong = (begin >= stop) | (begin < 0) | np.isinf(stop)
     if wrong.any():
@@ -84,7 +90,7 @@ def split_times(
             f"{some_rows(table.index, wrong)}."
         )
     if at is None:
-        cuts = stop[(event == 1) & ~np.isnan(stop)]
+        cuts = stop[(event > 0) & ~np.isnan(stop)]
     else:
         cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")
         if np.isnan(cuts).any():
@@ -106,7 +112,11 @@ def split_times(
     result = table.frame(pieces.owner).copy()
     result[time] = np.where(is_last, pieces.repeat(stop), edges[period])
     ended = np.where(is_last, pieces.repeat(event), 0)
-    result[status] = ended if np.isnan(ended).any() else ended.astype(int)
+    if response.causes is None:
+        result[status] = ended if np.isnan(ended).any() else ended.astype(int)
+    else:
+        labels = pd.Series([censored, *response.causes])
+        result[status] = labels.reindex(np.nan_to_num(ended, nan=-1).astype(int)).to_numpy()
     result[start] = np.where(pieces.rank == 0, pieces.repeat(begin), edges[period - 1])
     if episode is not None:
         result[episode] = period + 1

@@ -206,7 +206,7 @@ def _bias(sample: Sample, early: Array, middle: Array, end: Array) -> float:
     return float(np.sqrt(abs(error / scale @ inverse @ (error / scale))))
 
 
-def _remedy(sample: Sample, how: str = "") -> str:
+def _remedy(sample: Sample, how: str = "", censored: Any = 0) -> str:
     table, response = sample.source, sample.response
     if "time" not in response:
         return "Remove it from the formula."
@@ -225,6 +225,9 @@ def _remedy(sample: Sample, how: str = "") -> str:
     else:
         options = f", entry={start!r}" * ("entry" in columns)
         options += f", start={start!r}" * (start != "start")
+        if "cause" in sample.labels:
+            options += f", censored={0 if censored is None else censored!r}"
+            how += " and censored=0" * (censored is None)
         advice = (
             "cut the rows at every event time with "
             f"`cs.split_times(data, {columns['time']!r}, {columns['status']!r}{options})`, and use "
@@ -279,7 +282,7 @@ def check_new_rows(fitted: Sample, outcomes: Sample, matched: bool) -> None:
 
 
 def check_time_terms(
-    sample: Sample, matched: bool, *, partial: bool, period: float | None = None
+    sample: Sample, matched: bool, *, partial: bool, period: float | None = None, censored: Any = 0
 ) -> Sample:
     """Warn of terms that leak the outcome, and keep what predictions need to follow the rest.
 
@@ -294,7 +297,7 @@ def check_time_terms(
     if leaking:
         where = _UNCUT if partial else " and changes within the rows"
         how = "" if partial else " in CoxPH, MatchedCox or FrailtyCox (not in this model)"
-        sample = _with_caveat(sample, leaking, where, _remedy(sample, how))
+        sample = _with_caveat(sample, leaking, where, _remedy(sample, how, censored))
     if grid := _grid_of_rows(sample):
         return replace(sample, model_constants=sample.model_constants | {"grid": vars(grid)})
     return sample

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,3 +36,23 @@ def test_refusals():
 def test_the_episodes_cannot_overwrite_the_starts():
     with pytest.raises(ValueError, match="different names"):
         cs.split_times(DATA, "t", "d", at=[2], episode="start")
+
+
+@pytest.mark.parametrize("words", [False, True])
+def test_causes_are_cut_as_the_warning_says(words):
+    data = cs.datasets.load("melanoma")
+    if words:
+        data["cause"] = np.array(["alive", "melanoma", "other"])[data.cause]
+    data.loc[0, "cause"] = np.nan
+    options = {"censored": "alive" if words else 0}
+    with pytest.warns(cs.DataWarning) as caught:
+        cs.CauseSpecificCox.from_formula("time + cause ~ ulcer:np.log(time)", data, **options)
+    pieces = eval(re.search(r"`(cs\.split_times.*?)`", str(caught[0].message))[1])
+    cs.CauseSpecificCox.from_formula(
+        "Surv(start, time, cause) ~ ulcer:np.log(time)", pieces, **options
+    )
+    whole, cut = (
+        cs.CauseSpecificCox.from_formula(f"{response} ~ ulcer", rows, **options).fit()
+        for response, rows in [("time + cause", data), ("Surv(start, time, cause)", pieces)]
+    )
+    pd.testing.assert_series_equal(cut.params, whole.params)
