@@ -32,12 +32,14 @@ from .models.parametric.matched_aft import MatchedAFT
 from .models.parametric.matched_ph import MatchedPH
 from .models.parametric.parametric_aft import ParametricAFT
 from .models.parametric.parametric_ph import ParametricPH
+from .nonparametric.contrast import curve_contrast
 from .nonparametric.exponential import exponential_test
 from .nonparametric.gray import gray_test
 from .nonparametric.incidence import cumulative_incidence
 from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
 from .nonparametric.permutation import permutation_test
+from .nonparametric.pseudo import pseudo_values
 from .nonparametric.rank import rank_test
 from .nonparametric.step_hazard import step_hazard
 from .nonparametric.turnbull import turnbull
@@ -72,6 +74,7 @@ __all__ = [
     "SurvivalGEE",
     "compare",
     "cumulative_incidence",
+    "curve_contrast",
     "datasets",
     "exponential_test",
     "graphics",
@@ -81,6 +84,7 @@ __all__ = [
     "load",
     "permutation_test",
     "planning",
+    "pseudo_values",
     "rank_test",
     "simulate",
     "split_times",

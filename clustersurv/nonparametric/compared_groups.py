@@ -37,7 +37,7 @@ class ComparedGroups:
     def __init__(self, sample: Sample, who: str, cov_type: str | None = None) -> None:
         check_sample(sample, ACCEPTS, who)
         check_events(sample)
-        _check_groups(sample, who)
+        check_compared_groups(sample, who)
         self.sample, self.rows = sample, sample.rows
         self.notes = sample.notes() + nonrobust_notes(sample, cov_type)
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
@@ -154,7 +154,8 @@ class ComparedGroups:
             )
 
 
-def _check_groups(sample: Sample, who: str) -> None:
+def check_compared_groups(sample: Sample, who: str) -> None:
+    """Refuse fewer than two groups, or very many."""
     if "group" not in sample.labels:
         raise FormulaError(f"{who} compares groups: name them, as in `time + status ~ arm`.")
     labels = sample.labels["group"]

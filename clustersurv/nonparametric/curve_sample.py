@@ -57,8 +57,8 @@ def read_cov_type(sample: Sample, cov_type: str | None) -> str:
     """Check ``cov_type``, and choose one if it is None."""
     if isinstance(cov_type, str) and cov_type == "jackknife":
         raise ValueError(
-            "cov_type='jackknife' refits a model, so curves and tests between groups do not have "
-            "it. Use cov_type='small_sample'."
+            "cov_type='jackknife' refits a model, so among curves and tests between groups only "
+            "gray_test has it. Use cov_type='small_sample'."
         )
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample"))
     if cov_type == "small_sample":
@@ -72,9 +72,11 @@ def nonrobust_notes(sample: Sample, cov_type: str | None) -> list[str]:
     """Say what ``cov_type='nonrobust'`` leaves out of account."""
     if cov_type != "nonrobust":
         return []
-    bar = f"The variance ignores the clusters of {sample.cluster_name}."
+    notes = []
+    if sample.rows.groups is not None:
+        notes.append(f"The variance ignores the clusters of {sample.cluster_name}.")
     weights = "The variance takes the fractional weights for counts of rows."
-    return [bar] * (sample.rows.groups is not None) + [weights] * has_fractional_weights(sample)
+    return notes + [weights] * has_fractional_weights(sample)
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:

@@ -21,7 +21,7 @@ from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from .curve import at_risk_options, count_text
 from .curve_sample import CurveSample
-from .step_curve import StepCurve, read_horizon
+from .step_curve import StepCurve, known_until, read_horizon
 
 
 class CumulativeIncidence(StepCurve):
@@ -73,7 +73,7 @@ class CumulativeIncidence(StepCurve):
             "upper": upper,
         }
         self.table = sample.frame(curves, columns | sample.df_column(curves))
-        self._find_ends()
+        self._known_until = known_until(sample, fit)
         if sample.follow_up.is_recurrent:
             warn(self._recurrence_note(), DataWarning)
 

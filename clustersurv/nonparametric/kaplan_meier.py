@@ -14,7 +14,7 @@ from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..formula.expressions import caller_namespace
 from .curve import count_text, plot_curve
 from .curve_sample import CurveSample, read_groups
-from .step_curve import StepCurve, read_horizon
+from .step_curve import StepCurve, known_until, read_horizon
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
 
@@ -57,7 +57,7 @@ class KaplanMeier(StepCurve):
             "cumhaz_se": sample.standard_errors(cumhaz_variance, curves),
         }
         self.table = sample.frame(curves, columns | sample.df_column(curves))
-        self._find_ends()
+        self._known_until = known_until(sample, fit)
 
     def _survival_limits(self) -> Array:
         return np.array([self._lower, self._upper])

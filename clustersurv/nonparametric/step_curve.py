@@ -14,7 +14,7 @@ from ..core.nonparametric.product_limit import ProductLimit
 from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
 from .curve import Curve
-from .curve_sample import START_LATER
+from .curve_sample import START_LATER, CurveSample
 
 
 def read_horizon(tau: Any) -> float:
@@ -24,6 +24,24 @@ def read_horizon(tau: Any) -> float:
     except ValueError:
         raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
     return float(horizon)
+
+
+def known_until(sample: CurveSample, fit: ProductLimit) -> Array:
+    """Return how far each curve is known, and warn if it ends before all rows have entered."""
+    curves, ends = fit.sets.strata, sample.ends.copy()
+    ends[curves[fit.all_fail]] = np.inf
+    if sample.rows.entry is not None:
+        last_entry = np.zeros(sample.count)
+        np.maximum.at(last_entry, sample.codes, sample.rows.entry)
+        early = fit.all_fail & (fit.sets.times <= tie_upper_limit(last_entry[curves]))
+        if early.any():
+            sample.warn(
+                f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
+                f"{sample.named(curves[early])}: all at risk fail before others enter, and "
+                f"the later rows cannot raise it. {START_LATER}",
+                DataWarning,
+            )
+    return ends
 
 
 class StepCurve(Curve):
@@ -47,23 +65,6 @@ class StepCurve(Curve):
                 BiasWarning,
             )
         return degenerate
-
-    def _find_ends(self) -> None:
-        """Set how far each curve is known, and warn if it ends before all rows have entered."""
-        sample, fit, curves = self._sample, self._fit, self._fit.sets.strata
-        self._known_until = sample.ends.copy()
-        self._known_until[curves[fit.all_fail]] = np.inf
-        if sample.rows.entry is not None:
-            last_entry = np.zeros(sample.count)
-            np.maximum.at(last_entry, sample.codes, sample.rows.entry)
-            early = fit.all_fail & (fit.sets.times <= tie_upper_limit(last_entry[curves]))
-            if early.any():
-                sample.warn(
-                    f"Survival falls to zero at {fit.sets.times[early][0]:g} in "
-                    f"{sample.named(curves[early])}: all at risk fail before others enter, and "
-                    f"the later rows cannot raise it. {START_LATER}",
-                    DataWarning,
-                )
 
     def _survival(self, times: Array, curves: Array) -> Array:
         return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)

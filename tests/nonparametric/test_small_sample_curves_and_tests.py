@@ -81,6 +81,7 @@ def test_cov_type_is_checked_and_the_default_warns(function):
     plain = run(cov_type="nonrobust")
     pd.testing.assert_frame_equal(plain.table, function("time + status ~ x", DATA).table)
     assert "ignores the clusters" in repr(plain)
+    assert "ignores" not in repr(function("time + status ~ x", DATA, cov_type="nonrobust"))
     assert "over 132 rows" in repr(function("time + status ~ x", DATA, cov_type="robust"))
     for wrong in ("jackknife", "small"):
         with pytest.raises(ValueError, match=wrong):

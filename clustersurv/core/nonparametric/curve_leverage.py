@@ -22,3 +22,9 @@ def curve_leverage(sizes: Array, by_curve: Segments) -> tuple[Array, Array]:
         factors[None, own], satterthwaite = information.adjust(factors[None, own])
         df[curve] = satterthwaite.df(np.eye(1))[0]
     return factors, df
+
+
+def difference_df(sizes: Array) -> float:
+    """Return the df of a difference of two curves, from the clusters' weights, (2, clusters)."""
+    information = ClusterInformation(np.eye(2)[:, :, None] * sizes)
+    return float(information.adjust(np.zeros(sizes.shape))[1].df(np.array([[1.0, -1.0]]))[0])
