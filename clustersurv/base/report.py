@@ -17,24 +17,9 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ..formula.markup import latex_text
+
 WIDTH = 80
-_LATEX = str.maketrans(
-    {mark: f"\\{mark}" for mark in "&%$#_{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-    | {
-        mark: f"\\text{name}{{}}"
-        for mark, name in zip(
-            "\\~^<>|",
-            ["backslash", "asciitilde", "asciicircum", "less", "greater", "bar"],
-            strict=True,
-        )
-    }
-)
-
-
-def latex_text(text: str) -> str:
-    """Escape text for LaTeX."""
-    return text.translate(_LATEX)
 
 
 def number(value: float, digits: int = 4) -> str:

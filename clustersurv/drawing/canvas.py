@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..base.report import latex_text
 from ..formula.columns.values import label_text
+from ..formula.markup import latex_text
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too faint on white.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,6 +30,13 @@ class TimeScale(Protocol):
     def time_name(self) -> str: ...
     @property
     def in_days(self) -> bool: ...
+
+
+class TimeName(NamedTuple):
+    """A ``TimeScale`` for a result that keeps no sample."""
+
+    time_name: str
+    in_days: bool
 
 
 def pyplot() -> Any:

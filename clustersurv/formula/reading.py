@@ -397,13 +397,9 @@ def _lost_cause_caveats(
     ]
 
 
-def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | None = None) -> Array:
-    """Code labels given after the model was built, for the whole input or for the rows used.
-
-    Caveats about them are added to ``caveats``, or else given as warnings.
-    """
+def read_column(values: Any, sample: Sample, what: str) -> pd.Series:
+    """Return for the fitted rows an argument that was given after the model was built."""
     source, positions = sample.source, sample.positions
-    header = values if isinstance(values, str) else getattr(values, "name", None)
     used = Table(pd.DataFrame(index=sample.index), (source or sample).labelled)
     if isinstance(values, str) or (np.ndim(values) and len(values) != len(sample)):
         if source is not None and positions is not None:
@@ -411,7 +407,16 @@ def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | Non
                 values = source.per_row(values, what).take(positions).array
         elif isinstance(values, str):
             raise DataError(f"A saved result has no other columns: give {what} as a Series.")
-    column = used.per_row(values, what)
+    return used.per_row(values, what)
+
+
+def read_labels(values: Any, sample: Sample, what: str, caveats: list[str] | None = None) -> Array:
+    """Code labels given after the model was built, for the whole input or for the rows used.
+
+    Caveats about them are added to ``caveats``, or else given as warnings.
+    """
+    header = values if isinstance(values, str) else getattr(values, "name", None)
+    column = read_column(values, sample, what)
     codes, labels = as_codes(column)
     if (codes < 0).any():
         raise DataError(f"{what} is missing in {sample.some_rows(codes < 0)}, which the fit uses.")

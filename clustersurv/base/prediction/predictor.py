@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, unit_diagonal
 from ...core.cox.baseline import StepBaseline
 from ...core.effects import EffectDistribution
 from ...core.small_sample import Satterthwaite
 from ...formula.new_data import NewData
 from ..record import FitRecord
 from ..traits import SurvivalCurves
+from .averages import Average, Averaging, panel_width, predict_rows
 from .prediction import Prediction
 from .request import Request
 
@@ -25,7 +27,8 @@ class Predictor:
     """Predicts from curves that the parameters determine, with delta-method variances.
 
     A model whose curves also depend on an estimated baseline has a subclass, which overrides
-    ``curves`` and ``curve_variance``. Its results class names it in ``_predictor_class``.
+    ``curves``, ``curve_variance`` and ``average``. Its results class names it in
+    ``_predictor_class``.
     """
 
     fit: FitRecord
@@ -76,6 +79,44 @@ class Predictor:
             variance = self.curve_variance(request, values)
         return Prediction(request, values, np.sqrt(variance), self.df(request))
 
+    def check_average(self, which: str) -> None:
+        """Refuse a quantity that ``average`` cannot give."""
+        name, kind = type(self.fit.model).__name__, type(self)
+        if self.fit.cluster_role == "matched":
+            raise ValueError(
+                f"{name} has no baseline, since each set's own level cancels, so it has no curves "
+                "to standardize. Fit CoxPH, FrailtyPH or FrailtyAFT."
+            )
+        # The gradient of the curves alone would leave out the error of an estimated baseline.
+        if kind.average is Predictor.average and kind.curves is not Predictor.curves:
+            raise ValueError(f"{name} has no `standardize`. Fit CoxPH or a parametric model.")
+        if which in ("incidence", "time_lost") and not self.fit.model._accepts.causes:
+            raise ValueError(
+                f"{name} has one kind of event, so it has no which={which!r}. Use which='risk' or "
+                "which='rmst', or with competing events fit FineGray or CauseSpecificCox."
+            )
+
+    def average(self, task: Averaging) -> Average:
+        """Return each row's prediction, and the derivatives of their weighted average."""
+        model = self.fit.model
+        curves = self.curves(task.new, self.effects())
+        width = panel_width(curves, task)
+        by_row, covariance = predict_rows(curves, task, width), task.dfbeta @ task.dfbeta.T
+        if not np.isfinite(covariance).all():
+            return Average(by_row, np.full((len(task.times), len(covariance)), np.nan))
+
+        def mean(params: Array) -> Array:
+            moved = model._curves(params, task.new, model._prior(params))
+            return (predict_rows(moved, task, width) - by_row) @ task.weights
+
+        # Steps along a square root of the covariance keep their precision under collinearity.
+        root, scale = _square_root(covariance), unit_diagonal(covariance)[1]
+        slopes = np.zeros((len(task.times), root.shape[1]))
+        for j, direction in enumerate(root.T):
+            slopes[:, j] = self._along(mean, direction, task.new.exog)
+        scaled = root / scale[:, None]  # its columns are orthogonal
+        return Average(by_row, slopes / np.sum(scaled**2, axis=0) @ scaled.T / scale)
+
     def df(self, request: Request) -> Array | float:
         """Return each cell's degrees of freedom: those of its gradient, as a hypothesis."""
         fit = self.fit
@@ -99,17 +140,22 @@ class Predictor:
 
     def _derivative(self, request: Request, direction: Array) -> Array:
         """Differentiate each cell, on the interval scale, along a change of the parameters."""
-        fit, model, exog = self.fit, self.fit.model, request.new.exog
+        model, exog = self.fit.model, request.new.exog
 
         def scaled(params: Array) -> Array:
             effects = model._posterior(params) if self.conditional else model._prior(params)
             return request.to_interval_scale(request.evaluate(model, params, effects))
 
+        return self._along(scaled, direction, exog)
+
+    def _along(self, function: Callable[[Array], Array], direction: Array, exog: Array) -> Array:
+        """Differentiate a function of the parameters, by a step that suits the rows ``exog``."""
+        fit = self.fit
         positive = fit.estimate.positive & (fit.params > 0)
         relative = np.abs(direction[positive] / fit.params[positive])
         moved = np.abs(direction[: len(exog)] @ exog)
         step = _STEP / max(1.0, relative.max(initial=0.0), moved.max(initial=0.0) / 100)
-        ends = [scaled(fit.params + sign * step * direction) for sign in (1, -1)]
+        ends = [function(fit.params + sign * step * direction) for sign in (1, -1)]
         return (ends[0] - ends[1]) / (2 * step)
 
     def _delta_variance(self, request: Request) -> Array:

@@ -13,6 +13,8 @@ from ..prediction.baselines import baseline_cells, baseline_frame
 from ..prediction.prediction import Prediction
 from ..prediction.predictor import Predictor
 from ..record import record_of
+from ..standardise.averaging import Standardization
+from ..standardise.standardized import Standardized
 from .fitted import Fitted
 
 
@@ -121,6 +123,84 @@ class Predictions(Fitted):
         request = predictor.request(exog, transform, which, times, q, given)
         with np.errstate(all="ignore"):
             return predictor.prediction(replace(request, warns=False), predictor.values(request))
+
+    def standardize(
+        self,
+        term: str,
+        values: Any = None,
+        which: str = "survival",
+        *,
+        times: Any,
+        data: Any = None,
+        weights: Any = None,
+        cause: Any = None,
+        alpha: float = 0.05,
+    ) -> Standardized:
+        r"""Average the predictions that all the rows would have under each value of a column.
+
+        The design is rebuilt from the formula, so interactions, splines, strata, offsets and terms
+        in time follow. Frailty models use their population-averaged curves.
+
+        Parameters
+        ----------
+        term : str
+            A column of the data that the formula's terms use.
+        values : list, optional
+            What to set it to. By default its distinct values, if there are at most ten.
+        which : {"survival", "risk", "rmst", "incidence", "time_lost"}
+            "risk" is one minus survival, and "rmst" the mean time restricted to ``times``. With
+            competing risks, "time_lost" is the area under a cause's "incidence".
+        times : float or array_like
+            A step curve is NaN beyond follow-up, with a warning.
+        data : DataFrame, optional
+            The population, which is then taken as fixed. By default, the fitted rows. After a fit
+            to start-stop rows, give one row for each subject.
+        weights : str or array_like, optional
+            Weights of the average, which multiply the fitted rows' case weights. A 0/1 column of
+            treatment gives the effect among the treated. They are taken as known.
+        cause : label, optional
+            In a model for competing risks, the cause whose curve is wanted.
+        alpha : float
+            The limits have level 1 - alpha.
+
+        Returns
+        -------
+        Standardized
+            With ``table``, ``contrast()``, ``plot()`` and ``summary()``.
+
+        Notes
+        -----
+        With predictions :math:`m_i` and weights :math:`v_i` that sum to one, the estimate is
+        :math:`\hat m = \sum_i v_i m_i`. Its variance is :math:`\sum_g \psi_g^2`, where
+
+        .. math:: \psi_g = \sum_{i \in g} v_i (m_i - \hat m) + \nabla \hat m' b_g + c_g.
+
+        Here :math:`b_g` is cluster g's dfbeta, and :math:`c_g` its influence through a step
+        baseline. The first sum is left out if ``data`` is given. This is a sandwich whatever the
+        fit's ``cov_type``. "small_sample" and "jackknife" correct it, and bring t limits with the
+        fewest degrees of freedom of any coefficient whose column uses ``term``.
+
+        A contrast is causal only if the model is right and holds every confounder.
+
+        References
+        ----------
+        Chen, P.-Y. and Tsiatis, A. A. (2001). Causal inference on the difference of the restricted
+        mean lifetime between two groups. *Biometrics* 57, 1030-1038.
+
+        Sjölander, A. (2016). Regression standardization with the R package stdReg. *European
+        Journal of Epidemiology* 31, 563-574.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> res = cs.CoxPH.from_formula("time + status ~ trt + risk | id", eyes).fit()
+        >>> res.standardize("trt", times=60).table["estimate"].round(2).tolist()
+        [0.43, 0.68]
+        """
+        predictor = self._predictor(False, cause)
+        found = Standardization.read(predictor, term, values, which, times, data, weights)
+        return found.result(alpha)
 
     def _predictor(self, conditional: bool, cause: Any) -> Predictor:
         if cause is not None and not self.model._accepts.causes:

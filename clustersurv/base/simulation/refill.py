@@ -56,6 +56,13 @@ def _names_in(codes: Iterable[str]) -> set[str | None]:
     return {_column(node) for code in codes for node in ast.walk(syntax_tree(code))}
 
 
+def fitted_frame(sample: Sample) -> pd.DataFrame:
+    """Return a formula's fitted rows: as given, or after loading as far as the design shows."""
+    if sample.source is None:
+        return pd.DataFrame(_formula_columns(sample), index=sample.index)
+    return sample.source.frame(sample.positions)
+
+
 def with_response(sample: Sample, response: Mapping[str, Array]) -> pd.DataFrame:
     """Return the fitted rows with this response, which is keyed by role."""
     rows, values = sample.rows, dict(response)
@@ -69,10 +76,7 @@ def with_response(sample: Sample, response: Mapping[str, Array]) -> pd.DataFrame
             columns[_unused(name, columns)] = values[role]
         return pd.DataFrame(columns, index=sample.index)
 
-    if sample.source is None:
-        frame = pd.DataFrame(_formula_columns(sample), index=sample.index)
-    else:
-        frame = sample.source.frame(sample.positions).copy()
+    frame = fitted_frame(sample).copy()
     others = [*design.offsets, *design.strata, *design.cluster]
     taken = _names_in([*design.factors, *(expression.code for expression in others)])
     columns, stale = {}, set()

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...base.model import SurvivalModel
+from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.cox import baseline as cox_baseline
+from ...core.cox.averages import StepAverage
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.partial import PartialLikelihood
 from ...core.cox.risk_set_sums import RiskSetSums
@@ -21,6 +24,7 @@ from ...core.cox.step_curves import RobustJumps, RobustRowCurves, StepCurves
 from ...core.cox.varying_curves import RowBaselines
 from ...core.effects import EffectDistribution
 from ...core.parametric.links import Link
+from ...core.segments import sum_by
 from ...formula.new_data import NewData
 
 
@@ -102,6 +106,26 @@ class CoxPredictor(Predictor):
             return curves.log_cumhaz_variance(*arguments)
         slope = request.points / (values * (request.points - values))
         return curves.rmst_variance(*arguments, self._robust_jumps()) * slope**2
+
+    def average(self, task: Averaging) -> Average:
+        curves = self.curves(task.new, None)
+        base, strata = curves.baseline, curves.strata
+        found = StepAverage.of(
+            base, curves.log_risk, strata, task.weights, task.times, task.is_area
+        )
+        gradient = found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
+        gradient -= found.by_cumhaz @ base.slope.T
+        jumps, factor = self._robust_jumps(), found.by_jump
+        if jumps is None:
+            sums = self.risk_set_sums()
+            jumps = RobustJumps(sums, task.units[sums.sets.order], task.dfbeta)
+        if isinstance(base, RowBaselines):
+            factor = sum_by(base.source, factor * base.risk, jumps.sums.sets.count)
+        baseline = replace(jumps, inflation=1.0).influence(factor)
+        if task.which in ("survival", "rmst"):
+            return Average(found.by_row, gradient, baseline)
+        whole = task.times[:, None] if task.is_area else 1.0
+        return Average(whole - found.by_row, -gradient, -baseline)
 
     def prediction(self, request: Request, values: Array) -> Prediction:
         if request.quantity.method != "quantile":

@@ -1,0 +1,1 @@
+"""Predictions averaged over a population, under each value of a column."""

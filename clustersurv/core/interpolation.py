@@ -1,0 +1,53 @@
+"""Smooth functions at many points, from their values at a few."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array, paired_keys, row_blocks
+
+_ORDER = 16
+_ANGLES = np.pi * (np.arange(_ORDER) + 0.5) / _ORDER
+#: From the values at a panel's nodes to the coefficients of Chebyshev's series: (terms, nodes).
+_TO_SERIES = np.cos(np.outer(np.arange(_ORDER), _ANGLES)) * 2 / _ORDER
+_TO_SERIES[0] /= 2
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """``matrix @ f(nodes)`` is f at the points, by a polynomial on each panel that holds any.
+
+    The error is under 1e-12 if f is analytic and at most 1 within pi / 2 panel widths of the real
+    line. With a width of 1 that holds for exp(-exp(x)), and for its average over any frailty.
+    """
+
+    nodes: Array
+    groups: Array  # of the nodes
+    matrix: sparse.csr_matrix  # (points, nodes)
+
+    @classmethod
+    def of(cls, points: Array, width: float = 1.0, groups: Array | None = None) -> Interpolation:
+        """Choose nodes for each group's function. Few distinct points are their own nodes."""
+        n = len(points)
+        groups = np.zeros(n, np.intp) if groups is None else groups
+        distinct, position = np.unique(paired_keys(groups, points), return_inverse=True)
+        cells = paired_keys(distinct.real, np.floor(distinct.imag / width))
+        panels, panel = np.unique(cells, return_inverse=True)
+        if len(distinct) <= _ORDER * len(panels) or not np.isfinite(points).all():
+            if np.isnan(points).any():  # which `unique` would merge across groups
+                return cls(points, groups, sparse.identity(n, format="csr"))
+            matrix = sparse.csr_matrix((np.ones(n), position, np.arange(n + 1)))
+            return cls(distinct.imag, distinct.real.astype(np.intp), matrix)
+        panel = panel[position]
+        within, weights = 2 * (points / width - panels.imag[panel]) - 1, np.empty((n, _ORDER))
+        for block in row_blocks(n):
+            weights[block] = np.polynomial.chebyshev.chebvander(within[block], _ORDER - 1) @ (
+                _TO_SERIES
+            )
+        columns = _ORDER * panel[:, None] + np.arange(_ORDER)
+        matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), _ORDER * np.arange(n + 1)))
+        nodes = width * (panels.imag[:, None] + (1 + np.cos(_ANGLES)) / 2)
+        return cls(nodes.ravel(), np.repeat(panels.real.astype(np.intp), _ORDER), matrix)
