@@ -14,7 +14,7 @@ from ..core.arrays import Array, chunks
 from ..core.cluster_sweep import curve_units
 from ..core.nonparametric.curve_leverage import difference_df
 from ..core.segments import Segments
-from ..exceptions import BiasWarning, DataWarning
+from ..exceptions import BiasWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from .compared_groups import check_compared_groups
@@ -60,8 +60,8 @@ def curve_contrast(
     ----------
     formula : str
         ``time + status ~ group | cluster``, or with ``Surv(entry, time, status)``. Each combination
-        of the terms and strata is a group: nothing is adjusted for. Without a bar each row is a
-        cluster.
+        of the terms is a group. Nothing is adjusted for, so ``strata()`` is refused. Without a bar
+        each row is a cluster.
     data, subset, missing, eval_env
         As in a model's ``from_formula``.
     which : {"survival", "risk", "rmst", "incidence", "time_lost"}
@@ -117,6 +117,11 @@ def curve_contrast(
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
     sample = read_formula(formula, data, namespace, terms_as_groups=True, causes=causes, **options)
+    if sample.rows.strata is not None:
+        raise FormulaError(
+            "curve_contrast cannot take strata(): it adjusts for nothing. Drop them, and choose "
+            "one stratum with `subset=`; or use `standardize` after CoxPH."
+        )
     check_compared_groups(sample, "curve_contrast")
     curves = CurveSample(sample, "curve_contrast", cov_type=cov_type)
     assert curves.labels is not None
@@ -127,7 +132,7 @@ def curve_contrast(
     units = _Units(curves, base)
     own, cross = units.covariances(values, band)
     frames = []
-    for other in np.delete(np.arange(curves.count), base):
+    for other in [*range(base), *range(base + 1, curves.count)]:
         pair = np.array([base, other])
         covariance = np.array([[own[base], cross[other].T], [cross[other], own[other]]])
         _blank_degenerate(curves, values, pair, covariance)

@@ -48,9 +48,9 @@ class CurveValues:
     def __init__(
         self, sample: Sample, curves: CurveSample, which: str, times: Any, cause: Any
     ) -> None:
-        self.times, self._curves = read_times(times), curves
-        if not len(self.times):
+        if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
+        self.times, self._curves = read_times(times), curves
         self._cause = sample.cause_code(cause) if which in _BY_CAUSE else 0
         self._is_area = which in ("rmst", "time_lost")
         self._sign = -1.0 if which in ("survival", "rmst") else 1.0
@@ -63,10 +63,10 @@ class CurveValues:
             lost = [sum_by(strata, self._b(t) * increments, curves.count) for t in self.times]
             estimate = np.transpose(lost) if self._sign > 0 else self.times - np.transpose(lost)
         else:
-            at = np.broadcast_arrays(self.times, np.arange(curves.count)[:, None])
-            risk = fit.sets.step_values(fit.incidence[self._cause], *at)
+            at, own = np.broadcast_arrays(self.times, np.arange(curves.count)[:, None])
+            risk = fit.sets.step_values(fit.incidence[self._cause], at, own)
             self._is_certain = risk >= 1
-            estimate = risk if self._sign > 0 else fit.sets.step_values(fit.survival, *at, 1.0)
+            estimate = risk if self._sign > 0 else fit.sets.step_values(fit.survival, at, own, 1.0)
         self.estimate = np.where(self._known(), estimate, np.nan)
 
     def _b(self, times: Array) -> Array:

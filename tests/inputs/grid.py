@@ -16,12 +16,13 @@ LEAST_SQUARES = {"BuckleyJames", "BivariateBuckleyJames"}
 CURVES = {"kaplan_meier", "cumulative_incidence", "step_hazard", "turnbull"}
 TESTS = {"rank_test", "permutation_test", "exponential_test", "gray_test"}
 CAUSES = {"CauseSpecificCox", "FineGray", "cumulative_incidence", "gray_test"}
-NO_DESIGN = CURVES | TESTS | {"joint_survival"}
+NO_DESIGN = CURVES | TESTS | {"joint_survival", "curve_contrast"}
 MODELS = NAMES - NO_DESIGN - {"compare", "stepwise"}
 # stepwise is run with CoxPH.
 COX = {"CauseSpecificCox", "FineGray", "MatchedCox", "FrailtyCox", "CoxPH", "stepwise"}
 BAR_OPTIONAL = CURVES | TESTS | {"CoxPH", "ParametricPH", "ParametricAFT", "stepwise"}
 BAR_OPTIONAL |= {"CauseSpecificCox", "FineGray", "LogisticExponential", "BuckleyJames"}
+BAR_OPTIONAL |= {"curve_contrast"}
 STRATIFIED = COX | {"FrailtyPH", "ParametricPH"}
 INTERVALS = {"FrailtyPH", "FrailtyAFT", "ParametricPH", "ParametricAFT", "turnbull"}
 
@@ -57,7 +58,10 @@ NO_MEANING = {
     ),
     "variance": (NAMES - FRAILTY - {"BivariateAFT"}, "no parameter has a boundary at zero"),
     "iterations": (NO_DESIGN - {"turnbull"} | {"compare"}, "nothing iterates under `maxiter`"),
-    "units untested": (MODELS, "models/test_every_model.py changes their units and row order"),
+    "units untested": (
+        MODELS | {"curve_contrast"},
+        "models/test_every_model.py and nonparametric/test_contrasts.py change their units",
+    ),
 }
 
 

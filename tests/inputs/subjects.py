@@ -52,6 +52,8 @@ class Outcome:
     @property
     def numbers(self):
         result = self.result
+        if isinstance(result, pd.DataFrame):
+            return result.drop(columns=["value", "time"]).to_numpy(dtype=float).ravel()
         if hasattr(self.fit, "params") and not hasattr(result, "table"):
             return np.concatenate([self.fit.params, self.fit.bse])
         table = result.table.select_dtypes("number").drop(columns="group", errors="ignore")
@@ -61,6 +63,8 @@ class Outcome:
     @property
     def text(self):
         """What the user is shown, on one line."""
+        if isinstance(self.result, pd.DataFrame):
+            return " ".join(" ".join([str(self.result), *self.result.attrs["notes"]]).split())
         shown = [self.result] + [self.fit] * hasattr(self.result, "selected")
         texts = (str(item.summary() if hasattr(item, "summary") else item) for item in shown)
         return " ".join(" ".join(texts).split())
@@ -132,6 +136,7 @@ SUBJECTS = [
     Subject(cs.permutation_test, "arm", {"method": "normal"}),
     Subject(cs.exponential_test, "arm"),
     Subject(cs.gray_test, "arm"),
+    Subject(cs.curve_contrast, "arm", {"times": [3, 6]}),
     Subject(cs.compare),
     Subject(cs.stepwise, options={"direction": "backward", "alpha": 0.999}),
 ]

@@ -107,7 +107,7 @@ def test_independent_groups_add_their_variances_and_weights_repeat_rows():
 
 def test_a_pair_of_groups_does_not_depend_on_the_others():
     options = {"cov_type": "small_sample", "band": True, "reference": (1, "north")}
-    found = run("day + status ~ x + strata(site) | g", **options)
+    found = run("day + status ~ x + site | g", **options)
     assert found.value.tolist()[::2] == [(0, "north"), (0, "south"), (1, "south")]
     alone = run(PAIRED, subset=DATA.site == "north", **options | {"reference": 1})
     assert_allclose(found.iloc[:2, 1:], alone.iloc[:, 1:])
@@ -216,6 +216,7 @@ def test_causes_may_be_words_and_times_may_tie_by_rounding():
     ("formula", "options", "message"),
     [
         ("day + status ~ 1", {}, "compares groups"),
+        ("day + status ~ x + strata(site)", {}, "cannot take strata"),
         ("day + cause ~ x", {"which": "incidence"}, "Give `cause=`"),
         ("Interval(lower, upper) ~ x", {}, "interval-censored"),
         (PAIRED, {"subset": DATA.x == 1}, "two groups or more"),
@@ -254,3 +255,10 @@ def test_pseudo_values_follow_the_rows_into_a_gee():
     fit = sm.GEE.from_formula("y ~ x", "g", data.reset_index()).fit()
     expected = run(PAIRED, data=data[kept], which="rmst", times=7.5)
     assert_allclose([[fit.params.x, fit.bse.x]], expected[["estimate", "std_error"]])
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_ratio_of_means_depends_on_neither_the_unit_of_time_nor_the_order_of_rows(unit):
+    call = partial(run, PAIRED, which="rmst", kind="ratio")
+    scaled = call(data=DATA.assign(day=DATA.day * unit)[::-1], times=np.multiply(TIMES, unit))
+    assert_allclose(scaled.iloc[:, 2:], call().iloc[:, 2:])
