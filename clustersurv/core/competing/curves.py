@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,11 +78,9 @@ class CauseBaselines:
         of_jumps = gradient.log_jumps**2 @ self._log_variances[:, :, None]
         return of_jumps.sum(axis=0)[:, 0] + np.sum(q @ covariance * q, axis=1)
 
-    def influence(
-        self, gradient: CurveGradient, jumps: Sequence[RobustJumps], dfbeta: Array
-    ) -> Array:
-        """Return each unit's influence on each cell: (cells, units)."""
-        influence = self.total_derivative(gradient) @ dfbeta
+    def influence(self, gradient: CurveGradient, jumps: Sequence[RobustJumps]) -> Array:
+        """Return each unit's influence on each cell, given the coefficients: (cells, units)."""
+        influence = np.zeros((len(gradient.coefficients), jumps[0].dfbeta.shape[1]))
         for code, (own, places) in enumerate(zip(jumps, self.places, strict=True)):
             factor = gradient.log_jumps[code][:, places] * self._reciprocals[code, places]
             influence += own.influence(factor)
@@ -222,13 +220,67 @@ class CauseCurves:
         areas = np.exp(-_from_zero(hazards.sum(axis=0))) * self._widths(times)
         return self._gradient(rows, -hazards * _later(areas)[:, :-1])
 
+    def distinct(self) -> tuple[CauseCurves, Array]:
+        """Return the curves of the rows that differ, and which of them each row has."""
+        parts = np.concatenate([self.exog, self.log_risk[:1], self.strata[None]])
+        keys = np.ascontiguousarray(parts.swapaxes(0, 1)).reshape(parts.shape[1], -1)
+        as_bytes = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))[:, 0]
+        _, first, position = np.unique(as_bytes, return_index=True, return_inverse=True)
+        log_risk, exog, strata = self.log_risk[:, first], self.exog[:, first], self.strata[first]
+        return replace(self, log_risk=log_risk, exog=exog, strata=strata), position
+
+    def average(self, shares: Array, times: Array, is_area: bool) -> tuple[Array, CurveGradient]:
+        """Return each row's values, (times, rows), and the gradient of ``values @ shares``.
+
+        A value is the cause's incidence, or else freedom from all causes, or the area under either.
+        Its derivative by a log jump at u <= t is ``level(u) + t slope(u) - hazard(u) value(t)``,
+        so one pass over the rows and jumps serves all times.
+        """
+        grid, counts, n_causes = self.baselines.times, self._count(times), len(self.log_risk)
+        edges, is_before = np.append(0.0, grid), 1.0 * (np.arange(len(grid)) < counts[:, None])
+        values, log_jumps = np.empty((len(shares), len(times))), np.zeros((n_causes, 1, 1))
+        coefficients = np.zeros((len(times), n_causes * len(self.exog)))
+        for some in self.chunks(len(shares)):
+            rows = np.arange(some.start, some.stop)
+            curve, hazards, level = _curve_and_level(self._hazards(rows), self.cause)
+            own, slope = curve[:, counts], None
+            if is_area:
+                areas = _from_zero(curve[:, :-1] * np.diff(edges))
+                own = areas[:, counts] + own * (times - edges[counts])
+                slope, level = level, hazards * areas[:, 1:]
+                if slope is not None:
+                    level -= slope * grid
+            values[some] = own
+            for steps, factor in (hazards, -own), (level, np.ones(len(times))), (slope, times):
+                if steps is not None:
+                    weights = (shares[some, None] * factor).T
+                    log_jumps = log_jumps + weights @ steps
+                    coefficients += self._summed_by_coefficient(rows, steps, weights, is_before)
+        values = self._within_follow_up(values.T, np.arange(len(shares)), times[:, None])
+        return values, CurveGradient(coefficients, log_jumps * is_before)
+
+    def _centred_exog(self, rows: Array) -> list[Array]:
+        return [self.exog[:, rows] - c.centres[:, self.strata[rows]] for c in self.baselines.causes]
+
+    def _summed_by_coefficient(
+        self, rows: Array, steps: Array, weights: Array, is_before: Array
+    ) -> Array:
+        """Sum ``steps`` times the covariates, over weighted rows and the jumps before each time."""
+        parts = []
+        for centred, own in zip(self._centred_exog(rows), steps, strict=True):
+            if len(self.ends) == 1:
+                parts.append(centred[..., 0] @ (own @ is_before.T * weights.T))
+            else:
+                sums = (weights @ (own * x[:, self._interval]) for x in centred)
+                parts += [np.sum(by_jump * is_before, axis=1) for by_jump in sums]
+        return np.vstack(parts).T
+
     def _gradient(self, rows: Array, log_jumps: Array) -> CurveGradient:
         """Add the coefficients' part: a log risk moves the log jumps of its cause alike."""
         is_constant = len(self.ends) == 1
         by_step = log_jumps.sum(axis=2, keepdims=True) if is_constant else log_jumps
         parts = []
-        for cause, own in zip(self.baselines.causes, by_step, strict=True):
-            centred = self.exog[:, rows] - cause.centres[:, self.strata[rows]]
+        for centred, own in zip(self._centred_exog(rows), by_step, strict=True):
             parts.append(np.einsum("pct,ct->cp", centred[..., self._interval], own))
         return CurveGradient(np.hstack(parts), log_jumps)
 
@@ -250,3 +302,19 @@ def _incidence_steps(hazards: Array, cause: int) -> tuple[Array, Array, Array, A
     failing = survival[:, :-1] * -np.expm1(-total)
     others = np.delete(shares, cause, axis=0).sum(axis=0)
     return survival, shares, failing * shares[cause], failing * others
+
+
+def _curve_and_level(hazards: Array, cause: int | None) -> tuple[Array, Array, Array | None]:
+    """Return the curve, and the hazards and the level in the derivative of ``average``."""
+    if cause is None:
+        survival = np.exp(-_from_zero(hazards.sum(axis=0)))
+    else:
+        survival, shares, own, _ = _incidence_steps(hazards, cause)
+    # With nobody left, a hazard's terms cancel. A huge one would leave their rounding error.
+    hazards = hazards * (survival[:, 1:] > 1e-18)
+    if cause is None:
+        return survival, hazards, None
+    incidence = _from_zero(own)
+    level = hazards * (shares[cause] * survival[:, 1:] + incidence[:, 1:]) - own * shares
+    level[cause] += own
+    return incidence, hazards, level

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
 from ...base.prediction.request import Request
@@ -22,12 +23,15 @@ from ...core.cox.step_curves import RobustJumps
 from ...core.effects import EffectDistribution
 from ...core.segments import sum_by
 from ...core.small_sample import Satterthwaite
+from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..cox.cox_ph import CoxPH
 from ..cox.curves import CoxPredictor
 
 Differentiate = Callable[[Array, Array], CurveGradient]
+#: The most distinct rows x event times x causes in an average, which take some seconds.
+MOST_AVERAGED = 200_000_000
 
 
 class CauseModels(Specification):
@@ -139,18 +143,47 @@ class CausePredictor(Predictor):
         jumps = [found for own in self._predictors if (found := own._robust_jumps())]
         return jumps, np.vstack([own.dfbeta for own in jumps])
 
-    def influence(self, baselines: CauseBaselines, gradient: CurveGradient) -> Array:
-        """Return each unit's influence on quantities with this gradient, under robust errors."""
-        return baselines.influence(gradient, *self._sandwich)
+    def check_average(self, which: str) -> None:
+        if which in ("incidence", "time_lost"):
+            self._averaged_cause(which)
+        elif self.cause is not None:
+            raise ValueError(
+                "Survival, risk and the restricted mean concern an event of any cause, so they "
+                "take no `cause`. For one cause use which='incidence' or which='time_lost'."
+            )
+
+    def _averaged_cause(self, which: str) -> int | None:
+        if which not in ("incidence", "time_lost"):
+            return None
+        return self.cause or self.fit.sample.cause_code(None)
+
+    def average(self, task: Averaging) -> Average:
+        code = self._averaged_cause(task.which)
+        curves, position = cause_curves(
+            self.baselines(), self.fit.params, task.new, code
+        ).distinct()
+        shares, baselines = np.bincount(position, task.weights), curves.baselines
+        if len(shares) > (most := max(MOST_AVERAGED // baselines.jumps.size, 1)):
+            raise DataError(
+                f"With {len(baselines.causes)} causes and {len(baselines.times):,} event times, "
+                f"`standardize` takes at most {most:,} distinct rows, and there are "
+                f"{len(shares):,}. Round the times or the covariates before fitting, or average "
+                f"over a sample, with data=data.sample({most}) and any `weights`."
+            )
+        values, gradient = curves.average(shares, task.times, task.is_area)
+        sums = [own.risk_set_sums() for own in self._predictors]
+        jumps = [RobustJumps(own, task.units[own.sets.order], task.dfbeta) for own in sums]
+        derivative = baselines.total_derivative(gradient)
+        return Average(values[:, position], derivative, baselines.influence(gradient, jumps))
 
     def _variance(self, baselines: CauseBaselines, gradient: CurveGradient) -> Array:
         covariance = self.fit.covariance.matrix
         if self.fit.is_model_based:
             return baselines.model_variance(gradient, covariance)
         # The bootstrap's covariance is not the sum of the dfbetas' outer products.
-        dfbeta, q = self._sandwich[1], baselines.total_derivative(gradient)
+        (jumps, dfbeta), q = self._sandwich, baselines.total_derivative(gradient)
         excess = np.sum(q @ (covariance - dfbeta @ dfbeta.T) * q, axis=1)
-        return np.sum(self.influence(baselines, gradient) ** 2, axis=1) + excess
+        return np.sum((q @ dfbeta + baselines.influence(gradient, jumps)) ** 2, axis=1) + excess
 
     def _gradient_df(self, baselines: CauseBaselines, gradient: CurveGradient) -> Array | float:
         """Treat the gradient as a hypothesis on the coefficients and the baselines' levels."""

@@ -78,6 +78,13 @@ class FineGrayPredictor(CoxPredictor):
             )
         return super().request(exog, transform, which, times, q, given)
 
+    def check_average(self, which: str) -> None:
+        if which not in ("incidence", "time_lost"):
+            raise ValueError(
+                "FineGray models the incidence of one cause. Use which='incidence', or "
+                "which='time_lost' for its area. CauseSpecificCox gives freedom from all causes."
+            )
+
     def _robust_jumps(self) -> SubdistributionJumps:
         (units, dfbeta), sums = self._robust_parts(), self.risk_set_sums()
         assert units is not None
