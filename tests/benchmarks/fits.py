@@ -14,6 +14,8 @@ import pandas as pd
 # A peer that computes no standard error gives None for it.
 Estimates = dict[str, tuple[float, float | None]]
 Fit = Callable[[pd.DataFrame, list[str]], Estimates]
+# Where the absolute effects are wanted.
+TIMES = np.linspace(0.25, 2.5, 10)
 
 
 def estimates(names: Iterable[str], params: Iterable[float], bse: Iterable[float]) -> Estimates:
@@ -49,6 +51,32 @@ def our_gray_test(data: pd.DataFrame, covariates: list[str]) -> Estimates:
 
     test = cs.gray_test(f"time + cause ~ {covariates[0]}", data)
     return estimates(["score"], test.table["score"].iloc[-1:], [test.cov.iloc[-1, -1] ** 0.5])
+
+
+def _last_contrast(table: pd.DataFrame) -> Estimates:
+    last = table.iloc[-1:]
+    return estimates(["last difference"], last["estimate"], last["std_error"])
+
+
+def our_standardize(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    res = cs.CoxPH.from_formula(f"time + status ~ {' + '.join(covariates)} | g", data).fit()
+    return _last_contrast(res.standardize(covariates[0], which="rmst", times=TIMES).contrast())
+
+
+def our_curve_contrast(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    formula = f"time + status ~ {covariates[0]} | g"
+    return _last_contrast(cs.curve_contrast(formula, data, times=TIMES))
+
+
+def our_pseudo_values(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    last = cs.pseudo_values("time + status ~ 1", data, times=TIMES).iloc[:, -1]
+    return estimates(["last mean"], [last.mean()], [last.sem()])
 
 
 def _design(data: pd.DataFrame, covariates: list[str]) -> np.ndarray:

@@ -132,5 +132,8 @@ JOBS = {
                 "gray_test_200k": fits.our_gray_test,
             }.items()
         ),
+        Job("standardize_200k", _LARGE, fits.our_standardize, yardstick="cox_robust_200k"),
+        Job("curve_contrast_200k", _LARGE, fits.our_curve_contrast, yardstick="cox_robust_200k"),
+        Job("pseudo_values_200k", _LARGE, fits.our_pseudo_values, yardstick="cox_robust_200k"),
     ]
 }

@@ -14,6 +14,9 @@ NOT_BY_COVARIATE = {
     "cause_specific_200k": ["1:x0", "2:x4"],
     "incidence_200k": ["last incidence"],
     "gray_test_200k": ["score"],
+    "standardize_200k": ["last difference"],
+    "curve_contrast_200k": ["last difference"],
+    "pseudo_values_200k": ["last mean"],
 }
 
 
