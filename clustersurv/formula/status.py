@@ -33,7 +33,8 @@ _MOST_CHOICES = 8
 _MOST_BLANK = 0.1
 _COMPETING = (
     " If they are competing causes, use cumulative_incidence, gray_test, FineGray or "
-    "CauseSpecificCox, which take the column as it is; so does split_times, given censored=."
+    "CauseSpecificCox, which take the column as it is; so does split_times, given censored=, and "
+    "so do curve_contrast and pseudo_values, given which='incidence' or 'time_lost' and cause=."
 )
 
 

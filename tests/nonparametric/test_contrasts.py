@@ -217,6 +217,7 @@ def test_causes_may_be_words_and_times_may_tie_by_rounding():
     [
         ("day + status ~ 1", {}, "compares groups"),
         ("day + status ~ x + strata(site)", {}, "cannot take strata"),
+        ("day + cause ~ x", {}, "given which='incidence' or 'time_lost' and cause="),
         ("day + cause ~ x", {"which": "incidence"}, "Give `cause=`"),
         ("Interval(lower, upper) ~ x", {}, "interval-censored"),
         (PAIRED, {"subset": DATA.x == 1}, "two groups or more"),
