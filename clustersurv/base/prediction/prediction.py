@@ -78,8 +78,9 @@ class Prediction:
         if grid is not None:
             repeated = index.repeat(len(grid))
             levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
-            points = pd.Index(np.tile(grid, len(index)), name=grid.name)
-            index = pd.MultiIndex.from_arrays([*levels, points])
+            points = grid[np.tile(np.arange(len(grid)), len(index))]
+            levels += [points.get_level_values(i) for i in range(grid.nlevels)]
+            index = pd.MultiIndex.from_arrays(levels)
         predicted = self._request.reported(self._values).ravel()
         table = np.column_stack([predicted, self._se.ravel(), self.conf_int(alpha)])
         return pd.DataFrame(table, index, columns=["predicted", "se", "ci_lower", "ci_upper"])

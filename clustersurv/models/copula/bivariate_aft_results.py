@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import dependence_test
 from ...base.prediction.baselines import cumhaz_at_origin
+from ...base.prediction.prediction import Prediction
 from ...base.prediction.request import Request, read_times
 from ...core.arrays import Array, row_blocks
 from ...formula.columns.table import Table
@@ -19,6 +21,7 @@ from ...formula.new_data import NewData, copies_by_member
 from ...formula.status import as_status
 from ..common.dependence import DependenceResults
 from .base import CopulaModel
+from .pair_curve import PairCurve
 
 # Beyond these, a cumulative hazard is in effect zero or infinite, and products of two are finite.
 _LOG_HAZARD_RANGE = -300.0, 300.0
@@ -159,6 +162,43 @@ class BivariateAFTResults(DependenceResults):
         array([[0.59, 0.36],
                [0.55, 0.3 ]])
         """
+        return self._joint(exog, transform, s, t, partner, offset).predict(self._record)
+
+    def get_prediction_joint(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        s: Any,
+        t: Any,
+        partner: Any = None,
+        offset: Any = None,
+    ) -> Prediction:
+        r"""Predict as ``predict_joint`` does, from the same arguments, with errors and limits.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Notes
+        -----
+        Limits are symmetric for :math:`\log(-\log S)`, whose variance is :math:`g'Vg` by the delta
+        method: g is its gradient in all the parameters, and V is the fit's covariance.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().get_prediction_joint({"adult": [1]}, s=60, t=60).conf_int().round(2)
+        array([[0.21, 0.39]])
+        """
+        return self._joint(exog, transform, s, t, partner, offset).prediction(self._record)
+
+    def _joint(
+        self, exog: Any, transform: bool, s: Any, t: Any, partner: Any, offset: Any
+    ) -> PairCurve:
         s, t = read_times(s), read_times(t)
         if len(s) != len(t) and 1 not in (len(s), len(t)):
             raise ValueError(
@@ -166,11 +206,15 @@ class BivariateAFTResults(DependenceResults):
                 "grid, flatten the arrays of numpy.meshgrid."
             )
         s, t = np.broadcast_arrays(s, t)
-        index, eta = self._pair_predictors(exog, transform, partner, offset, 0)
-        b = self._cumhaz(1, eta[1], t)
-        log_survival = self._given_partner(self._cumhaz(0, eta[0], s), b, np.zeros((1, 1))) - b
+        index, linear = self._pair_predictors(exog, transform, partner, offset, 0)
+
+        def log_survival(params: Array) -> Array:
+            first, second = linear(params)
+            a, b = self._cumhaz(params, 0, first, s), self._cumhaz(params, 1, second, t)
+            return self._given_partner(params, a, b, np.zeros((1, 1))) - b
+
         columns = pd.MultiIndex.from_arrays([s, t], names=self.model._members)
-        return self._table(np.exp(log_survival), index, columns, exog)
+        return PairCurve(log_survival, index, columns, np.maximum(s, t), self._is_labelled(exog))
 
     def predict_given_partner(
         self,
@@ -224,32 +268,91 @@ class BivariateAFTResults(DependenceResults):
         ... )[60].round(2).tolist()
         [0.79, 0.62]
         """
-        members = self.model._members
+        known = partner_time, partner_status
+        curve = self._conditional(exog, transform, member, times, known, partner, offset)
+        return curve.predict(self._record)
+
+    def get_prediction_given_partner(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        member: Any,
+        times: Any,
+        partner_time: Any,
+        partner_status: Any,
+        partner: Any = None,
+        offset: Any = None,
+    ) -> Prediction:
+        """Predict as ``predict_given_partner`` does, from the same arguments, with limits.
+
+        They come from the delta method, as in ``get_prediction_joint``.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> model.fit().get_prediction_given_partner(
+        ...     {"adult": [1]}, member="treated", times=60, partner_time=12, partner_status=1
+        ... ).conf_int().round(2)
+        array([[0.46, 0.75]])
+        """
+        known = partner_time, partner_status
+        curve = self._conditional(exog, transform, member, times, known, partner, offset)
+        return curve.prediction(self._record)
+
+    def _conditional(
+        self,
+        exog: Any,
+        transform: bool,
+        member: Any,
+        times: Any,
+        known: tuple[Any, Any],
+        partner: Any,
+        offset: Any,
+    ) -> PairCurve:
+        members, (partner_time, partner_status) = self.model._members, known
         if np.ndim(member) or member not in members:
             raise ValueError(f"`member` must be {members[0]!r} or {members[1]!r}, not {member!r}.")
         own, times = members.index(member), read_times(times)
-        index, eta = self._pair_predictors(exog, transform, partner, offset, own)
+        index, linear = self._pair_predictors(exog, transform, partner, offset, own)
         time = as_numbers(_by_pair(partner_time, index, "`partner_time`"), "`partner_time`")
         status = as_status(_by_pair(partner_status, index, "`partner_status`"), "partner_status")
         if (np.isinf(time) | (time < 0) | ((time == 0) & (status == 1))).any():
             raise ValueError("`partner_time` must be finite: positive, or zero for a survivor.")
-        a, b = self._cumhaz(own, eta[0], times), self._cumhaz(1 - own, eta[1], time[:, None])
-        survival = np.exp(self._given_partner(a, b, status[:, None]))
-        return self._table(survival, index, pd.Index(times, name="time"), exog)
+
+        def log_survival(params: Array) -> Array:
+            eta = linear(params)
+            a = self._cumhaz(params, own, eta[0], times)
+            b = self._cumhaz(params, 1 - own, eta[1], time[:, None])
+            return self._given_partner(params, a, b, status[:, None])
+
+        columns = pd.Index(times, name="time")
+        return PairCurve(log_survival, index, columns, times, self._is_labelled(exog))
 
     def _pair_predictors(
         self, exog: Any, transform: bool, partner: Any, offset: Any, own: int
-    ) -> tuple[pd.Index, list[Array]]:
+    ) -> tuple[pd.Index, Callable[[Array], list[Array]]]:
         """Return the pairs' labels, and the linear predictors of one member and of its partner."""
-        model, coefficients = self.model, self._coefficients
+        model, p = self.model, self._record.n_coefficients
         if exog is None:
             if partner is not None or offset is not None:
                 raise ValueError("`partner` and `offset` describe new pairs, and need `exog`.")
             sample = model._require_data()
-            eta = np.empty((2, self.n_clusters))
             places = sample.rows.extras["member"], sample.rows.groups
-            eta[places] = NewData.of_sample(sample).linear(coefficients)
-            return sample.labels["groups"], [eta[own], eta[1 - own]]
+
+            def fitted(params: Array) -> list[Array]:
+                eta = np.empty((2, self.n_clusters))
+                eta[places] = NewData.of_sample(sample).linear(params[:p])
+                return [eta[own], eta[1 - own]]
+
+            return sample.labels["groups"], fitted
         unshared = model._sample.model_constants["unshared"]
         if partner is None and unshared:
             raise ValueError(
@@ -258,7 +361,7 @@ class BivariateAFTResults(DependenceResults):
             )
         if offset is not None and not (isinstance(offset, tuple) and len(offset) == 2):
             raise ValueError("`offset` must be a tuple of two: that of `exog`, and of `partner`.")
-        indexes, predictors = [], []
+        requests = []
         for rows, code, shift in zip(
             (exog, exog if partner is None else partner),
             (own, 1 - own),
@@ -269,36 +372,34 @@ class BivariateAFTResults(DependenceResults):
             by_formula = transform and model._sample.design is not None
             count = len(Table(rows) if by_formula else table_of_matrix(rows, model._sample))
             given = {"offset": shift, "member": [model._members[code]] * count}
-            request = Request.read(model, rows, transform, "linear", None, 0.5, False, given)
-            indexes.append(request.new.index)
-            predictors.append(request.reported(request.new.linear(coefficients))[:, 0])
+            requests.append(Request.read(model, rows, transform, "linear", None, 0.5, False, given))
+        indexes = [request.new.index for request in requests]
         if len(indexes[0]) != len(indexes[1]):
             raise ValueError(
                 f"`exog` has {len(indexes[0])} rows and `partner` {len(indexes[1])}. Each needs "
                 "one for every pair, in the same order."
             )
-        return indexes[0], predictors
+        return indexes[0], lambda b: [r.reported(r.new.linear(b[:p]))[:, 0] for r in requests]
 
-    def _cumhaz(self, code: int, eta: Array, times: Array) -> Array:
+    def _cumhaz(self, params: Array, code: int, eta: Array, times: Array) -> Array:
         with np.errstate(divide="ignore"):
-            z = self.model._shapes(self.params)[code] * (np.log(times) - eta[:, None])
+            z = self.model._shapes(params)[code] * (np.log(times) - eta[:, None])
         return np.exp(np.clip(z, *_LOG_HAZARD_RANGE))
 
     @np.errstate(all="ignore")
-    def _given_partner(self, a: Array, b: Array, status: Array) -> Array:
+    def _given_partner(self, params: Array, a: Array, b: Array, status: Array) -> Array:
         """Return log S at cumulative hazard a, given the partner's b. The copulas are symmetric."""
         shape = a.shape
         a, b, status = (values.ravel() for values in np.broadcast_arrays(a, b, status))
         log_survival = -a
         for block in row_blocks(len(a)):
             log_survival[block] += self.model._copula.terms(
-                a[block], b[block], 0.0, status[block], self.params[-1]
+                a[block], b[block], 0.0, status[block], params[-1]
             ).value
         return np.minimum(log_survival, 0.0).reshape(shape)
 
-    def _table(self, values: Array, index: pd.Index, columns: pd.Index, exog: Any) -> Any:
-        labelled = self.model._sample.labelled or isinstance(exog, pd.DataFrame)
-        return pd.DataFrame(values, index, columns) if labelled else values
+    def _is_labelled(self, exog: Any) -> bool:
+        return self.model._sample.labelled or isinstance(exog, pd.DataFrame)
 
 
 def _by_pair(values: Any, index: pd.Index, what: str) -> pd.Series:

@@ -293,3 +293,37 @@ def test_a_group_without_events_is_not_convergence(given):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("family", "theta"), FAMILIES)
+def test_errors_of_pair_predictions_follow_the_delta_method(family, theta):
+    res = eyes("x", simulated(family, theta, 300), family=family).fit()
+    params, covariance, new = res.params.to_numpy(), res.cov_params().to_numpy(), {"x": [0.3]}
+    known = {"member": 1, "times": 2, "partner_time": 5}
+    checks = [
+        (res.get_prediction_joint(new, s=2, t=5), lambda p: joint(family, p, 0.3, 2, 5)),
+        (
+            res.get_prediction_given_partner(new, **known, partner_status=0),
+            lambda p: joint(family, p, 0.3, 2, 5) / joint(family, p, 0.3, 0, 5),
+        ),
+        (
+            res.get_prediction_given_partner(new, **known, partner_status=1),
+            lambda p: np.divide(*(joint(family, p, 0.3, s, 5 + 1e-20j).imag for s in (2, 0))),
+        ),
+    ]
+    for found, exact in checks:
+        gradient = numerical_gradient(exact, params, np.full(len(params), 1e-4))
+        expected = exact(params), np.sqrt(gradient @ covariance @ gradient)
+        assert_allclose(found.summary_frame().iloc[0, :2], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "small_sample"])
+def test_joint_limits_with_one_time_at_zero_are_the_other_members(cov_type):
+    res, new = eyes().fit(cov_type=cov_type), {"adult": [0, np.nan, 1]}
+    with ignoring(cs.DataWarning):
+        found = res.get_prediction_joint(new, s=0, t=[0, 0.01, 24])
+        own = res.get_prediction(new, member="treated", which="survival", times=[0, 0.01, 24])
+        pd.testing.assert_frame_equal(found.predicted, res.predict_joint(new, s=0, t=[0, 0.01, 24]))
+    frame = pickle.loads(pickle.dumps(found)).summary_frame()
+    assert frame.index.names == [None, "control", "treated"]
+    assert_allclose(frame, own.summary_frame(), rtol=1e-5)
