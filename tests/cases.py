@@ -198,7 +198,7 @@ CASES = [
         time_powers=dict.fromkeys(["x", "z", "sigma"], 1),
     ),
     *(
-        # Their curves have no limits, and are tested with the models.
+        # Their curves have limits only under the bootstrap, and are tested with the models.
         Case(
             name,
             cs.BuckleyJames,

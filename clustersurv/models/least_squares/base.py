@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...base.bootstrap import bootstrap
 from ...base.estimate import Caveat, Estimate, Solution
 from ...base.model import SurvivalModel
 from ...base.prediction.baselines import cumhaz_at_origin
@@ -17,7 +19,7 @@ from ...base.prediction.request import Request, read_times
 from ...base.results.results import SurvivalResults
 from ...base.saving.names import CacheKey
 from ...base.traits import ModelTraits, Ratio
-from ...core.arrays import Array
+from ...core.arrays import Array, chunks
 from ...core.cycles import Limit
 from ...core.effects import EffectDistribution
 from ...core.least_squares.buckley_james import CensoredRegression, ResidualTable
@@ -33,6 +35,10 @@ _MAXITER = 500
 _TOL = 1e-8
 #: The summary mentions a residual curve that ends above this height.
 _NOTABLE_TAIL = 0.05
+#: A quantile has no limits if the curves of a larger share of the resamples never reach it.
+_MOST_UNREACHED = 0.025
+#: The resampled predictions that are held at once. More take another pass over the resamples.
+_MOST_RESAMPLED = 20_000_000
 
 
 class ResidualPredictor(Predictor):
@@ -53,11 +59,38 @@ class ResidualPredictor(Predictor):
         return self._model._shifted(self.steps(), self.fit.params, new)
 
     def curve_variance(self, request: Request, values: Array) -> Array:
-        raise ValueError(
-            "A Buckley-James fit has limits for which='linear' only, since its covariance "
-            "leaves out the error of the residuals' curve. Use predict for the curve alone, "
-            "or ParametricAFT for a curve with limits."
-        )
+        covariance, model = self.fit.covariance, self._model
+        if covariance.replicates is None:
+            raise ValueError(
+                f"cov_type={covariance.kind!r} gives limits for which='linear' only, since it "
+                "leaves out the error of the residuals' curve. For a curve with limits, fit with "
+                "cov_type='bootstrap'."
+            )
+        rows, variance = model._require_data().rows, np.empty(len(values))
+        n_boot = len(covariance.replicates) + covariance.n_failed
+        for some in chunks(len(values), n_boot, _MOST_RESAMPLED):
+            cells = replace(request, rows=request.rows[some], points=request.points[some])
+            statistic = partial(model._for_refits()._resampled, self.fit.estimate, cells)
+            variance[some] = _bootstrap_variance(
+                cells, values[some], bootstrap(rows, statistic, n_boot=n_boot)[0]
+            )
+        return variance
+
+
+def _bootstrap_variance(request: Request, values: Array, resampled: Array) -> Array:
+    """Return the variance on the interval scale, from what ``_resampled`` gave."""
+    if request.quantity.method == "quantile":
+        scaled = request.to_interval_scale(resampled)
+        unreached = np.isnan(scaled)
+        # A resample whose curve ends too high has a late quantile: it takes the latest seen.
+        scaled = np.where(unreached, np.fmax.reduce(scaled, axis=0), scaled)
+        is_known = (unreached.mean(axis=0) <= _MOST_UNREACHED) & ~np.isnan(values)
+        return np.where(is_known, scaled.var(axis=0, ddof=1), np.nan)
+    # A resample's curve can be 0 or 1, where the interval scale is infinite.
+    if request.quantity.method == "cumhaz":
+        return np.exp(-resampled).var(axis=0, ddof=1) / (values * np.exp(-values)) ** 2
+    times = request.points
+    return resampled.var(axis=0, ddof=1) * (times / (values * (times - values))) ** 2
 
 
 class BuckleyJamesResults(SurvivalResults):
@@ -253,14 +286,23 @@ class CensoredLeastSquares(SurvivalModel):
             return None
         return np.concatenate([limit.point for limit in limits])
 
-    def _tables(self, params: Array) -> list[ResidualTable]:
-        parts = self._regressions(self._require_data().rows)
+    def _resampled(self, estimate: Estimate, request: Request, rows: Rows) -> Array | None:
+        """Refit a resample and predict from it, with its curves held level after they end."""
+        params = self._refit(estimate, rows)
+        if params is None:
+            return None
+        end = 700.0 if self._logged else 1e300
+        steps = [(np.append(v, end), np.append(s, s[-1])) for v, s in self._steps(params, rows)]
+        return request.evaluate_curves(self._shifted(steps, params, request.new))
+
+    def _tables(self, params: Array, rows: Rows | None = None) -> list[ResidualTable]:
+        parts = self._regressions(self._require_data().rows if rows is None else rows)
         return [p.table_at(b) for p, b in zip(parts, self._split(params, len(parts)), strict=True)]
 
-    def _steps(self, params: Array) -> list[tuple[Array, Array]]:
+    def _steps(self, params: Array, rows: Rows | None = None) -> list[tuple[Array, Array]]:
         """Keep of each residual curve the points where it drops, and its end."""
         steps = []
-        for table in self._tables(params):
+        for table in self._tables(params, rows):
             kept = np.append(table.hazard[:-1] > 0, True)
             steps.append((table.values[kept], table.survival[kept]))
         return steps

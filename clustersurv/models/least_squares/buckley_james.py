@@ -48,6 +48,8 @@ class BuckleyJames(CensoredLeastSquares):
     ``cov_type`` is "bootstrap" by default. "bj" is the least-squares covariance of the events
     alone, as in R's ``rms::bj``: it is quick, but heuristic, and ignores clusters. There is no
     likelihood. Predicted curves shift the residuals' curve, and are NaN where it has ended.
+    Their limits need the bootstrap: ``get_prediction`` refits as many resamples as the fit did,
+    drawn with the default seed, and so allows for the error of that curve too.
 
     References
     ----------

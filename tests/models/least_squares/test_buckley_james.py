@@ -355,3 +355,42 @@ def many_pairs():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_limits_without_covariates_are_near_those_of_kaplan_meier():
+    res = single("time + status ~ 1", EYES).fit(cov_kwds={"n_boot": 400})
+    cox = cs.CoxPH.from_formula("time + status ~ 1", EYES).fit()
+    for which in ("survival", "rmst"):
+        ours, theirs = (r.get_prediction(EYES[:1], which=which, times=[12, 48]) for r in (res, cox))
+        assert_allclose(ours.se, theirs.se, rtol=0.15)
+
+
+@pytest.mark.parametrize("link", ["log", "identity"])
+def test_curve_errors_are_the_spread_over_refitted_resamples(link):
+    formula, new = "time + status ~ female | id", {"female": [0, 1]}
+    res = single(formula, KIDNEY, link=link).fit(cov_kwds={"n_boot": 8})
+    patients = [rows for _, rows in KIDNEY.groupby("id")]
+    refits = [
+        quick(single(formula, pd.concat([patients[g] for g in drawn]), link=link))
+        for drawn in resampled_clusters(len(patients), 8, 0)
+    ]
+    for asked in ({"which": "survival", "times": 100.5}, {"which": "rmst", "times": 100}):
+        spread = np.std([refit.predict(new, **asked) for refit in refits], axis=0, ddof=1)
+        assert_allclose(res.get_prediction(new, **asked).se, spread, rtol=1e-3)
+    medians = np.array([refit.predict(new, which="quantile") for refit in refits])
+    found = res.get_prediction(new, which="quantile")
+    spread = medians.std(axis=0, ddof=1)
+    if link == "log":
+        spread = found.predicted * np.log(medians).std(axis=0, ddof=1)
+    assert_allclose(found.se, spread, rtol=1e-3)
+
+
+def test_each_member_has_limits_where_its_curve_is_known():
+    res = paired("time + status ~ adult | id").fit(cov_kwds={"n_boot": 10})
+    new = {"adult": [1, 1], "member": ["control", "treated"]}
+    frame = res.get_prediction(new, which="survival", times=[0, 24, 1e4]).summary_frame()
+    start, known, beyond = (frame.xs(time, level="time") for time in (0, 24, 1e4))
+    assert (start.ci_lower == 1).all() and beyond.isna().all(axis=None)
+    assert ((known.ci_lower < known.predicted) & (known.predicted < known.ci_upper)).all()
+    assert res.get_prediction(new, which="quantile", q=0.99).se.isna().all()
