@@ -17,10 +17,10 @@ from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
 from ..models.competing.cause_specific_curves import CausePredictor
-from ..models.cox.curves import CoxPredictor
 
 _POINTS = 201
 _MOST_STEPS = 1000
+_FRAILTY_WORK = 2_000_000  # steps times rows
 _MOST_NAMING_COLUMNS = 4
 _PER_ROW = ("offset", "strata", "groups", "member")
 _OPTIONS = ("conditional", *_PER_ROW, "transform")
@@ -99,13 +99,18 @@ def predicted_outlines(
         raise DataError(
             f"`exog` lacks a value in {some_rows(index, ~new.complete)}. Fill it in, or drop it."
         )
-    baselines = [predictor.step_baseline()] if isinstance(predictor, CoxPredictor) else []
     if isinstance(predictor, CausePredictor):
         baselines = predictor.baselines()
+    else:
+        baseline = predictor.step_baseline()
+        baselines = [] if baseline is None else [baseline]
     grid = _grid(predictor.fit, baselines, until)
-    if len(baselines) > 1:
-        # With several causes each time's limits take a pass over the rows.
-        grid = np.unique(np.append(grid[:: len(grid) // _MOST_STEPS + 1], grid[-1]))
+    if len(baselines) > 1 or (baselines and predictor.fit.effect is not None):
+        # With several causes each time's limits take a pass over the rows; with a frailty, many.
+        most = _MOST_STEPS
+        if len(baselines) == 1:
+            most = int(np.clip(_FRAILTY_WORK // predictor.fit.counts[0], _POINTS - 1, most))
+        grid = np.unique(np.append(grid[:: len(grid) // most + 1], grid[-1]))
     frame = result.get_prediction(exog, which="survival", times=grid, **options).summary_frame()
     table = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().reshape(len(index), -1, 3)
     outlines = []

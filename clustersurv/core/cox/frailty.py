@@ -178,6 +178,14 @@ class BaselineJumps:
         change *= model.weights * self.marginal.d_hh
         return self.expected * vectors - self.times_jacobian(change)
 
+    def residuals(self, vectors: Array) -> Array:
+        """Sum each row's events less its expected events over the terms, times each vector."""
+        terms, sets = self.model.terms, self.model.sets
+        by_row = -terms.exposure(self.sizes * vectors) * self.mean_risk
+        averaged = sets.ties.repeat(terms.by_time.sum(vectors) / terms.by_time.sizes)
+        by_row[:, : sets.n_events] += averaged * terms.event_weights
+        return by_row
+
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve K z = b for each row b, by conjugate gradients preconditioned by ``expected``."""
         solution = np.empty(right.shape)
@@ -292,10 +300,7 @@ class ProfileDerivatives:
     def scores(self) -> Array:
         """Return each cluster's efficient score, adjusted for estimating the baseline."""
         model, jumps, sets, marginal = self.model, self.jumps, self.model.sets, self.jumps.marginal
-        by_row = model.terms.exposure(jumps.sizes * self.sensitivity) * jumps.mean_risk
-        by_time = model.terms.by_time
-        averaged = sets.ties.repeat(by_time.sum(self.sensitivity) / by_time.sizes)
-        by_row[:, : sets.n_events] -= averaged * model.terms.event_weights
+        by_row = -jumps.residuals(self.sensitivity)
         by_row[:-1, : sets.n_events] += self._event_terms()
         own = np.vstack([self.d_cumhaz * marginal.d_h, marginal.d_theta]) * model.weights
         scores = np.zeros((len(own), model.n_clusters))

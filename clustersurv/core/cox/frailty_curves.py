@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, chunks
 from ..effects import EffectDistribution
+from ..segments import Segments
+from .averages import StepAverage
 from .baseline import StepBaseline, baseline_of, with_exact_logs
 from .frailty import BaselineJumps, ProfileDerivatives
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets, stratum_medians
 from .step_curves import StepCurves, quantile_level
 from .varying_curves import RowBaselines
+
+#: The rows times event times that one round of the search for a quantile's limits may take,
+#: and about how many solves the two limits take in all when it must bisect.
+_SEARCH_WORK, _SEARCH_SOLVES = 1_000_000, 30
 
 
 def frailty_baseline(jumps: BaselineJumps, coefficients: Array) -> StepBaseline:
@@ -27,6 +34,17 @@ def frailty_baseline(jumps: BaselineJumps, coefficients: Array) -> StepBaseline:
     return baseline if shift is None else with_exact_logs(baseline, shift, log_jumps)
 
 
+def _average(effects: EffectDistribution, clusters: Array, at_one: Array) -> tuple[Array, Array]:
+    """Return the cumulative hazard over the effects, and its derivative by log ``at_one``."""
+
+    def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
+        cumhaz = at_one[cells] * np.exp(shift)
+        return cumhaz, cumhaz
+
+    with np.errstate(all="ignore"):
+        return effects.average(clusters, conditional)
+
+
 @dataclass(frozen=True)
 class FrailtyStepCurves(StepCurves):
     """Step curves averaged over a cluster effect: the first one, if there are no ``clusters``."""
@@ -38,13 +56,7 @@ class FrailtyStepCurves(StepCurves):
         """Return the cumulative hazard at event times, and its derivative by the log risk."""
         at_one = super()._at_events(rows, index)
         own = np.zeros(len(rows), np.intp) if self.clusters is None else self.clusters[rows]
-
-        def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
-            cumhaz = at_one[cells] * np.exp(shift)
-            return cumhaz, cumhaz
-
-        with np.errstate(all="ignore"):
-            return self.effects.average(own, conditional)
+        return _average(self.effects, own, at_one)
 
     def _at_events(self, rows: Array, index: Array) -> Array:
         return self.averaged(rows, index)[0]
@@ -58,32 +70,191 @@ class FrailtyStepCurves(StepCurves):
         return self._time_at(rows, counts)
 
 
-def log_hazard_sensitivity(
-    profiled: ProfileDerivatives, index: Array, clusters: Array | None, baseline: StepBaseline
-) -> tuple[Array, Array]:
-    """Return the variance and gradient of log H0 at the event times ``index``.
+def _transform(prior: EffectDistribution, at_one: Array) -> tuple[Array, Array]:
+    """Return the survival averaged over a prior, and its derivative by log ``at_one``."""
+    cumhaz, slope = _average(prior, np.zeros(at_one.size, np.intp), at_one.ravel())
+    survival = np.exp(-cumhaz).reshape(at_one.shape)
+    return survival, np.where(survival > 0, -survival * slope.reshape(at_one.shape), 0.0)
 
-    With ``clusters``, the log of each one's posterior mean frailty is added to log H0. The variance
-    takes the parameters as known, and the gradient is by the working parameters.
-    """
-    jumps, model = profiled.jumps, profiled.model
-    by_stratum, time = model.sets.by_stratum, model.terms.by_time.owner
-    known, gradient = np.empty(len(index)), np.zeros((len(profiled.sensitivity), len(index)))
-    for some in chunks(len(index), len(jumps.risk), 1 << 19):
+
+@dataclass(frozen=True)
+class FrailtyCurveErrors:
+    """Delta-method errors of frailty curves. Each sum of jumps takes one solve with K."""
+
+    curves: FrailtyStepCurves
+    profiled: ProfileDerivatives  # without recentring
+    covariance: Array
+    #: For conditional curves, the posterior variance of each cluster's log frailty.
+    posterior_variance: Array | None
+    #: For averaged curves, the prior a step above and below theta, and that step.
+    priors: tuple[EffectDistribution, EffectDistribution, float] | None
+
+    def _clusters(self, rows: Array) -> Array:
+        clusters = self.curves.clusters
+        return np.zeros(len(rows), np.intp) if clusters is None else clusters[rows]
+
+    def _shares(self, index: Array) -> Array:
+        """Differentiate log H0 at these event times by the log jumps: (times, terms)."""
+        baseline, model = self.curves.baseline, self.profiled.model
+        by_stratum, time = model.sets.by_stratum, model.terms.by_time.owner
         if isinstance(baseline, RowBaselines):
-            weights = baseline.weights(index[some], model.sets.count)[:, time]
+            weights = baseline.weights(index, model.sets.count)[:, time]
         else:
-            last = index[some, None]
+            last = index[:, None]
             weights = 1.0 * ((time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]]))
         with np.errstate(divide="ignore"):
-            logs = jumps.unscaled_logs + np.log(weights)
-        by_jump = np.exp(logs - logs.max(axis=1, keepdims=True))
-        by_jump /= by_jump.sum(axis=1, keepdims=True)
-        if clusters is not None:
-            chosen = (clusters[some, None] == model.present) / jumps.marginal.d_h
-            by_jump += jumps.times_jacobian(chosen * jumps.marginal.d_hh)
-            gradient[:-1, some] = profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
-            gradient[-1, some] = chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
-        known[some] = np.einsum("ks,ks->k", by_jump, jumps.solve(by_jump, 1e-6))
-        gradient[:, some] -= profiled.sensitivity @ by_jump.T
-    return known, gradient
+            logs = self.profiled.jumps.unscaled_logs + np.log(weights)
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def _by_log_jump(self, segments: Segments, index: Array, by_jump: Array) -> Array:
+        """Turn derivatives by the curves' jumps at ``index`` into those by the fit's log jumps.
+
+        Each segment belongs to one estimate. The result is (segments, terms).
+        """
+        jumps, baseline = self.profiled.jumps, self.curves.baseline
+        terms = jumps.model.terms.by_time
+        sizes = baseline.cumhaz - Segments.of_runs(baseline.strata).lag(baseline.cumhaz)
+        source = baseline.source[index] if isinstance(baseline, RowBaselines) else index
+        cells = segments.owner * terms.count + source
+        by_time = np.bincount(cells, by_jump * sizes[index], segments.count * terms.count)
+        return by_time.reshape(-1, terms.count)[:, terms.owner] * terms.softmax(jumps.logs)[1]
+
+    def _through_jumps(self, shares: Array, clusters: Array) -> Array:
+        """Return the gradient of a weighted mean of log H0 and, as a last row, its variance.
+
+        The variance takes the parameters as known. For conditional curves, the cluster's log
+        frailty is added to log H0.
+        """
+        profiled, jumps, model = self.profiled, self.profiled.jumps, self.profiled.model
+        gradient, known = -profiled.sensitivity @ shares.T, np.zeros(len(shares))
+        if self.posterior_variance is not None:
+            chosen = (clusters[:, None] == model.present) / jumps.marginal.d_h
+            by_frailty = jumps.times_jacobian(chosen * jumps.marginal.d_hh)
+            shares, known = shares + by_frailty, self.posterior_variance[clusters]
+            gradient -= profiled.sensitivity @ by_frailty.T
+            gradient[:-1] += profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
+            gradient[-1] += chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
+        known = known + np.einsum("ks,ks->k", shares, jumps.solve(shares, 1e-6))
+        return np.vstack([model.space.inverse.T @ gradient, known])
+
+    def _direct(self, rows: Array, index: Array) -> tuple[Array, Array, Array]:
+        """Return H and its derivatives by the log risk and the parameters, at fixed jumps."""
+        cumhaz, slope = self.curves.averaged(rows, index)
+        by_theta = np.zeros(len(rows))
+        if self.priors is not None:
+            above, below = (
+                replace(self.curves, effects=prior).averaged(rows, index)[0]
+                for prior in self.priors[:2]
+            )
+            by_theta = (above - below) / (2 * self.priors[2])
+        by_coefficients = slope * self.curves.log_cumhaz_gradient(rows, index)
+        return cumhaz, slope, np.vstack([by_coefficients, by_theta])
+
+    def _variance(self, slope: Array, direct: Array, through_jumps: Array) -> Array:
+        gradient = direct + slope * through_jumps[:-1]
+        from_params = np.sum(gradient * (self.covariance @ gradient), axis=0)
+        return slope**2 * through_jumps[-1] + from_params
+
+    def _keys(self, rows: Array, index: Array) -> Array:
+        return self._clusters(rows) * len(self.curves.baseline.times) + index
+
+    def _log_variance(self, rows: Array, index: Array) -> tuple[Array, Array]:
+        """Return H at event times, and the variance of its log."""
+        keys, position = np.unique(self._keys(rows, index), return_inverse=True)
+        clusters, times = np.divmod(keys, len(self.curves.baseline.times))
+        through_jumps = np.empty((len(self.covariance) + 1, len(keys)))
+        for some in chunks(len(keys), len(self.profiled.jumps.risk), 1 << 19):
+            through_jumps[:, some] = self._through_jumps(self._shares(times[some]), clusters[some])
+        cumhaz, slope, direct = self._direct(rows, index)
+        return cumhaz, self._variance(slope / cumhaz, direct / cumhaz, through_jumps[:, position])
+
+    def solves(self, method: str, rows: Array, points: Array) -> int:
+        """Count, roughly for quantiles, the solves with K that these cells' limits take."""
+        if method == "cumhaz":
+            index = np.maximum(self.curves.locate(rows, points)[0], 0)
+            return len(np.unique(self._keys(rows, index)))
+        if method == "rmst":
+            return len(rows)
+        every = len(np.unique(self._clusters(rows))) * len(self.curves.baseline.times)
+        return min(every, _SEARCH_SOLVES * len(rows))
+
+    def log_cumhaz_variance(self, rows: Array, times: Array) -> Array:
+        """Return the variance of the log of ``cumhaz``."""
+        index, factor = self.curves.locate(rows, times)
+        return factor * self._log_variance(rows, np.maximum(index, 0))[1]
+
+    def rmst_variance(self, rows: Array, times: Array) -> Array:
+        """Return the variance of ``rmst``, whose change is minus the sum of area times dH."""
+        variance = np.zeros(len(rows))
+        for some in chunks(len(rows), len(self.profiled.jumps.risk), 1 << 19):
+            own = rows[some]
+            for cells, segments, index, areas in self.curves._areas(own, times[some]):
+                slope, direct = self._direct(segments.repeat(own[cells]), index)[1:]
+                weights = np.where(areas > 0, areas * slope, 0.0)
+                total = segments.sum(weights)
+                weights /= segments.repeat(np.where(total > 0, total, 1.0))
+                by_jump = segments.cumsum(
+                    weights / self.curves.baseline.cumhaz[index], reverse=True
+                )
+                shares = self._by_log_jump(segments, index, by_jump)
+                variance[some.start + cells] = self._variance(
+                    total,
+                    segments.sum(np.where(areas > 0, areas * direct, 0.0)),
+                    self._through_jumps(shares, self._clusters(own[cells])),
+                )
+        return np.where(np.isnan(self.curves.locate(rows, times)[1]), np.nan, variance)
+
+    def average(self, weights: Array, times: Array, is_area: bool) -> tuple[Array, Array, Array]:
+        """Return the rows' survivals or areas, and their mean's gradient and influences.
+
+        The influences, (times, clusters), act through the baseline at known parameters.
+        """
+        curves, jumps, model = self.curves, self.profiled.jumps, self.profiled.model
+        base, strata = curves.baseline, curves.strata
+
+        def under(prior: EffectDistribution) -> StepAverage:
+            transform = partial(_transform, prior)
+            return StepAverage.of(base, curves.log_risk, strata, weights, times, is_area, transform)
+
+        found, gradient = under(curves.effects), np.zeros((len(times), len(self.covariance)))
+        if isinstance(base, RowBaselines):
+            gradient[:, :-1] = found.by_cumhaz @ base.cumhaz_gradient.T
+        else:
+            gradient[:, :-1] = found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
+        if self.priors is not None:
+            above, below, step = self.priors
+            gradient[:, -1] = (under(above).by_row - under(below).by_row) @ weights / (2 * step)
+        segments = Segments(np.full(len(times), len(base.times)))
+        by_log_jump = self._by_log_jump(segments, segments.rank, found.by_jump.ravel())
+        gradient -= by_log_jump @ self.profiled.sensitivity.T @ model.space.inverse
+        influence = np.zeros((len(times), model.n_clusters))
+        by_row = jumps.residuals(jumps.solve(by_log_jump, 1e-9))
+        influence[:, model.present] = model.by_cluster(by_row)
+        return found.by_row, gradient, influence
+
+    def quantile_limits(self, rows: Array, probabilities: Array, critical: Array | float) -> Array:
+        """Return the times at which the curve's two limits pass the same level: (cells, 2).
+
+        Small data have every event time tried. On large data, whose limits rise steadily, the
+        search narrows in a few rounds of evenly spaced times.
+        """
+        curves, both = self.curves, rows.repeat(2)
+        multiple = np.outer(np.broadcast_to(critical, len(rows)), [1, -1]).ravel()
+        level = np.log(-np.log1p(-probabilities)).repeat(2)
+        starts, high = (part[curves.strata[both]] for part in curves._by_stratum)
+        # Times before `low` have not passed the level, and the one at `high` has, if there is one.
+        low = np.zeros(len(both), np.intp)
+        work = len(self.profiled.jumps.risk) * len(np.unique(self._clusters(rows))) + len(both)
+        width = max(_SEARCH_WORK // work, 1)
+        while len(cells := np.flatnonzero(low < high)):
+            gaps = (high - low)[cells]
+            segments = Segments(np.minimum(gaps, width))
+            own = segments.repeat(cells)
+            spacing = segments.repeat(gaps + 1) * (segments.rank + 1)
+            ranks = low[own] + spacing // segments.repeat(segments.sizes + 1) - 1
+            cumhaz, variance = self._log_variance(both[own], starts[own] + ranks)
+            passed = np.log(cumhaz) + multiple[own] * np.sqrt(variance) >= level[own]
+            high[cells] = segments.min(np.where(passed, ranks, high[own]))
+            low[cells] = -segments.min(-np.where(ranks < high[own], ranks + 1, low[own]))
+        return curves._time_at(both, high).reshape(-1, 2)

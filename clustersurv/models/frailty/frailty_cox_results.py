@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...base.postestimation.cox_view import require_free_maximum, time_transform
+from ...base.prediction.averages import Average, Averaging
+from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
@@ -16,7 +18,7 @@ from ...base.specification import Specification
 from ...core.arrays import Array
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.frailty import BaselineJumps, FrailtyPartial, ProfileDerivatives
-from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline, log_hazard_sensitivity
+from ...core.cox.frailty_curves import FrailtyCurveErrors, FrailtyStepCurves, frailty_baseline
 from ...core.cox.ph_test import TimeTrendScores, standardised
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
@@ -65,54 +67,54 @@ class FrailtyCoxPredictor(Predictor):
     def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
         return frailty_curves(self.fit.params, new, effects, self.step_baseline())
 
-    def curve_variance(self, request: Request, values: Array) -> Array:
-        if request.quantity.method != "cumhaz":
-            raise ValueError(
-                f"FrailtyCox has no limits for which={request.which!r}. Use predict for its "
-                "value, and which='survival' for limits."
-            )
-        fit, conditional, new, rows = self.fit, self.conditional, request.new, request.rows
-        likelihood, nobs = fit.model._likelihood, fit.counts[0]
-        curves = self.curves(new, self.effects())
+    def _errors(self, new: NewData) -> FrailtyCurveErrors:
+        fit, curves = self.fit, self.curves(new, self.effects())
         assert isinstance(curves, FrailtyStepCurves)
-        index, factor = curves.locate(rows, request.points)
-        index = np.maximum(index, 0)
-        cumhaz, slope = curves.averaged(rows, index)
-        slope = slope / cumhaz
-
-        own = np.zeros(len(rows), np.intp)
-        if conditional and new.groups is not None:
-            own = new.groups[rows]
-        count = len(curves.baseline.times)
-        cells, position = np.unique(own * count + index, return_inverse=True)
-        if len(cells) * nobs > MAX_LIMIT_WORK:
-            raise DataError(
-                f"Limits at {len(cells):,} distinct times would take too long on {nobs:,} "
-                f"rows: their product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer `times`."
-            )
-        clusters, times = np.divmod(cells, count)
-        given_params, gradient = log_hazard_sensitivity(
+        priors = None
+        if not self.conditional and fit.params[-1] > 0:
+            step, prior = 1e-5 * fit.params[-1], fit.model._require_effect().prior
+            move = step * np.eye(len(fit.params))[-1]
+            priors = prior(fit.params + move), prior(fit.params - move), step
+        return FrailtyCurveErrors(
+            curves,
             ProfileDerivatives(_jumps(fit.model, fit.params), recentre=False),
-            times,
-            clusters if conditional else None,
-            curves.baseline,
+            fit.covariance.matrix,
+            fit.posterior().shift_moments()[1] if self.conditional else None,
+            priors,
         )
-        given_params = given_params[position]
-        gradient = likelihood.space.inverse.T @ gradient[:, position]
-        gradient[:-1] += curves.log_cumhaz_gradient(rows, index)
-        gradient *= slope
-        if conditional:
-            given_params = given_params + fit.posterior().shift_moments()[1][own]
-        elif fit.params[-1] > 0:
-            step = np.append(np.zeros(len(new.exog)), 1e-5 * fit.params[-1])
-            ends = [
-                replace(curves, effects=fit.model._require_effect().prior(fit.params + s))
-                for s in (step, -step)
-            ]
-            above, below = (end.averaged(rows, index)[0] for end in ends)
-            gradient[-1] += np.log(above / below) / (2 * step[-1])
-        from_params = np.sum(gradient * (fit.covariance.matrix @ gradient), axis=0)
-        return factor * (slope**2 * given_params + from_params)
+
+    def _affordable_errors(self, request: Request) -> FrailtyCurveErrors:
+        errors = self._errors(request.new)
+        method, nobs = str(request.quantity.method), self.fit.counts[0]
+        solves = errors.solves(method, request.rows, request.points)
+        if solves * nobs > MAX_LIMIT_WORK:
+            what, remedy = "distinct times", "`times`"
+            if method != "cumhaz":
+                what, remedy = "points of the curves", f"rows or `{request.quantity.argument}`"
+            raise DataError(
+                f"Limits at {solves:,} {what} would take too long on {nobs:,} rows: their "
+                f"product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer {remedy}."
+            )
+        return errors
+
+    def curve_variance(self, request: Request, values: Array) -> Array:
+        errors, rows, times = self._affordable_errors(request), request.rows, request.points
+        if request.quantity.method != "rmst":
+            return errors.log_cumhaz_variance(rows, times)
+        return errors.rmst_variance(rows, times) * (times / (values * (times - values))) ** 2
+
+    def average(self, task: Averaging) -> Average:
+        errors = self._errors(task.new)
+        by_row, gradient, influence = errors.average(task.weights, task.times, task.is_area)
+        return Average(by_row, gradient, self.fit.covariance.sum_by_unit(influence))
+
+    def prediction(self, request: Request, values: Array) -> Prediction:
+        if request.quantity.method != "quantile":
+            return super().prediction(request, values)
+        # A step curve's quantile has no standard error: its limits are those of the curve's limits.
+        errors = self._affordable_errors(request)
+        limits = partial(errors.quantile_limits, request.rows, request.points)
+        return Prediction(request, values, values * np.nan, self.df(request), limits)
 
 
 class FrailtyCoxResults(FrailtyResults):
