@@ -23,6 +23,7 @@ from ..specification import Specification
 from .estimator import CovarianceEstimator, register
 from .sandwich import outer_products
 from .units import SOME_CLUSTERS, Units
+from .untestable import find_untestable, one_unit_caveats, quoted_names
 
 #: With 10 clusters and under 4 events to a stratum, 5% tests rejected 9% of the time.
 _EVENTS_PER_STRATUM = 8
@@ -59,15 +60,15 @@ class SmallSample(_FewClusters):
             dfbeta, df = information.along(free.basis).adjust(plain, space.matrix @ free.basis)
         is_free = ~(estimate.fixed | estimate.boundary)
         dfbeta[~is_free] = 0.0
-        untestable = _varies_in_one_unit(model, units) & is_free
+        untestable, caveats = find_untestable(model, units, is_free)
         own = np.full(space.size, np.nan) if df is None else df.df(np.eye(space.size))
-        caveats = _untestable_caveats(model, untestable | (np.isnan(own) & is_free))
+        caveats += one_unit_caveats(model, np.isnan(own) & is_free & ~untestable)
         # Nobody tests an intercept, and an extrapolated one can have few degrees of freedom.
         is_effect = np.isin(np.arange(space.size), model._slopes)
         if (weak := (own < 2) & is_effect & is_free & ~untestable).any():
             message = (
-                f"One or two clusters decide {_names(model, weak)}: there are fewer than 2 degrees "
-                "of freedom, so the test has little power and may not hold its level."
+                f"One or two clusters decide {quoted_names(model, weak)}: there are fewer than 2 "
+                "degrees of freedom, so the test has little power and may not hold its level."
             )
             caveats.append(Caveat("bias", message))
         shared = int((information.levels >= 0).sum())
@@ -107,8 +108,7 @@ class Jackknife(_FewClusters):
         n_jobs, progress = keywords.get("n_jobs"), keywords.get("progress")
         refits = run_numbered(task, count, n_jobs, progress, "Jackknife")
         failed = np.array([params is None for params in refits])
-        untestable = _varies_in_one_unit(model, units) & ~estimate.fixed
-        caveats = _untestable_caveats(model, untestable)
+        untestable, caveats = find_untestable(model, units, ~estimate.fixed)
         if failed.any():
             message = (
                 f"The jackknife has no estimate without {_unit_labels(units, failed)}: the refit "
@@ -159,33 +159,6 @@ def _free_subspace(estimate: Estimate, space: ParameterSpace) -> Subspace:
     return Subspace.whole(space.size).constrained(
         rows @ space.matrix, np.zeros(len(rows)), space.positive
     )
-
-
-def _varies_in_one_unit(model: Specification, units: Units) -> Array:
-    """Mask the coefficients whose column is constant outside one unit."""
-    exog, codes = model._sample.rows.exog, units.of_rows
-    other = int(np.argmax(codes != codes[0]))
-    lone = np.zeros(len(model.exog_names), dtype=bool)
-    for j in model._slopes:
-        # Of two rows in different units, at least one has the usual value.
-        column = exog[j % len(exog)]  # causes share the columns
-        for row in (0, other):
-            differs = column != column[row]
-            lone[j] |= not (differs & (codes != codes[differs.argmax()])).any()
-    return lone
-
-
-def _names(model: Specification, mask: Array) -> str:
-    return ", ".join(f"`{model.exog_names[j]}`" for j in np.flatnonzero(mask))
-
-
-def _untestable_caveats(model: Specification, mask: Array) -> list[Caveat]:
-    message = (
-        f"One cluster alone determines {_names(model, mask)}, as when a term varies in one cluster "
-        "only. Nothing measures the variation between clusters there, so there is no p-value and "
-        "no interval."
-    )
-    return [Caveat("bias", message)] if mask.any() else []
 
 
 def _unit_labels(units: Units, mask: Array) -> str:

@@ -272,3 +272,36 @@ def test_a_profile_is_said_to_lack_the_correction():
         res.plausibility_interval("x")
     assert res.test_dependence().pvalue < 0.5
     assert "small_sample" in cs.compare([res]).summary().as_text()
+
+
+def fit_noting(*args, **options):
+    with pytest.warns(cs.BiasWarning) as caught:
+        res = fit(*args, **options)
+    return res, " ".join(str(warning.message) for warning in caught)
+
+
+@KINDS
+@pytest.mark.parametrize(
+    ("model", "terms", "lone", "lost"),
+    [
+        (cs.CoxPH, "C(u) + z", "(g != 3) * (1 + g % 2)", [True, True, False]),
+        (cs.CoxPH, "u + z + strata(region)", "region + (g == 3)", [True, False]),
+        (cs.MatchedCox, "u + z", "g + (g == 3) * o", [True, False]),
+        (cs.ParametricPH, "u + z + strata(region)", "region + (g == 3) * o", [True, False]),
+    ],
+)
+def test_a_term_that_needs_one_cluster_has_no_pvalue(kind, model, terms, lone, lost):
+    data = trial().assign(u=lambda d: d.eval(lone))
+    res, said = fit_noting(kind, model, f"time + status ~ {terms} | g", data)
+    assert "One cluster alone determines `" in said
+    assert res.hazard_ratios().pvalue.isna().tolist() == lost
+
+
+@KINDS
+def test_events_in_two_clusters_give_no_pvalue(kind):
+    data = trial().assign(cause=lambda d: d.status * (1 + (d.g < 2) * (d.index % 2)))
+    res, said = fit_noting(kind, cs.CauseSpecificCox, "time + cause ~ z | g", data)
+    assert "lie in fewer than three clusters of g" in said
+    assert res.pvalues.isna().tolist() == [False, True]
+    data = data.assign(status=data.cause == 2)
+    assert fit_noting(kind, cs.CoxPH, "time + status ~ z | g", data)[0].pvalues.isna().all()
