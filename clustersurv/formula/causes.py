@@ -75,8 +75,8 @@ def _same(label: Any, wanted: Any) -> bool:
     return bool(label == wanted or (number is not None and number == parse_number(wanted)))
 
 
-def cause_caveats(labels: pd.Index, name: str) -> list[str]:
-    """Warn of causes that look like a missing value, or like another spelling of one."""
+def cause_caveats(labels: pd.Index, name: str, censored: Any) -> list[str]:
+    """Warn of causes that look like a missing value, or like another spelling of a value."""
     cells = labels.tolist()
     numbers, marks = [parse_number(cell) for cell in cells], gap_marks(fold(cells))
     codes = missing_codes(np.unique([0, *(n for n in numbers if n is not None)]))
@@ -90,6 +90,8 @@ def cause_caveats(labels: pd.Index, name: str) -> list[str]:
         f"{listing(odd)} in `{name}` counts as a cause of its own. If it means missing, leave "
         "those rows out with `subset=`."
     )
+    if isinstance(censored, str) and fold([censored])[0] in fold(cells):
+        labels = pd.Index([censored, *cells], dtype=object)
     return [message] * bool(odd) + spelling_caveats(labels, name)
 
 

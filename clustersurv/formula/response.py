@@ -29,6 +29,7 @@ class Response:
     index: pd.Index
     in_days: bool
     causes: pd.Index | None = None  # if the status is a cause: the labels of its codes from 1
+    censored: Any = None  # and the label of code 0
 
     @classmethod
     def read(
@@ -62,7 +63,7 @@ class Response:
                 f"`{names[durations[0]]}` is a timedelta but `{names[others[0]]}` is a plain "
                 "number, whose unit is unknown. Give all the times in one form."
             )
-        return cls(values, names, index, bool(durations), labels)
+        return cls(values, names, index, bool(durations), labels, causes and causes.censored)
 
     def missing(self) -> Array:
         """Mask the rows without a usable response. One missing end of an interval is usable."""
@@ -74,7 +75,7 @@ class Response:
     def caveats(self) -> list[str]:
         """Warn of odd causes, and of a lone response that holds nothing but zeros and ones."""
         if self.causes is not None and "status" in self.names:
-            return cause_caveats(self.causes, self.names["status"])
+            return cause_caveats(self.causes, self.names["status"], self.censored)
         time = self.values.get("time")
         if time is None or len(self.values) > 1 or len(time) < 10:
             return []

@@ -84,3 +84,8 @@ def test_a_missing_value_code_is_queried():
 def test_other_models_point_to_competing_risks():
     with pytest.raises(cs.DataError, match="FineGray"):
         cs.CoxPH.from_formula("time + cause ~ 1", {"time": np.arange(1, 9), "cause": CODES})
+
+
+def test_another_spelling_of_censored_is_queried():
+    with pytest.warns(cs.DataWarning, match="case or padding: 'alive', 'Alive '"):
+        read(["alive", "Alive ", "relapse", "death"] * 2, "alive")
