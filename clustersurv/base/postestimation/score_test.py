@@ -77,7 +77,9 @@ class ScoreTests:
         what = "a robust score test has little power, and a large p-value shows nothing"
         for caveat in few_clusters_caveats(what, units.count, units.effective, units.name):
             caveat.issue()
-        return cls(gradient, information, by_unit)
+        # Where whole weights count as repeated rows, the fit's own sandwich scales each score.
+        scale = fit.inflation() if covariance.kind == "robust" else 1.0
+        return cls(gradient, information, by_unit * scale)
 
     def along(self, basis: Array) -> ScoreTests:
         """Restrict the parameters to ``basis @ z``."""

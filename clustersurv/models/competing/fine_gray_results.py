@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -17,7 +16,6 @@ from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.cox import baseline as cox_baseline
 from ...core.cox.baseline import StepBaseline
-from ...core.cox.ph_test import TimeTrendScores
 from ...core.cox.step_curves import StepCurves
 from ...core.cox.subdistribution import SubdistributionSets
 from ...core.cox.subdistribution_jumps import SubdistributionJumps
@@ -151,12 +149,6 @@ class FineGrayResults(SurvivalResults):
             "FineGray has no concordance: Harrell's would count competing events as censored, "
             "which measures the cause-specific hazard. For that, fit CoxPH to the one cause."
         )
-
-    def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
-        found, scale = super()._time_trend_scores(transform), self._record.inflation()
-        if self.cov_type != "robust":
-            return found
-        return found._replace(scores=lambda: found.scores() * scale)
 
     def _describe_events(self) -> str:
         sample = self.model._sample

@@ -100,7 +100,9 @@ def test_one_cause_takes_a_term_of_time():
 def test_whole_weights_repeat_rows_without_a_bar():
     data, formula = censored(), "time + cause ~ treat + x"
     repeated = data.loc[data.index.repeat(data.w)]
-    assert_same(fit(formula, data, weights="w"), fit(formula, repeated))
+    weighted, res = fit(formula, data, weights="w"), fit(formula, repeated)
+    assert_same(weighted, res)
+    assert_allclose(weighted.score_test("x = 0").statistic, res.score_test("x = 0").statistic, 1e-6)
 
 
 def test_splitting_rows_changes_nothing():
