@@ -246,7 +246,7 @@ class FrailtyCurveErrors:
         # Times before `low` have not passed the level, and the one at `high` has, if there is one.
         low = np.zeros(len(both), np.intp)
         work = len(self.profiled.jumps.risk) * len(np.unique(self._clusters(rows))) + len(both)
-        width = max(_SEARCH_WORK // work, 1)
+        width = max(_SEARCH_WORK // max(work, 1), 1)
         while len(cells := np.flatnonzero(low < high)):
             gaps = (high - low)[cells]
             segments = Segments(np.minimum(gaps, width))

@@ -125,3 +125,8 @@ def test_without_a_frailty_standardizing_is_that_of_cox(which):
     with ignoring(cs.DataWarning):
         tables = [r.standardize("female", which=which, times=[0, 100, 900]).table for r in fits]
     assert_allclose(*tables, rtol=1e-6)
+
+
+@pytest.mark.parametrize("asked", ASKED)
+def test_a_row_with_a_missing_value_has_no_limits(res, asked):
+    assert np.isnan(res.get_prediction({"age": [np.nan], "female": 1}, **asked).conf_int()).all()
