@@ -115,6 +115,22 @@ def periods(rng, clusters, censored):
     return data.assign(time=np.minimum(time, limit), status=(time <= limit).astype(int))
 
 
+def causes(model, frailty, theta):
+    def generate(rng, clusters, censored):
+        return cs.simulate.competing_risks(
+            clusters,
+            SIZE,
+            params={"1:treat": EFFECT, "2:treat": -EFFECT, "shape": SHAPE, "theta": theta},
+            model=model,
+            frailty=frailty,
+            covariates=_covariates(rng, clusters),
+            censored=censored,
+            seed=rng,
+        ).rename(columns={"cause": "status"})
+
+    return generate
+
+
 _MATCHED = hazards("gamma", THETAS["gamma"], matched=True)
 _MARGINAL = hazards("stable", STABLE_TAU)
 _BY_MEMBER = {"options": {"member": "member"}, "prefix": "1:"}
@@ -140,12 +156,21 @@ BOOTSTRAPPED = [
     Design("BuckleyJames", log_times(0.7), fit_options=_FEWER_RESAMPLES),
     Design("BivariateBuckleyJames", clayton_pairs(1.0), fit_options=_FEWER_RESAMPLES, **_BY_MEMBER),
 ]
+COMPETING = [
+    Design("FineGray", causes("fine_gray", "gamma", THETAS["gamma"]), options={"cause": 1}),
+    Design(
+        "CauseSpecificCox",
+        causes("cause_specific", "stable", STABLE_TAU),
+        EFFECT * (1 - STABLE_TAU),
+        prefix="1:",
+    ),
+]
 FRAILTY_COX, *OTHER_LAWS = [
     Design("FrailtyCox", hazards(law, theta), options={"frailty": law}, theta=theta)
     for law, theta in THETAS.items()
 ]
 #: One design for each model, with its default options.
-DEFAULTS = [*ANALYTIC, *BOOTSTRAPPED, FRAILTY_COX]
+DEFAULTS = [*ANALYTIC, *COMPETING, *BOOTSTRAPPED, FRAILTY_COX]
 #: The models that have ``test_dependence``, on independent rows.
 INDEPENDENT = [
     Design("FrailtyPH", hazards("gamma", 0.0)),

@@ -25,6 +25,7 @@ SECTIONS = {
     "coverage": error_rates.ANALYTIC,
     "covariances": error_rates.OTHER_COVARIANCES,
     "uncensored": error_rates.UNCENSORED,
+    "competing": error_rates.COMPETING,
     "frailty-cox": error_rates.FRAILTY_COX,
     "frailty-laws": error_rates.OTHER_LAWS,
     "bootstrap": error_rates.BOOTSTRAPPED,
