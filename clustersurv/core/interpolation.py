@@ -33,15 +33,17 @@ class Interpolation:
         """Choose nodes for each group's function. Few distinct points are their own nodes."""
         n = len(points)
         groups = np.zeros(n, np.intp) if groups is None else groups
-        distinct, position = np.unique(paired_keys(groups, points), return_inverse=True)
-        cells = paired_keys(distinct.real, np.floor(distinct.imag / width))
-        panels, panel = np.unique(cells, return_inverse=True)
-        if len(distinct) <= _ORDER * len(panels) or not np.isfinite(points).all():
-            if np.isnan(points).any():  # which `unique` would merge across groups
-                return cls(points, groups, sparse.identity(n, format="csr"))
+        if not np.isfinite(points).all():
+            return cls(points, groups, sparse.identity(n, format="csr"))
+        panels, panel = np.unique(
+            paired_keys(groups, np.floor(points / width)), return_inverse=True
+        )
+        keys, count = paired_keys(groups, points), _ORDER * len(panels)
+        # The first points usually show that too many are distinct, without sorting them all.
+        if all(len(np.unique(some)) <= count for some in (keys[: 4 * count], keys)):
+            distinct, position = np.unique(keys, return_inverse=True)
             matrix = sparse.csr_matrix((np.ones(n), position, np.arange(n + 1)))
             return cls(distinct.imag, distinct.real.astype(np.intp), matrix)
-        panel = panel[position]
         within, weights = 2 * (points / width - panels.imag[panel]) - 1, np.empty((n, _ORDER))
         for block in row_blocks(n):
             weights[block] = np.polynomial.chebyshev.chebvander(within[block], _ORDER - 1) @ (

@@ -53,6 +53,16 @@ class NewData:
         parts = {name: getattr(rows, name) for name in ("offset", "strata", "groups", "time")}
         return cls(sample.index, complete, rows.exog, member=rows.extras.get("member"), **parts)
 
+    def part(self, rows: slice) -> NewData:
+        """Return the arrays of consecutive complete rows. The labels stay those of the whole."""
+        names = "exog", "offset", "strata", "groups", "time", "member"
+        parts = {name: v[..., rows] for name in names if (v := getattr(self, name)) is not None}
+        if self.path is not None:
+            ends = self.path.ends
+            cells = slice(rows.start * len(ends), rows.stop * len(ends))
+            parts["path"] = Path(ends, self.path.cells.part(cells))
+        return replace(self, **parts)
+
     def linear(self, coefficients: Array) -> Array:
         """Return x'b plus the offset."""
         eta = coefficients @ self.exog

@@ -108,6 +108,8 @@ def objects():
     for name, fit in [("parametric", res), ("cox", cox)]:
         prediction = fit.get_prediction({"rx": [0, 1]}, which="survival", times=[60, 90])
         yield f"prediction-{name}", prediction, ["x.summary_frame()", "x.conf_int(0.2)"]
+    risk = cox.standardize("rx", which="risk", times=[60, 90])
+    yield "standardized", risk, ["x.table", "x.contrast('ratio')", PRINTS, "bool(x.plot().axes)"]
     shows = [f"'0.9075' in x.as_{form}()" for form in ("text", "html", "latex")]
     yield "summary", res.summary(), [*shows, "'0.9075' in x.as_csv()"]
     yield "summary2", res.summary2(), [*shows, "x.tables[1]"]

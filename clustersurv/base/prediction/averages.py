@@ -52,28 +52,40 @@ def _evaluate(curves: SurvivalCurves, count: int, task: Averaging) -> Array:
     return values.reshape(len(task.times), count)
 
 
-def predict_rows(curves: SurvivalCurves, task: Averaging, width: float | None) -> Array:
-    """Return each row's survival or restricted mean, (times, rows), interpolated if by a width."""
-    if width is None:
-        return _evaluate(curves, len(task.weights), task)
-    assert isinstance(curves, Curves)
-    grid = Interpolation.of(curves.eta, width, curves.strata)
-    at_nodes = replace(
-        curves, eta=grid.nodes, strata=None if curves.strata is None else grid.groups
-    )
-    return (grid.matrix @ _evaluate(at_nodes, len(grid.nodes), task).T).T
+class RowPredictions:
+    """Each row's survival or restricted mean, (times, rows), at the estimate and near it.
 
+    Continuous curves are interpolated in the linear predictor, on panels that are narrowed until
+    some rows match their exact values.
+    """
 
-def panel_width(curves: SurvivalCurves, task: Averaging) -> float | None:
-    """Find a width at which interpolation in the linear predictor matches some exact values."""
-    if type(curves) is not Curves:
-        return None
-    n = len(curves.eta)
-    rows = np.argsort(curves.eta)[np.linspace(0, n - 1, min(n, _ROWS_CHECKED)).astype(np.intp)]
-    strata = None if curves.strata is None else curves.strata[rows]
-    exact = _evaluate(replace(curves, eta=curves.eta[rows], strata=strata), len(rows), task)
-    allowed = _TOLERANCE * (task.times[:, None] if task.is_area else 1.0)
-    for width in 4.0 ** -np.arange(8):
-        if (abs(predict_rows(curves, task, width)[:, rows] - exact) <= allowed).all():
-            return float(width)
-    return None
+    def __init__(self, curves: SurvivalCurves, task: Averaging) -> None:
+        self._task = task
+        self._width: float | None = None
+        self._at_nodes: dict[bytes, Array] = {}
+        if type(curves) is Curves:
+            n = len(curves.eta)
+            ranks = np.linspace(0, n - 1, min(n, _ROWS_CHECKED)).astype(np.intp)
+            rows = np.argsort(curves.eta)[ranks]
+            strata = None if curves.strata is None else curves.strata[rows]
+            exact = _evaluate(replace(curves, eta=curves.eta[rows], strata=strata), len(rows), task)
+            allowed = _TOLERANCE * (task.times[:, None] if task.is_area else 1.0)
+            for self._width in 4.0 ** -np.arange(8):
+                self.fitted = self.of(curves, only_eta_moved=True)
+                if (abs(self.fitted[:, rows] - exact) <= allowed).all():
+                    return
+        self._width = None
+        self.fitted = self.of(curves)
+
+    def of(self, curves: SurvivalCurves, only_eta_moved: bool = False) -> Array:
+        """Predict from other parameters. Coefficients do not change the values at nodes."""
+        if self._width is None:
+            return _evaluate(curves, len(self._task.weights), self._task)
+        assert isinstance(curves, Curves)
+        grid = Interpolation.of(curves.eta, self._width, curves.strata)
+        known = self._at_nodes if only_eta_moved else {}
+        if (key := grid.nodes.tobytes() + grid.groups.tobytes()) not in known:
+            strata = None if curves.strata is None else grid.groups
+            at_nodes = replace(curves, eta=grid.nodes, strata=strata)
+            known[key] = _evaluate(at_nodes, len(grid.nodes), self._task)
+        return (grid.matrix @ known[key].T).T

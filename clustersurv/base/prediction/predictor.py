@@ -15,7 +15,7 @@ from ...core.small_sample import Satterthwaite
 from ...formula.new_data import NewData
 from ..record import FitRecord
 from ..traits import SurvivalCurves
-from .averages import Average, Averaging, panel_width, predict_rows
+from .averages import Average, Averaging, RowPredictions
 from .prediction import Prediction
 from .request import Request
 
@@ -98,18 +98,21 @@ class Predictor:
 
     def average(self, task: Averaging) -> Average:
         """Return each row's prediction, and the derivatives of their weighted average."""
-        model = self.fit.model
-        curves = self.curves(task.new, self.effects())
-        width = panel_width(curves, task)
-        by_row, covariance = predict_rows(curves, task, width), task.dfbeta @ task.dfbeta.T
+        fit, model = self.fit, self.fit.model
+        rows = RowPredictions(self.curves(task.new, self.effects()), task)
+        by_row, covariance = rows.fitted, task.dfbeta @ task.dfbeta.T
         if not np.isfinite(covariance).all():
             return Average(by_row, np.full((len(task.times), len(covariance)), np.nan))
 
         def mean(params: Array) -> Array:
             moved = model._curves(params, task.new, model._prior(params))
-            return (predict_rows(moved, task, width) - by_row) @ task.weights
+            only_eta = np.array_equal(params[p:], fit.params[p:])
+            return (rows.of(moved, only_eta) - by_row) @ task.weights
 
         # Steps along a square root of the covariance keep their precision under collinearity.
+        # The coefficients move apart from the other parameters, which is cheaper.
+        p = fit.n_coefficients
+        covariance[:p, p:] = covariance[p:, :p] = 0.0
         root, scale = _square_root(covariance), unit_diagonal(covariance)[1]
         slopes = np.zeros((len(task.times), root.shape[1]))
         for j, direction in enumerate(root.T):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...core.arrays import Array, chunks
 from ...core.segments import sum_by
@@ -56,7 +55,12 @@ class Standardization:
         times = read_times(times) if times is not None else np.zeros(0)
         if len(times) == 0:
             raise ValueError("`times` must hold at least one time.")
-        population = Population.read(sample, term, values, data, weights)
+        try:
+            population = Population.read(sample, term, values, data, weights)
+        except DataError as error:
+            if isinstance(values, str) and values in QUANTITIES and repr(values) in str(error):
+                raise DataError(f"{error} Did you mean which={values!r}?") from None
+            raise
         like = "incidence" if which in ("incidence", "time_lost") else "survival"
         designs = [
             predictor.request(
@@ -64,13 +68,14 @@ class Standardization:
             ).new
             for j in range(len(population.values))
         ]
+        usable = (data is None) | np.any([new.complete for new in designs], axis=0)
+        if not usable.any():
+            raise DataError("Every row of `data` has a missing value in a column of the formula.")
         for value, new in zip(population.values, designs, strict=True):
-            lost = (data is None or not new.complete.any()) | designs[0].complete
-            if (lost := lost & ~new.complete).any() or (new.complete > designs[0].complete).any():
-                rows = some_rows(new.index, lost | (new.complete != designs[0].complete))
+            if (lost := usable & ~new.complete).any():
                 raise DataError(
                     f"With `{term}` = {listing([value])}, a term of the formula is missing in "
-                    f"{rows}. Every value needs the same complete rows."
+                    f"{some_rows(new.index, lost)}. Every value needs the same complete rows."
                 )
         return cls(predictor, population, designs, which, times)
 
@@ -82,9 +87,8 @@ class Standardization:
         weights = self.population.weights[self.designs[0].complete]
         weights = weights / weights.sum()
         which = "survival" if self.which == "risk" else self.which
-        path = self.designs[0].path
-        size = max(len(units), len(weights) * (1 if path is None else len(units)))
-        for some in chunks(len(self.times), size * len(self.designs), _CELLS_AT_ONCE):
+        size = max(len(units), len(weights)) * len(self.designs)
+        for some in chunks(len(self.times), size, _CELLS_AT_ONCE):
             times = self.times[some]
             estimate = np.empty((len(self.designs), len(times)))
             influence = np.empty((*estimate.shape, dfbeta.shape[1]))
@@ -135,7 +139,7 @@ class Standardization:
             facts.insert(2, ("Cause", self._cause))
         notes = dict.fromkeys(caveat.message for caveat in caveats + fit.caveats)
         return Standardized(
-            pd.Index(population.values.tolist(), name=population.term, tupleize_cols=False),
+            population.labels,
             self.which,
             self.times,
             estimate,

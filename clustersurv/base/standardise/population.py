@@ -41,7 +41,8 @@ class Population:
         names = _check_term(sample, term)
         own = Table(fitted_frame(sample))
         table = own if data is None else Table(data)
-        if data is None and (lost := [n for n in names if find_column(n, own) is None]):
+        lost = [name for name in names if name != term and find_column(name, own) is None]
+        if data is None and lost:
             raise DataError(
                 f"A saved result keeps `{lost[0]}` only as the formula transformed it. Fit the "
                 "model again, or give the population as `data=`."
@@ -73,6 +74,14 @@ class Population:
         return cls(
             frame, shares[kept], kept if data is None else None, name, values, given, caveats
         )
+
+    @property
+    def labels(self) -> pd.Index:
+        """The values as they are shown: a 0/1 column with gaps is stored as floats."""
+        values = self.values.tolist()
+        if all(isinstance(v, float) and v.is_integer() and abs(v) < 1e15 for v in values):
+            values = [int(v) for v in values]
+        return pd.Index(values, name=self.term, tupleize_cols=False)
 
     def under(self, position: int) -> pd.DataFrame:
         """Return the rows with the column set to one of the values."""
@@ -131,7 +140,7 @@ def _read_values(
             f"`{term}` has {len(seen)} distinct values. Choose some, as in "
             f"`values=[{listing(seen[[len(seen) // 4, 3 * len(seen) // 4]])}]`."
         )
-    # Between two numbers, as in a 0/1 column, the fit has seen nothing.
+    # A column of two numbers, such as 0 and 1, holds labels and not a quantity.
     if values is None or len(seen) <= 2 or kind_of(plain(column)) not in "iuf":
         wanted = np.arange(len(seen)) if values is None else look_up([values], seen, f"`{term}`")
         return column.iloc[[int(np.argmax(codes == code)) for code in wanted]], []

@@ -13,7 +13,7 @@ from ...drawing import canvas
 from ...drawing.standardized import draw_standardized
 from ...formula.columns.values import label_text
 from ..contrasts import contrast_frame
-from ..hypothesis_test import critical_value
+from ..hypothesis_test import critical_value, format_pvalue
 from ..report import Grid, Report, Summarised, number
 from ..requirements import check_alpha
 
@@ -111,7 +111,7 @@ class Standardized(Summarised):
         >>> res = cs.CoxPH.from_formula("time + status ~ trt + risk | id", eyes).fit()
         >>> ratio = res.standardize("trt", which="risk", times=60).contrast("ratio")
         >>> ratio.loc[0, ["estimate", "lower", "upper"]].round(2).tolist()
-        [0.56, 0.45, 0.7]
+        [0.57, 0.45, 0.71]
         """
         alpha = self._alpha if alpha is None else alpha
         check_alpha(alpha)
@@ -136,7 +136,7 @@ class Standardized(Summarised):
             numbers = frame.drop(columns=["value", "time", "df"], errors="ignore").to_numpy()
             rows = [
                 [label_text(value), f"{time:g}", *map(number, row[:4])]
-                + ["" if np.isnan(p) else f"{p:.3f}" for p in row[4:]]
+                + [format_pvalue(p) for p in row[4:]]
                 for value, time, row in zip(frame["value"], frame["time"], numbers, strict=True)
             ]
             return Grid(rows, [term, "time", name, "std err", *limits, *more])

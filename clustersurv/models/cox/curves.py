@@ -14,7 +14,7 @@ from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
-from ...core.arrays import Array
+from ...core.arrays import Array, chunks
 from ...core.cox import baseline as cox_baseline
 from ...core.cox.averages import StepAverage
 from ...core.cox.baseline import StepBaseline
@@ -108,24 +108,30 @@ class CoxPredictor(Predictor):
         return curves.rmst_variance(*arguments, self._robust_jumps()) * slope**2
 
     def average(self, task: Averaging) -> Average:
-        curves = self.curves(task.new, None)
-        base, strata = curves.baseline, curves.strata
-        found = StepAverage.of(
-            base, curves.log_risk, strata, task.weights, task.times, task.is_area
-        )
-        gradient = found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
-        gradient -= found.by_cumhaz @ base.slope.T
-        jumps, factor = self._robust_jumps(), found.by_jump
-        if jumps is None:
+        n, count = len(task.weights), len(self.step_baseline().times)
+        by_row, factor = np.empty((len(task.times), n)), np.zeros((len(task.times), count))
+        gradient = np.zeros((len(task.times), len(self.fit.params)))
+        # A row whose covariates change has a baseline of its own, so few are taken at once.
+        cells = (1 << 20) // len(task.times)
+        for rows in [slice(0, n)] if task.new.path is None else chunks(n, count, cells):
+            curves = self.curves(task.new.part(rows), None)
+            base, strata, weights = curves.baseline, curves.strata, task.weights[rows]
+            found = StepAverage.of(base, curves.log_risk, strata, weights, task.times, task.is_area)
+            by_row[:, rows] = found.by_row
+            gradient += found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
+            gradient -= found.by_cumhaz @ base.slope.T
+            if isinstance(base, RowBaselines):
+                factor += sum_by(base.source, found.by_jump * base.risk, count)
+            else:
+                factor += found.by_jump
+        if (jumps := self._robust_jumps()) is None:
             sums = self.risk_set_sums()
             jumps = RobustJumps(sums, task.units[sums.sets.order], task.dfbeta)
-        if isinstance(base, RowBaselines):
-            factor = sum_by(base.source, factor * base.risk, jumps.sums.sets.count)
         baseline = replace(jumps, inflation=1.0).influence(factor)
         if task.which in ("survival", "rmst"):
-            return Average(found.by_row, gradient, baseline)
+            return Average(by_row, gradient, baseline)
         whole = task.times[:, None] if task.is_area else 1.0
-        return Average(whole - found.by_row, -gradient, -baseline)
+        return Average(whole - by_row, -gradient, -baseline)
 
     def prediction(self, request: Request, values: Array) -> Prediction:
         if request.quantity.method != "quantile":
