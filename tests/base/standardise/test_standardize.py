@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import clustersurv as cs
+from clustersurv.base.compat import UnavailableError
 from clustersurv.base.standardise import averaging
 from clustersurv.base.standardise.averaging import Standardization
 from clustersurv.core.interpolation import Interpolation
-from clustersurv.exceptions import UnavailableError
 from support import clustered, few_clusters, reference
 
 DATA = clustered([2] * 70, seed=3)
