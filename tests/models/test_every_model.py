@@ -218,7 +218,8 @@ def test_unknown_keywords_are_refused(case):
 
 
 def has_step_curves(case):
-    return "Cox" in case.model.__name__ or case.options.get("baseline") == "cox"
+    is_cox = "Cox" in case.model.__name__ and case.model is not cs.MatchedCox
+    return is_cox or case.options.get("baseline") == "cox"
 
 
 @parametrize(lambda case: case.curves and not has_step_curves(case))

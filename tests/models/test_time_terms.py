@@ -63,7 +63,7 @@ def test_every_model_warns_of_coarse_pieces_and_the_remedy_works(subject):
     (message,) = leaks(subject(data, SURV, "z + z:np.log(time)", **options))
     call, response = re.findall(r"`((?:cs\.|Surv).*?)`", message)
     pieces = eval(call, {"cs": cs, "data": data})
-    model = subject if "Cox" in subject.name else COX
+    model = subject if "Cox" in subject.name or subject.name == "FineGray" else COX
     assert ("in CoxPH" in message) == (model is not subject)
     assert not leaks(model(pieces, response, "z + z:np.log(time)"))
     assert not leaks(subject(data, SURV, "z + z:I(time > 6)", **options))

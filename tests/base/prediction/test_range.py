@@ -44,8 +44,9 @@ def test_a_prediction_out_of_range_names_its_row(subject):
         with pytest.warns(cs.DataWarning, match="out of range in .*1, 2"):
             assert np.isfinite(res.predict(new, **options).iloc[0]).all()
     if "Buckley" not in subject.name:
+        which = "incidence" if subject.name == "FineGray" else "survival"
         with pytest.warns(cs.DataWarning, match="out of range") as caught:
-            res.get_prediction(new, which="survival", times=5).summary_frame()
+            res.get_prediction(new, which=which, times=5).summary_frame()
         assert len(caught) == 1
 
 

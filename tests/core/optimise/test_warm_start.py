@@ -26,7 +26,8 @@ def assert_same_end(model, monkeypatch):
 @parametrize(lambda case: case.likelihood and case.name == case.model.__name__)
 def test_every_model_ends_at_the_same_place(case, monkeypatch):
     with ignoring(*case.expected):
-        model = case.build(clustered((2,) * 1200, seed=1))
+        data = clustered((2,) * 1200, seed=1)
+        model = case.build(data.assign(cause=data.status * (1 + data.index % 2)))
         assert_same_end(model, monkeypatch)
     assert model._warm_start() is not None
 
