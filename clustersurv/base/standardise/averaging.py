@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, chunks
-from ...core.segments import sum_by
+from ...core.nonparametric.curve_leverage import curve_leverage, difference_df
+from ...core.segments import Segments, sum_by
 from ...exceptions import DataError
 from ...formula.columns.table import listing, some_rows
 from ...formula.columns.values import label_text
 from ...formula.new_data import NewData
 from ..covariance.units import Units, few_clusters_caveats
+from ..covariance.untestable import find_untestable, quoted_names
 from ..estimate import Caveat
 from ..prediction.averages import Averaging
 from ..prediction.predictor import Predictor
@@ -25,6 +28,7 @@ from .population import Population
 from .standardized import QUANTITIES, Standardized
 
 _CELLS_AT_ONCE = 1 << 22
+_FEWEST_UNITS = 3
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class Standardization:
         check_choice("which", which, QUANTITIES)
         predictor.check_average("survival" if which == "risk" else which)
         sample = predictor.fit.require_data()
+        if sample.rows.groups is not None and not sample.rows.clusters.any():
+            raise DataError(
+                "The errors of `standardize` need at least two clusters, and there is one. Drop "
+                "the bar."
+            )
         times = read_times(times) if times is not None else np.zeros(0)
         if len(times) == 0:
             raise ValueError("`times` must hold at least one time.")
@@ -97,11 +106,12 @@ class Standardization:
                 # Centring first keeps the average of equal predictions exact.
                 deviations = found.by_row - found.by_row[:, :1]
                 shift = deviations @ weights
-                estimate[j], others = found.by_row[:, 0] + shift, found.baseline
+                estimate[j] = found.by_row[:, 0] + shift
+                others = found.baseline * self._baseline_inflation(j, inflation)
                 if fitted is not None:
                     terms = weights * (deviations - shift[:, None])
-                    others = others + sum_by(units[fitted], terms, dfbeta.shape[1])
-                influence[j] = found.gradient @ dfbeta + inflation * others
+                    others = others + inflation * sum_by(units[fitted], terms, dfbeta.shape[1])
+                influence[j] = found.gradient @ dfbeta + others
             influence[np.isnan(estimate)] = np.nan
             yield (1 - estimate, -influence) if self.which == "risk" else (estimate, influence)
 
@@ -119,9 +129,9 @@ class Standardization:
         if not complete.all():
             rows = some_rows(population.frame.index, ~complete)
             caveats.append(Caveat("data", f"The average leaves out {rows}, for missing values."))
-        if fit.covariance.df is None:
-            what = "the errors of standardized estimates may be too small"
-            caveats += few_clusters_caveats(what, units.count, units.effective, units.name)
+        caveats += self._few_units_caveats(units)
+        if fit.covariance.df is not None:
+            covariance[self._is_thin] = covariance[:, self._is_thin] = np.nan
         if not fit.estimate.converged:
             message = "The fit has no finite maximum, so do not trust these estimates or limits."
             caveats.append(Caveat("convergence", message))
@@ -162,18 +172,83 @@ class Standardization:
             return label_text(fit.model._options.get("cause", "any"))
         return label_text(fit.sample.labels["cause"][code - 1])
 
-    def _df(self) -> float | None:
-        """Return the fewest degrees of freedom of a coefficient whose column the term moves."""
+    @cached_property
+    def _moved(self) -> Array:
+        """Mask the free coefficients whose columns the term moves."""
         fit = self.predictor.fit
-        if not fit.use_t:
-            return None
         assert fit.sample.design is not None
         design, term = fit.sample.design, self.population.term
         codes = {code for code, f in design.factors.items() if term in f.expression.columns}
         terms = [t for t in design.terms if any(codes & set(s.factors) for s in t.subterms)]
         names = {p + name for p in fit.sample.prefixes for t in terms for name in t.columns}
-        moved = np.array([name in names for name in fit.names]) & ~fit.estimate.fixed
-        return float(fit.df_of(np.eye(len(moved))[moved]).min()) if moved.any() else fit.df
+        return np.array([name in names for name in fit.names]) & ~fit.estimate.fixed
+
+    @cached_property
+    def _stratum_weights(self) -> Array | None:
+        """The units' weights in each value's strata, (values, units), if the term sets strata."""
+        fit = self.predictor.fit
+        assert fit.sample.design is not None
+        if not any(self.population.term in e.columns for e in fit.sample.design.strata):
+            return None
+        rows = fit.sample.rows
+        units = fit.covariance.units_of(rows.clusters)
+        inside = (np.isin(rows.stratum_codes, np.asarray(new.strata)) for new in self.designs)
+        return np.array([np.bincount(units, rows.case_weights * own) for own in inside])
+
+    @cached_property
+    def _is_thin(self) -> Array:
+        """Mask the values whose own strata lie in too few units to measure their variation."""
+        if (weights := self._stratum_weights) is None:
+            return np.zeros(len(self.designs), dtype=bool)
+        return np.asarray(np.count_nonzero(weights, axis=1) < _FEWEST_UNITS)
+
+    def _baseline_inflation(self, position: int, inflation: Array | float) -> Array | float:
+        """Correct a baseline of one value's own as a group's curve is: by shares of its weight."""
+        weights = self._stratum_weights
+        if weights is None or self.predictor.fit.covariance.df is None or self._is_thin[position]:
+            return inflation
+        return 1 / np.sqrt(1 - weights[position] / weights[position].sum())
+
+    def _df(self) -> float | None:
+        """Return the fewest degrees of freedom of a coefficient or baseline that the term moves."""
+        fit, moved = self.predictor.fit, self._moved
+        if not fit.use_t:
+            return None
+        found = list(fit.df_of(np.eye(len(moved))[moved]))
+        if self._stratum_weights is not None and fit.covariance.df is not None:
+            found += _strata_df(self._stratum_weights[~self._is_thin])
+        return float(np.min(found)) if found else fit.df
+
+    def _few_units_caveats(self, units: Units) -> list[Caveat]:
+        """Warn if the errors rest on too few units, in all or for this term."""
+        fit, caveats = self.predictor.fit, []
+        is_corrected = fit.covariance.df is not None
+        if self._is_thin.any() and (is_corrected or units.effective is not None):
+            message = (
+                f"The strata of `{self.population.term}` = "
+                f"{listing(self.population.labels[self._is_thin])} lie in fewer than three "
+                f"{units.name}. That cannot measure the variation between them, so the errors are "
+                f"{'left missing' if is_corrected else 'too small'}."
+            )
+            caveats.append(Caveat("bias", message))
+        if is_corrected or units.effective is None:
+            return caveats
+        if units.count < _FEWEST_UNITS:
+            message = (
+                "Two clusters are too few to measure the variation between clusters, so the errors "
+                "are too small. To draw conclusions about these two alone, drop the bar."
+            )
+            return [Caveat("bias", message)]
+        # The fit's own errors may be model-based, and sound where a sandwich is not.
+        if (untestable := find_untestable(fit.model, units, self._moved)[0]).any():
+            message = (
+                f"One or two {units.name} alone determine {quoted_names(fit.model, untestable)}. "
+                "The errors of standardized estimates are a sandwich, which cannot measure that "
+                "variation, so they are too small. Do not trust the limits or p-values."
+            )
+            caveats.append(Caveat("bias", message))
+        what = "the errors of standardized estimates may be too small"
+        return caveats + few_clusters_caveats(what, units.count, units.effective, units.name)
 
     def _undefined_caveats(self, estimate: Array) -> list[Caveat]:
         """Say which values have no estimate at some times, and when their curves end."""
@@ -195,6 +270,19 @@ class Standardization:
             Caveat("data", f"The estimate for `{self.population.term}` = {listing(values)} {text}")
             for text, values in messages.items()
         ]
+
+
+def _strata_df(weights: Array) -> list[float]:
+    """Return the df of one value's curve, or of its differences if there are other values."""
+    if len(weights) == 0:
+        return []
+    # The value whose weight is the most concentrated has the contrasts with the fewest.
+    sparsest = int(np.argmax((weights**2).sum(axis=1) / weights.sum(axis=1) ** 2))
+    if len(weights) == 1:
+        own = weights[0, weights[0] > 0]
+        return list(curve_leverage(own, Segments(np.array([len(own)])))[1])
+    pairs = (weights[[sparsest, j]] for j in range(len(weights)) if j != sparsest)
+    return [difference_df(pair[:, pair.any(axis=0)]) for pair in pairs]
 
 
 def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:

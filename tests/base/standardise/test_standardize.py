@@ -14,7 +14,7 @@ from clustersurv.base.compat import UnavailableError
 from clustersurv.base.standardise import averaging
 from clustersurv.base.standardise.averaging import Standardization
 from clustersurv.core.interpolation import Interpolation
-from support import clustered, few_clusters, reference
+from support import clustered, few_clusters, ignoring, reference
 
 DATA = clustered([2] * 70, seed=3)
 PLAIN, TIMES = "time + status ~ x * z | g", [3.0, 8.0]
@@ -69,6 +69,28 @@ def test_influences_are_derivatives_in_the_cluster_weights(model, formula, optio
     ends = [fit(h * u).standardize("x", None, which, times=TIMES).table for h in (1e-4, -1e-4)]
     slope = (ends[0].estimate - ends[1].estimate) / 2e-4
     assert_allclose((influences(fit(0 * u), which) @ u).ravel(), slope, rtol=1e-5)
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "cox"])
+@pytest.mark.parametrize("corr", ["independence", slow("exchangeable")])
+def test_gee_influences_are_changes_on_repeating_a_cluster(baseline, corr, monkeypatch):
+    """The GEE takes no weights, so one cluster is doubled and removed among many copies."""
+    copies, options = 20, {"baseline": baseline, "corr": corr}
+    data = pd.concat([DATA.assign(g=DATA.g + 70 * k) for k in range(copies)], ignore_index=True)
+    doubled = pd.concat([data, data[data.g == 0].assign(g=70 * copies)], ignore_index=True)
+    res, more, fewer = (
+        cs.SurvivalGEE.from_formula(PLAIN, rows, **options).fit()
+        for rows in (data, doubled, data[data.g != 0])
+    )
+    if corr != "independence":
+        # The GEE's sandwich takes the working covariance as known, as Liang and Zeger's does, so
+        # its dfbeta is the derivative only in the limit. Given that derivative, the rest is exact.
+        dfbeta = np.outer((more.params - fewer.params) / 2, np.arange(70 * copies) == 0)
+        monkeypatch.setattr(averaging, "_dfbeta_and_inflation", lambda fit: (dfbeta, 1.0))
+    found = influences(res, "survival")[..., 0].ravel()
+    monkeypatch.undo()
+    above, below = (r.standardize("x", times=TIMES).table.estimate for r in (more, fewer))
+    assert_allclose(found, (above - below) / 2, rtol=1e-3)
 
 
 def test_terms_in_time_follow_for_a_given_population():
@@ -171,6 +193,52 @@ def test_few_clusters_warn_and_say_so():
     res = cs.CoxPH.from_formula(PLAIN, DATA.assign(g=DATA.g % 12)).fit(cov_type="nonrobust")
     with pytest.warns(cs.BiasWarning, match="only 12 clusters.*small_sample"):
         assert "only 12 clusters" in str(res.standardize("x", times=8))
+
+
+@pytest.mark.parametrize("cov_type", ["small_sample", "jackknife"])
+def test_strata_of_the_term_are_corrected_as_the_curves_of_groups_are(cov_type):
+    data = clustered([30] * 20, seed=3).assign(arm=lambda rows: 1 * (rows.g < 3))
+    res = cs.CoxPH.from_formula("time + status ~ z + strata(arm) | g", data).fit(cov_type=cov_type)
+    options = {"data": data, "cov_type": "small_sample"}
+    curves = cs.curve_contrast("time + status ~ arm | g", times=4, **options)
+    found = res.standardize("arm", times=4).contrast()
+    assert_allclose(found.df, curves.df)
+    assert_allclose(res.standardize("arm", 1, times=4).table.df, 2)
+    # Three equal clusters each have a third of the stratum's weight.
+    with ignoring(cs.BiasWarning):
+        plain = res.get_robustcov_results("robust")
+        se = [r.standardize("arm", 1, times=4).table.std_error[0] for r in (res, plain)]
+    assert se[0] / se[1] == pytest.approx(np.sqrt(3 / 2), rel=0.03)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "small_sample", "jackknife"])
+def test_a_stratum_in_two_clusters_is_named(cov_type):
+    data = DATA.assign(lone=1 * (DATA.g < 2))
+    res = cs.CoxPH.from_formula("time + status ~ z + strata(lone) | g", data).fit(cov_type=cov_type)
+    with pytest.warns(cs.BiasWarning, match="strata of `lone` = 1 lie in fewer than three"):
+        found = res.standardize("lone", times=data.time[:4].median())
+    is_missing = cov_type != "robust"
+    assert found.table.upper.isna().tolist() == [False, is_missing]
+    assert found.contrast().pvalue.isna().tolist() == [is_missing]
+
+
+@pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyPH])
+def test_a_term_that_one_cluster_determines_is_named_under_default_errors(model):
+    data = clustered([6] * 60, seed=3).assign(lone=lambda rows: 1 * (rows.g == 0))
+    res = model.from_formula("time + status ~ x + lone | g", data).fit()
+    with pytest.warns(cs.BiasWarning, match="alone determine `lone`"):
+        res.standardize("lone", times=4)
+    assert "alone determine" not in str(res.standardize("x", times=4))
+
+
+def test_one_or_two_clusters_are_named():
+    def fit(count):
+        return cs.CoxPH.from_formula(PLAIN, DATA.assign(g=DATA.g % count)).fit(cov_type="nonrobust")
+
+    with pytest.raises(cs.DataError, match="at least two clusters.*Drop the bar"):
+        fit(1).standardize("x", times=8)
+    with pytest.warns(cs.BiasWarning, match="Two clusters are too few.*drop the bar"):
+        fit(2).standardize("x", times=8)
 
 
 @pytest.mark.parametrize("dtype", [bool, "Int64", "category", str])
