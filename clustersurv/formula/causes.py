@@ -43,7 +43,8 @@ class Causes:
                 raise DataError(
                     f"censored={self.censored!r} is not a value of `{name}`, which holds "
                     f"{listing(labels, MAX_CAUSES)}. Give the value that means censored in "
-                    "`censored=`, or censored=None if no row is."
+                    "`censored=`, or censored=None if no row is. A blank counts as missing: if "
+                    "blanks mean censored, fill them with such a value first."
                 )
         numbers = np.where(is_censored, 0, np.cumsum(~is_censored))
         return np.append(numbers, np.nan)[codes], labels[~is_censored]

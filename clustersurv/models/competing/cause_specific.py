@@ -168,7 +168,7 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
         caveats, rows = [], sample.rows
         for code, label in enumerate(sample.labels["cause"].tolist(), start=1):
             events = np.bincount(rows.clusters, rows.case_weights * (rows.cause == code))
-            what = f"robust errors for the cause {label!r} are too small"
+            what = f"robust errors for the cause {label!r} may be too small"
             caveats += few_clusters_caveats(what, units.count, effective_count(events), units.name)
         return caveats
 

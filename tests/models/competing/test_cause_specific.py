@@ -275,5 +275,5 @@ def test_separation_names_the_cause():
 
 def test_a_cause_in_few_clusters_is_warned_of():
     data = rows().assign(cause=rows().cause.mask((rows().cause == 2) & (rows().g > 15), 1))
-    with pytest.warns(cs.BiasWarning, match="errors for the cause 2 are too small"):
+    with pytest.warns(cs.BiasWarning, match="errors for the cause 2 may be too small"):
         model("day + cause ~ x | g", data).fit()
