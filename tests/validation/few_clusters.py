@@ -22,6 +22,11 @@ CURVE_TIME = 1.0
 TRUE_SURVIVAL = (1 + THETA * CURVE_TIME**SHAPE) ** (-1 / THETA)
 
 
+def unequal_sizes(clusters, ratio=SIZE_RATIO):
+    shares = np.geomspace(1, ratio, clusters)
+    return np.round(MEAN_SIZE * shares / shares.mean()).astype(int)
+
+
 @dataclass(frozen=True)
 class Case:
     model: str = "CoxPH"
@@ -36,18 +41,22 @@ class Case:
         strata = [f"{STRATA} strata"] if self.stratified else []
         return ", ".join([f"`{self.model}`", *self.options.values(), *strata])
 
+    @property
+    def has_causes(self):
+        return self.model in ("FineGray", "CauseSpecificCox")
+
     def generate(self, rng):
-        shares = np.geomspace(1, 1 if self.balanced else SIZE_RATIO, self.clusters)
-        sizes = np.round(MEAN_SIZE * shares / shares.mean()).astype(int)
+        sizes = unequal_sizes(self.clusters, 1 if self.balanced else SIZE_RATIO)
         between = rng.standard_normal(self.clusters)
-        data = cs.simulate.frailty_ph(
+        simulate = cs.simulate.competing_risks if self.has_causes else cs.simulate.frailty_ph
+        data = simulate(
             self.clusters,
             rng.permutation(sizes),
             params={"shape": SHAPE, "theta": THETA},
             covariates={"treat": "between", "within": "normal", "between": between},
             censored=CENSORED,
             seed=rng,
-        )
+        ).rename(columns={"cause": "status"})
         return data.assign(stratum=np.arange(len(data)) % STRATA) if self.stratified else data
 
     def fit(self, data):
@@ -60,9 +69,11 @@ class Case:
 
 
 def wald_tests(result):
+    prefix = "1:" if isinstance(result.model, cs.CauseSpecificCox) else ""
+    tested = {name: prefix + terms.replace(", ", f", {prefix}") for name, terms in WALD.items()}
     return {
         name: result.pvalues[terms] if terms in result.pvalues else result.wald_test(terms).pvalue
-        for name, terms in WALD.items()
+        for name, terms in tested.items()
     }
 
 
@@ -147,6 +158,7 @@ MODELS = Section(
     measure_model,
     replicates=600,
 )
+COMPETING = Section([Case("FineGray"), Case("CauseSpecificCox")], measure_model, replicates=600)
 SLOW = Section(
     [Case(cov_type="jackknife"), Case(cov_type="jackknife", stratified=True), Case("FrailtyCox")],
     measure_model,

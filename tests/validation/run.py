@@ -13,7 +13,16 @@ from pathlib import Path
 TESTS = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(TESTS))
 
-from validation import bennett, error_rates, few_clusters, hasan, jagger, page, peng  # noqa: E402
+from validation import (  # noqa: E402
+    absolute_effects,
+    bennett,
+    error_rates,
+    few_clusters,
+    hasan,
+    jagger,
+    page,
+    peng,
+)
 from validation.harness import Runner  # noqa: E402
 
 SECTIONS = {
@@ -33,7 +42,10 @@ SECTIONS = {
     "few-cox": few_clusters.COX,
     "few-models": few_clusters.MODELS,
     "few-slow": few_clusters.SLOW,
+    "few-competing": few_clusters.COMPETING,
     "few-procedures": few_clusters.PROCEDURES,
+    "absolute": absolute_effects.MANY_CLUSTERS,
+    "absolute-few": absolute_effects.FEW_CLUSTERS,
 }
 PAGE = TESTS.parent / "docs" / "validation.md"
 

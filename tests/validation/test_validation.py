@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import clustersurv as cs
-from validation import designs, error_rates, few_clusters, page, run
+from validation import absolute_effects, designs, error_rates, few_clusters, page, run
 from validation.harness import Runner, Section
 
 
@@ -82,3 +82,15 @@ def test_small_sample_tests_hold_their_size_with_ten_unequal_clusters():
     assert list(rates) == list(few_clusters.WALD)
     for robust, corrected in rates.values():
         assert least <= corrected <= most < robust
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [None, "CoxPH"])
+def test_limits_and_bands_of_differences_cover(model):
+    replicates = 200
+    case = absolute_effects.Case("survival", model, treat="between")
+    rates, failed = absolute_effects.coverage(case, Runner(replicates))
+    least, most = (100 * n / replicates for n in stats.binom.interval(0.999, replicates, 0.95))
+    assert failed == 0
+    assert set(rates) == {"Difference", "Ratio", "Treated" if model else "Band"}
+    assert least <= min(rates.values()) <= max(rates.values()) <= most
