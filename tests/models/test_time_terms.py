@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import clustersurv as cs
 from inputs.remedies import COX
 from inputs.subjects import SUBJECTS, pairs
+from support import few_clusters
 
 VETERAN = cs.datasets.load("veteran")
 PIECES = cs.split_times(VETERAN, "time", "status")
@@ -206,6 +207,7 @@ def test_the_error_of_the_curve_is_that_of_breslow_s_sums():
 
 
 @pytest.mark.slow
+@few_clusters
 def test_the_robust_error_of_the_curve_is_the_infinitesimal_jackknife_s():
     data = cs.split_times(pairs()[:24], "time", "status")
     formula, new = f"{SURV} ~ z + z:np.log(time) | g", {"z": [1.0]}

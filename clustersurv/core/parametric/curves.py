@@ -35,7 +35,8 @@ class Curves:
     @property
     def far_rows(self) -> Array:
         """Mask of the rows whose predictor is undefined, or too large for floating point."""
-        return ~(np.abs(self.eta) < FAR * (self.family.unit or 1.0))
+        # A predictor on the scale of time is never exponentiated, and is as large as its unit.
+        return ~(np.abs(self.eta) < (FAR if self.family.unit is None else np.inf))
 
     @property
     def _knots(self) -> Array:
