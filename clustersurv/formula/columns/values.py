@@ -67,7 +67,11 @@ def is_dates(values: pd.Series) -> bool:
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     """Number the distinct cells in order of appearance. Gaps get -1."""
     try:
-        return pd.factorize(values)
+        if values.dtype != object:
+            return pd.factorize(values)
+        # Given a Series of objects, older pandas guesses a dtype for the cells, and warns.
+        codes, cells = pd.factorize(values.to_numpy())
+        return codes, pd.Index(cells, dtype=object, tupleize_cols=False)
     except TypeError as error:
         what = "A column" if values.name is None else f"`{values.name}`"
         raise DataError(f"{what} must hold one number or label per row ({error}).") from None
