@@ -26,6 +26,8 @@ class Wrapper(LikelihoodResultsWrapper):
             value = super().__getattribute__(name)
         except (ValueError, NotImplementedError) as error:
             raise UnavailableError(*error.args) from error
+        if name == "params" and (undefined := self._results._estimate.undefined).any():
+            value = value * np.where(undefined, np.nan, 1.0)
         # Before pandas 3 a Series shares its array, so `p = res.params; p *= 10` would reach it.
         return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
 

@@ -187,6 +187,7 @@ class ModelInput(LikelihoodModel):
             extras=extras,
             intercept=cls._reads_intercept(options),
             causes=cls._causes(options),
+            mixed=cls._accepts.random_terms,
         )
         named = {name: e.values for name, e in extras.items() if isinstance(e.values, str)}
         sample = replace(sample, extra_columns=named)

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..core.arrays import Array
-from ..core.optimise.likelihood import Bounds, ParameterSpace
+from ..core.optimise.likelihood import Bounds, ParameterSpace, undefined_correlations
 from ..core.optimise.newton import Optimum
 from ..core.parametric.links import Link
 from ..core.rows import Rows
@@ -89,6 +89,12 @@ class Estimate:
     settings: dict[str, Any]
     details: dict[str, Any] = field(default_factory=dict)  # a model's own findings, as plain data
     bounds: Bounds | None = None
+    correlations: tuple[tuple[int, int, int], ...] = ()  # as in ``ParameterSpace``
+
+    @property
+    def undefined(self) -> Array:
+        """Mask of the correlations of an effect without variance. ``params`` holds zero there."""
+        return undefined_correlations(self.correlations, self.params)
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,7 @@ def read_optimum(
     """Put the optimiser's result on the reported scale, with any caveats."""
     params = space.report(optimum.params)
     covariance = space.matrix @ optimum.covariance() @ space.matrix.T
-    boundary = np.zeros(space.size, dtype=bool)
+    boundary = np.zeros(space.size, dtype=bool) if optimum.ends is None else optimum.ends.copy()
     caveats = []
     if optimum.at_boundary and space.variance is not None:
         boundary[space.variance] = True
@@ -195,6 +201,7 @@ def read_optimum(
         caveats,
         settings,
         bounds=space.bounds,
+        correlations=space.correlations,
     )
 
 

@@ -66,6 +66,14 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
         return cls(statistic, pvalue, df, name, "chibar2")
 
     @classmethod
+    def likelihood_ratio(
+        cls, statistic: float, df: int, boundaries: int, name: str
+    ) -> HypothesisTest:
+        """Refer twice a log ratio, whose null hypothesis has so many parameters on a boundary."""
+        test = cls.boundary if boundaries == 1 else cls.chi2
+        return test(max(statistic, 0.0), df, name + " (conservative)" * (boundaries > 1))
+
+    @classmethod
     def few_clusters(
         cls, wald: float, q: int, df: float, count: int, name: str, **more: Any
     ) -> HypothesisTest:

@@ -84,11 +84,6 @@ class FitRecord:
         return self.model._link
 
     @property
-    def effect_index(self) -> int:
-        """The position of the random effect's parameter. Refuses a model without one."""
-        return self.model._ancillary_index(self.model._require_effect().parameter)
-
-    @property
     def params(self) -> Array:
         """The estimates."""
         return self.estimate.params
@@ -116,9 +111,12 @@ class FitRecord:
 
     @property
     def shown_params(self) -> Array:
-        """The estimates, with infinity for those that have no finite value."""
-        sign = self.estimate.diverging
-        return np.where(sign == 0, self.params, np.where(sign > 0, np.inf, -np.inf))
+        """The estimates, with infinity for those that have no finite value, and NaN for none."""
+        sign, params = (
+            self.estimate.diverging,
+            np.where(self.estimate.undefined, np.nan, self.params),
+        )
+        return np.where(sign == 0, params, np.where(sign > 0, np.inf, -np.inf))
 
     @property
     def counts(self) -> tuple[int, int]:

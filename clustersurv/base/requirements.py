@@ -33,6 +33,8 @@ class Accepts:
     partial: bool = False
     #: Whether the status is one of several causes, with the option ``censored``.
     causes: bool = False
+    #: Whether the formula may have terms such as ``(1 + x | g)``. The model finds its clusters.
+    random_terms: bool = False
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
@@ -66,7 +68,7 @@ def check_alpha(alpha: float) -> None:
 def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     """Refuse data in a form that ``who`` cannot use, naming something that can."""
     rows = sample.rows
-    if rows.groups is None and accepts.cluster_role != "robust":
+    if rows.groups is None and rows.levels is None and accepts.cluster_role != "robust":
         raise FormulaError(
             f"{who} needs clusters: name them after a bar, as in `time + status ~ x | pair` (with "
             "arrays, in `groups=`). For independent rows use CoxPH, ParametricPH or ParametricAFT."
@@ -96,7 +98,7 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
             "positive times. CoxPH and MatchedCox take zeros; an event known only to be early "
             "can be written as `Interval(0, upper)`."
         )
-    _check_weights(sample, accepts, who)
+    check_weights(sample, accepts, who)
 
 
 def check_events(sample: Sample) -> None:
@@ -108,7 +110,8 @@ def check_events(sample: Sample) -> None:
         )
 
 
-def _check_weights(sample: Sample, accepts: Accepts, who: str) -> None:
+def check_weights(sample: Sample, accepts: Accepts, who: str) -> None:
+    """Refuse weights, or those that vary within a cluster, if the model cannot use them."""
     weights, groups = sample.rows.weights, sample.rows.groups
     if weights is None:
         return

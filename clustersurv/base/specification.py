@@ -31,7 +31,7 @@ from .compat import UnavailableError
 from .construction import ModelInput
 from .estimate import Caveat, Estimate, Solution
 from .requirements import has_fractional_weights
-from .traits import ClusterEffect, ModelTraits, Ratio, SurvivalCurves
+from .traits import ClusterEffect, ModelTraits, Ratio, SharedEffect, SurvivalCurves
 
 #: By the role of the clusters: what a model that cannot simulate omits, and the nearest that can.
 _NOT_MODELLED = {
@@ -105,6 +105,9 @@ class Specification(ModelInput):
         """Return the caveats, at this estimate, of a covariance that is not model-based."""
         return []
 
+    def _refuse_cov_type(self, cov_type: str) -> None:
+        """Say why the model lacks a type that others have, if a list of its own is not enough."""
+
     def _facts(self) -> list[tuple[str, str]]:
         """Add lines to the head of the summary. Called while the data are still there."""
         return []
@@ -134,7 +137,7 @@ class Specification(ModelInput):
         """Return the survival curves of new rows."""
         cells = new if new.path is None else new.path.with_offset(new.offset)
         eta, ancillary = cells.linear(params[: len(new.exog)]), self._family_params(params)
-        parts = self._family(), eta, ancillary, cells.strata, effects, new.groups
+        parts = self._family(), eta, ancillary, cells.strata, *new.effects(effects)
         return Curves(*parts) if new.path is None else VaryingCurves(*parts, new.path.ends)
 
     def _family_params(self, params: Array) -> Array:
@@ -215,8 +218,13 @@ class Specification(ModelInput):
         if (effect := self._cluster_effect()) is None:
             raise ValueError(
                 f"{type(self).__name__} has no cluster effect to condition on. FrailtyCox, "
-                "FrailtyPH and FrailtyAFT have."
+                "FrailtyPH, FrailtyAFT and the mixed models have."
             )
+        return effect
+
+    def _shared_effect(self) -> SharedEffect:
+        effect = self._require_effect()
+        assert isinstance(effect, SharedEffect)
         return effect
 
     def _require_likelihood(self) -> None:
@@ -258,12 +266,20 @@ class Specification(ModelInput):
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at ``params``, given as they are reported."""
         self._require_likelihood()
-        value = self._evaluate(params).value
+        space, params = self._likelihood.space, self._as_params(params)
+        with np.errstate(all="ignore"):
+            value = (
+                self._likelihood.value(space.working(params)) if space.allows(params) else np.nan
+            )
         return float(value) if np.isfinite(value) else -np.inf
 
     def score(self, params: Any) -> Array:
         """Return the gradient of the log-likelihood."""
-        return self._evaluate(params).gradient
+        space, params = self._likelihood.space, self._as_params(params)
+        if not space.allows(params):
+            return np.full(space.size, np.nan)
+        with np.errstate(all="ignore"):
+            return self._likelihood.gradient(space.working(params)) @ space.inverse
 
     def hessian(self, params: Any) -> Array:
         """Return the second derivatives of the log-likelihood."""
@@ -305,28 +321,28 @@ class Specification(ModelInput):
         subspace = Subspace.whole(space.size).constrained(
             rows @ space.matrix, values, space.positive
         )
-        for j in np.flatnonzero(space.positive & ~subspace.basis.any(axis=1)):
-            if subspace.origin[j] < 0 or (subspace.origin[j] == 0 and j != space.variance):
+        for j in np.flatnonzero(space.positive & ~subspace.basis.any(axis=1)).tolist():
+            if subspace.origin[j] < 0 or (subspace.origin[j] == 0 and not space.may_be_zero(j)):
                 raise ValueError(f"`{self.exog_names[j]}` must be positive.")
-        if space.bounds is not None and not subspace.basis[space.bounds.index].any():
-            self._check_bounds(subspace.origin, "")
+        self._check_bounds(subspace.origin, ~subspace.basis.any(axis=1), "")
         return subspace
 
-    def _check_bounds(self, params: Array, prefix: str) -> None:
-        bounds = self._likelihood.space.bounds
-        if bounds is not None and not bounds.allows(params[bounds.index]):
-            raise ValueError(f"{prefix}`{self.exog_names[bounds.index]}` must lie in {bounds}.")
+    def _check_bounds(self, params: Array, given: Array, prefix: str) -> None:
+        for j in np.flatnonzero(given).tolist():
+            bounds = self._likelihood.space.bounds_of(j)
+            if bounds is not None and not bounds.allows(params[j]):
+                raise ValueError(f"{prefix}`{self.exog_names[j]}` must lie in {bounds}.")
 
     def _start(self, start_params: Any) -> Array:
         space = self._likelihood.space
         if start_params is None:
             return self._likelihood.start()
         start = space.working(self._as_params(start_params))
-        if space.variance is not None and start[space.variance] == 0:
-            start[space.variance] = self._likelihood.start()[space.variance]
+        if zero := [j for j in np.flatnonzero(start == 0).tolist() if space.may_be_zero(j)]:
+            start[zero] = self._likelihood.start()[zero]
         for j in np.flatnonzero(space.positive & ~(start > 0)):
             raise ValueError(f"The start of `{self.exog_names[j]}` must be positive.")
-        self._check_bounds(start, "The start of ")
+        self._check_bounds(start, np.ones(space.size), "The start of ")
         return start
 
     def _maximise(self, constraints: tuple[Array, Array], start_params: Any = None) -> Optimum:

@@ -36,6 +36,17 @@ class ModelTraits:
     orders_intervals: bool = False
     #: Whether rows stay at risk after a competing event, so that curves are incidences.
     is_subdistribution: bool = False
+    #: Whether the rows divide into independent clusters, which crossed random effects prevent.
+    has_independent_clusters: bool = True
+    #: A bound on the error of an approximate ``llf``.
+    llf_error: float = 0.0
+
+    @property
+    def few_clusters_type(self) -> str | None:
+        """The ``cov_type`` to advise when clusters are few, if the model has one."""
+        if not self.has_independent_clusters:
+            return None
+        return "small_sample" if self.has_scores else "jackknife"
 
     @property
     def has_kernel(self) -> bool:
@@ -72,11 +83,9 @@ class SurvivalCurves(Protocol):
 
 @dataclass(frozen=True)
 class ClusterEffect(ABC):
-    """A model's random effect, from its ``_cluster_effect()``. ``params`` are as reported."""
+    """A model's random effects, from its ``_cluster_effect()``. ``params`` are as reported."""
 
-    #: The ancillary parameter at whose zero the members are independent.
-    parameter: ClassVar[str]
-    #: Whether the effect is reported as a frailty exp(w), and not as the shift w of log time.
+    #: Whether the effect w acts as a frailty exp(w), and not as a shift of log time.
     is_frailty: ClassVar[bool]
     #: Whether a cluster is sampled only if all its members survive to their entries.
     conditions_on_entry: bool
@@ -84,6 +93,18 @@ class ClusterEffect(ABC):
     @abstractmethod
     def prior(self, params: Array) -> EffectDistribution:
         """Return the distribution of a new cluster's effect."""
+
+    @abstractmethod
+    def sampler(self, params: Array) -> EffectSampler:
+        """Return what draws new effects."""
+
+
+@dataclass(frozen=True)
+class SharedEffect(ClusterEffect):
+    """One effect for each cluster, which all its members have."""
+
+    #: The ancillary parameter at whose zero the members are independent.
+    parameter: ClassVar[str]
 
     @abstractmethod
     def given_history(
@@ -100,7 +121,3 @@ class ClusterEffect(ABC):
     @abstractmethod
     def kendall_tau(self, params: Array) -> float:
         """Return Kendall's tau between two members' times."""
-
-    @abstractmethod
-    def sampler(self, params: Array) -> EffectSampler:
-        """Return what draws new effects."""

@@ -10,12 +10,15 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .arrays import Array
+from .arrays import Array, chunks
+from .interpolation import Interpolation
 from .segments import Segments
 from .special import log1p_ratio
 
 #: Maps cells, each a row at a time, and shifts of the linear predictor to H and the hazard.
 ConditionalCurve = Callable[[Array, Array], tuple[Array, Array]]
+#: A normal distribution's grid extends so many SDs each way, with at most so many nodes in each.
+_REACH, _MOST_NODES_PER_SD = 10.0, 500.0
 
 
 class EffectDistribution(ABC):
@@ -36,6 +39,16 @@ class EffectDistribution(ABC):
     @abstractmethod
     def shift_quantile(self, probability: float) -> Array:
         """Return a quantile of w."""
+
+    def of_rows(
+        self, clusters: Array | None, columns: Array | None
+    ) -> tuple[EffectDistribution, Array | None]:
+        """Return the distributions of some rows' shifts, and which each has: the first if None."""
+        return self, clusters
+
+    def mixture(self, width: float = 1.0) -> list[tuple[EffectDistribution, Array]]:
+        """Write the priors as sums of a few single ones, with a weight for each prior."""
+        return [(self, np.ones(1))]
 
 
 @dataclass(frozen=True)
@@ -124,3 +137,53 @@ class GridEffects(EffectDistribution):
             density = np.maximum(segments.sum(masses * np.sinc(distance)), 1e-300)
             position += np.clip((probability - reached) / density, -0.5, 0.5)
         return self.lowest + (self.highest - self.lowest) * position / (self.sizes - 1)
+
+
+@dataclass(frozen=True)
+class NormalEffects(EffectDistribution):
+    """w is normal."""
+
+    mean: Array
+    variance: Array
+    resolution: float  # the widest step in w at which the trapezoid rule suits the curves
+
+    def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
+        out = np.empty((2, len(clusters)))
+        for cells in chunks(len(clusters), 1, 1 << 12):
+            present, own = np.unique(clusters[cells], return_inverse=True)
+
+            def later(some: Array, shift: Array, start: int = cells.start) -> tuple[Array, Array]:
+                return curve(some + start, shift)
+
+            out[:, cells] = self._on_grids(present).average(own, later)
+        return out[0], out[1]
+
+    def _on_grids(self, clusters: Array) -> GridEffects:
+        mean, sd = self.mean[clusters], np.sqrt(self.variance[clusters])
+        per_sd = np.clip(1.5 * sd / self.resolution, 2.0, _MOST_NODES_PER_SD)
+        segments = Segments(np.ceil(2 * _REACH * per_sd).astype(np.intp) + 1)
+        z = _REACH * (2 * segments.rank / segments.repeat(segments.sizes - 1) - 1)
+        masses = segments.softmax(-z * z / 2)[1]
+        return GridEffects(mean - _REACH * sd, mean + _REACH * sd, segments.sizes, masses)
+
+    def mixture(self, width: float = 1.0) -> list[tuple[EffectDistribution, Array]]:
+        """Interpolate in the SD, on panels of this width. The means must be zero."""
+        found = Interpolation.of(np.sqrt(self.variance), width)
+        weights = found.matrix.tocsc()
+        return [
+            (
+                NormalEffects(np.zeros(1), sd[None] ** 2, self.resolution),
+                weights[:, j].toarray()[:, 0],
+            )
+            for j, sd in enumerate(found.nodes)
+        ]
+
+    def shift_moments(self) -> tuple[Array, Array]:
+        return self.mean, self.variance
+
+    def frailty_moments(self) -> tuple[Array, Array]:
+        mean = np.exp(self.mean + self.variance / 2)
+        return mean, mean**2 * np.expm1(self.variance)
+
+    def shift_quantile(self, probability: float) -> Array:
+        return self.mean + special.ndtri(probability) * np.sqrt(self.variance)

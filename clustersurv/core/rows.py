@@ -19,6 +19,8 @@ _PER_ROW = (
     "groups",
     "strata",
     "cause",
+    "random",
+    "levels",
 )
 
 
@@ -42,6 +44,8 @@ class Rows:
     extras: dict[str, Array] = field(default_factory=dict)
     constant: Array | None = None  # coefficients that give every row a predictor of one
     cause: Array | None = None  # under competing risks: 0 if censored, or else 1, 2, ...
+    random: Array | None = None  # (m, n): the columns that random effects multiply
+    levels: Array | None = None  # (groupings, n): codes of the levels that have those effects
 
     def __len__(self) -> int:
         return len(self.time)

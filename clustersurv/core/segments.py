@@ -108,6 +108,14 @@ class Segments:
         Each segment starts from zero. Differencing one long cumulative sum would be simpler,
         but a small segment that follows large ones would lose its digits.
         """
+        if self.count > 1 and 1 < self._common_size <= 64 and np.isfinite(values.sum()):
+            # A product with a triangle of ones is many times faster than a scan of short runs.
+            triangle = np.tri(self._common_size)
+            runs = values.reshape(-1, self._common_size)
+            return (runs @ (triangle if reverse else triangle.T)).reshape(values.shape)
+        if self.count > 1 and self._common_size > 64:
+            runs, step = values.reshape(-1, self._common_size), -1 if reverse else 1
+            return np.cumsum(runs[:, ::step], axis=1, dtype=float)[:, ::step].reshape(values.shape)
         if self.count > 1 and self._rows_by_rank is not None:
             out = np.array(values, dtype=float, order="C")
             for line in out.reshape(-1, self.length):

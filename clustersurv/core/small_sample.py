@@ -139,9 +139,9 @@ class ClusterInformation:
             matrices, None if scores is None else sum_by(groups, scores), self.levels
         )
 
-    def with_dependence(self, index: int | None) -> ClusterInformation:
-        """Give every cluster the same share of a dependence parameter, in place."""
-        if index is not None:
+    def with_dependence(self, indices: list[int]) -> ClusterInformation:
+        """Give every cluster the same share of the dependence parameters, in place."""
+        for index in indices:
             self.matrices[index] = self.matrices[:, index] = 0.0
             self.matrices[index, index] = 1.0
         return self

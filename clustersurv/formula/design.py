@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -189,6 +189,20 @@ class Term:
         return ":".join(self.factors) or "Intercept"
 
 
+@dataclass
+class RandomColumns:
+    """The terms whose effects vary over the levels of a grouping."""
+
+    terms: list[Term]
+    grouping: str  # the key in ``Design.groupings``
+    correlated: bool
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns."""
+        return [name for term in self.terms for name in term.columns]
+
+
 @dataclass(eq=False)
 class _PatsyFactor:
     """Lets patsy evaluate a factor through a function of ours."""
@@ -216,6 +230,8 @@ class Design:
     offsets: list[Expression]
     strata: list[Expression]
     cluster: list[Expression]
+    random: list[RandomColumns] = field(default_factory=list)
+    groupings: dict[str, list[Expression]] = field(default_factory=dict)
 
     def expressions(self) -> list[Expression]:
         """List the expressions of the factors, offsets and strata."""
@@ -232,6 +248,12 @@ class Design:
                     coded = self.factors[code].levels is not None
                     out[position[name]] *= column[values[code]] if coded else values[code][column]
         return out
+
+    def random_matrix(self, values: Mapping[str, Array], n: int) -> Array:
+        """Build the columns of every random-effects term, one after another."""
+        return np.vstack(
+            [replace(self, terms=part.terms).matrix(values, n, part.names) for part in self.random]
+        )
 
     def _products(self, subterm: Subterm) -> list[tuple[tuple[str, Any], ...]]:
         """List each column's factors, the first factor varying fastest as in patsy."""

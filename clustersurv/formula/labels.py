@@ -18,6 +18,9 @@ from .columns.table import listing
 from .columns.values import as_codes
 from .mask import Extra, RowMask, is_missing
 
+#: Begins the key in ``Sample.labels`` of each grouping of random effects.
+LEVELS = "levels of "
+
 _NO_CLUSTER = UNKNOWN_WORDS | {"none", "error", '"', "''", "ditto", "\u3003"}
 _EXPONENT = re.compile(r"\d(?:[.,]\d+)?e\+\d\d")
 # A whole number as another program may have written it: 007, 7.0 or '7.
@@ -205,7 +208,7 @@ def label_caveats(labels: Mapping[str, pd.Index], sources: list[Source]) -> list
             source = floats.get(name)
             header = source and (source.name if source.form == "column" else source.column.name)
             messages += rounding_caveats(level, name, source and source.column.dtype, header)
-            messages += spelling_caveats(level, name, is_cluster=part == "groups")
+            messages += spelling_caveats(level, name, part == "groups" or LEVELS in part)
     return messages
 
 

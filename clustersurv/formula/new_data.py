@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.effects import EffectDistribution
 from ..core.segments import indicators
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from .columns.table import Table, some_rows
 from .columns.values import as_numbers, look_up
 from .design import Design, per_row
 from .expressions import Expression, required_column
+from .labels import LEVELS
 from .mask import complete_rows
 from .matrix import read_matrix, table_of_matrix
 from .sample import Sample
@@ -41,27 +43,35 @@ class NewData:
     exog: Array
     offset: Array | None = None
     strata: Array | None = None
-    groups: Array | None = None
+    groups: Array | None = None  # in a mixed model, the levels: (groupings, rows)
     time: Array | None = None  # each row's own time, for the fitted rows
     member: Array | None = None
     path: Path | None = None  # if the covariates change with time
+    random: Array | None = None  # the columns that random effects multiply
 
     @classmethod
     def of_sample(cls, sample: Sample) -> NewData:
         """Return the fitted rows themselves."""
         rows, complete = sample.rows, np.ones(len(sample), dtype=bool)
-        parts = {name: getattr(rows, name) for name in ("offset", "strata", "groups", "time")}
+        parts = {name: getattr(rows, name) for name in ("offset", "strata", "time", "random")}
+        parts["groups"] = rows.groups if rows.levels is None else rows.levels
         return cls(sample.index, complete, rows.exog, member=rows.extras.get("member"), **parts)
 
     def part(self, rows: slice) -> NewData:
         """Return the arrays of consecutive complete rows. The labels stay those of the whole."""
-        names = "exog", "offset", "strata", "groups", "time", "member"
+        names = "exog", "offset", "strata", "groups", "time", "member", "random"
         parts = {name: v[..., rows] for name in names if (v := getattr(self, name)) is not None}
         if self.path is not None:
             ends = self.path.ends
             cells = slice(rows.start * len(ends), rows.stop * len(ends))
             parts["path"] = Path(ends, self.path.cells.part(cells))
         return replace(self, **parts)
+
+    def effects(
+        self, effects: EffectDistribution | None
+    ) -> tuple[EffectDistribution | None, Array | None]:
+        """Return the distributions of the rows' total effects, and which of them each row has."""
+        return (None, None) if effects is None else effects.of_rows(self.groups, self.random)
 
     def linear(self, coefficients: Array) -> Array:
         """Return x'b plus the offset."""
@@ -98,7 +108,8 @@ def read_path(
         )
     assert design is not None
     expressions = [factor.expression for factor in design.factors.values()] + design.offsets
-    expressions += design.strata * ("strata" in needed) + design.cluster * ("groups" in needed)
+    clusters = design.cluster + [e for own in design.groupings.values() for e in own]
+    expressions += design.strata * ("strata" in needed) + clusters * ("groups" in needed)
     names = {name for e in expressions for name in e.columns} - set(grid.columns)
     fixed = {name: required_column(name, table) for name in sorted(names)}
 
@@ -114,7 +125,7 @@ def read_path(
         return read_new(sample, pd.DataFrame(columns, table.index[rows]), True, needed, repeated)
 
     def select(new: NewData, cells: Array) -> dict[str, Any]:
-        parts = {name: getattr(new, name) for name in ("exog", "offset", "strata", "groups")}
+        parts = {n: getattr(new, n) for n in ("exog", "offset", "strata", "groups", "random")}
         return {name: None if v is None else v[..., cells] for name, v in parts.items()}
 
     whole = at(grid.columns, np.arange(count))
@@ -153,7 +164,9 @@ def read_new(
     table = Table(data) if design is not None else table_of_matrix(data, sample)
     parts: dict[str, list[Any]] = {}
     for part in needed:
-        if given.get(part) is not None:
+        if part == "groups" and sample.groupings:
+            parts |= _level_sources(sample, design, table, given.get(part))
+        elif given.get(part) is not None:
             parts[part] = [_per_row(table, given[part], part)]
         elif part == "member" and sample.extra_columns.get(part) in table.names:
             parts[part] = [table.column(sample.extra_columns[part])]
@@ -185,13 +198,18 @@ def read_new(
         nothing: dict[str, Any] = {
             part: np.zeros(0, float if part == "offset" else np.intp) for part in parts
         }
-        return NewData(table.index, complete, np.zeros((len(sample.names), 0)), **nothing)
+        random = None if sample.rows.random is None else sample.rows.random[:, :0]
+        exog = np.zeros((len(sample.names), 0))
+        return NewData(table.index, complete, exog, random=random, **_with_levels(nothing))
     if design is None:
         exog = read_matrix(table.frame(), table)[0].T
         _refuse_infinite(exog, index, "A covariate")
+        random = _random_intercepts(sample, len(index))
     else:
-        exog = _design_matrix(design, columns, index, sample.covariate_names)
+        exog, random = _design_matrices(design, columns, index, sample.covariate_names)
     usable = ~np.isnan(exog).any(axis=0)
+    if random is not None:
+        usable &= ~np.isnan(random).any(axis=0)
     arrays = {}
     for part, items in parts.items():
         if part == "offset":
@@ -199,7 +217,8 @@ def read_new(
             _refuse_infinite(arrays[part][None], index, _WHAT[part])
             usable &= ~np.isnan(arrays[part])
         else:
-            arrays[part] = look_up([series(i) for i in items], sample.labels[part], _WHAT[part])
+            what = _WHAT.get(part, f"The grouping `{part.removeprefix(LEVELS)}`")
+            arrays[part] = look_up([series(i) for i in items], sample.labels[part], what)
             usable &= arrays[part] >= 0
     complete[complete] = usable
     kept = {part: values[usable] for part, values in arrays.items()}
@@ -208,7 +227,35 @@ def read_new(
         exog = np.vstack([indicators(kept["strata"], len(sample.labels["strata"])), exog])
     if sample.by_member:
         exog = copies_by_member(exog, kept["member"])
-    return NewData(table.index, complete, exog, **kept)
+    random = None if random is None else random[:, usable]
+    return NewData(table.index, complete, exog, random=random, **_with_levels(kept))
+
+
+def _level_sources(
+    sample: Sample, design: Design | None, table: Table, given: Any
+) -> dict[str, list[Any]]:
+    """Say what gives each grouping's levels: the formula, or the argument ``groups``."""
+    if given is None and design is not None:
+        return {LEVELS + name: list(own) for name, own in design.groupings.items()}
+    if given is None or len(sample.groupings) > 1:
+        raise DataError(
+            "This prediction needs each row's levels. Give the formula's own columns, or, if "
+            "there is one grouping, `groups=` with a value for each row."
+        )
+    return {LEVELS + name: [_per_row(table, given, "groups")] for name in sample.groupings}
+
+
+def _with_levels(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Stack the codes of any groupings, as ``groups``."""
+    levels = [arrays.pop(part) for part in list(arrays) if part.startswith(LEVELS)]
+    return arrays | ({"groups": np.array(levels)} if levels else {})
+
+
+def _random_intercepts(sample: Sample, n: int) -> Array | None:
+    """Return the columns of the random effects, for a design that is given as a matrix."""
+    if sample.design and any(part.names != ["Intercept"] for part in sample.design.random):
+        raise DataError("Random slopes need the formula's own columns, and not a design matrix.")
+    return None if sample.rows.random is None else np.ones((len(sample.rows.random), n))
 
 
 def copies_by_member(exog: Array, member: Array) -> Array:
@@ -222,14 +269,15 @@ def _refuse_infinite(numbers: Array, index: pd.Index, what: str) -> None:
         raise DataError(f"{what} is infinite in {some_rows(index, infinite)}.")
 
 
-def _design_matrix(
+def _design_matrices(
     design: Design, columns: Mapping[str, Any], index: pd.Index, names: list[str]
-) -> Array:
+) -> tuple[Array, Array | None]:
     values = {code: factor.evaluate(columns, index) for code, factor in design.factors.items()}
     for code, numbers in values.items():
         _refuse_infinite(np.atleast_2d(numbers), index, f"`{code}`")
     exog = design.matrix(values, len(index), names)
+    random = design.random_matrix(values, len(index)) if design.random else None
     for code, factor in design.factors.items():
         if factor.levels is not None:
-            exog[:, values[code] < 0] = np.nan
-    return exog
+            (exog if random is None else random)[:, values[code] < 0] = np.nan
+    return exog, random

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 import tokenize
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import patsy
@@ -40,6 +40,22 @@ _SIGNATURES = {
     ("Interval", 3): ("lower", "upper", "entry"),
 }
 _LAST_KEYWORDS = {"Surv": ("status", "event"), "Interval": ("entry",)}
+#: Stands for a random-effects term while patsy reads the others.
+_PLACEHOLDER = "_random_term_"
+
+
+@dataclass(frozen=True)
+class RandomFormula:
+    """A term such as ``(1 + x | g)``: effects that vary over the levels of a grouping."""
+
+    terms: tuple[tuple[str, ...], ...]  # the intercept has no factors
+    grouping: tuple[str, ...]
+    correlated: bool = True
+
+    def __str__(self) -> str:
+        terms = ["1" if () in self.terms else "0", *(":".join(t) for t in self.terms if t)]
+        bar = "|" if self.correlated else "||"
+        return f"({' + '.join(terms)} {bar} {':'.join(self.grouping)})"
 
 
 @dataclass(frozen=True)
@@ -52,11 +68,17 @@ class Formula:
     strata: tuple[str, ...]
     offsets: tuple[str, ...]
     cluster: tuple[str, ...]
+    random: tuple[RandomFormula, ...] = ()
 
     @property
     def factors(self) -> list[str]:
         """The distinct factors of all terms."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    def as_mixed(self) -> Formula:
+        """Read the bar as a random intercept."""
+        own = [RandomFormula(((),), self.cluster)] if self.cluster else []
+        return replace(self, cluster=(), random=(*self.random, *own))
 
     def with_terms(self, terms: list[tuple[str, ...]]) -> str:
         """Write the formula again with other terms."""
@@ -73,6 +95,7 @@ class Formula:
         parts = ([] if self.intercept else ["0"]) + [":".join(term) for term in terms]
         parts += [f"strata({', '.join(self.strata)})"] if self.strata else []
         parts += [f"offset({code})" for code in self.offsets]
+        parts += map(str, self.random)
         bar = f" | {':'.join(self.cluster)}" if self.cluster else ""
         return f"{response} ~ {' + '.join(parts) or '1'}{bar}"
 
@@ -201,11 +224,59 @@ def _parse_cluster(text: str) -> tuple[str, ...]:
     for part in parts:
         if _combines_columns(syntax_tree(part)):
             raise FormulaError(
-                f"`{part}` after the bar would do arithmetic on the labels. There is one "
-                "level of clustering: write `a:b` to label clusters by two columns, or "
-                f"`I({part})` if you mean the arithmetic. Covariates go before the bar."
+                f"`{part}` after the bar would do arithmetic on the labels. Write `a:b` to label "
+                f"clusters by two columns, or `I({part})` if you mean the arithmetic. Covariates "
+                "go before the bar. For several levels, MixedCox, MixedPH and MixedAFT take "
+                "`(1 | a/b)` and `(1 | a) + (1 | b)` among the terms."
             )
     return tuple(parts)
+
+
+def _is_random(text: str) -> bool:
+    """Say whether the inside of brackets has a bar that is no part of a comparison."""
+    if len(split_outside_brackets(text, "|")) == 1:
+        return False
+    try:
+        return not isinstance(syntax_tree(text), ast.Compare | ast.BoolOp | ast.IfExp)
+    except FormulaError:
+        return True
+
+
+def _take_random(text: str) -> tuple[str, dict[str, str]]:
+    """Put a placeholder for each random-effects term. Return the rest, and those terms."""
+    rest, inside, found, depth = "", "", dict[str, str](), 0
+    for piece in _PIECE.findall(text):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        inside += piece
+        if depth:
+            continue
+        is_call = not re.search(r"(^|[-+*/:])\s*$", rest)
+        if inside[0] == "(" and not is_call and _is_random(inside[1:-1]):
+            name = f"{_PLACEHOLDER}{len(found)}"
+            found[name], inside = inside[1:-1], name
+        rest, inside = rest + inside, ""
+    return rest, found
+
+
+def _parse_random(text: str) -> list[RandomFormula]:
+    """Read the inside of a term's brackets. A nested grouping gives a term for each level."""
+    left, *bars, right = split_outside_brackets(text, "|")
+    if bars not in ([], [""]) or not (left and right):
+        raise FormulaError(
+            f"Cannot read `({text})`. Write random effects as `(1 | g)`, `(1 + x | g)`, "
+            "`(1 + x || g)` or `(1 | a/b)`."
+        )
+    terms = tuple(_patsy_terms(left))
+    if not terms or any(_special_arguments(term)[0] for term in terms):
+        raise FormulaError(
+            f"`({text})` needs an intercept or covariates before its bar, as in `(1 + x | g)`. "
+            "Strata and offsets go among the other terms."
+        )
+    grouping, found = tuple[str, ...](), []
+    for level in split_outside_brackets(right, "/"):
+        grouping += _parse_cluster(level)
+        found.append(RandomFormula(terms, grouping, not bars))
+    return found
 
 
 def _combines_columns(tree: ast.expr) -> bool:
@@ -240,7 +311,8 @@ def _special_arguments(term: tuple[str, ...]) -> tuple[str | None, list[str]]:
             raise FormulaError(
                 f"`{code}` is not a term here. Put the cluster after a bar at the end, as in "
                 "`time + status ~ x | centre`; the model's class says what the bar means. "
-                "For a logical or, write `I(a | b)`."
+                "MixedCox, MixedPH and MixedAFT take `+ (1 | centre)`. For a logical or, write "
+                "`I(a | b)`."
             )
         if name not in ("strata", "offset") or not isinstance(tree, ast.Call):
             continue
@@ -282,13 +354,23 @@ def _parse(formula: str) -> Formula:
     if len(right) > 2:
         raise FormulaError(
             "A formula has at most one bar. Write `| a:b` to label clusters by two columns, "
-            "`strata(a)` for strata, or fit with cov_type='cluster' for a coarser grouping."
+            "`strata(a)` for strata, or fit with cov_type='cluster' for a coarser grouping. "
+            "Random effects go in brackets, as in `x + (1 + x || g)`."
         )
     response = _parse_response(sides[0])
     special: dict[str | None, list[str]] = {"strata": [], "offset": []}
     terms = []
-    all_terms = _patsy_terms(right[0])
+    fixed, random = _take_random(right[0])
+    all_terms = _patsy_terms(fixed)
+    used = [term for term in all_terms if _PLACEHOLDER in "".join(term)]
+    if sorted(used) != sorted((name,) for name in random):
+        raise FormulaError(
+            "A random-effects term can only be added to the others, as in `x + (1 + x | g)`. For a "
+            "logical or, write `I(a | b)`."
+        )
     for term in filter(None, all_terms):
+        if term in used:
+            continue
         name, arguments = _special_arguments(term)
         if name:
             special[name] += arguments
@@ -301,6 +383,7 @@ def _parse(formula: str) -> Formula:
         tuple(dict.fromkeys(special["strata"])),
         tuple(special["offset"]),
         _parse_cluster(right[1]) if len(right) == 2 else (),
+        tuple(term for text in random.values() for term in _parse_random(text)),
     )
 
 

@@ -16,9 +16,10 @@ from .causes import Causes
 from .columns.table import Table, listing, some_rows
 from .columns.text_numbers import dummy_caveats, refuse_non_numeric_groups
 from .columns.values import as_codes
-from .design import Design, Factor, code_terms, detect_row_dependence, per_row
+from .design import Design, Factor, RandomColumns, code_terms, detect_row_dependence, per_row
 from .expressions import Expression
 from .labels import (
+    LEVELS,
     Source,
     label_caveats,
     label_sources,
@@ -54,11 +55,14 @@ def _assemble(
     names: list[str],
     caveats: list[str],
 ) -> Sample:
-    known = ("offset", "weights", "groups", "strata")
+    known = ("offset", "weights", "groups", "strata", "random")
     optional: dict[str, Any] = {name: parts.numbers.get(name) for name in known}
+    extras = {name: values for name, values in parts.numbers.items() if name not in known}
+    levels = [extras.pop(name) for name in parts.labels if name.startswith(LEVELS)]
     rows = Rows(
         exog=exog,
-        extras={name: values for name, values in parts.numbers.items() if name not in known},
+        extras=extras,
+        levels=np.array(levels) if levels else None,
         **response.arrays(),
         **optional,
     )
@@ -95,14 +99,25 @@ def read_formula(
     intercept: bool = True,
     terms_as_groups: bool = False,
     causes: Causes | None = None,
+    mixed: bool = False,
 ) -> Sample:
     """Evaluate a formula on data.
 
     With ``intercept=False`` the terms get reference coding and no constant, whatever the formula
     says. With ``terms_as_groups`` there is no design: the combinations of the terms' values are
-    coded in ``rows.extras["group"]``, for curves and tests that compare groups.
+    coded in ``rows.extras["group"]``, for curves and tests that compare groups. Only with
+    ``mixed`` are there random-effects terms, and the bar is then one of them.
     """
     parsed, table = parse(formula), Table(data)
+    if mixed:
+        parsed = parsed.as_mixed()
+    elif parsed.random:
+        raise FormulaError(
+            f"`{parsed.random[0]}` is a random-effects term, which only MixedCox, MixedPH and "
+            "MixedAFT take. Elsewhere, put the cluster after a bar at the end, as in "
+            f"`time + status ~ x | {':'.join(parsed.random[0].grouping)}`. For a logical or, write "
+            "`I(a | b)`."
+        )
     mask = RowMask(table, subset, missing, namespace)
     reader = _FormulaReader(parsed, table, namespace, terms_as_groups, causes)
     arguments = _arguments(weights, extras)
@@ -123,6 +138,8 @@ def read_formula(
         twice = pd.Index(names)[pd.Index(names).duplicated()]
         raise FormulaError(f"The design has several columns called {listing(twice)}. Rename one.")
     exog = design.matrix(values, len(parts.index), names)
+    if design.random:
+        parts.numbers["random"] = design.random_matrix(values, len(parts.index))
     sample = _assemble(mask, parts, response, exog, names, caveats)
     sample = _warn_of_caveats(replace(sample, formula=formula, design=design))
     return check_groups(sample, reader.labels["group"]) if terms_as_groups else sample
@@ -146,7 +163,8 @@ class _FormulaReader:
 
         self.parsed, self.causes = parsed, causes
         self.response = dict(zip(parsed.response, resolve(parsed.response.values()), strict=True))
-        self.variables = resolve([] if terms_as_groups else parsed.factors)
+        slopes = [factor for part in parsed.random for term in part.terms for factor in term]
+        self.variables = resolve([] if terms_as_groups else dict.fromkeys(parsed.factors + slopes))
         self.offsets = resolve(parsed.offsets)
         times = [expression for role, expression in self.response.items() if role != "status"]
         for expression in times + self.offsets:
@@ -156,6 +174,8 @@ class _FormulaReader:
             "strata": resolve(parsed.strata),
             "groups": resolve(parsed.cluster),
         }
+        self.groupings = {":".join(part.grouping): resolve(part.grouping) for part in parsed.random}
+        self.labels |= {LEVELS + name: own for name, own in self.groupings.items()}
         self.factors: dict[str, Factor] = {}
         self.contrasts: dict[str, Any] = {}
         self.undefined: dict[str, str] = {}
@@ -222,14 +242,23 @@ class _FormulaReader:
     def design(self, with_intercept: bool) -> Design:
         terms = [()] * with_intercept + list(self.parsed.terms if self.variables else [])
         coded = code_terms(terms, self.factors, self.contrasts)
-        labels = self.labels
-        return Design(self.factors, coded, self.offsets, labels["strata"], labels["groups"])
+        random = [
+            RandomColumns(
+                code_terms(list(part.terms), self.factors, self.contrasts),
+                ":".join(part.grouping),
+                part.correlated,
+            )
+            for part in self.parsed.random
+        ]
+        strata, cluster = self.labels["strata"], self.labels["groups"]
+        return Design(self.factors, coded, self.offsets, strata, cluster, random, self.groupings)
 
     def sources(self, columns: Mapping[Any, Any], table: Table) -> list[Source]:
         """List the columns behind the labels and the covariates."""
+        roles = [("groups" if LEVELS in part else part, own) for part, own in self.labels.items()]
         return [
             Source(name, columns[name], part, "column" if name in table.names else "series", e.code)
-            for part, expressions in (self.labels | {"covariate": self.variables}).items()
+            for part, expressions in [*roles, ("covariate", self.variables)]
             for e in expressions
             for name in e.columns
             if isinstance(columns[name], pd.Series)

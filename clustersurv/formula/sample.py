@@ -13,6 +13,7 @@ from ..core.rows import Rows
 from .causes import cause_code
 from .columns.table import Table, some_rows
 from .design import Design
+from .labels import LEVELS
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Sample:
     names: list[str]  # of the columns of rows.exog
     index: pd.Index
     response: dict[str, str]  # the name of each part: time, status, lower, upper, entry
-    #: Labels behind the codes in rows.groups, rows.strata, rows.extras and (from 1) rows.cause.
+    #: Labels behind the codes in rows.groups, strata, levels, extras and (from 1) cause.
     labels: dict[str, pd.Index] = field(default_factory=dict)
     input_names: list[str] = field(default_factory=list)  # before a model adapted the design
     formula: str | None = None
@@ -72,6 +73,11 @@ class Sample:
     def cluster_name(self) -> str:
         """What the formula calls the cluster."""
         return ":".join(map(str, self.labels["groups"].names))
+
+    @property
+    def groupings(self) -> dict[str, pd.Index]:
+        """The labels of each grouping of random effects, in the order of ``rows.levels``."""
+        return {k.removeprefix(LEVELS): v for k, v in self.labels.items() if k.startswith(LEVELS)}
 
     @property
     def n_strata(self) -> int:

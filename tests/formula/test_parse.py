@@ -71,7 +71,7 @@ def test_removing_every_term_keeps_the_rest():
         ("t ~ strata(a + b)", "arithmetic on the labels.*strata\\(a, b\\)"),
         *[
             (f"t ~ x + {term}", "not a term here. Put the cluster after a bar")
-            for term in ("(1 | g)", "(1 + x | g)", "cluster(g)", "frailty(g)")
+            for term in ("(x + (1 | g))", "cluster(g)", "frailty(g)")
         ],
         ("t ~ x:strata(g)", "part of an interaction.*x:C\\(g\\) \\+ strata\\(g\\)"),
         ("t ~ offset(a, b)", "Write `strata\\(a, b\\)` or `offset\\(x\\)`"),

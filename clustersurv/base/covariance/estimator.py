@@ -84,6 +84,8 @@ def estimators_of(model: Specification) -> dict[str, CovarianceEstimator[Any]]:
 def find_estimator(model: Specification, cov_type: str) -> CovarianceEstimator[Any]:
     """Look up a value of ``cov_type``, or list those that the model has."""
     estimators = estimators_of(model)
+    if cov_type not in estimators and any(cov_type == known.name for known in ESTIMATORS):
+        model._refuse_cov_type(cov_type)
     check_choice("cov_type", cov_type, estimators)
     return estimators[cov_type]
 
@@ -156,4 +158,5 @@ def _between_cluster_caveats(model: Specification, estimate: Estimate) -> list[C
         and np.allclose(rows.exog[columns], rows.exog[columns][:, partner], rtol=1e-12, atol=0)
     ]
     what = f"model-based errors may be too small for {', '.join(terms)}, constant within clusters"
-    return few_clusters_caveats(what, units.count, effective, units.name) if terms else []
+    remedy = model._traits().few_clusters_type
+    return few_clusters_caveats(what, units.count, effective, units.name, remedy) if terms else []

@@ -97,12 +97,18 @@ class Jackknife(_FewClusters):
     name = "jackknife"
     keywords = ("groups", "n_jobs", "progress")
 
+    def applies_to(self, model: Specification) -> bool:
+        return model._traits().has_independent_clusters
+
     def compute(
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
         units = _enough_units(model, keywords, self.name)
+        other, has_scores = "cov_type='small_sample'", model._traits().has_scores
         if estimate.diverging.any():
-            raise DataError("An infinite estimate has no jackknife. Use cov_type='small_sample'.")
+            raise DataError(
+                "An infinite estimate has no jackknife." + f" Use {other}." * has_scores
+            )
         refit, count = partial(model._for_refits()._refit, estimate), units.count
         task = _LeaveOneOut(model._sample.rows, units.of_rows, refit)
         n_jobs, progress = keywords.get("n_jobs"), keywords.get("progress")
@@ -113,7 +119,7 @@ class Jackknife(_FewClusters):
             message = (
                 f"The jackknife has no estimate without {_unit_labels(units, failed)}: the refit "
                 "fails, or a coefficient is infinite. Those refits are left out, so the errors are "
-                "too small. Simplify the model, or use cov_type='small_sample'."
+                f"too small. Simplify the model{f', or use {other}' * has_scores}."
             )
             if (~failed).sum() < 3:
                 raise DataError(message)

@@ -24,6 +24,9 @@ class Bootstrap(CovarianceEstimator[Specification]):
     keywords = tuple(DEFAULTS)
     needs_many_clusters = True
 
+    def applies_to(self, model: Specification) -> bool:
+        return model._traits().has_independent_clusters
+
     def compute(
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:

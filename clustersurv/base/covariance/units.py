@@ -85,11 +85,11 @@ def describe_count(count: int, effective: float, name: str = "clusters") -> str:
     return f"{count} {name}{fewer}"
 
 
-def few_clusters_caveats(what: str, count: int, effective: float | None, name: str) -> list[Caveat]:
+def few_clusters_caveats(
+    what: str, count: int, effective: float | None, name: str, remedy: str | None = "small_sample"
+) -> list[Caveat]:
     """Warn that ``what``, which rests on the plain sandwich, has too few clusters."""
     if effective is None or effective >= FEW_CLUSTERS - 1e-6:
         return []
-    message = (
-        f"With only {describe_count(count, effective, name)}, {what}. Use cov_type='small_sample'."
-    )
-    return [Caveat("bias", message)]
+    advice = f" Use cov_type={remedy!r}." if remedy else ""
+    return [Caveat("bias", f"With only {describe_count(count, effective, name)}, {what}.{advice}")]

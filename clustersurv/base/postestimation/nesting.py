@@ -89,7 +89,7 @@ def _agrees(full: FitRecord, restricted: FitRecord, params: Array) -> bool:
         return _structure(full) == _structure(restricted)
     ours = full.model.loglike(params) - full.model._penalty(params)
     theirs = restricted.estimate.llf - restricted.estimate.details.get("penalty", 0.0)
-    return bool(abs(ours - theirs) < 1e-6 + 1e-10 * abs(full.estimate.llf))
+    return bool(abs(ours - theirs) < 1e-6 + 1e-10 * abs(full.estimate.llf) + full.traits.llf_error)
 
 
 def _structure(fit: FitRecord) -> tuple[object, ...]:

@@ -36,11 +36,12 @@ def llf_null(fit: FitRecord) -> float:
     fit.model._require_likelihood()
     return fit.cached(
         CacheKey.LLF_NULL,
-        lambda: _llf_at_zero(fit, no_effects(fit), "the model without covariates"),
+        lambda: llf_at_zero(fit, no_effects(fit), "the model without covariates"),
     )
 
 
-def _llf_at_zero(fit: FitRecord, rows: Array, what: str) -> float:
+def llf_at_zero(fit: FitRecord, rows: Array, what: str) -> float:
+    """Refit under ``rows @ params = 0``, and return the log-likelihood."""
     if len(rows) == 0:
         return fit.estimate.llf
     return float(fit.refit(fit.with_constraints(rows, np.zeros(len(rows))), what).value)
@@ -55,7 +56,7 @@ def overall_lr_test(fit: FitRecord) -> HypothesisTest:
 def dependence_test(fit: FitRecord, index: int, is_boundary: bool, name: str) -> HypothesisTest:
     """Test that a dependence parameter is zero, which may be the boundary of its range."""
     rows = np.eye(len(fit.params))[[index] if fit.params[index] else []]
-    restricted = fit.cached(CacheKey.LLF_INDEPENDENT, lambda: _llf_at_zero(fit, rows, name))
+    restricted = fit.cached(CacheKey.LLF_INDEPENDENT, lambda: llf_at_zero(fit, rows, name))
     test = HypothesisTest.boundary if is_boundary else HypothesisTest.chi2
     return test(
         max(2 * (fit.estimate.llf - restricted), 0.0), 1, f"Likelihood-ratio test of {name}"

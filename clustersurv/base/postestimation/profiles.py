@@ -50,7 +50,7 @@ def pair_fall(fit: FitRecord, pair: list[int], refit: bool, point: Array) -> flo
 
 def excludes_zero(fit: FitRecord, index: int) -> bool:
     """Say whether a parameter must be positive. The variance of a random effect may be zero."""
-    return bool(fit.estimate.positive[index]) and index != fit.model._likelihood.space.variance
+    return bool(fit.estimate.positive[index]) and not fit.model._likelihood.space.may_be_zero(index)
 
 
 def likelihood_limits(
@@ -106,7 +106,10 @@ def profile_limits(
         # Only the side that needs no refit is known.
         value, bounds = float(fit.params[index]), fit.estimate.bounds
         if fit.estimate.boundary[index]:
+            if fit.estimate.undefined[index]:
+                return -1.0, 1.0
             on_top = bounds is not None and (bounds.index, bounds.upper) == (index, value)
+            on_top |= value == 1 and any(j == index for j, _, _ in fit.estimate.correlations)
             return (np.nan, value) if on_top else (value, np.nan)
         heading = fit.estimate.diverging[index]
         return -np.inf if heading < 0 else np.nan, np.inf if heading > 0 else np.nan

@@ -13,7 +13,7 @@ from ...core.rows import Rows
 from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ..record import FitRecord
-from ..traits import SurvivalCurves
+from ..traits import SharedEffect, SurvivalCurves
 
 #: Residuals under a frailty revisit a cluster's earlier rows at each entry: this bounds the visits.
 MAX_PAST_ROWS = 20_000_000
@@ -21,9 +21,10 @@ MAX_PAST_ROWS = 20_000_000
 
 def cluster_shifts(fit: FitRecord) -> Array:
     """Return each row's estimated cluster effect, as a shift of the linear predictor."""
-    effects, is_frailty = fit.posterior(), fit.model._require_effect().is_frailty
+    is_frailty, new = fit.model._require_effect().is_frailty, NewData.of_sample(fit.sample)
+    effects, clusters = fit.posterior().of_rows(new.groups, new.random)
     shifts = np.log(effects.frailty_moments()[0]) if is_frailty else effects.shift_moments()[0]
-    return shifts[fit.sample.rows.groups]
+    return shifts[clusters]
 
 
 def has_entry_and_effect(fit: FitRecord) -> bool:
@@ -63,6 +64,11 @@ def _cumhaz(curves: SurvivalCurves, times: Array | None, mask: Array | bool = Tr
 def _hazards_since_entry(fit: FitRecord, new: NewData) -> tuple[Array, Array]:
     """As ``row_hazards``, averaged over the distribution of the effect at each row's entry."""
     rows, effect, entry = fit.sample.rows, fit.model._require_effect(), fit.sample.rows.entry_times
+    if not isinstance(effect, SharedEffect):
+        raise ValueError(
+            f"With late entry or start-stop rows, {type(fit.model).__name__} has residuals only at "
+            "the estimated effects. Use residuals(conditional=True)."
+        )
     histories = EntryHistories(rows, effect.conditions_on_entry)
     if histories.length > MAX_PAST_ROWS:
         raise DataError(

@@ -45,6 +45,7 @@ class Submodels(Generic[Model]):
         self._reading: dict[str, Any] = {"subset": used, "weights": weights}
         self._reading["extras"] = full._extras(dict(options))
         self._reading["causes"] = full._causes(full._options)
+        self._reading["mixed"] = full._accepts.random_terms
         self._reading["intercept"] = full._reads_intercept(full._options)
 
     def model(self, formula: str) -> Model:

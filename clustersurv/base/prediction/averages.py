@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.effects import EffectDistribution
 from ...core.interpolation import Interpolation
 from ...core.parametric.curves import Curves
 from ...formula.new_data import NewData
@@ -44,6 +46,8 @@ class Average:
     #: (times, units): each unit's influence through the baseline, with the parameters taken as
     #: known and without ``FitRecord.inflation``.
     baseline: Array | float = 0.0
+    #: (times, any number): further influences through the baseline, which belong to no unit.
+    independent: Array | None = None
 
 
 def _evaluate(curves: SurvivalCurves, count: int, task: Averaging) -> Array:
@@ -55,20 +59,23 @@ def _evaluate(curves: SurvivalCurves, count: int, task: Averaging) -> Array:
 class RowPredictions:
     """Each row's survival or restricted mean, (times, rows), at the estimate and near it.
 
-    Continuous curves are interpolated in the linear predictor, on panels that are narrowed until
-    some rows match their exact values.
+    Continuous curves are interpolated in the linear predictor, and in the SD of any random slopes'
+    total, on panels that are narrowed until some rows match their exact values.
     """
 
     def __init__(self, curves: SurvivalCurves, task: Averaging) -> None:
         self._task = task
         self._width: float | None = None
-        self._at_nodes: dict[bytes, Array] = {}
+        self._at_nodes: dict[tuple[int, bytes], Array] = {}
         if type(curves) is Curves:
             n = len(curves.eta)
             ranks = np.linspace(0, n - 1, min(n, _ROWS_CHECKED)).astype(np.intp)
             rows = np.argsort(curves.eta)[ranks]
-            strata = None if curves.strata is None else curves.strata[rows]
-            exact = _evaluate(replace(curves, eta=curves.eta[rows], strata=strata), len(rows), task)
+            strata, clusters = (
+                v if v is None else v[rows] for v in (curves.strata, curves.clusters)
+            )
+            some = replace(curves, eta=curves.eta[rows], strata=strata, clusters=clusters)
+            exact = _evaluate(some, len(rows), task)
             allowed = _TOLERANCE * (task.times[:, None] if task.is_area else 1.0)
             for self._width in 4.0 ** -np.arange(8):
                 self.fitted = self.of(curves, only_eta_moved=True)
@@ -84,8 +91,17 @@ class RowPredictions:
         assert isinstance(curves, Curves)
         grid = Interpolation.of(curves.eta, self._width, curves.strata)
         known = self._at_nodes if only_eta_moved else {}
-        if (key := grid.nodes.tobytes() + grid.groups.tobytes()) not in known:
-            strata = None if curves.strata is None else grid.groups
-            at_nodes = replace(curves, eta=grid.nodes, strata=strata)
-            known[key] = _evaluate(at_nodes, len(grid.nodes), self._task)
-        return (grid.matrix @ known[key].T).T
+        strata = None if curves.strata is None else grid.groups
+        parts: Sequence[tuple[EffectDistribution | None, Array]] = [(None, np.ones(1))]
+        if curves.effects is not None:
+            parts = curves.effects.mixture(self._width)
+        total = 0.0
+        for number, (prior, shares) in enumerate(parts):
+            if (key := (number, grid.nodes.tobytes() + grid.groups.tobytes())) not in known:
+                at_nodes = replace(
+                    curves, eta=grid.nodes, strata=strata, effects=prior, clusters=None
+                )
+                known[key] = _evaluate(at_nodes, len(grid.nodes), self._task)
+            own = shares if curves.clusters is None else shares[curves.clusters]
+            total = total + (grid.matrix @ known[key].T).T * own
+        return total

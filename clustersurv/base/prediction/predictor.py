@@ -113,7 +113,7 @@ class Predictor:
         # The coefficients move apart from the other parameters, which is cheaper.
         p = fit.n_coefficients
         covariance[:p, p:] = covariance[p:, :p] = 0.0
-        root, scale = _square_root(covariance), unit_diagonal(covariance)[1]
+        root, scale = square_root(covariance), unit_diagonal(covariance)[1]
         slopes = np.zeros((len(task.times), root.shape[1]))
         for j, direction in enumerate(root.T):
             slopes[:, j] = self._along(mean, direction, task.new.exog)
@@ -167,11 +167,12 @@ class Predictor:
         variance = np.zeros(len(request.rows))
         if not np.isfinite(fit.covariance.matrix).all():
             return variance * np.nan
-        for direction in _square_root(fit.covariance.matrix).T:
+        for direction in square_root(fit.covariance.matrix).T:
             variance += self._derivative(request, direction) ** 2
         if self.conditional:
             effects = fit.posterior()
-            shift = _STEP * np.sqrt(effects.shift_moments()[1][new.groups])
+            own, clusters = effects.of_rows(new.groups, new.random)
+            shift = _STEP * np.sqrt(own.shift_moments()[1][clusters])
             offset = 0.0 if new.offset is None else new.offset
             shifted = [
                 replace(request, new=replace(new, offset=offset + s)) for s in (shift, -shift)
@@ -183,7 +184,7 @@ class Predictor:
         return variance
 
 
-def _square_root(covariance: Array) -> Array:
+def square_root(covariance: Array) -> Array:
     """Return L with ``L @ L.T`` equal to the covariance, which may be singular."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     safe = np.where(scale > 0, scale, 1.0)

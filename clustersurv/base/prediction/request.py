@@ -118,8 +118,8 @@ class Request:
         new = self.new
         if self.quantity.method is None:
             eta = new.linear(params[: len(new.exog)])
-            known = effects is not None and new.groups is not None
-            return eta + effects.shift_moments()[0][new.groups] if known and effects else eta
+            own, clusters = new.effects(None if new.groups is None else effects)
+            return eta if own is None else eta + own.shift_moments()[0][clusters]
         return self.evaluate_curves(model._curves(params, new, effects))
 
     def evaluate_curves(self, curves: SurvivalCurves) -> Array:

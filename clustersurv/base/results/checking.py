@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -246,7 +247,13 @@ class Checks(Fitted):
                 "The fit is weighted, so concordance needs `weights=` for the new rows: a column's "
                 "name, or an array of ones for none."
             )
-        outcomes = read(parse(sample.formula).with_terms([]), data, weights=weights)
+        parsed = parse(sample.formula)
+        if parsed.random:
+            # The clusters are the levels of the grouping that has fewest.
+            parts, groupings = parsed.as_mixed().random, sample.groupings
+            coarsest = min(parts, key=lambda part: len(groupings[":".join(part.grouping)]))
+            parsed = replace(parsed, random=(), cluster=coarsest.grouping)
+        outcomes = read(parsed.with_terms([]), data, weights=weights)
         has = {
             "offset": sample.rows.offset is not None,
             "strata": sample.has_stratum_intercepts,

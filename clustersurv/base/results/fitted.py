@@ -172,7 +172,7 @@ class Fitted(LikelihoodModelResults):
     @property
     def pvalues(self) -> Array:
         """Two-sided Wald p-values; 1 for a parameter on a boundary at zero, and NaN on another."""
-        at_zero = self._estimate.boundary & (self.params == 0)
+        at_zero = self._estimate.boundary & (self.params == 0) & ~self._estimate.undefined
         return np.where(at_zero, 1.0, two_sided_pvalue(self.tvalues, self._df_of_tests))
 
     @property

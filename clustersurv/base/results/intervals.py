@@ -38,10 +38,11 @@ class Intervals(Fitted):
         alpha : float
             One minus the coverage.
         method : {"wald", "profile", "percentile"}
-            Wald limits of positive parameters are symmetric on the log scale, and no limit leaves
-            a parameter's range. A parameter at an end of its range, or without a finite estimate,
-            has no Wald limits and gets profile ones: NaN if the fit did not converge, or if a short
-            search does not find them. "profile" searches for longer.
+            Wald limits of positive parameters are symmetric on the log scale, those of
+            correlations on Fisher's z, and no limit leaves a parameter's range. A parameter at an
+            end of its range, or without a finite estimate, has no Wald limits and gets profile
+            ones: NaN if the fit did not converge, or if a short search does not find them.
+            "profile" searches for longer.
             "percentile" takes quantiles of the estimates of a bootstrap fit.
 
         Returns
@@ -76,6 +77,9 @@ class Intervals(Fitted):
             if bounds is not None and not self._estimate.fixed[bounds.index]:
                 j = bounds.index
                 wald[j] = _bounded_limits(bounds, wald[j], self.params[j], margin[j])
+            for j, _, _ in self._estimate.correlations:
+                if margin[j].any():
+                    wald[j] = np.tanh(np.arctanh(centre[j]) + margin[j] / (1 - centre[j] ** 2))
         for j in np.flatnonzero(self._estimate.boundary | (self._estimate.diverging != 0)).tolist():
             wald[j] = profile_limits(self._record, j, alpha)
         return wald

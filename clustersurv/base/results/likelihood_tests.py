@@ -12,12 +12,15 @@ from ..hypothesis_test import HypothesisTest
 from ..postestimation import nesting
 from ..postestimation.null_models import llf_null, no_effects, overall_lr_test
 from ..postestimation.score_test import ScoreTests
-from ..record import record_of
+from ..record import FitRecord, record_of
 from .fitted import Fitted
 
 
 class LikelihoodTests(Fitted):
     """Tests that compare this fit with a smaller one."""
+
+    #: How far below zero a likelihood-ratio statistic can be, although both fits have converged.
+    _lr_slack = 1e-6
 
     @property
     def llnull(self) -> float:
@@ -41,6 +44,7 @@ class LikelihoodTests(Fitted):
 
         If the smaller model has no cluster effect and this one has, the p-value comes from the
         even mixture of two chi-square distributions that a variance tested at zero calls for.
+        If it lacks several variances, the plain chi-square is used, which is conservative.
         With ``firth=True`` the smaller model is refitted as a constraint on this one, so that both
         have the same penalty.
 
@@ -65,26 +69,31 @@ class LikelihoodTests(Fitted):
         Likelihood-ratio test: chi2(1) = 2.121, p = 0.1453
         """
         self.model._require_likelihood()
-        small = record_of(restricted)
+        small = self._comparable(record_of(restricted))
         restriction = nesting.restriction(self._record, small)
         self._record.warn_if_pseudo_likelihood("The likelihood-ratio test")
         penalised = self.model._traits().is_penalised
         llf_small = self.model.loglike(restriction.params) if penalised else small.estimate.llf
         statistic = 2 * (self.llf - llf_small)
-        if statistic < -1e-6 or self._record.failed or small.failed:
+        if statistic < -self._lr_slack or self._record.failed or small.failed:
             Caveat("convergence", "One of the two fits is not at its maximum.").issue()
         df = self._estimate.n_free - small.estimate.n_free
-        on_boundary = self._tests_boundary(restriction)
-        test = HypothesisTest.boundary if on_boundary else HypothesisTest.chi2
-        return test(max(statistic, 0.0), df, "Likelihood-ratio test")
+        count = self._count_boundaries(restriction)
+        return HypothesisTest.likelihood_ratio(statistic, df, count, "Likelihood-ratio test")
 
-    def _tests_boundary(self, restriction: nesting.Restriction) -> bool:
-        """Say whether the restriction holds a free parameter at zero or another bound."""
+    def _comparable(self, restricted: FitRecord) -> FitRecord:
+        """Return a smaller fit under the same approximation of the likelihood as this one."""
+        return restricted
+
+    def _count_boundaries(self, restriction: nesting.Restriction) -> int:
+        """Count the free parameters that the restriction holds at zero or another bound."""
         held = np.abs(restriction.directions).max(axis=1, initial=0.0) < 1e-12
-        at_zero = self._estimate.positive & (restriction.params == 0)
+        at_end = self._estimate.positive & (restriction.params == 0)
         if (bounds := self._estimate.bounds) is not None:
-            at_zero[bounds.index] = bounds.is_end(restriction.params[bounds.index])
-        return bool((held & at_zero & ~self._estimate.fixed).any())
+            at_end[bounds.index] = bounds.is_end(restriction.params[bounds.index])
+        for j, _, _ in self._estimate.correlations:
+            at_end[j] = abs(restriction.params[j]) == 1
+        return int((held & at_end & ~self._estimate.fixed).sum())
 
     def compare_score_test(self, restricted: Any) -> HypothesisTest:
         """Test a smaller model by the score of this one at the smaller model's estimate.
@@ -137,7 +146,7 @@ class LikelihoodTests(Fitted):
         )
 
     def _score_test(self, restriction: nesting.Restriction) -> HypothesisTest:
-        if self._tests_boundary(restriction):
+        if self._count_boundaries(restriction):
             raise ValueError(
                 "A score test is not valid for a variance at zero, or at any end of a parameter's "
                 "range. Use test_dependence() or compare_lr_test."
@@ -146,10 +155,8 @@ class LikelihoodTests(Fitted):
         space = likelihood.space
         point = space.working(restriction.params)
         subspace = self.model._subspace(self._estimate.constraints)
-        if space.variance is not None and point[space.variance] == 0:
-            subspace = subspace.fixing(space.variance, 0.0, space.positive)
-        if (bounds := space.bounds) is not None and bounds.is_end(point[bounds.index]):
-            subspace = subspace.fixing(bounds.index, point[bounds.index], space.positive)
+        for j in np.flatnonzero(space.at_ends(point)).tolist():
+            subspace = subspace.fixing(j, point[j], space.positive)
         moves = subspace.basis.any(axis=1)
         basis = subspace.basis[moves]
         # The tested directions are those of this model in which the smaller one cannot move.

@@ -270,6 +270,8 @@ class Summaries(Fitted):
         wald[profiled] = False
         if (self._estimate.positive & wald).any():
             notes.append("Limits of positive parameters are Wald limits on the log scale.")
+        if any(wald[j] for j, _, _ in self._estimate.correlations):
+            notes.append("Those of correlations use Fisher's z.")
         if bounds is not None and wald[bounds.index]:
             how = "are cut to" if bounds.upper_attained else "use the logit scale, to stay in"
             notes.append(f"Limits of {self._names[bounds.index]} {how} {bounds}.")

@@ -10,19 +10,23 @@ from ...core.cox.baseline import StepBaseline
 from ...core.effects import GammaEffects, GridEffects
 from ...core.frailty.distributions import FRAILTIES
 from ...core.frailty.distributions.transform import TransformEffects
+from ...core.mixed.effects import MixedEffects
 from ...core.optimise.likelihood import Bounds
 from ...core.rows import Rows
 from ...core.small_sample import Satterthwaite
-from ...formula.design import Design, Factor, Subterm, Term
+from ...formula.design import Design, Factor, RandomColumns, Subterm, Term
 from ...formula.expressions import Expression
 from ...formula.sample import Sample
 from ..estimate import Caveat, Covariance, Estimate
+from ..relatedness import Relatedness
 from .codec import Record
 
 #: By tag. A field is written ``saved=attribute`` where the two names differ.
 RECORDS = {
     "rows": Record(
-        Rows, "time status exog upper entry offset weights groups strata extras constant cause"
+        Rows,
+        "time status exog upper entry offset weights groups strata extras constant cause random "
+        "levels",
     ),
     "sample": Record(
         Sample,
@@ -30,7 +34,8 @@ RECORDS = {
         "absorbed doubts=caveats has_stratum_intercepts by_member extra_columns "
         "settled=model_constants source positions prepared by_cause",
     ),
-    "design": Record(Design, "factors terms offsets strata cluster"),
+    "design": Record(Design, "factors terms offsets strata cluster random groupings"),
+    "random columns": Record(RandomColumns, "terms grouping correlated"),
     "factor": Record(Factor, "expression levels width"),
     "term": Record(Term, "factors subterms columns"),
     "subterm": Record(Subterm, "factors contrasts"),
@@ -40,7 +45,7 @@ RECORDS = {
     "estimate": Record(
         Estimate,
         "params model_covariance llf converged iterations positive boundary diverging constraints "
-        "fixed n_free doubts=caveats settings details bounds",
+        "fixed n_free doubts=caveats settings details bounds correlations",
     ),
     "covariance": Record(
         Covariance,
@@ -56,6 +61,10 @@ RECORDS = {
     ),
     "gamma effects": Record(GammaEffects, "mean dispersion"),
     "grid effects": Record(GridEffects, "lowest highest sizes masses"),
+    "mixed effects": Record(
+        MixedEffects, "mean variance resolution entries pairs covariances at_mode grid"
+    ),
+    "relatedness": Record(Relatedness, "ids values indices pointers"),
     "transform effects": Record(
         TransformEffects, "law=frailty events total theta", {"law": FRAILTIES}
     ),

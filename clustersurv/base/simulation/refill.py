@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
+from ...formula.labels import LEVELS
 from ...formula.parse import syntax_tree
 from ...formula.sample import Sample
 
@@ -77,7 +79,7 @@ def with_response(sample: Sample, response: Mapping[str, Array]) -> pd.DataFrame
         return pd.DataFrame(columns, index=sample.index)
 
     frame = fitted_frame(sample).copy()
-    others = [*design.offsets, *design.strata, *design.cluster]
+    others = [*design.offsets, *design.strata, *design.cluster, *chain(*design.groupings.values())]
     taken = _names_in([*design.factors, *(expression.code for expression in others)])
     columns, stale = {}, set()
     # Entry goes last: it is left out if it shares a column with the new times.
@@ -105,6 +107,8 @@ def _unused(name: str, taken: Any) -> str:
 
 def _codes(sample: Sample, part: str) -> Array:
     rows = sample.rows
+    if rows.levels is not None and part.startswith(LEVELS):
+        return rows.levels[list(sample.groupings).index(part.removeprefix(LEVELS))]
     return rows.extras[part] if part in rows.extras else getattr(rows, part)
 
 
@@ -118,7 +122,8 @@ def _design_columns(sample: Sample) -> dict[str, Any]:
 def _array_columns(sample: Sample) -> dict[str, Any]:
     columns = _design_columns(sample)
     for part, labels in sample.labels.items():
-        columns[_unused(part, columns)] = labels.take(_codes(sample, part)).to_numpy()
+        if not part.startswith(LEVELS):
+            columns[_unused(part, columns)] = labels.take(_codes(sample, part)).to_numpy()
     for part in ("offset", "weights"):
         if getattr(sample.rows, part) is not None:
             columns[_unused(part, columns)] = getattr(sample.rows, part)
@@ -130,11 +135,18 @@ def _formula_columns(sample: Sample) -> dict[str, Any]:
     design, rows, built = sample.design, sample.rows, _design_columns(sample)
     assert design is not None
     variables: dict[str, Any] = {}
-    for part, expressions in (("groups", design.cluster), ("strata", design.strata)):
+    labelled = {LEVELS + name: own for name, own in design.groupings.items()}
+    for part, expressions in (
+        labelled | {"groups": design.cluster, "strata": design.strata}
+    ).items():
         for level, expression in enumerate(expressions):
             labels = sample.labels[part].get_level_values(level)
             variables[expression.code] = labels.take(_codes(sample, part)).to_numpy()
-    for term in design.terms:
+    terms = design.terms + [term for part in design.random for term in part.terms]
+    if rows.random is not None:
+        names = (name for part in design.random for name in part.names)
+        built |= dict(zip(names, rows.random, strict=True))
+    for term in terms:
         factor = design.factors[term.factors[0]] if len(term.factors) == 1 else None
         if factor is None or not set(term.columns) <= set(built):
             continue
@@ -152,7 +164,7 @@ def _formula_columns(sample: Sample) -> dict[str, Any]:
     # Plain columns first, since they need no arithmetic.
     for code in sorted(variables, key=lambda code: _column(syntax_tree(code)) is None):
         columns.setdefault(*_invert(syntax_tree(code), variables[code]) or (code, variables[code]))
-    for term in design.terms:
+    for term in terms:
         needed = {name for code in term.factors for name in design.factors[code].expression.columns}
         if not needed <= set(columns):
             columns |= {n: built[n] for n in term.columns if n in built and n not in columns}

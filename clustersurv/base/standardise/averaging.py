@@ -20,7 +20,7 @@ from ..covariance.units import Units, few_clusters_caveats
 from ..covariance.untestable import find_untestable, quoted_names
 from ..estimate import Caveat
 from ..prediction.averages import Averaging
-from ..prediction.predictor import Predictor
+from ..prediction.predictor import Predictor, square_root
 from ..prediction.request import read_times
 from ..record import FitRecord
 from ..requirements import check_alpha, check_choice, has_fractional_weights
@@ -99,8 +99,7 @@ class Standardization:
         size = max(len(units), len(weights)) * len(self.designs)
         for some in chunks(len(self.times), size, _CELLS_AT_ONCE):
             times = self.times[some]
-            estimate = np.empty((len(self.designs), len(times)))
-            influence = np.empty((*estimate.shape, dfbeta.shape[1]))
+            estimate, influences = np.empty((len(self.designs), len(times))), []
             for j, new in enumerate(self.designs):
                 found = self.predictor.average(Averaging(new, weights, which, times, units, dfbeta))
                 # Centring first keeps the average of equal predictions exact.
@@ -111,7 +110,9 @@ class Standardization:
                 if fitted is not None:
                     terms = weights * (deviations - shift[:, None])
                     others = others + inflation * sum_by(units[fitted], terms, dfbeta.shape[1])
-                influence[j] = found.gradient @ dfbeta + others
+                own = [] if found.independent is None else [found.independent]
+                influences.append(np.hstack([found.gradient @ dfbeta + others, *own]))
+            influence = np.array(influences)
             influence[np.isnan(estimate)] = np.nan
             yield (1 - estimate, -influence) if self.which == "risk" else (estimate, influence)
 
@@ -139,6 +140,7 @@ class Standardization:
             caveat.issue()
         source = "fitted rows" if population.fitted is not None else "given rows, taken as fixed"
         how = "sandwich" if fit.covariance.df is None else fit.covariance.kind.replace("_", "-")
+        how = fit.covariance.kind.replace("nonrobust", "model-based") if _lacks_scores(fit) else how
         facts = [
             ("Model", type(fit.model).__name__),
             ("Formula", str(fit.sample.formula)),
@@ -231,7 +233,7 @@ class Standardization:
                 f"{'left missing' if is_corrected else 'too small'}."
             )
             caveats.append(Caveat("bias", message))
-        if is_corrected or units.effective is None:
+        if is_corrected or units.effective is None or _lacks_scores(fit):
             return caveats
         if units.count < _FEWEST_UNITS:
             message = (
@@ -285,8 +287,18 @@ def _strata_df(weights: Array) -> list[float]:
     return [difference_df(pair[:, pair.any(axis=0)]) for pair in pairs]
 
 
+def _lacks_scores(fit: FitRecord) -> bool:
+    """Say whether this is Laplace's approximation, with errors that have no units' influences."""
+    return fit.effect is not None and not fit.traits.has_scores and fit.covariance.dfbeta is None
+
+
 def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
     """Return the units' dfbeta whatever the covariance, and the factor on other influences."""
+    if _lacks_scores(fit):
+        # The parameters' errors come as further units, independent of the clusters' covariates.
+        matrix, count = fit.covariance.matrix, len(fit.sample.labels["groups"])
+        root = square_root(matrix) if np.isfinite(matrix).all() else matrix * np.nan
+        return np.pad(root, ((0, 0), (count, 0))), 1.0
     if not fit.traits.has_scores and fit.covariance.dfbeta is None:
         raise ValueError(
             f"`standardize` needs each cluster's influence, which this {type(fit.model).__name__} "

@@ -116,7 +116,7 @@ class FrailtyPartial(Likelihood):
         cox = cox_information(sums, clusters, groups, factors, dispersion)
         k = cox.size
         with_theta = np.insert(np.insert(cox.matrices, k, 0.0, axis=0), k, 0.0, axis=1)
-        return replace(cox, matrices=with_theta).with_dependence(k)
+        return replace(cox, matrices=with_theta).with_dependence([k])
 
     def posterior(self, params: Array) -> EffectDistribution:
         jumps = self.solved(params)

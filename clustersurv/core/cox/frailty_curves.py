@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from ..effects import EffectDistribution
 from ..segments import Segments
 from .averages import StepAverage
 from .baseline import StepBaseline, baseline_of, with_exact_logs
+from .efron_terms import EfronTerms
 from .frailty import BaselineJumps, ProfileDerivatives
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets, stratum_medians
 from .step_curves import StepCurves, quantile_level
@@ -78,32 +80,44 @@ def _transform(prior: EffectDistribution, at_one: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class FrailtyCurveErrors:
-    """Delta-method errors of frailty curves. Each sum of jumps takes one solve with K."""
+class StepCurveErrors(ABC):
+    """Delta-method errors of step curves with random effects. Each sum of jumps takes a solve."""
 
     curves: FrailtyStepCurves
-    profiled: ProfileDerivatives  # without recentring
     covariance: Array
-    #: For conditional curves, the posterior variance of each cluster's log frailty.
-    posterior_variance: Array | None
-    #: For averaged curves, the prior a step above and below theta, and that step.
-    priors: tuple[EffectDistribution, EffectDistribution, float] | None
+    conditional: bool
+    #: For averaged curves, by parameter: the priors a step above and below it, and that step.
+    priors: dict[int, tuple[EffectDistribution, EffectDistribution, float]]
+    terms: EfronTerms
+    log_jumps: Array  # of each term, for a log risk of zero
+
+    @abstractmethod
+    def _through_jumps(self, shares: Array, clusters: Array) -> Array:
+        """Return the gradient of a weighted mean of log H0 and, as a last row, its variance.
+
+        The variance takes the parameters as known. For conditional curves, the cluster's effect is
+        added to log H0.
+        """
+
+    @abstractmethod
+    def _through_baseline(self, by_log_jump: Array) -> tuple[Array, Array]:
+        """Return the gradient of sums of the log jumps, and the influences at known parameters."""
 
     def _clusters(self, rows: Array) -> Array:
-        clusters = self.curves.clusters
+        clusters = self.curves.clusters if self.conditional else None
         return np.zeros(len(rows), np.intp) if clusters is None else clusters[rows]
 
     def _shares(self, index: Array) -> Array:
         """Differentiate log H0 at these event times by the log jumps: (times, terms)."""
-        baseline, model = self.curves.baseline, self.profiled.model
-        by_stratum, time = model.sets.by_stratum, model.terms.by_time.owner
+        baseline, sets = self.curves.baseline, self.terms.sets
+        by_stratum, time = sets.by_stratum, self.terms.by_time.owner
         if isinstance(baseline, RowBaselines):
-            weights = baseline.weights(index, model.sets.count)[:, time]
+            weights = baseline.weights(index, sets.count)[:, time]
         else:
             last = index[:, None]
             weights = 1.0 * ((time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]]))
         with np.errstate(divide="ignore"):
-            logs = self.profiled.jumps.unscaled_logs + np.log(weights)
+            logs = self.log_jumps + np.log(weights)
         shares = np.exp(logs - logs.max(axis=1, keepdims=True))
         return shares / shares.sum(axis=1, keepdims=True)
 
@@ -112,44 +126,25 @@ class FrailtyCurveErrors:
 
         Each segment belongs to one estimate. The result is (segments, terms).
         """
-        jumps, baseline = self.profiled.jumps, self.curves.baseline
-        terms = jumps.model.terms.by_time
+        terms, baseline = self.terms.by_time, self.curves.baseline
         sizes = baseline.cumhaz - Segments.of_runs(baseline.strata).lag(baseline.cumhaz)
         source = baseline.source[index] if isinstance(baseline, RowBaselines) else index
         cells = segments.owner * terms.count + source
         by_time = np.bincount(cells, by_jump * sizes[index], segments.count * terms.count)
-        return by_time.reshape(-1, terms.count)[:, terms.owner] * terms.softmax(jumps.logs)[1]
-
-    def _through_jumps(self, shares: Array, clusters: Array) -> Array:
-        """Return the gradient of a weighted mean of log H0 and, as a last row, its variance.
-
-        The variance takes the parameters as known. For conditional curves, the cluster's log
-        frailty is added to log H0.
-        """
-        profiled, jumps, model = self.profiled, self.profiled.jumps, self.profiled.model
-        gradient, known = -profiled.sensitivity @ shares.T, np.zeros(len(shares))
-        if self.posterior_variance is not None:
-            chosen = (clusters[:, None] == model.present) / jumps.marginal.d_h
-            by_frailty = jumps.times_jacobian(chosen * jumps.marginal.d_hh)
-            shares, known = shares + by_frailty, self.posterior_variance[clusters]
-            gradient -= profiled.sensitivity @ by_frailty.T
-            gradient[:-1] += profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
-            gradient[-1] += chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
-        known = known + np.einsum("ks,ks->k", shares, jumps.solve(shares, 1e-6))
-        return np.vstack([model.space.inverse.T @ gradient, known])
+        return by_time.reshape(-1, terms.count)[:, terms.owner] * terms.softmax(self.log_jumps)[1]
 
     def _direct(self, rows: Array, index: Array) -> tuple[Array, Array, Array]:
         """Return H and its derivatives by the log risk and the parameters, at fixed jumps."""
         cumhaz, slope = self.curves.averaged(rows, index)
-        by_theta = np.zeros(len(rows))
-        if self.priors is not None:
-            above, below = (
-                replace(self.curves, effects=prior).averaged(rows, index)[0]
-                for prior in self.priors[:2]
-            )
-            by_theta = (above - below) / (2 * self.priors[2])
+        gradient = np.zeros((len(self.covariance), len(rows)))
         by_coefficients = slope * self.curves.log_cumhaz_gradient(rows, index)
-        return cumhaz, slope, np.vstack([by_coefficients, by_theta])
+        gradient[: len(by_coefficients)] = by_coefficients
+        for j, (*priors, step) in self.priors.items():
+            above, below = (
+                replace(self.curves, effects=p).averaged(rows, index)[0] for p in priors
+            )
+            gradient[j] = (above - below) / (2 * step)
+        return cumhaz, slope, gradient
 
     def _variance(self, slope: Array, direct: Array, through_jumps: Array) -> Array:
         gradient = direct + slope * through_jumps[:-1]
@@ -164,7 +159,7 @@ class FrailtyCurveErrors:
         keys, position = np.unique(self._keys(rows, index), return_inverse=True)
         clusters, times = np.divmod(keys, len(self.curves.baseline.times))
         through_jumps = np.empty((len(self.covariance) + 1, len(keys)))
-        for some in chunks(len(keys), len(self.profiled.jumps.risk), 1 << 19):
+        for some in chunks(len(keys), len(self.terms.sets.order), 1 << 19):
             through_jumps[:, some] = self._through_jumps(self._shares(times[some]), clusters[some])
         cumhaz, slope, direct = self._direct(rows, index)
         return cumhaz, self._variance(slope / cumhaz, direct / cumhaz, through_jumps[:, position])
@@ -187,7 +182,7 @@ class FrailtyCurveErrors:
     def rmst_variance(self, rows: Array, times: Array) -> Array:
         """Return the variance of ``rmst``, whose change is minus the sum of area times dH."""
         variance = np.zeros(len(rows))
-        for some in chunks(len(rows), len(self.profiled.jumps.risk), 1 << 19):
+        for some in chunks(len(rows), len(self.terms.sets.order), 1 << 19):
             own = rows[some]
             for cells, segments, index, areas in self.curves._areas(own, times[some]):
                 slope, direct = self._direct(segments.repeat(own[cells]), index)[1:]
@@ -208,29 +203,32 @@ class FrailtyCurveErrors:
     def average(self, weights: Array, times: Array, is_area: bool) -> tuple[Array, Array, Array]:
         """Return the rows' survivals or areas, and their mean's gradient and influences.
 
-        The influences, (times, clusters), act through the baseline at known parameters.
+        The influences act through the baseline at known parameters.
         """
-        curves, jumps, model = self.curves, self.profiled.jumps, self.profiled.model
-        base, strata = curves.baseline, curves.strata
+        curves, base, strata = self.curves, self.curves.baseline, self.curves.strata
+        own = np.zeros(len(strata), np.intp) if curves.clusters is None else curves.clusters
 
-        def under(prior: EffectDistribution) -> StepAverage:
-            transform = partial(_transform, prior)
-            return StepAverage.of(base, curves.log_risk, strata, weights, times, is_area, transform)
+        def under(priors: EffectDistribution) -> StepAverage:
+            parts = []
+            for prior, shares in priors.mixture():
+                arguments = weights * shares[own], times, is_area, partial(_transform, prior)
+                part = StepAverage.of(base, curves.log_risk, strata, *arguments)
+                parts.append(
+                    (part.by_row * shares[own], part.by_log_risk, part.by_cumhaz, part.by_jump)
+                )
+            return StepAverage(*(sum(values) for values in zip(*parts, strict=True)))
 
-        found, gradient = under(curves.effects), np.zeros((len(times), len(self.covariance)))
-        if isinstance(base, RowBaselines):
-            gradient[:, :-1] = found.by_cumhaz @ base.cumhaz_gradient.T
-        else:
-            gradient[:, :-1] = found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
-        if self.priors is not None:
-            above, below, step = self.priors
-            gradient[:, -1] = (under(above).by_row - under(below).by_row) @ weights / (2 * step)
+        found = under(curves.effects)
         segments = Segments(np.full(len(times), len(base.times)))
         by_log_jump = self._by_log_jump(segments, segments.rank, found.by_jump.ravel())
-        gradient -= by_log_jump @ self.profiled.sensitivity.T @ model.space.inverse
-        influence = np.zeros((len(times), model.n_clusters))
-        by_row = jumps.residuals(jumps.solve(by_log_jump, 1e-9))
-        influence[:, model.present] = model.by_cluster(by_row)
+        gradient, influence = self._through_baseline(by_log_jump)
+        if isinstance(base, RowBaselines):
+            direct = found.by_cumhaz @ base.cumhaz_gradient.T
+        else:
+            direct = found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
+        gradient[:, : direct.shape[1]] += direct
+        for j, (above, below, step) in self.priors.items():
+            gradient[:, j] += (under(above).by_row - under(below).by_row) @ weights / (2 * step)
         return found.by_row, gradient, influence
 
     def quantile_limits(self, rows: Array, probabilities: Array, critical: Array | float) -> Array:
@@ -245,7 +243,7 @@ class FrailtyCurveErrors:
         starts, high = (part[curves.strata[both]] for part in curves._by_stratum)
         # Times before `low` have not passed the level, and the one at `high` has, if there is one.
         low = np.zeros(len(both), np.intp)
-        work = len(self.profiled.jumps.risk) * len(np.unique(self._clusters(rows))) + len(both)
+        work = len(self.terms.sets.order) * len(np.unique(self._clusters(rows))) + len(both)
         width = max(_SEARCH_WORK // max(work, 1), 1)
         while len(cells := np.flatnonzero(low < high)):
             gaps = (high - low)[cells]
@@ -258,3 +256,32 @@ class FrailtyCurveErrors:
             high[cells] = segments.min(np.where(passed, ranks, high[own]))
             low[cells] = -segments.min(-np.where(ranks < high[own], ranks + 1, low[own]))
         return curves._time_at(both, high).reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class FrailtyCurveErrors(StepCurveErrors):
+    """The errors under a shared frailty, from the information K on the log jumps."""
+
+    profiled: ProfileDerivatives  # without recentring
+    #: For conditional curves, the posterior variance of each cluster's log frailty.
+    posterior_variance: Array | None
+
+    def _through_jumps(self, shares: Array, clusters: Array) -> Array:
+        profiled, jumps, model = self.profiled, self.profiled.jumps, self.profiled.model
+        gradient, known = -profiled.sensitivity @ shares.T, np.zeros(len(shares))
+        if self.posterior_variance is not None:
+            chosen = (clusters[:, None] == model.present) / jumps.marginal.d_h
+            by_frailty = jumps.times_jacobian(chosen * jumps.marginal.d_hh)
+            shares, known = shares + by_frailty, self.posterior_variance[clusters]
+            gradient -= profiled.sensitivity @ by_frailty.T
+            gradient[:-1] += profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
+            gradient[-1] += chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
+        known = known + np.einsum("ks,ks->k", shares, jumps.solve(shares, 1e-6))
+        return np.vstack([model.space.inverse.T @ gradient, known])
+
+    def _through_baseline(self, by_log_jump: Array) -> tuple[Array, Array]:
+        jumps, model = self.profiled.jumps, self.profiled.model
+        influence = np.zeros((len(by_log_jump), model.n_clusters))
+        by_row = jumps.residuals(jumps.solve(by_log_jump, 1e-9))
+        influence[:, model.present] = model.by_cluster(by_row)
+        return -by_log_jump @ self.profiled.sensitivity.T @ model.space.inverse, influence

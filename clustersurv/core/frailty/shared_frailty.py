@@ -147,7 +147,7 @@ class SharedFrailty(Likelihood):
                     for at in (ancillary + step, ancillary - step)
                 )
                 own[a, p:] += total(up - down) / (2 * step.sum())
-        return ClusterInformation(matrices).by_unit(groups).with_dependence(k)
+        return ClusterInformation(matrices).by_unit(groups).with_dependence([k])
 
     def posterior(self, params: Array) -> EffectDistribution:
         """Return the distribution of each cluster's log frailty, given its rows."""

@@ -56,6 +56,14 @@ class Bounds:
         return f"[{self.lower:g}, {self.upper:g}{']' if self.upper_attained else ')'}"
 
 
+def undefined_correlations(correlations: tuple[tuple[int, int, int], ...], params: Array) -> Array:
+    """Mask the correlations of which one effect has no variance."""
+    mask = np.zeros(len(params), dtype=bool)
+    for j, first, second in correlations:
+        mask[j] = params[first] == 0 or params[second] == 0
+    return mask
+
+
 @dataclass(frozen=True)
 class ParameterSpace:
     """How a kernel's working parameters relate to the reported ones.
@@ -70,6 +78,10 @@ class ParameterSpace:
     n_coefficients: int
     variance: int | None = None  # a positive parameter whose estimate may be exactly zero
     bounds: Bounds | None = None
+    #: In a mixed model: the standard deviations, which may be zero,
+    deviations: tuple[int, ...] = ()
+    #: and each correlation with its two standard deviations.
+    correlations: tuple[tuple[int, int, int], ...] = ()
 
     @property
     def size(self) -> int:
@@ -77,13 +89,35 @@ class ParameterSpace:
         return len(self.matrix)
 
     @property
-    def dependence(self) -> int | None:
-        """The position of the parameter of the dependence within clusters, if there is one."""
-        return self.variance if self.bounds is None else self.bounds.index
+    def dependence(self) -> list[int]:
+        """The positions of the parameters of the dependence within clusters."""
+        if self.bounds is not None:
+            return [self.bounds.index]
+        own = [] if self.variance is None else [self.variance]
+        return sorted([*own, *self.deviations, *(j for j, _, _ in self.correlations)])
+
+    def may_be_zero(self, index: int) -> bool:
+        """Say whether a positive parameter is the variance or the SD of a random effect."""
+        return index == self.variance or index in self.deviations
+
+    def bounds_of(self, index: int) -> Bounds | None:
+        """Return a parameter's finite range, if it has one."""
+        if any(index == j for j, _, _ in self.correlations):
+            return Bounds(index, -1.0, 1.0)
+        return self.bounds if self.bounds is not None and self.bounds.index == index else None
+
+    def at_ends(self, params: Array) -> Array:
+        """Mask the parameters at an end of their range, and the correlations of a zero SD."""
+        ends = undefined_correlations(self.correlations, params)
+        for j in self.dependence:
+            bounds = self.bounds_of(j)
+            ends[j] |= params[j] == 0 if bounds is None else bounds.is_end(params[j])
+        return ends
 
     def allows(self, params: Array) -> bool:
         """Say whether no parameter is outside its range."""
         inside = self.bounds is None or self.bounds.allows(params[self.bounds.index])
+        inside &= all(abs(params[j]) <= 1 for j, _, _ in self.correlations)
         return inside and not (params[self.positive] < 0).any()
 
     def report(self, working: Array) -> Array:
@@ -118,6 +152,10 @@ class Likelihood(ABC):
     """A log-likelihood of working parameters, bound to its data."""
 
     space: ParameterSpace
+    #: How far the value may be from the integral of the gradient, where both are approximate.
+    noise = 0.0
+    #: Whether the coefficients' estimates maximise the value, as the other parameters' do.
+    is_stationary = True
 
     @abstractmethod
     def start(self) -> Array:
@@ -126,6 +164,14 @@ class Likelihood(ABC):
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:
         """Return the value, gradient (k,) and Hessian (k, k), from one pass over the data."""
+
+    def value(self, params: Array) -> float:
+        """Return the value alone."""
+        return self.evaluate(params).value
+
+    def gradient(self, params: Array) -> Array:
+        """Return the gradient alone."""
+        return self.evaluate(params).gradient
 
     @abstractmethod
     def scores(self, params: Array) -> Array:
@@ -139,7 +185,7 @@ class Likelihood(ABC):
         """Return minus the Hessian by cluster or by group, from differences of the scores."""
         matrices = empty_matrices(len(params), self.scores(params).shape[1])
         for j, step in enumerate(self.difference_steps(params)):
-            if j != self.space.dependence:
+            if j not in self.space.dependence:
                 matrices[j] = (self.scores(params - step) - self.scores(params + step)) / step[j]
         information = ClusterInformation((matrices + matrices.swapaxes(0, 1)) / 4)
         return information.by_unit(groups).with_dependence(self.space.dependence)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -40,6 +41,7 @@ class Optimum:
     step: Array  # the last Newton step proposed; the direction of any divergence
     at_boundary: bool = False  # the variance is zero
     on_bound: bool = False  # the bounded parameter was stopped by an end of its range
+    ends: Array | None = None  # mask of a mixed model's parameters that ended on a boundary
 
     @property
     def value(self) -> float:
@@ -50,6 +52,14 @@ class Optimum:
         """Invert the information within the subspace. Fixed directions get zeros."""
         basis = self.subspace.basis
         return basis @ inverse(-project(self.evaluation, self.subspace).hessian) @ basis.T
+
+
+class Reparametrised(Likelihood):
+    """A likelihood that is maximised in coordinates of its own."""
+
+    @abstractmethod
+    def maximise(self, start: Array, subspace: Subspace, maxiter: int, tol: float) -> Optimum:
+        """Do the work of the function ``maximise``."""
 
 
 def project(evaluation: Evaluation, subspace: Subspace) -> Evaluation:
@@ -161,7 +171,7 @@ def _line_search(
 ) -> tuple[float, Evaluation, Evaluation] | None:
     """Halve the step until Armijo's condition holds. Return its fraction and both evaluations."""
     predicted_gain = float(local.gradient @ step)
-    rounding = 1e-12 * (1 + abs(local.value))
+    rounding = 1e-12 * (1 + abs(local.value)) + objective.likelihood.noise
     fraction = 1.0
     for _ in range(40):
         full, trial = objective.evaluate(objective.moved(position, fraction * step))
@@ -273,6 +283,8 @@ def maximise(
     space = likelihood.space
     subspace = subspace or Subspace.whole(space.size)
     start = likelihood.start() if start is None else start
+    if isinstance(likelihood, Reparametrised):
+        return likelihood.maximise(start, subspace, maxiter, tol)
     index = space.variance
     if index is None or index not in subspace.free:
         return newton(likelihood, start, subspace, maxiter, tol)

@@ -8,7 +8,7 @@ from scipy import optimize
 from ..arrays import Array
 from .constraints import Subspace
 from .likelihood import Evaluation, Likelihood
-from .newton import maximise
+from .newton import DEFAULT_MAXITER, Optimum, Reparametrised, maximise
 
 _MAX_DOUBLINGS = 12
 # For sqrt(fall): the largest value that is rounding error, and the least relative increase.
@@ -17,6 +17,7 @@ _MISS = 0.01  # the tolerance on sqrt(fall) at a confidence limit
 #: The evaluations of the likelihood that the search for one limit may take.
 MAX_EVALUATIONS = 3000
 _REFIT = 100  # and those that one refit may take, however small the budget
+_PER_STEP = 3
 
 
 class ExhaustedError(Exception):
@@ -29,11 +30,30 @@ class Counted(Likelihood):
     def __init__(self, likelihood: Likelihood, left: float = np.inf) -> None:
         self.inner, self.space, self.left = likelihood, likelihood.space, left
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def _spend(self) -> None:
         if self.left <= 0:
             raise ExhaustedError
         self.left -= 1
+
+    def evaluate(self, params: Array) -> Evaluation:
+        self._spend()
         return self.inner.evaluate(params)
+
+    def value(self, params: Array) -> float:
+        self._spend()
+        return self.inner.value(params)
+
+    def maximum(self, start: Array | None, subspace: Subspace) -> Optimum:
+        """Maximise. A step of a likelihood's own search counts as several evaluations."""
+        if not isinstance(self.inner, Reparametrised):
+            return maximise(self, start, subspace)
+        self._spend()
+        maxiter = int(min(DEFAULT_MAXITER, 1 + self.left / _PER_STEP))
+        found = maximise(self.inner, start, subspace, maxiter)
+        self.left -= _PER_STEP * found.iterations
+        if found.outcome == "maxiter" and self.left <= 0:
+            raise ExhaustedError
+        return found
 
     def start(self) -> Array:
         return self.inner.start()
@@ -67,21 +87,30 @@ class Profile:
         space = likelihood.space
         self._solved = {float(estimate[index]): space.working(estimate)}
         with np.errstate(all="ignore"):
-            self.top = likelihood.evaluate(space.working(estimate)).value
+            self.top = likelihood.value(space.working(estimate))
         variance = covariance[index, index]
-        own = space.bounds is not None and space.bounds.index == index
-        self._bounds = space.bounds if own else None
+        self._bounds = space.bounds_of(index)
         self._unit = abs(space.matrix[index, index])
         self._standard_error = np.sqrt(variance) if variance > 0 else 0.1 * self._unit
         self._path_slope = np.zeros(space.size)
         if 0 < variance < (1e3 * self._unit) ** 2:
             self._path_slope = space.working(covariance[:, index] / variance)
+        # The profile of an estimate that is not quite its maximum leans. Its tangent is removed.
+        self._tangent = 0.0
+        if not likelihood.is_stationary and index < space.n_coefficients and self._path_slope.any():
+            step = 0.02 * self._standard_error
+            below, above = (self.fall(estimate[index] + move) for move in (-step, step))
+            self._tangent = (above - below) / (2 * step)
 
     @np.errstate(all="ignore")
     def fall(self, value: float) -> float:
         """Return the maximum log-likelihood minus that with the parameter at ``value``."""
         space = self.likelihood.space
-        if space.positive[self.index] and value <= 0 and (value or self.index != space.variance):
+        if (
+            space.positive[self.index]
+            and value <= 0
+            and (value or not space.may_be_zero(self.index))
+        ):
             return np.inf
         if self._bounds is not None and not self._bounds.allows(value):
             return np.inf
@@ -89,7 +118,8 @@ class Profile:
             llf = self._refit(value)
         else:
             moved = np.where(np.arange(space.size) == self.index, value, self.estimate)
-            llf = self.likelihood.evaluate(space.working(moved)).value
+            llf = self.likelihood.value(space.working(moved))
+        llf += self._tangent * (value - self.estimate[self.index])
         return self.top - llf if np.isfinite(llf) else np.inf
 
     def _refit(self, value: float) -> float:
@@ -101,11 +131,12 @@ class Profile:
         known = self._solved[nearest]
         guess = known + self._path_slope * (value - nearest)
         guess = np.where(space.positive & (guess < known / 2), known / 2, guess)
-        if space.bounds is not None and not space.bounds.allows(guess[space.bounds.index]):
-            guess[space.bounds.index] = known[space.bounds.index]
-        best = maximise(self.likelihood, guess, subspace)
+        for j in space.dependence:
+            if (bounds := space.bounds_of(j)) is not None and not bounds.allows(guess[j]):
+                guess[j] = known[j]
+        best = self.likelihood.maximum(guess, subspace)
         if best.outcome not in ("converged", "diverged"):
-            fresh = maximise(self.likelihood, None, subspace)
+            fresh = self.likelihood.maximum(None, subspace)
             best = fresh if not fresh.value < best.value else best
         if best.outcome == "converged":
             self._solved[value] = best.params
@@ -179,7 +210,7 @@ class Profile:
         """Return the end of the parameter's range on one side, and whether it can be there."""
         space = self.likelihood.space
         if side < 0 and space.positive[self.index]:
-            return 0.0, self.index == space.variance
+            return 0.0, space.may_be_zero(self.index)
         if self._bounds is None:
             return side * np.inf, False
         end = float(self._bounds.lower if side < 0 else self._bounds.upper)

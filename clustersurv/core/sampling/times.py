@@ -12,6 +12,7 @@ from ..arrays import TIE_TOLERANCE, Array, paired_keys
 from ..copulas import Copula
 from ..cox.step_curves import StepCurves
 from ..frailty.distributions import FRAILTIES
+from ..mixed.terms import RandomDesign
 from ..parametric.baselines import Exponential, Weibull
 from ..parametric.curves import Curves
 from ..parametric.family import Family
@@ -28,7 +29,7 @@ _POINTS, _MULTIPLIER = 2039, 653
 _RANKS = np.arange(_POINTS) * _MULTIPLIER ** np.arange(3)[:, None] % _POINTS
 _LEVELS = (np.arange(_POINTS) + 0.5) / _POINTS
 _WEIBULLS = (Weibull, Exponential)
-_MOST_ROUNDS, _CELLS_AT_ONCE = 60, 1 << 18
+_MOST_ROUNDS, _MOST_REDRAWS, _CELLS_AT_ONCE = 60, 5000, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Population:
         They are independent of ``draw``. Only an effect that is no ``LogFrailty`` uses the
         generator.
         """
-        if isinstance(self.effect, EffectsGivenEntry):
+        if isinstance(self.effect, EffectsGivenEntry | RowEffects):
             draws = [self.draw(generator) for _ in range(_POINTS // len(self) + 1)]
             return np.tile(np.arange(len(self)), len(draws)), np.concatenate(draws)
         if self.effect is None:
@@ -208,8 +209,43 @@ class EffectsGivenEntry:
             waiting = waiting[~accepted.any(axis=0)]
             if len(waiting) == 0:
                 return shifts
-        raise ValueError(
-            f"Under this fit, {len(waiting)} of the clusters have almost no chance that all their "
-            "members survive to entry, so their effects cannot be drawn. If the entry times "
-            "select nobody, fit with truncation='riskset'."
-        )
+        raise _cannot_enter(len(waiting))
+
+
+@dataclass(frozen=True)
+class RowEffects:
+    """An ``EffectSampler`` of each row's total in a mixed model, where a row is its own cluster."""
+
+    design: RandomDesign
+    covariances: list[Array]
+    #: If all the rows of each independent cluster survive to entry: curves, clusters and entries.
+    given: tuple[Curves, Array, Array] | None = None
+
+    def _draw(self, generator: np.random.Generator) -> Array:
+        normal = generator.standard_normal(self.design.size)
+        return self.design.matrix @ self.design.root_times(self.covariances, normal)
+
+    def __call__(self, generator: np.random.Generator, n: int) -> Array:
+        if self.given is None:
+            return self._draw(generator)
+        (curves, clusters, entry), shifts, waiting = self.given, np.empty(n), np.arange(n)
+        for _ in range(_MOST_REDRAWS):
+            shifts[waiting] = self._draw(generator)[waiting]
+            shifted = _shifted(curves, waiting, shifts[waiting])
+            total = sum_by(
+                clusters[waiting], shifted.cumhaz(np.arange(len(waiting)), entry[waiting])
+            )
+            waiting = waiting[
+                (generator.standard_exponential(len(total)) < total)[clusters[waiting]]
+            ]
+            if len(waiting) == 0:
+                return shifts
+        raise _cannot_enter(len(np.unique(clusters[waiting])))
+
+
+def _cannot_enter(count: int) -> ValueError:
+    return ValueError(
+        f"Under this fit, {count} of the clusters have almost no chance that all their members "
+        "survive to entry, so their effects cannot be drawn. If the entry times select nobody, fit "
+        "with truncation='riskset'."
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.traits import ClusterEffect, SurvivalCurves
+from ...base.traits import SharedEffect, SurvivalCurves
 from ...core.arrays import Array
 from ...core.effects import EffectDistribution
 from ...core.frailty.densities import NormalDensity
@@ -23,7 +23,7 @@ from ...core.sampling.times import LogFrailty
 
 
 @dataclass(frozen=True)
-class Frailty(ClusterEffect):
+class Frailty(SharedEffect):
     """A factor u of the hazard, whose ``theta`` is the last parameter."""
 
     parameter = "theta"
@@ -66,7 +66,7 @@ class Frailty(ClusterEffect):
 
 
 @dataclass(frozen=True)
-class NormalIntercept(ClusterEffect):
+class NormalIntercept(SharedEffect):
     """A normal shift of log time. The last two parameters are ``sigma_cluster`` and ``sigma``."""
 
     parameter = "sigma_cluster"

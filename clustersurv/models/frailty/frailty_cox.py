@@ -13,7 +13,7 @@ from ...base.estimate import Covariance, Estimate
 from ...base.requirements import Accepts
 from ...base.specification import Specification
 from ...base.traits import ModelTraits, Ratio
-from ...core.arrays import Array
+from ...core.arrays import Array, whitening
 from ...core.cox.frailty import FrailtyPartial
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
@@ -151,19 +151,21 @@ class FrailtyCox(FrailtyModel):
 
 
 @register
-class ThetaFixed(CovarianceEstimator[FrailtyCox]):
+class ThetaFixed(CovarianceEstimator[Specification]):
     """The inverse of the coefficients' block of the information, as R and Stata report."""
 
     name = "theta_fixed"
 
     def applies_to(self, model: Specification) -> bool:
-        return isinstance(model, FrailtyCox)
+        return model._accepts.partial and model._accepts.cluster_role == "random"
 
     def compute(
-        self, model: FrailtyCox, estimate: Estimate, keywords: Mapping[str, Any]
+        self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
-        matrix = estimate.model_covariance.copy()
-        if matrix[-1, -1] > 0:
-            matrix[:-1, :-1] -= np.outer(matrix[:-1, -1], matrix[:-1, -1]) / matrix[-1, -1]
-            matrix[-1, :-1] = matrix[:-1, -1] = 0.0
-        return Covariance(matrix, self.name, "the coefficients' errors take theta as known")
+        matrix, p = estimate.model_covariance.copy(), len(model._sample.names)
+        if np.isfinite(matrix).all():
+            explained = whitening(matrix[p:, p:]) @ matrix[p:, :p]
+            matrix[:p, :p] -= explained.T @ explained
+            matrix[p:, :p] = matrix[:p, p:] = 0.0
+        known = "the variances" if model._accepts.random_terms else "theta"
+        return Covariance(matrix, self.name, f"the coefficients' errors take {known} as known")

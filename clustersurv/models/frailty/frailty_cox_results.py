@@ -18,7 +18,12 @@ from ...base.specification import Specification
 from ...core.arrays import Array
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.frailty import BaselineJumps, FrailtyPartial, ProfileDerivatives
-from ...core.cox.frailty_curves import FrailtyCurveErrors, FrailtyStepCurves, frailty_baseline
+from ...core.cox.frailty_curves import (
+    FrailtyCurveErrors,
+    FrailtyStepCurves,
+    StepCurveErrors,
+    frailty_baseline,
+)
 from ...core.cox.ph_test import TimeTrendScores, standardised
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
@@ -47,12 +52,11 @@ def frailty_curves(
     params: Array, new: NewData, effects: EffectDistribution | None, baseline: StepBaseline
 ) -> StepCurves:
     """Return the curves of new rows, averaged over ``effects`` or else at a frailty of one."""
-    plain = cox_curves(LOG, params[:-1], new, baseline)
+    plain = cox_curves(LOG, params[: len(new.exog)], new, baseline)
     if effects is None:
         return plain
-    return FrailtyStepCurves(
-        plain.baseline, plain.log_risk, plain.gradient, plain.strata, effects, new.groups
-    )
+    parts = plain.baseline, plain.log_risk, plain.gradient, plain.strata
+    return FrailtyStepCurves(*parts, *effects.of_rows(new.groups, new.random))
 
 
 class FrailtyCoxPredictor(Predictor):
@@ -67,23 +71,33 @@ class FrailtyCoxPredictor(Predictor):
     def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
         return frailty_curves(self.fit.params, new, effects, self.step_baseline())
 
-    def _errors(self, new: NewData) -> FrailtyCurveErrors:
-        fit, curves = self.fit, self.curves(new, self.effects())
+    def _steps(self) -> Array:
+        """Return a step for differences in each parameter of the prior, or zero if it is known."""
+        return 1e-5 * self.fit.params * np.eye(len(self.fit.params))[-1]
+
+    def _common_errors(self, new: NewData) -> tuple[FrailtyStepCurves, Array, bool, dict[int, Any]]:
+        """Return the first fields of ``StepCurveErrors``."""
+        fit, curves, priors = self.fit, self.curves(new, self.effects()), {}
         assert isinstance(curves, FrailtyStepCurves)
-        priors = None
-        if not self.conditional and fit.params[-1] > 0:
-            step, prior = 1e-5 * fit.params[-1], fit.model._require_effect().prior
-            move = step * np.eye(len(fit.params))[-1]
-            priors = prior(fit.params + move), prior(fit.params - move), step
+        for j, move in enumerate(np.diag(self._steps())):
+            if move[j] and j >= fit.n_coefficients and not self.conditional:
+                above, below = (
+                    new.effects(fit.model._prior(fit.params + m)) for m in (move, -move)
+                )
+                priors[j] = above[0], below[0], move[j]
+        return curves, fit.covariance.matrix, self.conditional, priors
+
+    def _errors(self, new: NewData) -> StepCurveErrors:
+        jumps = _jumps(self.fit.model, self.fit.params)
         return FrailtyCurveErrors(
-            curves,
-            ProfileDerivatives(_jumps(fit.model, fit.params), recentre=False),
-            fit.covariance.matrix,
-            fit.posterior().shift_moments()[1] if self.conditional else None,
-            priors,
+            *self._common_errors(new),
+            jumps.model.terms,
+            jumps.unscaled_logs,
+            ProfileDerivatives(jumps, recentre=False),
+            self.fit.posterior().shift_moments()[1] if self.conditional else None,
         )
 
-    def _affordable_errors(self, request: Request) -> FrailtyCurveErrors:
+    def _affordable_errors(self, request: Request) -> StepCurveErrors:
         errors = self._errors(request.new)
         method, nobs = str(request.quantity.method), self.fit.counts[0]
         solves = errors.solves(method, request.rows, request.points)

@@ -44,7 +44,7 @@ class FrailtyResults(DependenceResults):
 
     @property
     def _dependence_index(self) -> int:
-        return self.model._ancillary_index(self.model._require_effect().parameter)
+        return self.model._ancillary_index(self.model._shared_effect().parameter)
 
     def _dependence(self) -> HypothesisTest:
         return dependence_test(self._record, self._dependence_index, True, "no cluster effect")
@@ -52,7 +52,7 @@ class FrailtyResults(DependenceResults):
     @property
     def kendall_tau(self) -> float:
         """Kendall's tau between the times of two members of a cluster, given their covariates."""
-        return float(self.model._require_effect().kendall_tau(self.params))
+        return float(self.model._shared_effect().kendall_tau(self.params))
 
     @property
     def random_effects(self) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Normal random effects with any design: slopes, nested and crossed levels, and relatives."""
