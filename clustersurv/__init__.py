@@ -27,6 +27,10 @@ from .models.frailty.frailty_ph import FrailtyPH
 from .models.gee.survival_gee import SurvivalGEE
 from .models.least_squares.bivariate_buckley_james import BivariateBuckleyJames
 from .models.least_squares.buckley_james import BuckleyJames
+from .models.mixed.kinship import kinship
+from .models.mixed.mixed_aft import MixedAFT
+from .models.mixed.mixed_cox import MixedCox
+from .models.mixed.mixed_ph import MixedPH
 from .models.parametric.logistic_exponential import LogisticExponential
 from .models.parametric.matched_aft import MatchedAFT
 from .models.parametric.matched_ph import MatchedPH
@@ -68,6 +72,9 @@ __all__ = [
     "MatchedAFT",
     "MatchedCox",
     "MatchedPH",
+    "MixedAFT",
+    "MixedCox",
+    "MixedPH",
     "ParametricAFT",
     "ParametricPH",
     "SeparationWarning",
@@ -81,6 +88,7 @@ __all__ = [
     "gray_test",
     "joint_survival",
     "kaplan_meier",
+    "kinship",
     "load",
     "permutation_test",
     "planning",

@@ -1,4 +1,4 @@
-"""Real data sets for examples and for checking results against published fits."""
+"""Published data sets for examples and for checking results against published fits."""
 
 from __future__ import annotations
 

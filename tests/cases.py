@@ -13,6 +13,7 @@ MIXED_SIZES = tuple(np.tile([1, 2, 3, 4, 7], 12))
 PAIRS = (2,) * 80
 ANY_RESPONSE = "Interval(lower, upper, entry=np.minimum(entry, lower))"
 BIASED = (cs.BiasWarning,)
+LAPLACE = {"weights": False, "scores": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +27,24 @@ class Case:
     curves: bool = True
     weights: bool = True
     likelihood: bool = True
+    scores: bool = True  # whether a likelihood is a sum over clusters
     fit_options: dict = field(default_factory=dict)
     # Parameters other than intercepts that depend on the time unit, and on which power of it.
     time_powers: dict = field(default_factory=dict)
     frailty: float = 0.8  # its variance in the data
+    slope: float = 0.0  # the SD of a random slope in the data
     shared: tuple = ()  # columns that are made constant within clusters
     slow: bool = False  # left out of the default run
+
+    @property
+    def is_mixed(self):
+        return self.name.startswith("Mixed")
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)
 
     def data(self):
-        data = clustered(self.sizes, self.frailty, seed=3)
+        data = clustered(self.sizes, self.frailty, seed=3, slope=self.slope)
         if "cause" in self.formula:
             data["cause"] = data.status * (1 + data.index % 2)
         return data.assign(**{c: data.groupby("g")[c].transform("first") for c in self.shared})
@@ -342,14 +349,47 @@ CASES = [
         "day + status ~ x + z | g",
         {"frailty": "lognormal", "ties": "breslow"},
     ),
+    *(
+        Case(
+            name, getattr(cs, name.split("-")[0]), formula, options, (6, 10) * 14, slope=1.3, **more
+        )
+        for name, formula, options, more in [
+            (
+                "MixedCox",
+                "time + status ~ x + z + offset(o) + strata(site) + (1 + x | g)",
+                {},
+                LAPLACE,
+            ),
+            (
+                "MixedCox-nested",
+                "Surv(entry, day, status) ~ x + z + (1 | g/x)",
+                {"ties": "breslow"},
+                LAPLACE | {"slow": True},
+            ),
+            ("MixedPH", "time + status ~ x + z + offset(o) + (1 + x | g)", {}, {}),
+            (
+                "MixedPH-laplace",
+                f"{ANY_RESPONSE} ~ x + z + strata(site) + (1 + x || g)",
+                {"baseline": "piecewise", "truncation": "conditional", "nodes": 1},
+                LAPLACE | {"slow": True},
+            ),
+            ("MixedAFT", "Interval(lower, upper) ~ x + z + offset(o) + (1 | g/x)", {}, {}),
+            (
+                "MixedAFT-conditional",
+                "Surv(entry, time, status) ~ x + z + (0 + x | g)",
+                {"dist": "loglogistic", "truncation": "conditional"},
+                {"slow": True},
+            ),
+        ]
+    ),
 ]
 
 
 def parametrize(condition=lambda case: True, costly=False):
-    """Run a test on the cases. If it is costly, all but each model's main case are slow."""
+    """Run a test on the cases. If it is costly, only the simpler models' main ones are quick."""
 
     def marks(case):
-        is_slow = case.slow or (costly and case.name != case.model.__name__)
+        is_slow = case.slow or (costly and (case.is_mixed or case.name != case.model.__name__))
         return [pytest.mark.slow] if is_slow else []
 
     chosen = [pytest.param(c, id=c.name, marks=marks(c)) for c in filter(condition, CASES)]

@@ -58,7 +58,7 @@ def ignoring_few_clusters():
         yield
 
 
-def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0):
+def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0, slope=0.0):
     """Weibull times with a gamma frailty, in every form of response that a model may take."""
     rng = np.random.default_rng(seed)
     cluster = np.repeat(np.arange(len(sizes)), sizes)
@@ -66,6 +66,11 @@ def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0):
     data = pd.DataFrame({"g": cluster, "x": rng.integers(0, 2, n) * 1.0, "z": rng.normal(size=n)})
     frailty = rng.gamma(1 / theta, theta, len(sizes)) if theta else np.ones(len(sizes))
     rate = np.maximum(frailty[cluster], 1e-200) * np.exp(0.7 * data.x - 0.4 * data.z)
+    if slope:  # the effect of x varies by cluster, and a cluster's k-th rows share an effect
+        by_cluster, by_rank = np.random.default_rng(seed + 1).normal(0, slope, (2, n))
+        rate *= np.exp(
+            by_cluster[cluster] * (data.x - 0.5) + by_rank[data.groupby("g").cumcount()] / 2
+        )
     time = 10 * (rng.exponential(size=n) / rate) ** (1 / shape)
     follow_up = rng.uniform(0.5, 1.5, n)
     follow_up *= np.quantile(time / follow_up, 1 - censored) if censored else np.inf

@@ -12,6 +12,7 @@ TOTALS = {
     "bladder": (340, 112, "time", 8522, "id", 85),
     "cgd": (203, 76, "gap", 37477, "id", 128),
     "cirrhosis": (177, 110, "time", 225371, "id", 177),
+    "eortc": (2323, 1463, "time", 4322962.561, "centre", 37),
     "kidney": (76, 58, "time", 7724, "id", 38),
     "kidney_hasan": (76, 58, "time", 7674, "id", 38),
     "leukemia": (42, 30, "time", 541, "pair", 21),

@@ -348,6 +348,8 @@ def as_arrays(case, convert):
     ],
 )
 def test_the_array_constructor_gives_the_formula_fit(spelt):
+    if spelt.is_mixed:  # arrays give one random intercept
+        spelt = replace(spelt, formula=spelt.formula.rpartition(" + (1")[0] + " | g")
     expected = spelt.fitted()
     for convert in np.asarray, lambda values: values:
         with ignoring(*spelt.expected):
@@ -362,7 +364,7 @@ def test_the_array_constructor_gives_the_formula_fit(spelt):
         assert_allclose(
             res.t_test(last).tvalue, (expected.params - 1).iloc[-1] / expected.bse.iloc[-1]
         )
-    assert list(res.params.index) == list(expected.params.index)
+    assert [n.replace("|groups", "|g") for n in res.params.index] == list(expected.params.index)
 
 
 def test_new_rows_are_coded_as_the_fitted_ones(case):

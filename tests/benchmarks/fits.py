@@ -39,6 +39,13 @@ def ours(model: str, template: str = "time + status ~ {} | g", fit=None, **optio
     return run
 
 
+def our_kinship_cox(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    relatedness = {"id": 2 * cs.kinship(data["id"], data["father"], data["mother"])}
+    return ours("MixedCox", "time + status ~ {} | id", relatedness=relatedness)(data, covariates)
+
+
 def our_incidence(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 

@@ -43,6 +43,12 @@ _COX = {
     "R": _coxph(),
     "statsmodels": fits.statsmodels_cox(),
 }
+_RANDOM_TERMS = {
+    "slope": "(1 + x0 | g)",
+    "nested": "(1 | g/w)",
+    "crossed": "(1 | g) + (1 | w)",
+    "pairs": "(1 | g)",
+}
 _SMALL, _MEDIUM, _LARGE = (WORKLOADS[f"frailty_{size}"] for size in ("2k", "20k", "200k"))
 
 JOBS = {
@@ -135,5 +141,24 @@ JOBS = {
         Job("standardize_200k", _LARGE, fits.our_standardize, yardstick="cox_robust_200k"),
         Job("curve_contrast_200k", _LARGE, fits.our_curve_contrast, yardstick="cox_robust_200k"),
         Job("pseudo_values_200k", _LARGE, fits.our_pseudo_values, yardstick="cox_robust_200k"),
+        *(
+            Job(
+                f"mixed_{model[5:].lower()}_{name}",
+                WORKLOADS[name],
+                ours(model, f"{NO_BAR} + {_RANDOM_TERMS[name.split('_')[0]]}"),
+                yardstick="cox_robust_200k",
+            )
+            for model, names in {
+                "MixedCox": ("slope_10k", "slope_100k", "nested_20k", "crossed_20k", "pairs_20k"),
+                "MixedPH": ("slope_100k", "nested_20k"),
+            }.items()
+            for name in names
+        ),
+        Job(
+            "mixed_cox_kin_20k",
+            WORKLOADS["kin_20k"],
+            fits.our_kinship_cox,
+            yardstick="cox_robust_200k",
+        ),
     ]
 }

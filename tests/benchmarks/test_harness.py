@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import pytest
 
+import clustersurv as cs
 from benchmarks import run
 from benchmarks.jobs import JOBS, Job
 from benchmarks.workloads import WORKLOADS
+from support import ignoring
 
 FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
 NOT_BY_COVARIATE = {
@@ -33,7 +35,8 @@ def test_job_runs_on_a_few_rows(name):
     assert job.yardstick in [None, *JOBS]
     if "bootstrap" not in name:
         small = replace(job.workload, rows=400)
-        found = job.ours(small.frame(), small.covariates)
+        with ignoring(*(cs.BiasWarning, cs.BoundaryWarning) * bool(small.effects)):
+            found = job.ours(small.frame(), small.covariates)
         assert set(NOT_BY_COVARIATE.get(name, small.covariates)) <= set(found)
 
 

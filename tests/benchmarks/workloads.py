@@ -9,6 +9,29 @@ SHAPE = 1.5
 THETA = 0.5
 
 
+def normal_effects(kind: str, cluster: np.ndarray, rng: np.random.Generator):
+    """Return each row's total effect on the log hazard, and the columns that a fit needs."""
+    position = np.arange(len(cluster))
+    first, second = rng.standard_normal((2, len(cluster)))
+    if kind == "slope":
+        slope = 0.09 * first + 0.3 * np.sqrt(0.91) * second
+        return 0.5 * first[cluster] + slope[cluster] * (position % 2), {}
+    if kind in ("nested", "crossed"):
+        ward = (position if kind == "nested" else rng.permutation(position)) // 10
+        return 0.4 * first[cluster] + 0.3 * second[ward], {"w": ward}
+    if kind == "intercept":
+        return 0.7 * first[cluster], {}
+    # Twenty relatives: two grandparents, three spouses, three children and twelve grandchildren.
+    within = np.repeat([[-1, 0, 5, 6, 7], [-1, 1, 2, 3, 4]], [5, 3, 4, 4, 4], axis=1)[
+        :, position % 20
+    ]
+    parents = np.where(within < 0, -1, 20 * cluster + within)
+    for generation in within[0] == 0, within[0] > 0:
+        inherited = first[parents[:, generation]].mean(axis=0)
+        first[generation] = inherited + np.sqrt(0.5) * second[generation]
+    return 0.7 * first, {"id": position + 1, "father": parents[0] + 1, "mother": parents[1] + 1}
+
+
 @dataclass(frozen=True)
 class Workload:
     """Weibull times with a shared gamma frailty, about 35% of them censored."""
@@ -19,6 +42,7 @@ class Workload:
     tied: bool = True
     text: bool = False  # two of the covariates, and the clusters' labels, are words
     largest_cluster: int = 0
+    effects: str | None = None  # normal effects in place of the frailty: see `normal_effects`
     competing: bool = False  # adds `cause`, which is 2 for a third of the events
 
     @property
@@ -48,7 +72,11 @@ class Workload:
 
         design[:, 0] = position % 2
         slopes = np.linspace(-0.5, 0.5, self.n_covariates)
-        event_time = (cumhaz_at_event / (frailty[cluster] * np.exp(design @ slopes))) ** (1 / SHAPE)
+        factor, labels = frailty[cluster], {}
+        if self.effects:
+            shifts, labels = normal_effects(self.effects, cluster, rng)
+            factor = np.exp(shifts)
+        event_time = (cumhaz_at_event / (factor * np.exp(design @ slopes))) ** (1 / SHAPE)
         observed = event_time <= follow_up
         time = np.where(observed, event_time, follow_up)
         time = np.ceil(1000 * time) / 1000 if self.tied else time
@@ -60,6 +88,7 @@ class Workload:
             g=cluster,
             lower=np.where(observed, last_visit, time),
             upper=np.where(observed, last_visit + spacing, np.nan),
+            **labels,
         )
         if self.text:
             ordered["x0"] = np.where(design[:, 0] > 0, "treated", "control")
@@ -79,4 +108,10 @@ WORKLOADS = {
     "pairs_200k": Workload(rows=200_000, cluster_size=2, n_covariates=5),
     "competing_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5, competing=True),
     "cox_1m": Workload(rows=1_000_000, cluster_size=4, n_covariates=10),
+    "slope_10k": Workload(10_000, 200, 5, effects="slope"),
+    "slope_100k": Workload(100_000, 200, 5, effects="slope"),
+    "nested_20k": Workload(20_000, 100, 5, effects="nested"),
+    "crossed_20k": Workload(20_000, 100, 5, effects="crossed"),
+    "pairs_20k": Workload(20_000, 2, 5, effects="intercept"),
+    "kin_20k": Workload(20_000, 20, 5, effects="families"),
 }

@@ -49,7 +49,8 @@ def test_is_a_statsmodels_model_at_its_maximum(case):
                 call()
         return
     assert_allclose(res.model.loglike(res.params), res.llf, rtol=1e-12)
-    assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-6)
+    if case.model is not cs.MixedCox:  # its coefficients maximise the penalised likelihood
+        assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-6)
 
 
 @parametrize(lambda case: case.likelihood)
@@ -64,6 +65,10 @@ def test_derivatives_match_numerical_ones(case):
     units = np.outer(bse, bse)
     expected = numerical_gradient(model.score, point, bse / 500)
     assert_allclose(hessian * units, expected * units, rtol=1e-6, atol=1e-6)
+    if not case.scores:
+        with pytest.raises(ValueError, match="not a sum over clusters"):
+            model.score_obs(point)
+        return
     if "firth" in case.options:
         # The penalty belongs to no cluster.
         score = case.with_options(firth=False).build().score(point)
@@ -168,7 +173,7 @@ def test_a_model_without_weights_refuses_them(case):
         case.build(weights="w")
 
 
-@parametrize(lambda case: case.likelihood, costly=True)
+@parametrize(lambda case: case.likelihood and case.model is not cs.MixedCox, costly=True)
 def test_profile_limits_are_where_the_likelihood_has_fallen(case):
     res = case.fitted()
     with ignoring(cs.BiasWarning):
@@ -188,7 +193,7 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     pd.testing.assert_frame_equal(loaded.cov_params(), res.cov_params())
     arguments = {"which": "survival", "times": [3, 8]} if case.curves else {}
     assert loaded.predict(new, **arguments).equals(res.predict(new, **arguments))
-    if remove_data and case.model is cs.FrailtyCox:
+    if remove_data and case.model in (cs.FrailtyCox, cs.MixedCox):
         arguments = {}  # the limits of its curves need the rows
     if remove_data and case.model is cs.CauseSpecificCox:
         arguments |= {"which": "cumhaz", "cause": 1}  # so do robust limits over several causes
@@ -233,7 +238,7 @@ def test_the_hazard_is_the_slope_of_the_cumulative_hazard(case):
     assert_allclose(res.predict(new, which="hazard", times=times), slope, rtol=1e-6)
 
 
-@parametrize(lambda case: case.curves and case.likelihood and not has_step_curves(case))
+@parametrize(lambda c: c.curves and c.likelihood and c.scores and not has_step_curves(c))
 def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
     res, data = case.fitted(), case.data()
     if "knots" in res.model._sample.model_constants:
@@ -249,7 +254,7 @@ def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
     assert_allclose(np.log(survival), larger.loglike(res.params) - res.llf, rtol=1e-6)
 
 
-@parametrize(lambda case: has_step_curves(case) and case.model is not cs.FrailtyCox)
+@parametrize(lambda case: has_step_curves(case) and case.model not in (cs.FrailtyCox, cs.MixedCox))
 def test_step_curves_expect_the_events_seen_in_each_risk_set(case):
     res, data = case.fitted(), case.data()
     time = data.day if "day" in case.formula else data.time

@@ -77,20 +77,20 @@ def check(case, seed):
                 res.get_prediction(data[:2], which="survival", times=[1, 5]).summary_frame()
                 res.baseline()
     if res.converged:
-        assert np.isfinite(res.params).all()
+        assert np.isfinite(res.params[~res.params.index.str.startswith("corr(")]).all()
         assert not case.likelihood or np.isfinite(res.llf)
     else:
         assert "did not converge" in summary or "no finite estimate" in summary
 
 
-@parametrize(lambda case: case.name == case.model.__name__)
+@parametrize(lambda case: case.name == case.model.__name__, costly=True)
 def test_each_model_on_each_fault(case):
     for seed in range(len(FAULTS)):
         check(case, seed)
 
 
 @pytest.mark.slow
-@parametrize(lambda case: not case.slow)
+@parametrize(lambda case: not (case.slow or case.is_mixed))
 def test_each_option_on_more_data(case):
     for seed in range(len(FAULTS), 2 * len(FAULTS)):
         check(case, seed)

@@ -15,6 +15,7 @@ RATS = "time + status ~ rx | litter"
 NEW = "{'x': [0, 1], 'z': [0.3, -1], 'o': [0, 0.1], 'arm': ['a', 'c'], 'site': ['north', 'south'], "
 NEW += "'g': [0, 1], 'k': [1, 2]}"
 CURVE = f"{NEW}, which='survival', times=[3, 8]"
+NEED_ROWS_FOR_LIMITS = cs.FrailtyCox, cs.CauseSpecificCox, cs.MixedCox
 PRINTS = "bool(x.summary().as_text() and x.summary().as_html())"
 
 
@@ -31,7 +32,7 @@ def fit_calls(case, res, has_rows):
     calls += [f"x.predict({NEW})", "x.wald_test(np.eye(len(x.params))[1]).pvalue"]
     if case.curves or "Buckley" in case.name:
         calls += [f"x.predict({CURVE})", "x.baseline([3, 8])"]
-    if case.curves and (has_rows or case.model not in (cs.FrailtyCox, cs.CauseSpecificCox)):
+    if case.curves and (has_rows or case.model not in NEED_ROWS_FOR_LIMITS):
         calls.append(f"x.get_prediction({CURVE}).summary_frame()")
     if case.likelihood:
         calls += ["[x.llf, x.llnull, x.aic]"]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 import clustersurv as cs
 from validation.harness import fitter
@@ -19,6 +20,7 @@ THETAS = {"gamma": 0.5, "lognormal": 0.6, "invgauss": 0.8, "stable": 0.2}
 #: Under a positive stable frailty, the population's times are again Weibull, with the coefficients
 #: and the shape multiplied by 1 - tau. That suits the models with robust errors.
 STABLE_TAU = 0.3
+SLOPE, SLOPE_SD = "time + status ~ treat + noise + (1 + treat | cluster)", 0.4
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Design:
     prefix: str = ""  # of the coefficients' names
     theta: float | None = None  # given if its interval is to be checked
     biased_by_censoring: bool = False
+    formula: str = FORMULA
 
     @property
     def label(self):
@@ -41,7 +44,7 @@ class Design:
 
     @property
     def fit(self):
-        return fitter(getattr(cs, self.model), FORMULA, self.fit_options, **self.options)
+        return fitter(getattr(cs, self.model), self.formula, self.fit_options, **self.options)
 
 
 def _covariates(rng, clusters, matched=False):
@@ -131,6 +134,22 @@ def causes(model, frailty, theta):
     return generate
 
 
+def varying_effects(sign=1.0):
+    """Weibull times in clusters of ten, whose log hazards and effects of treatment vary."""
+
+    def generate(rng, clusters, censored):
+        cluster, treat = np.arange(10 * clusters) // 10, np.arange(10 * clusters) % 2
+        level, slope, noise = rng.standard_normal((3, clusters))[:, cluster]
+        eta = 0.6 * level + (sign * EFFECT + SLOPE_SD * slope) * treat
+        time = (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / SHAPE)
+        end = rng.uniform(0.2, 1, len(eta))
+        end *= np.quantile(time / end, 1 - censored)
+        columns = {"cluster": cluster, "treat": treat, "noise": noise}
+        return pd.DataFrame(columns).assign(time=np.minimum(time, end), status=1 * (time <= end))
+
+    return generate
+
+
 _MATCHED = hazards("gamma", THETAS["gamma"], matched=True)
 _MARGINAL = hazards("stable", STABLE_TAU)
 _BY_MEMBER = {"options": {"member": "member"}, "prefix": "1:"}
@@ -169,8 +188,13 @@ FRAILTY_COX, *OTHER_LAWS = [
     Design("FrailtyCox", hazards(law, theta), options={"frailty": law}, theta=theta)
     for law, theta in THETAS.items()
 ]
-#: One design for each model, with its default options.
-DEFAULTS = [*ANALYTIC, *COMPETING, *BOOTSTRAPPED, FRAILTY_COX]
+MIXED = [
+    Design("MixedCox", varying_effects(), formula=SLOPE),
+    Design("MixedPH", varying_effects(), formula=SLOPE),
+    Design("MixedAFT", varying_effects(-SHAPE), options={"dist": "weibull"}, formula=SLOPE),
+]
+#: One design for each model.
+DEFAULTS = [*ANALYTIC, *COMPETING, *MIXED, *BOOTSTRAPPED, FRAILTY_COX]
 #: The models that have ``test_dependence``, on independent rows.
 INDEPENDENT = [
     Design("FrailtyPH", hazards("gamma", 0.0)),

@@ -20,6 +20,7 @@ from validation import (  # noqa: E402
     few_clusters,
     hasan,
     jagger,
+    mixed_effects,
     page,
     peng,
 )
@@ -35,6 +36,9 @@ SECTIONS = {
     "covariances": error_rates.OTHER_COVARIANCES,
     "uncensored": error_rates.UNCENSORED,
     "competing": error_rates.COMPETING,
+    "mixed": error_rates.MIXED,
+    "mixed-centres": mixed_effects.CENTRES,
+    "mixed-twins": mixed_effects.TWINS,
     "frailty-cox": error_rates.FRAILTY_COX,
     "frailty-laws": error_rates.OTHER_LAWS,
     "bootstrap": error_rates.BOOTSTRAPPED,

@@ -41,7 +41,7 @@ def test_stored_values(case):
     )
 
 
-@parametrize(lambda case: case.likelihood or case.model is cs.SurvivalGEE, costly=True)
+@parametrize(lambda c: (c.likelihood and c.scores) or c.model is cs.SurvivalGEE, costly=True)
 def test_every_sandwich_has_a_correction_that_ignores_order_and_labels(case):
     data, options = case.data(), {"cov_type": "small_sample"}
     res = case.fit(fit=options)

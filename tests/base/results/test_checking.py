@@ -25,6 +25,7 @@ def unpenalised_score(case):
     lambda case: (
         "|" in case.formula
         and case.likelihood
+        and case.scores
         and "member" not in case.options
         and "likelihood" not in case.options
     )

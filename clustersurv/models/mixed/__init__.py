@@ -1,0 +1,1 @@
+"""Models with random slopes, several levels or related effects."""
