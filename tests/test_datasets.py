@@ -28,6 +28,7 @@ TOTALS = {
 CAUSES = {
     "marrow_centres": ({0: 132, 1: 194, 2: 74}, 261490),
     "melanoma": ({0: 134, 1: 57, 2: 14}, 441324),
+    "readmission": ({0: 294, 1: 458, 2: 109}, 632374),
     "mgus": ({"censored": 409, "progression": 115, "death": 860}, 129465),
 }
 NAMES = sorted([*TOTALS, *CAUSES, "breast_cosmesis"])
@@ -56,7 +57,7 @@ def test_totals(name):
 
 @pytest.mark.parametrize("name", CAUSES)
 def test_totals_by_cause(name):
-    data = datasets.load(name)
+    data = datasets.load(name).rename(columns={"stop": "time"})
     assert (data["cause"].value_counts().to_dict(), data["time"].sum()) == CAUSES[name]
 
 
