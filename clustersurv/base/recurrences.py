@@ -85,8 +85,8 @@ def _subjects(sample: Sample) -> tuple[Array, pd.Index]:
 def _refuse(ids: pd.Index, subjects: Array, what: str) -> None:
     if len(subjects):
         raise DataError(
-            f"The subjects {listing(ids[np.unique(subjects)])} have {what}. `cs.check_spells` lists "
-            "the rows."
+            f"The subjects {listing(ids[np.unique(subjects)])} have {what}. `cs.check_spells` "
+            "lists the rows."
         )
 
 

@@ -3,13 +3,14 @@
 import zlib
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import clustersurv as cs
 from mixed_data import levels, twins
 from support import ignoring
 from validation.designs import EFFECT, SHAPE
-from validation.harness import Section, failures
+from validation.harness import Section
 
 LEVEL_SD, SLOPE_SD = 0.5, 0.3
 
@@ -46,15 +47,13 @@ def measure_centres(count, runner):
 def measure_twins(case, runner):
     model, options, pairs = case
     relatedness, truth = twins(pairs)[1], {"x": EFFECT, "sd(A|id)": 0.8, "sd(C|id)": 0.6}
-    study = runner.study(
-        f"twins {pairs}",
-        lambda rng: twins(pairs, rng, follow_up=(0.1, 0.55))[0],
-        lambda data: model.from_formula(
-            "time + status ~ x | id", data, relatedness=relatedness, **options
-        ).fit(),
-        truth,
-    )
-    means = study.replicates.groupby("parameter").estimate.agg(["mean", "sem"])
+    rng, fits = np.random.default_rng(zlib.crc32(f"twins {pairs}".encode())), []
+    for _ in range(runner.replicates):
+        data, formula = twins(pairs, rng, follow_up=(0.1, 0.55))[0], "time + status ~ x | id"
+        with ignoring(cs.ClusterSurvWarning):
+            res = model.from_formula(formula, data, relatedness=relatedness, **options).fit()
+        fits += [res.params] * res.converged
+    means = pd.DataFrame(fits).agg(["mean", "sem"]).T
     how = "quadrature" if model is cs.MixedPH and not options else "Laplace"
     yield {
         "Model": f"`{model.__name__}`, {how}",
@@ -62,7 +61,7 @@ def measure_twins(case, runner):
             f"{label}, {truth[name]}": "{:.2f} ({:.2f})".format(*means.loc[name])
             for name, label in zip(truth, ["Coefficient", "Genetic SD", "Shared SD"], strict=True)
         },
-        "Failed": failures(study),
+        "Failed": runner.replicates - len(fits),
     }
 
 

@@ -12,7 +12,7 @@ from .bordered import Factor
 from .terms import RandomDesign
 
 #: Conjugate gradients renew an old preconditioner after the first count, and stop at the second.
-_PATIENCE, _MOST_DIRECTIONS = 7, 40
+_PATIENCE, _MOST_DIRECTIONS = 7, 20
 #: After a step with this decrement, what remains of the error is at the level of rounding.
 _LAST_DECREMENT = 1e-10
 
@@ -158,7 +158,7 @@ class ModeSearch:
         """Climb from coefficients and ``a``, or from zero. The value is -inf if that fails."""
         zero = np.zeros(len(self.exog)), np.zeros(self.design.size)
         here = self._point(*(start or zero))
-        for iteration in range(100):
+        for iteration in range(50):
             gradient = self.project(here.at.d_eta)
             gradient -= np.append(self.ridge * here.coefficients, here.scaled)
             if start is not None and iteration == 0 and np.abs(gradient).max() > 1:

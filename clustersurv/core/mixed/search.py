@@ -53,7 +53,7 @@ class Coordinates:
         for j, first, second in space.correlations:
             if np.isnan(fixed[j]) and 0 in fixed[[first, second]]:
                 fixed[j], subspace = 0.0, subspace.fixing(j, 0.0, space.positive)
-        self.constraints, self._fixed, self._scale = subspace, fixed, scale
+        self.constraints, self._fixed, self.scale = subspace, fixed, scale
         self._params = covariance_slices(k, [len(root) for root in roots])
         self.charts = [Chart(root, fixed[s]) for root, s in zip(roots, self._params, strict=True)]
         self._slices = _consecutive(k, [chart.size for chart in self.charts])
@@ -78,7 +78,7 @@ class Coordinates:
             factor = factor_of(params[own], chart.width)
             if np.isnan(factor).any():  # the correlations contradict one another
                 factor = np.diag(params[own][: chart.width])
-            parts.append(chart.coordinates(chart.root.T @ factor, self._scale))
+            parts.append(chart.coordinates(chart.root.T @ factor, self.scale))
         return np.concatenate(parts)
 
     def jets(self, point: Array) -> list[Jet]:
@@ -91,7 +91,7 @@ class Coordinates:
         params, jacobian = self._fixed.copy(), np.zeros((len(self._fixed), len(point)))
         params[:k], jacobian[:k, :k] = point[:k], np.eye(k)
         for chart, own, its in zip(self.charts, self._params, self._slices, strict=True):
-            found, jacobian[own, its] = chart.reported(point[its], self._scale)
+            found, jacobian[own, its] = chart.reported(point[its], self.scale)
             params[own] = np.where(np.isnan(params[own]), found, params[own])
         return params, jacobian
 
@@ -110,6 +110,7 @@ class Charted(Likelihood):
         self.space, self.noise = coordinates.space, noise
         self._coordinates, self._function, self._learns = coordinates, function, learns
         self._correction = np.zeros((self.space.size,) * 2)
+        self._reach = np.inf
         self._last: tuple[Array, Evaluation] | None = None
 
     def start(self) -> Array:
@@ -119,8 +120,14 @@ class Charted(Likelihood):
         raise NotImplementedError
 
     def evaluate(self, params: Array) -> Evaluation:
+        own = params[self._coordinates.n_fixed :]
+        if np.abs(own).max(initial=0.0) > self._reach:
+            # So long a step is never taken, and its integrals can be very slow to fail.
+            return Evaluation.impossible(len(params))
         jets = self._coordinates.jets(params)
         found = guarded(self._function, params[: self._coordinates.n_fixed], jets)
+        if found.finite:
+            self._reach = 2 * np.abs(own).max(initial=0.0) + max(self._coordinates.scale, 1.0)
         if not (self._learns and found.finite):
             return found
         if self._last is not None:
