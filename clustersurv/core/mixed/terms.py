@@ -174,6 +174,7 @@ def square_root(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
 
 def distinct_rows(codes: Array, columns: Sequence[Array]) -> Array:
     """Number the combinations of codes and the columns' values, in order of the codes."""
+    codes = _without_gaps(codes)
     for column in columns:
         low, high = column.min(), column.max()
         if low == high:
@@ -181,9 +182,11 @@ def distinct_rows(codes: Array, columns: Sequence[Array]) -> Array:
         own = column == high
         if not (own | (column == low)).all():
             own = np.unique(column, return_inverse=True)[1]
-        codes = codes.astype(np.int64) * (int(own.max()) + 1) + own
-        if codes.max() < 4 * len(codes):
-            codes = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-        else:
-            codes = np.unique(codes, return_inverse=True)[1]
+        codes = _without_gaps(codes.astype(np.int64) * (int(own.max()) + 1) + own)
     return codes
+
+
+def _without_gaps(codes: Array) -> Array:
+    if codes.max() < 4 * len(codes):
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    return np.unique(codes, return_inverse=True)[1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice, permutations
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,12 @@ from ...core.mixed.terms import RandomDesign, RandomTerm
 from ...core.optimise.constraints import Subspace
 from ...core.optimise.newton import Optimum
 from ...core.sampling.times import RowEffects
-from ...exceptions import DataError
 from ...formula.sample import Sample
 from ..common.simulable import SimulableModel
-from .structure import Structure, with_structure
+from .structure import Structure, check_not_absorbed, with_structure
 
 #: With fewer events for each level, Laplace's approximation misjudges a variance by over 2%.
 _FEWEST_EVENTS = 2.5
-_MOST_MATCHINGS = 24
 
 
 @dataclass(frozen=True)
@@ -87,22 +85,14 @@ class MixedModel(SimulableModel):
         # Options are saved with a result, so they must be plain data that no caller can change.
         sample, matrices = with_structure(sample, self._options["relatedness"])
         self._options["relatedness"] = matrices or None
-        check_weights(sample, self._accepts, type(self).__name__)
         return sample
 
-    def _check_strata(self, sample: Sample) -> None:
-        """Refuse a random intercept that each stratum's own level absorbs."""
-        rows, structure = sample.rows, Structure.of(sample, self._options["relatedness"])
-        if rows.strata is None:
-            return
-        strata = RandomTerm(np.ones((1, len(rows))), rows.strata, sample.n_strata)
-        for own, term in zip(structure.components, structure.terms(rows), strict=True):
-            if (term.columns == 1).all(axis=1).any() and strata.lies_within(term.codes):
-                raise DataError(
-                    f"Each stratum holds one level of `{own.grouping}`, so its baseline absorbs "
-                    "that level's random intercept. Use fewer strata, or keep only slopes, as in "
-                    f"`(0 + x | {own.grouping})`."
-                )
+    def _checked(self, sample: Sample) -> Sample:
+        """Check the random terms against the finished design."""
+        check_weights(sample, self._accepts, type(self).__name__)
+        structure = Structure.of(sample, self._options["relatedness"])
+        check_not_absorbed(sample, structure, has_baseline=not self._accepts.intercept)
+        return sample
 
     @cached_property
     def _structure(self) -> Structure:
@@ -190,23 +180,33 @@ class MixedModel(SimulableModel):
         """Place the other model's SDs that have other names where they give its likelihood."""
         super()._embed(other, params, matrix, shift)
         names = [name for name in other._ancillary() if name not in self._ancillary()]
-        if other._options.get("frailty", "lognormal") != "lognormal":
-            return
         names = [name for name in names if name[:3] == "sd(" or name in ("theta", "sigma_cluster")]
         if not (names and len(self._sample) and len(other._sample)):
             return
-        unused = [j for j in self._likelihood.space.deviations if not matrix[j].any()]
         theirs = [other._ancillary_index(name) for name in names]
         values = params[theirs] ** np.where(np.array(names) == "theta", 0.5, 1.0)
+        ours, their_effects = _effects(self), _effects(other)
+        candidates = [
+            [
+                j
+                for j in ours
+                if not matrix[j].any() and _may_be_same(ours[j], their_effects.get(own))
+            ]
+            for own in theirs
+        ]
 
         def gap(places: tuple[int, ...]) -> float:
             placed = matrix @ params + shift
             placed[list(places)] = values
             return abs(self.loglike(placed) - other.loglike(params))
 
-        if matchings := list(islice(permutations(unused, len(names)), _MOST_MATCHINGS)):
+        if matchings := [
+            places for places in product(*candidates) if len(set(places)) == len(names)
+        ]:
             places = list(min(matchings, key=gap))
             matrix[places, theirs], shift[places] = 1.0, values - params[theirs]
+        else:
+            shift[:] = np.nan
 
     def _amended(self, estimate: Estimate) -> Estimate:
         estimate = super()._amended(estimate)
@@ -270,3 +270,24 @@ class MixedModel(SimulableModel):
         if self._structure.matrices:
             message += " In twins it can reverse the conclusion about heredity."
         return [Caveat("bias", f"{message} For the exact integral, {self._exact_model(terms)}.")]
+
+
+def _effects(model: Specification) -> dict[int, RandomTerm]:
+    """Return a model's normal effects, one column each, by the position of their parameter."""
+    rows = model._sample.rows
+    if isinstance(model, MixedModel):
+        terms = model._structure.terms(rows)
+        single = [replace(term, columns=column[None]) for term in terms for column in term.columns]
+        return dict(zip(model._likelihood.space.deviations, single, strict=True))
+    if model._cluster_effect() is None or model._options.get("frailty", "lognormal") != "lognormal":
+        return {}
+    intercept = RandomTerm(np.ones((1, len(rows))), rows.clusters, int(rows.clusters.max()) + 1)
+    return {model._ancillary_index(model._shared_effect().parameter): intercept}
+
+
+def _may_be_same(one: RandomTerm, other: RandomTerm | None) -> bool:
+    """Say whether two effects have the same column, and the same levels or a matrix."""
+    if other is None or not np.array_equal(one.columns, other.columns):
+        return False
+    is_related = one.related is not None or other.related is not None
+    return is_related or (one.count == other.count and one.lies_within(other.codes))

@@ -108,10 +108,10 @@ def _find_parents(
                 position.setdefault(label, len(position))
     known = position | unknown
     by_row = np.array([np.array([*map(known.get, own.tolist()), -1])[rows] for rows, own in given])
-    if any(
-        zero in position and (by_row[:, codes == position[zero]] == position[zero]).any()
-        for zero in (0, "0")
-    ):
+    # No one is their own parent, and a real person is not both a father and a mother.
+    both = np.intersect1d(*by_row)
+    odd = np.append(both, by_row[by_row == codes])
+    if any(position.get(zero, -2) in odd for zero in (0, "0")):
         raise DataError(
             "0 is both a person's id and the code of an unknown parent. Leave unknown parents "
             "missing, or give that person another id."
@@ -123,4 +123,8 @@ def _find_parents(
             DataWarning,
         )
         ids = pd.Index([*ids, *added], name=ids.name)
+    if (both >= 0).any():
+        warn(
+            f"The ids {listing(ids[both[both >= 0]])} are both a father and a mother.", DataWarning
+        )
     return by_row, ids

@@ -104,7 +104,7 @@ class MixedAFT(ParametricMixedModel, MixedModel, TimeModel, ParametricFrailty):
                         f"Every level of `{own.grouping}` has one row, so its `sd` cannot be told "
                         "from sigma. Remove that term."
                     )
-        return super()._prepare(sample)
+        return self._checked(super()._prepare(sample))
 
     def _laplace_caveats(self) -> list[Caveat]:
         rows = self._sample.rows

@@ -183,13 +183,12 @@ class MixedCox(MixedModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         sample = CoxPH(self._with_structure(sample), None, ties=self._options["ties"])._sample
-        self._check_strata(sample)
         if not sample.names and len(sample.labels["groups"]) == len(sample):
             raise DataError(
                 f"Every level of `{sample.cluster_name}` has one row, so its effect cannot be told "
                 "from the baseline. For independent rows use CoxPH."
             )
-        return sample
+        return self._checked(sample)
 
     def _kernel(self, rows: Rows) -> MixedPartial:
         return MixedPartial(rows, self._options["ties"], self._structure.terms(rows))

@@ -98,7 +98,6 @@ class MixedPH(ParametricMixedModel, MixedModel, BaselineModel, ParametricFrailty
 
     def _prepare(self, sample: Sample) -> Sample:
         sample = self._fix_knots(self._with_structure(sample))
-        self._check_strata(sample)
         if sample.rows.strata is None:
-            return super()._prepare(sample)
-        return with_stratum_intercepts(sample)
+            return self._checked(super()._prepare(sample))
+        return self._checked(with_stratum_intercepts(sample))

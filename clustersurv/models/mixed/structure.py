@@ -15,9 +15,11 @@ from ...core.arrays import Array, whitening
 from ...core.mixed.effects import Entries
 from ...core.mixed.terms import RandomTerm, connected_levels
 from ...core.rows import Rows
+from ...core.segments import sum_by
 from ...exceptions import DataError, FormulaError
 from ...formula.columns.table import listing
 from ...formula.labels import LEVELS
+from ...formula.parse import column_name
 from ...formula.sample import Sample
 from ...formula.time_terms import terms_of_time
 
@@ -114,7 +116,9 @@ def _read_matrices(sample: Sample, relatedness: Any) -> Matrices:
             "`relatedness` must say which grouping has the matrix, as in "
             f"relatedness={{{list(groupings)[-1]!r}: K}}."
         )
-    for grouping, given in (relatedness or {}).items():
+    codes = {column_name(code): code for code in groupings}
+    for key, given in (relatedness or {}).items():
+        grouping = key if key in groupings else codes.get(key, key)
         if grouping not in groupings:
             raise FormulaError(
                 f"`relatedness` has a matrix for {grouping!r}, and the groupings of the random "
@@ -178,6 +182,34 @@ def _check_columns(sample: Sample, components: list[Component], terms: list[Rand
                 raise DataError(
                     f"`{name}` never varies within a level of `{own.grouping}`, so no level has a "
                     f"slope for it. Keep it among the fixed terms, with `(1 | {own.grouping})`."
+                )
+
+
+def check_not_absorbed(sample: Sample, structure: Structure, has_baseline: bool) -> None:
+    """Refuse effects that the fixed terms or the strata reproduce, whatever their values."""
+    rows, generator = sample.rows, np.random.default_rng(0)
+    levels = rows.stratum_codes if has_baseline else np.zeros(len(rows), np.intp)
+
+    def centred(columns: Array) -> Array:
+        if not has_baseline and rows.constant is None:
+            return columns
+        return columns - (sum_by(levels, columns) / np.bincount(levels))[..., levels]
+
+    exog = centred(rows.exog)
+    basis = whitening(exog @ exog.T) @ exog
+    for own, term in zip(structure.components, structure.terms(rows), strict=True):
+        # If one draw of the effects lies in the span of the fixed terms, all do.
+        effects = generator.standard_normal(term.count)
+        effects = effects if term.related is None else term.related @ effects
+        for name, column in zip(own.names, term.columns * effects[term.codes], strict=True):
+            rest = centred(column)
+            rest = rest - (basis @ rest) @ basis
+            if rest @ rest < 1e-14 * (column @ column):
+                raise DataError(
+                    f"The fixed terms, the strata or the baseline absorb the effects behind "
+                    f"`{own.deviation(name)}`, so it cannot be estimated. Use `{own.grouping}` as "
+                    "fixed or as random for that effect, but not both. With a stratum for each "
+                    f"level, slopes can still vary, as in `(0 + x | {own.grouping})`."
                 )
 
 

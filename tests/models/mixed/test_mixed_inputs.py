@@ -91,7 +91,9 @@ def test_other_models_and_functions_name_the_mixed_ones():
         ("x + (0 + C(large) | g)", "never varies within a level of `g`"),
         ("x + (1 | I(0 * g))", "has one level"),
         ("x + (np.log(time) | g)", "computed from the time"),
-        ("x + strata(g) + (x | g)", r"absorbs that level's random intercept.*\(0 \+ x \| g\)"),
+        ("x + strata(g) + (x | g)", r"absorb the effects behind `sd\(Intercept.*\(0 \+ x \| g\)"),
+        ("C(g) + (1 | g)", "absorb the effects"),
+        ("z + strata(g, x) + (0 + x | g)", r"absorb the effects behind `sd\(x"),
         ("(1 | row)", "cannot be told from the baseline"),
     ],
 )
@@ -217,6 +219,7 @@ def edited(row, column, value, both=True):
         ((A[0], A[1] // 2), "more than once"),
         ((A[0], A[1][1:]), "299 ids"),
         ((A[0] - sparse.identity(300), A[1]), "not positive on its diagonal"),
+        ((np.ones((300, 300)), A[1]), "absorb the effects"),
         (A[0], "needs ids"),
         (A[0].toarray(), "needs ids"),
         (pd.DataFrame(A[0].toarray()).add_prefix("V"), "same ids as its index and as its columns"),
@@ -235,6 +238,7 @@ def test_relatedness_must_name_a_grouping():
         build("x | id", data=TWINS, relatedness={"ID": A})
 
 
+@pytest.mark.filterwarnings("ignore:The ids .* are both a father and a mother")
 def test_kinship_follows_the_recursion_in_any_order():
     rng, n = np.random.default_rng(1), 40
     parents = np.array([rng.integers(0, i + 1, 2) * (i > 4) for i in range(n)])
@@ -278,6 +282,7 @@ def test_parents_without_a_row_are_founders_and_zero_can_be_a_person():
         (([1, 2], [0, 0], [0, 2]), "loop: the ids 2 are"),
         (([1, 2, 2], [0, 0, 1], [0] * 3), "ids 2 have several rows"),
         (([0, 1], [0, 0], [0, 0]), "0 is both"),
+        (([0, 1], [None, 0], [None, 0]), "0 is both"),
         (([1, None], [0, 0], [0, 0]), "none missing"),
         (([1, 2], [0], [0, 0]), "`father` must be a column"),
         (("id", "father", "mother"), "`id` must be a column"),

@@ -110,6 +110,8 @@ def test_likelihood_ratios_know_their_boundaries(model):
         assert "conservative" in repr(test)
     with pytest.raises(ValueError, match="not a special case"):
         whole.compare_lr_test(fitted(model, "(1 | c)"))
+    with pytest.raises(ValueError, match="not a special case"), ignoring(cs.BoundaryWarning):
+        whole.compare_lr_test(build(model, "(1 | I(np.arange(len(x)) % 5))").fit())
     for constraint, expected in [({CORR: 0}, apart), ("sd(x|g) = 0", one)]:
         held = whole.model.fit_constrained(constraint)
         assert_allclose([held.llf, held.aic], [expected.llf, expected.aic], atol=1e-5)
@@ -240,6 +242,13 @@ def test_new_rows_need_known_levels_only_for_conditional_predictions():
     assert_allclose(res.predict(DATA, conditional=True), res.predict(conditional=True))
     with pytest.raises(cs.DataError, match=r"grouping `g:w` has \(0, 9\), which the fit has not"):
         res.predict(new.assign(w=9), conditional=True)
+    for model in MODELS:
+        other, asked = (
+            fitted(model, "(x || g)"),
+            {"which": "survival", "times": 1, "conditional": True},
+        )
+        alone = other.get_prediction(DATA[40:41], **asked).summary_frame()
+        assert_allclose(alone, other.get_prediction(DATA[40:60], **asked).summary_frame()[:1])
     assert res.random_effects.index[-1] == ("g:w", "Intercept", (31, 2))
     assert res.concordance(DATA) == res.concordance()
 
