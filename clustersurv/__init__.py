@@ -25,6 +25,7 @@ from .models.frailty.frailty_aft import FrailtyAFT
 from .models.frailty.frailty_cox import FrailtyCox
 from .models.frailty.frailty_ph import FrailtyPH
 from .models.gee.survival_gee import SurvivalGEE
+from .models.joint.joint_frailty import JointFrailty
 from .models.least_squares.bivariate_buckley_james import BivariateBuckleyJames
 from .models.least_squares.buckley_james import BuckleyJames
 from .models.mixed.kinship import kinship
@@ -68,6 +69,7 @@ __all__ = [
     "FrailtyAFT",
     "FrailtyCox",
     "FrailtyPH",
+    "JointFrailty",
     "LogisticExponential",
     "MatchedAFT",
     "MatchedCox",

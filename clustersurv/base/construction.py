@@ -104,6 +104,11 @@ class ModelInput(LikelihoodModel):
         return cls._accepts.intercept
 
     @classmethod
+    def _whole_formula(cls, formula: str, options: dict[str, Any]) -> str:
+        """Add any terms that an option gives, so that all are read from the same rows."""
+        return formula
+
+    @classmethod
     def _causes(cls, options: Mapping[str, Any]) -> Causes | None:
         """Say how to read the status, if it is a cause."""
         return Causes(options.get("censored", 0)) if cls._accepts.causes else None
@@ -178,7 +183,7 @@ class ModelInput(LikelihoodModel):
         """
         extras = cls._extras(options)
         sample = read_formula(
-            formula,
+            cls._whole_formula(formula, options),
             data,
             caller_namespace(eval_env, reference=1),
             subset=subset,
@@ -190,7 +195,7 @@ class ModelInput(LikelihoodModel):
             mixed=cls._accepts.random_terms,
         )
         named = {name: e.values for name, e in extras.items() if isinstance(e.values, str)}
-        sample = replace(sample, extra_columns=named)
+        sample = replace(sample, formula=formula, extra_columns=named)
         constructor: Any = cls
         return constructor(sample, None, **options)
 

@@ -93,8 +93,10 @@ class Estimate:
 
     @property
     def undefined(self) -> Array:
-        """Mask of the correlations of an effect without variance. ``params`` holds zero there."""
-        return undefined_correlations(self.correlations, self.params)
+        """Mask of the parameters that mean nothing at a variance of zero. They are shown as NaN."""
+        mask = undefined_correlations(self.correlations, self.params)
+        mask[self.details.get("undefined", [])] = True
+        return mask
 
 
 @dataclass(frozen=True)

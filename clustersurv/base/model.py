@@ -112,9 +112,16 @@ class SurvivalModel(Specification):
         >>> round(model.fit().llf, 4)
         -332.1878
         """
-        unconstrained = np.zeros((0, len(self.exog_names))), np.zeros(0)
         return self._fit(
-            unconstrained, start_params, method, maxiter, cov_type, cov_kwds, use_t, tol, disp
+            self._own_constraints(),
+            start_params,
+            method,
+            maxiter,
+            cov_type,
+            cov_kwds,
+            use_t,
+            tol,
+            disp,
         )
 
     def fit_constrained(
@@ -142,7 +149,13 @@ class SurvivalModel(Specification):
         >>> round(model.fit_constrained({"shape": 1}).llf, 4)
         -333.2481
         """
-        return self._fit(self._read_constraints(constraints), start_params, **fit_kwds)
+        own, given = self._own_constraints(), self._read_constraints(constraints)
+        both = np.vstack([own[0], given[0]]), np.append(own[1], given[1])
+        return self._fit(both, start_params, **fit_kwds)
+
+    def _own_constraints(self) -> tuple[Array, Array]:
+        """Return R and q of ``R params = q``, for parameters that an option fixes."""
+        return np.zeros((0, len(self.exog_names))), np.zeros(0)
 
     def _read_start(self, start_params: Any) -> Array | None:
         if start_params is None:

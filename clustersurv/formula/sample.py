@@ -49,6 +49,8 @@ class Sample:
     prepared: bool = False
     #: Whether each cause has its own coefficients, named cause:column, for the one design.
     by_cause: bool = False
+    #: If the model has parts with terms of their own: each one's coefficients, named part:name.
+    parts: dict[str, list[str]] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A joint curve pickles its sample by attribute, and these two had other names in 0.1.0.
@@ -93,7 +95,9 @@ class Sample:
 
     @property
     def prefixes(self) -> list[str]:
-        """What begins the names in each copy of the terms: a member, a cause or nothing."""
+        """What begins the names in each copy of the terms: a member, cause or part, or nothing."""
+        if self.parts is not None:
+            return [f"{part}:" for part in self.parts]
         if not (self.by_member or self.by_cause):
             return [""]
         return [f"{label}:" for label in self.labels["member" if self.by_member else "cause"]]
@@ -101,8 +105,18 @@ class Sample:
     @property
     def coefficient_names(self) -> list[str]:
         """The names of the coefficients: those of the columns, for each cause if it has its own."""
+        if self.parts is not None:
+            return [f"{part}:{name}" for part, names in self.parts.items() for name in names]
         prefixes = self.prefixes if self.by_cause else [""]
         return [prefix + name for prefix in prefixes for name in self.names]
+
+    @property
+    def coefficient_columns(self) -> Array:
+        """The column of the design behind each coefficient; -1 for a part's own parameter."""
+        if self.parts is None:
+            return np.resize(np.arange(len(self.names)), len(self.coefficient_names))
+        position = {name: j for j, name in enumerate(self.names)}
+        return np.array([position.get(n, -1) for own in self.parts.values() for n in own], np.intp)
 
     @property
     def dropped_text(self) -> str:

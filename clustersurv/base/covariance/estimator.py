@@ -149,13 +149,13 @@ def _between_cluster_caveats(model: Specification, estimate: Estimate) -> list[C
         return []
     some = np.empty(units.count, dtype=np.intp)
     some[rows.clusters] = np.arange(len(rows))
-    partner = some[rows.clusters]
+    partner, exog = some[rows.clusters], model._sample.coefficient_columns
     terms = [
         f"`{name}`"
         for name, columns in model._sample.term_columns().items()
         if set(columns) <= set(model._slopes)
         and not estimate.fixed[columns].all()
-        and np.allclose(rows.exog[columns], rows.exog[columns][:, partner], rtol=1e-12, atol=0)
+        and np.allclose(own := rows.exog[exog[columns]], own[:, partner], rtol=1e-12, atol=0)
     ]
     what = f"model-based errors may be too small for {', '.join(terms)}, constant within clusters"
     remedy = model._traits().few_clusters_type

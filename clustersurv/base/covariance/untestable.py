@@ -60,11 +60,11 @@ def _needs_one_unit(model: Specification, units: Units) -> Array:
         levels = rows.stratum_codes
     elif not model._intercepts:
         levels = None  # indicator columns stand in for the intercept
-    columns = [j for j in model._slopes if j < len(rows.exog)]
+    columns, position = np.unique(sample.coefficient_columns[model._slopes], return_inverse=True)
     found = np.zeros(len(model.exog_names), dtype=bool)
-    if columns:
+    if len(columns):
         lone = _lost_without_a_unit(rows.exog[columns], levels, units.of_rows)
-        found[model._slopes] = np.resize(lone, len(model._slopes))  # causes share the columns
+        found[model._slopes] = lone[position]
     return found
 
 

@@ -105,7 +105,7 @@ def _embedding(full: FitRecord, restricted: FitRecord) -> tuple[Array, Array] | 
     matrix = np.zeros((len(full.params), len(restricted.params)))
     shift = np.zeros(len(full.params))
     large, small = full.sample, restricted.sample
-    if len(large) and np.array_equal(large.rows.time, small.rows.time):
+    if len(large) and large.parts is None and np.array_equal(large.rows.time, small.rows.time):
         offsets = [
             np.zeros(len(large)) if s.rows.offset is None else s.rows.offset for s in (small, large)
         ]

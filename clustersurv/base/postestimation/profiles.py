@@ -97,6 +97,8 @@ def profile_limits(
     fit: FitRecord, index: int, alpha: float, asked: bool = False
 ) -> tuple[float, float]:
     """Find and keep profile limits. Unless the user ``asked`` for them, the search is short."""
+    if index in fit.estimate.details.get("undefined", []):
+        return np.nan, np.nan
     key = CacheKey.PROFILE_LIMITS.format(index=index, alpha=float(alpha))
     unreliable = CacheKey.PROFILE_UNRELIABLE.format(index=index, alpha=float(alpha))
     if key in fit.cache and not (asked and fit.cache.get(unreliable)):

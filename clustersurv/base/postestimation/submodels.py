@@ -52,8 +52,11 @@ class Submodels(Generic[Model]):
         """Build the model of this formula, without the warnings that the full one has given."""
         full = self.sample
         with collect_warnings():
-            sample = read_formula(formula, *self._arguments, **self._reading)
-            sample = replace(sample, extra_columns=full.extra_columns, dropped=full.dropped)
+            whole = self._full._whole_formula(formula, self._full._options)
+            sample = read_formula(whole, *self._arguments, **self._reading)
+            sample = replace(
+                sample, formula=formula, extra_columns=full.extra_columns, dropped=full.dropped
+            )
             return cast(Any, type(self._full))(sample, None, **self._full._options)
 
     def has_constant(self, formula: str) -> bool:

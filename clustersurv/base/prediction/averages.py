@@ -95,9 +95,9 @@ class RowPredictions:
         parts: Sequence[tuple[EffectDistribution | None, Array]] = [(None, np.ones(1))]
         if curves.effects is not None:
             parts = curves.effects.mixture(self._width)
-        total = 0.0
+        total, defining = 0.0, (grid.nodes, grid.groups, curves.ancillary)
         for number, (prior, shares) in enumerate(parts):
-            if (key := (number, grid.nodes.tobytes() + grid.groups.tobytes())) not in known:
+            if (key := (number, b"".join(v.tobytes() for v in defining))) not in known:
                 at_nodes = replace(
                     curves, eta=grid.nodes, strata=strata, effects=prior, clusters=None
                 )

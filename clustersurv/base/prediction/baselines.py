@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...core.parametric.curves import Curves
+from ...core.rows import Rows
 from ...exceptions import DataWarning, warn
 from ...formula.new_data import NewData
 from ..record import FitRecord
@@ -40,10 +41,10 @@ def cumhaz_at_origin(curves: SurvivalCurves, rows: Array, times: Array) -> Array
     return cumhaz
 
 
-def baseline_cells(fit: FitRecord, times: Any) -> tuple[Array, Array]:
-    """Return the stratum and the time of each row of the table."""
+def baseline_cells(fit: FitRecord, times: Any, rows: Rows | None = None) -> tuple[Array, Array]:
+    """Return the table's strata and times: by default, those of the events in ``rows``."""
     if times is None:
-        rows = fit.require_data().rows
+        rows = rows or fit.require_data().rows
         own = np.zeros(len(rows)) if rows.strata is None else rows.strata
         cells = np.unique(np.column_stack([own, rows.point_times(1.0)])[rows.status], axis=0)
         return cells[:, 0].astype(np.intp), cells[:, 1]

@@ -12,7 +12,6 @@ import pandas as pd
 from ..prediction.baselines import baseline_cells, baseline_frame
 from ..prediction.prediction import Prediction
 from ..prediction.predictor import Predictor
-from ..record import record_of
 from ..standardise.averaging import Standardization
 from ..standardise.standardized import Standardized
 from .fitted import Fitted
@@ -233,4 +232,4 @@ class Predictions(Fitted):
 
 def predictor_of(results: Any, conditional: bool = False) -> Predictor:
     """Return the predictor behind what ``fit`` returned."""
-    return results._predictor_class(record_of(results), conditional)
+    return results._predictor(conditional, None)

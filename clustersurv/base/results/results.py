@@ -161,7 +161,7 @@ class SurvivalResults(
         """Compute what must still be available once the rows are removed."""
         fit = self._record
         self.summary()
-        self._predictor_class(fit).store_baseline()
+        self._predictor(False, None).store_baseline()
         nesting.fingerprint(fit)
         if fit.traits.has_likelihood and self.converged and not fit.is_constrained:
             overall_lr_test(fit)

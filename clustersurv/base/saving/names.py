@@ -10,6 +10,7 @@ from ...core.cox.baseline import StepBaseline
 from ...core.effects import GammaEffects, GridEffects
 from ...core.frailty.distributions import FRAILTIES
 from ...core.frailty.distributions.transform import TransformEffects
+from ...core.joint.integral import JointEffects
 from ...core.mixed.effects import MixedEffects
 from ...core.optimise.likelihood import Bounds
 from ...core.rows import Rows
@@ -32,7 +33,7 @@ RECORDS = {
         Sample,
         "rows names index response labels input_names formula design labelled in_days dropped "
         "absorbed doubts=caveats has_stratum_intercepts by_member extra_columns "
-        "settled=model_constants source positions prepared by_cause",
+        "settled=model_constants source positions prepared by_cause parts",
     ),
     "design": Record(Design, "factors terms offsets strata cluster random groupings"),
     "random columns": Record(RandomColumns, "terms grouping correlated"),
@@ -64,6 +65,7 @@ RECORDS = {
     "mixed effects": Record(
         MixedEffects, "mean variance resolution entries pairs covariances at_mode grid"
     ),
+    "joint effects": Record(JointEffects, "lowest highest sizes masses alpha"),
     "relatedness": Record(Relatedness, "ids values indices pointers"),
     "transform effects": Record(
         TransformEffects, "law=frailty events total theta", {"law": FRAILTIES}
@@ -83,6 +85,7 @@ class CacheKey:
     IGNORES_DESIGN = "ignores_design"
     LLF_NULL = "llnull"
     LLF_INDEPENDENT = "llf_independent"
+    LLF_UNRELATED = "llf_unrelated"
     POSTERIOR = "posterior"
     PROFILE_LIMITS = "profile {index} {alpha!r}"
     PROFILE_UNRELIABLE = "doubtful profile {index} {alpha!r}"

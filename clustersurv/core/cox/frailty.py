@@ -7,16 +7,17 @@ multiplying by it takes two passes over the rows, and conjugate gradients need n
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array, chunks, weighted_gram
 from ..effects import EffectDistribution
 from ..frailty.distributions import FrailtyDistribution
+from ..optimise.jumps import Jumps, maximise_jumps
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
@@ -26,8 +27,6 @@ from ..small_sample import ClusterInformation
 from .cluster_information import cox_information
 from .partial import PartialLikelihood
 from .scaled_risks import ScaledRiskSets, scaled_risks
-
-_MAX_JUMP_STEP = 3.0
 
 
 class FrailtyPartial(Likelihood):
@@ -60,29 +59,18 @@ class FrailtyPartial(Likelihood):
 
     def at(self, params: Array) -> BaselineJumps | None:
         """Maximise over the jumps by Newton's method, from those at theta = 0. None on failure."""
-        eta = self.partial.log_risks(params[:-1])
-        model, theta = copy(self), float(params[-1])
-        model.sets, risk, eta = scaled_risks(self.sets, eta)
+        make, first = self.jumps_at(params[:-1], float(params[-1]))
+        return maximise_jumps(make, first, self.terms.term_weights)
+
+    def jumps_at(
+        self, coefficients: Array, theta: float
+    ) -> tuple[Callable[[Array], BaselineJumps], Array]:
+        """Return the likelihood as a function of the log jumps, and its maximum at theta = 0."""
+        model = copy(self)
+        model.sets, risk, eta = scaled_risks(self.sets, self.partial.log_risks(coefficients))
         model.terms, observed = self.terms.over(model.sets), self.terms.term_weights
         first = np.log(observed / model.terms.at_risk(risk * self.weights[self.cluster]))
-        current = BaselineJumps(model, eta, risk, theta, first)
-        for _ in range(200):
-            if not np.isfinite(current.value):
-                return None
-            gradient = observed - current.expected
-            decrement = float(gradient @ (gradient / current.expected))
-            tolerance = np.clip(decrement / len(gradient), 1e-8, 1e-2) ** 0.5
-            step = current.solve(gradient[None], tolerance)[0]
-            if gradient @ step < 1e-15 * observed.mean():
-                return current
-            step *= min(1.0, _MAX_JUMP_STEP / np.abs(step).max())
-            for _ in range(30):
-                trial = BaselineJumps(model, eta, risk, theta, current.logs + step)
-                if trial.value >= current.value - 1e-12 * (1 + abs(current.value)):
-                    break
-                step /= 2
-            current = trial
-        return None
+        return partial(BaselineJumps, model, eta, risk, theta), first
 
     def solved(self, params: Array) -> BaselineJumps:
         """Return the maximising jumps, at parameters where they are known to exist."""
@@ -108,11 +96,11 @@ class FrailtyPartial(Likelihood):
         self, params: Array, groups: Array | None, factors: Sequence[Array | float] = (1.0,)
     ) -> ClusterInformation:
         """Return the Cox model's at the posterior mean frailties, less what those absorb."""
-        jumps, partial = self.solved(params), self.partial
+        jumps, plain = self.solved(params), self.partial
         mean, dispersion = -jumps.marginal.d_h, np.zeros(self.n_clusters)
         dispersion[self.present] = jumps.marginal.d_hh / mean**2 / self.weights
-        eta = partial.log_risks(params[:-1]) + np.log(mean)[self.cluster]
-        sums, clusters = partial.breslow_sums(eta, partial.exog), partial.rows.clusters
+        eta = plain.log_risks(params[:-1]) + np.log(mean)[self.cluster]
+        sums, clusters = plain.breslow_sums(eta, plain.exog), plain.rows.clusters
         cox = cox_information(sums, clusters, groups, factors, dispersion)
         k = cox.size
         with_theta = np.insert(np.insert(cox.matrices, k, 0.0, axis=0), k, 0.0, axis=1)
@@ -125,7 +113,7 @@ class FrailtyPartial(Likelihood):
         return self.distribution.posterior(events, total, jumps.theta)
 
 
-class BaselineJumps:
+class BaselineJumps(Jumps):
     """The likelihood at given log jumps. Rows are in the risk sets' order.
 
     The events' log risks, the risks and the jumps are on the scales of the model's risk sets.
@@ -135,13 +123,15 @@ class BaselineJumps:
         self, model: FrailtyPartial, event_eta: Array, risk: Array, theta: float, logs: Array
     ) -> None:
         self.model, self.risk, self.theta, self.logs = model, risk, theta, logs
-        self.sizes = np.exp(logs)
+        self.sizes, self.n_rows = np.exp(logs), len(risk)
         self.cluster_cumhaz = model.by_cluster(self.cumhaz)
         #: Each cluster's log-likelihood given its events and cumulative hazard, with derivatives.
         self.marginal = model.distribution.terms(model.events, self.cluster_cumhaz, theta)
         events = model.terms.event_weights @ event_eta
         jumps = model.terms.term_weights @ (logs + 1 - np.log(model.terms.term_weights))
-        self.value = float(events + jumps + model.weights @ self.marginal.value)
+        #: The events' log hazards, on the scale of the partial likelihood.
+        self.log_hazards = float(events + jumps)
+        self.value = self.log_hazards + float(model.weights @ self.marginal.value)
 
     @property
     def unscaled_logs(self) -> Array:
@@ -185,38 +175,6 @@ class BaselineJumps:
         averaged = sets.ties.repeat(terms.by_time.sum(vectors) / terms.by_time.sizes)
         by_row[:, : sets.n_events] += averaged * terms.event_weights
         return by_row
-
-    def solve(self, right: Array, tolerance: float) -> Array:
-        """Solve K z = b for each row b, by conjugate gradients preconditioned by ``expected``."""
-        solution = np.empty(right.shape)
-        for some in chunks(len(right), len(self.risk)):
-            solution[some] = self._solve(right[some], tolerance)
-        return solution
-
-    def _solve(self, right: Array, tolerance: float) -> Array:
-        direction, residual = right / self.expected, right.copy()
-        if self.theta == 0:
-            return direction
-        solution, size = np.zeros(right.shape), np.einsum("ks,ks->k", residual, direction)
-        threshold = tolerance**2 * size
-        active = size > threshold
-        for iteration in range(1000):
-            if not active.any():
-                break
-            product = self.times_information(direction)
-            curvature = np.einsum("ks,ks->k", direction, product)
-            if iteration == 0:
-                # The stable distribution can make K indefinite: then take the scaled gradient.
-                solution += direction * (curvature <= 0)[:, None]
-            active &= curvature > 0
-            length = np.where(active, size / np.where(active, curvature, 1.0), 0.0)[:, None]
-            solution += length * direction
-            residual -= length * product
-            scaled, before = residual / self.expected, np.where(active, size, 1.0)
-            size = np.einsum("ks,ks->k", residual, scaled)
-            active &= size > threshold
-            direction = scaled + (active * size / before)[:, None] * direction
-        return solution
 
 
 class ProfileDerivatives:

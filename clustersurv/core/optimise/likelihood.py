@@ -91,10 +91,8 @@ class ParameterSpace:
     @property
     def dependence(self) -> list[int]:
         """The positions of the parameters of the dependence within clusters."""
-        if self.bounds is not None:
-            return [self.bounds.index]
-        own = [] if self.variance is None else [self.variance]
-        return sorted([*own, *self.deviations, *(j for j, _, _ in self.correlations)])
+        own = {self.variance, None if self.bounds is None else self.bounds.index, *self.deviations}
+        return sorted({j for j in own if j is not None} | {j for j, _, _ in self.correlations})
 
     def may_be_zero(self, index: int) -> bool:
         """Say whether a positive parameter is the variance or the SD of a random effect."""
@@ -156,6 +154,8 @@ class Likelihood(ABC):
     noise = 0.0
     #: Whether the coefficients' estimates maximise the value, as the other parameters' do.
     is_stationary = True
+    #: The most that one Newton step may move the bounded parameter.
+    longest_bounded_step = np.inf
 
     @abstractmethod
     def start(self) -> Array:

@@ -255,6 +255,8 @@ def newton(
         longest_log = np.max(np.abs(step[objective.logged]), initial=0.0)
         shrink = max(1.0, size / radius, longest_log / _MAX_LOG_STEP)
         shrink = max(shrink, objective.overshoot(position, step))
+        if objective.bounded is not None:
+            shrink = max(shrink, abs(step[objective.bounded]) / likelihood.longest_bounded_step)
         found = None if size < 1e-13 else _line_search(objective, position, step / shrink, local)
         if found is None:
             outcome = "stalled"

@@ -1,0 +1,1 @@
+"""Recurrences and death that share a frailty."""

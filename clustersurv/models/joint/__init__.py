@@ -1,0 +1,1 @@
+"""Recurrences and death in one model."""
