@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import TIE_TOLERANCE
+from ..core.arrays import TIE_TOLERANCE, Array
 from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.segments import Segments
 from ..exceptions import DataError
 from .causes import Causes
+from .columns.cells import parse_number
 from .columns.table import Table, some_rows
-from .columns.values import as_numbers
+from .columns.values import as_numbers, is_dates, kind_of, plain
 from .response import Response
 
 MAX_ROWS = 20_000_000
@@ -40,15 +41,17 @@ def split_times(
     time, status : str
         The columns of the response. In the result, ``time`` is each piece's end, and ``status``
         is 1 only on the last piece of a row with an event. Timedeltas become days.
-    at : array_like, optional
+    at : array_like or str, optional
         Where to cut. By default at every event time, which a Cox model needs for a covariate that
-        is a smooth function of time. The result may have 20 million rows at most.
+        is a smooth function of time. The result may have 20 million rows at most. The name of a
+        column cuts each row at its own time, or not at all where that is missing.
     entry : str, optional
         The column of entry times, if follow-up does not start at zero.
     start : str
         The name of the column for each piece's beginning. It may be the same as ``entry``.
     episode : str, optional
-        If given, the name of a column that numbers the periods between the cuts from 1.
+        If given, the name of a column that numbers the periods between the cuts from 1. With a
+        column in ``at``, it is 1 up to the row's own time and 2 after it.
     censored : label, optional
         If ``status`` holds competing causes, the value that means censored. The earlier pieces
         get it, and the last keeps the cause.
@@ -89,16 +92,14 @@ def split_times(
             f"`{time}` must be finite and after the start of follow-up, but is not in "
             f"{some_rows(table.index, wrong)}."
         )
-    if at is None:
-        cuts = stop[(event > 0) & ~np.isnan(stop)]
+    after, before = tie_upper_limit(begin), stop * (1 - TIE_TOLERANCE)
+    is_own = isinstance(at, str) and (at in table.names or parse_number(at) is None)
+    if is_own:
+        cuts = _own_cuts(table, at, time, response.in_days)
+        first, last = (cuts <= after).astype(np.intp), (cuts < before).astype(np.intp)
     else:
-        cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")
-        if np.isnan(cuts).any():
-            raise ValueError("`at` has a missing value.")
-    cuts = rank_times(cuts)[2]
-
-    first = np.searchsorted(cuts, tie_upper_limit(begin), side="right")
-    last = np.searchsorted(cuts, stop * (1 - TIE_TOLERANCE), side="left")
+        cuts = _common_cuts(stop[(event > 0) & ~np.isnan(stop)] if at is None else at)
+        first, last = np.searchsorted(cuts, after, side="right"), np.searchsorted(cuts, before)
     counts = np.where(np.isnan(stop + event + begin), 0, np.maximum(last - first, 0)) + 1
     if counts.sum() > MAX_ROWS:
         raise DataError(
@@ -108,16 +109,38 @@ def split_times(
     pieces = Segments(counts)
     period = pieces.repeat(first) + pieces.rank
     is_last = pieces.rank == pieces.repeat(counts - 1)
-    edges = np.append(cuts, np.nan)
+    if is_own:
+        lower = upper = pieces.repeat(cuts)
+    else:
+        edges = np.append(cuts, np.nan)
+        lower, upper = edges[period - 1], edges[period]
     result = table.frame(pieces.owner).copy()
-    result[time] = np.where(is_last, pieces.repeat(stop), edges[period])
+    result[time] = np.where(is_last, pieces.repeat(stop), upper)
     ended = np.where(is_last, pieces.repeat(event), 0)
     if response.causes is None:
         result[status] = ended if np.isnan(ended).any() else ended.astype(int)
     else:
         labels = pd.Series([censored, *response.causes])
         result[status] = labels.reindex(np.nan_to_num(ended, nan=-1).astype(int)).to_numpy()
-    result[start] = np.where(pieces.rank == 0, pieces.repeat(begin), edges[period - 1])
+    result[start] = np.where(pieces.rank == 0, pieces.repeat(begin), lower)
     if episode is not None:
         result[episode] = period + 1
     return result
+
+
+def _common_cuts(at: Any) -> Array:
+    cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")
+    if np.isnan(cuts).any():
+        raise ValueError("`at` has a missing value. For a time of each row's own, name a column.")
+    return rank_times(cuts)[2]
+
+
+def _own_cuts(table: Table, at: str, time: str, in_days: bool) -> Array:
+    column = plain(table.column(at))
+    if column.notna().any() and not is_dates(column) and (kind_of(column) == "m") != in_days:
+        duration, number = (time, at) if in_days else (at, time)
+        raise DataError(
+            f"`{duration}` is a timedelta but `{number}` is a plain number, whose unit is unknown. "
+            "Give all the times in one form."
+        )
+    return as_numbers(column, f"The time `{at}`")
