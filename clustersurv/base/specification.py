@@ -138,7 +138,9 @@ class Specification(ModelInput):
         cells = new if new.path is None else new.path.with_offset(new.offset)
         eta, ancillary = cells.linear(params[: len(new.exog)]), self._family_params(params)
         parts = self._family(), eta, ancillary, cells.strata, *new.effects(effects)
-        return Curves(*parts) if new.path is None else VaryingCurves(*parts, new.path.ends)
+        if new.path is None:
+            return Curves(*parts)
+        return VaryingCurves(*parts, new.path.ends, new.path.entry)
 
     def _family_params(self, params: Array) -> Array:
         """Pick out the parameters of ``_family``."""

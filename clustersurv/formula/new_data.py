@@ -57,15 +57,15 @@ class NewData:
         parts["groups"] = rows.groups if rows.levels is None else rows.levels
         return cls(sample.index, complete, rows.exog, member=rows.extras.get("member"), **parts)
 
-    def part(self, rows: slice) -> NewData:
-        """Return the arrays of consecutive complete rows. The labels stay those of the whole."""
+    def take(self, rows: Array | slice) -> NewData:
+        """Return the arrays of some complete rows, without a path. The labels stay as they are."""
         names = "exog", "offset", "strata", "groups", "time", "member", "random"
         parts = {name: v[..., rows] for name in names if (v := getattr(self, name)) is not None}
-        if self.path is not None:
-            ends = self.path.ends
-            cells = slice(rows.start * len(ends), rows.stop * len(ends))
-            parts["path"] = Path(ends, self.path.cells.part(cells))
-        return replace(self, **parts)
+        return replace(self, path=None, **parts)
+
+    def part(self, rows: slice) -> NewData:
+        """Do as ``take`` for consecutive rows, with their part of any path."""
+        return replace(self.take(rows), path=self.path and self.path.part(rows))
 
     def effects(
         self, effects: EffectDistribution | None
@@ -81,17 +81,30 @@ class NewData:
 
 @dataclass(frozen=True)
 class Path:
-    """Each row's design on the intervals that end at ``ends``, the interval running fastest."""
+    """Each row's design on the intervals that end at ``ends``, the interval running fastest.
+
+    Terms in time give all rows the same ends. Histories have their own: (rows, intervals).
+    """
 
     ends: Array  # the last is infinite if the design stays as it is after follow-up
     cells: NewData
+    entry: Array | None = None  # if some histories start late; there is no hazard before
+
+    def part(self, rows: slice) -> Path:
+        """Return the paths of consecutive rows."""
+        count = self.ends.shape[-1]
+        return Path(
+            self.ends if self.ends.ndim == 1 else self.ends[rows],
+            self.cells.take(slice(rows.start * count, rows.stop * count)),
+            None if self.entry is None else self.entry[rows],
+        )
 
     def with_offset(self, offset: Array | None) -> NewData:
         """Return the cells, with a further offset for each row."""
         if offset is None:
             return self.cells
         own = 0.0 if self.cells.offset is None else self.cells.offset
-        return replace(self.cells, offset=own + np.repeat(offset, len(self.ends)))
+        return replace(self.cells, offset=own + np.repeat(offset, self.ends.shape[-1]))
 
 
 def read_path(

@@ -21,6 +21,7 @@ from ...formula.time_terms import TimeGrid
 from ..requirements import check_choice, check_share
 from ..specification import Specification
 from ..traits import SurvivalCurves
+from .paths import read_histories
 from .quantities import QUANTITIES, Quantity
 
 
@@ -70,7 +71,10 @@ class Request:
         given: Mapping[str, Any],
         event_times: Array | None = None,
     ) -> Request:
-        """Check the arguments of ``predict`` and build the rows."""
+        """Check the arguments of ``predict`` and build the rows.
+
+        ``given`` holds the arguments with a value for each row, such as ``strata`` or ``path``.
+        """
         check_choice("which", which, QUANTITIES)
         argument = QUANTITIES[which].argument
         if times is not None and argument != "times":
@@ -82,9 +86,23 @@ class Request:
             )
         if conditional:
             model._require_effect()
-        new = _read_rows(
-            model, exog, transform, argument is not None, conditional, given, event_times
-        )
+        parts = {name: values for name, values in given.items() if name != "path"}
+
+        def read_rows(data: Any) -> NewData:
+            is_curve = argument is not None
+            return _read_rows(model, data, transform, is_curve, conditional, parts, event_times)
+
+        if given.get("path") is None:
+            new = read_rows(exog)
+        elif argument is None:
+            raise ValueError(
+                f"`path` gives a curve for each history, and which={which!r} a value for each row. "
+                "Drop `path`, or ask for a curve, as with which='survival'."
+            )
+        elif not transform:
+            raise ValueError("`path` needs the formula's own columns, so drop transform=False.")
+        else:
+            new = read_histories(model, exog, given["path"], read_rows, conditional, event_times)
         n = new.exog.shape[1]
         grid = None
         if argument == "q":

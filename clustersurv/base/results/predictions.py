@@ -32,6 +32,7 @@ class Predictions(Fitted):
         q: Any = 0.5,
         conditional: bool = False,
         cause: Any = None,
+        path: Any = None,
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
@@ -47,7 +48,8 @@ class Predictions(Fitted):
             Apply the formula to ``exog``. If false, ``exog`` is the design matrix itself.
         which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence"}
             "linear" includes the intercept and any offset. "rmst" is the mean time restricted
-            to ``times``. Curves start at time zero, with the row's covariates held constant.
+            to ``times``. Curves start at time zero, with the row's covariates held constant
+            unless there is a ``path``.
             A term computed from the response's time, such as ``x:np.log(time)``, moves along them.
             "incidence" is the chance of an event of one cause, in a model for competing risks.
         times : array_like, optional
@@ -59,6 +61,11 @@ class Predictions(Fitted):
             is known of the row's own cluster, which must be one of those fitted.
         cause : label, optional
             In a model for competing risks, the cause whose curve is wanted.
+        path : str, optional
+            The column that names the subject, for curves along covariates that change. A subject's
+            rows are its history, in the response's start and stop columns, with no gap or overlap.
+            The result has a row for each subject, and is NaN past its last stop. A history that
+            starts late has no hazard until then.
         offset, strata, groups, member : array_like, optional
             For new rows of a model that was built from arrays.
 
@@ -76,7 +83,13 @@ class Predictions(Fitted):
         array([[0.9  , 0.783],
                [0.777, 0.571]])
         """
-        given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
+        given = {
+            "offset": offset,
+            "strata": strata,
+            "groups": groups,
+            "member": member,
+            "path": path,
+        }
         predictor = self._predictor(conditional, cause)
         request = predictor.request(exog, transform, which, times, q, given)
         with np.errstate(all="ignore"):
@@ -92,6 +105,7 @@ class Predictions(Fitted):
         q: Any = 0.5,
         conditional: bool = False,
         cause: Any = None,
+        path: Any = None,
         offset: Any = None,
         strata: Any = None,
         groups: Any = None,
@@ -117,7 +131,13 @@ class Predictions(Fitted):
         >>> list(frame.columns)
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
-        given = {"offset": offset, "strata": strata, "groups": groups, "member": member}
+        given = {
+            "offset": offset,
+            "strata": strata,
+            "groups": groups,
+            "member": member,
+            "path": path,
+        }
         predictor = self._predictor(conditional, cause)
         request = predictor.request(exog, transform, which, times, q, given)
         with np.errstate(all="ignore"):

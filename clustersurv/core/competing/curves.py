@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array, chunks, paired_keys
 from ..cox.baseline import StepBaseline
 from ..cox.step_curves import RobustJumps, quantile_level
+from ..cox.varying_curves import interval_of, is_followed, last_known
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
 from ..segments import Segments
@@ -99,8 +100,9 @@ class CauseCurves:
     log_risk: Array  # (causes, rows, intervals)
     exog: Array  # (p, rows, intervals)
     strata: Array  # (rows, intervals)
-    ends: Array
+    ends: Array  # shared, or (rows, intervals)
     cause: int | None  # from 0
+    entry: Array | None = None  # there is no hazard until then
 
     @cached_property
     def _centred_log_risk(self) -> Array:
@@ -108,10 +110,20 @@ class CauseCurves:
         return self.log_risk - centres[:, self.strata]
 
     @cached_property
-    def _interval(self) -> Array | slice:
-        if len(self.ends) == 1:
-            return slice(None)
-        return np.searchsorted(tie_upper_limit(self.ends[:-1]), self.baselines.times)
+    def _interval(self) -> Array:
+        return interval_of(self.ends, np.arange(len(self.strata))[:, None], self.baselines.times)
+
+    def _at_jumps(self, values: Array, rows: Array) -> Array:
+        """Spread these rows' values from the intervals, on the last axis, to the event times."""
+        if self.ends.shape[-1] == 1:
+            return values
+        if self.ends.ndim == 1:
+            return values[..., self._interval]
+        return values[..., np.arange(len(rows))[:, None], self._interval[rows]]
+
+    @cached_property
+    def _last(self) -> Array:
+        return last_known(self.ends, self.entry, self.baselines.causes[0].follow_up[self.strata])
 
     @property
     def far_rows(self) -> Array:
@@ -124,8 +136,11 @@ class CauseCurves:
 
     def _hazards(self, rows: Array) -> Array:
         """Return the jumps of each cause's cumulative hazard: (causes, rows, times)."""
-        risk = np.exp(np.minimum(self._centred_log_risk[:, rows], 600.0))[..., self._interval]
-        is_own = self.strata[rows][:, self._interval] == self.baselines.strata
+        risk = self._at_jumps(np.exp(np.minimum(self._centred_log_risk[:, rows], 600.0)), rows)
+        is_own = self._at_jumps(self.strata[rows], rows) == self.baselines.strata
+        if self.ends.ndim > 1:
+            entry = None if self.entry is None else self.entry[rows]
+            is_own &= is_followed(self.baselines.times, entry, self._last[rows])
         return risk * self.baselines.jumps[:, None] * is_own
 
     def _cumulative(self, hazards: Array) -> Array:
@@ -156,8 +171,7 @@ class CauseCurves:
         return np.searchsorted(self.baselines.times, tie_upper_limit(times), side="right")
 
     def _within_follow_up(self, values: Array, rows: Array, times: Array) -> Array:
-        ends = self.baselines.causes[0].follow_up[self.strata[rows]].max(axis=1)
-        return np.where(times > tie_upper_limit(ends), np.nan, values)
+        return np.where(times > tie_upper_limit(self._last[rows]), np.nan, values)
 
     def _widths(self, times: Array) -> Array:
         """Return the width of each step up to these times, the first being before any event."""
@@ -268,20 +282,20 @@ class CauseCurves:
         """Sum ``steps`` times the covariates, over weighted rows and the jumps before each time."""
         parts = []
         for centred, own in zip(self._centred_exog(rows), steps, strict=True):
-            if len(self.ends) == 1:
+            if self.ends.shape[-1] == 1:
                 parts.append(centred[..., 0] @ (own @ is_before.T * weights.T))
             else:
-                sums = (weights @ (own * x[:, self._interval]) for x in centred)
+                sums = (weights @ (own * self._at_jumps(x, rows)) for x in centred)
                 parts += [np.sum(by_jump * is_before, axis=1) for by_jump in sums]
         return np.vstack(parts).T
 
     def _gradient(self, rows: Array, log_jumps: Array) -> CurveGradient:
         """Add the coefficients' part: a log risk moves the log jumps of its cause alike."""
-        is_constant = len(self.ends) == 1
+        is_constant = self.ends.shape[-1] == 1
         by_step = log_jumps.sum(axis=2, keepdims=True) if is_constant else log_jumps
         parts = []
         for centred, own in zip(self._centred_exog(rows), by_step, strict=True):
-            parts.append(np.einsum("pct,ct->cp", centred[..., self._interval], own))
+            parts.append(np.einsum("pct,ct->cp", self._at_jumps(centred, rows), own))
         return CurveGradient(np.hstack(parts), log_jumps)
 
 

@@ -38,9 +38,9 @@ class Curves:
         # A predictor on the scale of time is never exponentiated, and is as large as its unit.
         return ~(np.abs(self.eta) < (FAR if self.family.unit is None else np.inf))
 
-    @property
-    def _knots(self) -> Array:
-        return self.family.knots
+    def _knots(self, rows: Array) -> Array:
+        """Return the times at which each row's hazard is not smooth: (rows, knots)."""
+        return np.broadcast_to(self.family.knots, (len(rows), len(self.family.knots)))
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the survival probability."""
@@ -107,7 +107,7 @@ class Curves:
         """Integrate the survival curve from zero, by Gauss-Legendre panels in log time."""
         out = np.zeros(len(rows))
         positive = np.flatnonzero(times > 0)
-        for some in chunks(len(positive), 16 + len(self._knots)):
+        for some in chunks(len(positive), 16 + self._knots(rows[:0]).shape[1]):
             cells = positive[some]
             out[cells] = self._rmst_block(rows[cells], times[cells])
         return out
@@ -120,7 +120,7 @@ class Curves:
         edges = np.hstack(
             [
                 crossings.reshape(-1, count)[position],
-                np.broadcast_to(self._knots, (len(rows), len(self._knots))),
+                self._knots(rows),
                 end * np.exp([0, -3, -9, -20]),
             ]
         )

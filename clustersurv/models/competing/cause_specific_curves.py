@@ -89,12 +89,13 @@ def cause_curves(
     ends = np.array([np.inf]) if new.path is None else new.path.ends
     strata = np.zeros(cells.exog.shape[1], np.intp) if cells.strata is None else cells.strata
     log_risk = np.array([cells.linear(own) for own in np.split(params, len(baselines))])
-    shape = new.exog.shape[1], len(ends)
+    shape = new.exog.shape[1], ends.shape[-1]
     log_risk, exog, strata = (
         part.reshape(*part.shape[:-1], *shape) for part in (log_risk, cells.exog, strata)
     )
     cause = None if code is None else code - 1
-    return CauseCurves(CauseBaselines(baselines), log_risk, exog, strata, ends, cause)
+    entry = None if new.path is None else new.path.entry
+    return CauseCurves(CauseBaselines(baselines), log_risk, exog, strata, ends, cause, entry)
 
 
 def read_cause(sample: Sample, which: str, cause: Any) -> tuple[int | None, bool]:

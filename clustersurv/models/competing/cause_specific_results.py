@@ -74,7 +74,7 @@ class CauseSpecificResults(SurvivalResults):
             ``cause``, or else the sum over causes. "linear" without ``cause`` has a column each.
         cause : label, optional
         **options
-            ``times``, ``q``, ``offset`` and ``strata``, as in the other models.
+            ``times``, ``q``, ``path``, ``offset`` and ``strata``, as in the other models.
 
         Returns
         -------

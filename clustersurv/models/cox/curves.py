@@ -36,8 +36,10 @@ def cox_curves(link: Link, params: Array, new: NewData, baseline: StepBaseline) 
     if new.path is None or len(strata) == 0:
         return StepCurves(baseline, log_risk, gradient, strata)
     n, ends = new.exog.shape[1], new.path.ends
-    parts = (a.reshape(*a.shape[:-1], n, len(ends)) for a in (log_risk, gradient, strata))
-    own = RowBaselines.of(baseline, ends, *parts)
+    log_risk, gradient, strata = (
+        a.reshape(*a.shape[:-1], n, ends.shape[-1]) for a in (log_risk, gradient, strata)
+    )
+    own = RowBaselines.of(baseline, ends, log_risk, gradient, strata, new.path.entry)
     return StepCurves(own, np.zeros(n), own.centres, np.arange(n))
 
 
