@@ -14,6 +14,8 @@ from .exceptions import (
     SeparationWarning,
 )
 from .formula.splitting import split_times
+from .histories.building import start_stop
+from .histories.checking import check_spells
 from .inference.comparison import compare
 from .inference.selection import stepwise
 from .models.competing.cause_specific import CauseSpecificCox
@@ -81,6 +83,7 @@ __all__ = [
     "ParametricPH",
     "SeparationWarning",
     "SurvivalGEE",
+    "check_spells",
     "compare",
     "cumulative_incidence",
     "curve_contrast",
@@ -98,6 +101,7 @@ __all__ = [
     "rank_test",
     "simulate",
     "split_times",
+    "start_stop",
     "step_hazard",
     "stepwise",
     "turnbull",

@@ -4,6 +4,7 @@ from .cox_snell import plot_cox_snell
 from .curves import plot_log_cumhaz, plot_survival
 from .distributions import plot_distribution
 from .forest import plot_forest
+from .histories import plot_histories
 from .joint import plot_joint_survival
 from .likelihood import plot_relative_likelihood
 from .pairs import plot_pairs
@@ -15,6 +16,7 @@ __all__ = [
     "plot_cox_snell",
     "plot_distribution",
     "plot_forest",
+    "plot_histories",
     "plot_joint_survival",
     "plot_log_cumhaz",
     "plot_pairs",
