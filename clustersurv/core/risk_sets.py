@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import TIE_TOLERANCE, Array, chunks
+from .arrays import TIE_TOLERANCE, Array, chunks, weighted_gram
 from .rows import Rows
-from .segments import Segments, stable_order, sum_by
+from .segments import Segments, stable_order, sum_by, unsort
 from .spans import Spans
 
 
@@ -75,7 +75,7 @@ class RiskSets:
         own = np.zeros(len(time), dtype=np.intp) if strata is None else strata[self.order]
         counts = np.bincount(self.strata, minlength=own.max() + 1)
         earliest = (np.cumsum(counts) - counts)[own]
-        self.first = earliest if entry is None else self.after(entry[self.order], own)
+        self.first = earliest if entry is None else self._entering(entry[self.order], own)
         # A long chain of near-ties could put an event's entry level with its own time.
         failing = slice(self.n_events)
         self.first[failing] = np.minimum(self.first[failing], self.last[failing])
@@ -115,6 +115,13 @@ class RiskSets:
         """Return the index of the first event time that is later than each (stratum, time)."""
         ranks = np.searchsorted(self._distinct, tie_upper_limit(times), side="right")
         return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
+
+    def _entering(self, entry: Array, strata: Array) -> Array:
+        """Return ``after(entry, strata)``. Binary searches in order are several times faster."""
+        order = np.argsort(entry)
+        if self.by_stratum.count > 1:
+            order = order[stable_order(strata[order])]
+        return unsort(self.after(entry[order], strata[order]), order)
 
     def following(self, rows: Rows, chosen: Array) -> tuple[Array, Array]:
         """Return those of the chosen rows whose stratum has a later event time, and the first."""
@@ -158,6 +165,15 @@ class RiskSets:
             return self._spans.collect(values)
         return self.by_stratum.cumsum(values).take(self.last, axis=-1)
 
+    def middle_covariance(self, columns: Array, weights: Array) -> Array:
+        """Return the weighted covariance of the input's columns in the middle risk set."""
+        shares = self.accumulate(1.0 * (np.arange(self.count) == self.count // 2))
+        own = np.flatnonzero(shares)
+        rows = self.order[own]
+        shares, values = shares[own] * weights[rows], columns.take(rows, axis=1)
+        shares /= shares.sum()
+        return weighted_gram(values - (values @ shares)[:, None], shares)
+
     def at_own_time(self, values: Array) -> Array:
         """For each event, return the term of ``accumulate`` that its own time gives."""
         return self.ties.repeat(values)
@@ -174,5 +190,7 @@ class RiskSets:
     def scatter(self, values: Array, n: int) -> Array:
         """Put row values back in the input's order, with zeros for the rows left out."""
         out = np.zeros((*values.shape[:-1], n))
-        out[..., self.order] = values
+        # Line by line, this is three times faster than one assignment.
+        for line in np.ndindex(values.shape[:-1]):
+            out[line][self.order] = values[line]
         return out
