@@ -1,4 +1,4 @@
-"""Cumulative incidence curves, overlaid or stacked by cause."""
+"""Cumulative incidence curves, overlaid or stacked by cause, and mean counts."""
 
 from __future__ import annotations
 
@@ -48,14 +48,36 @@ def draw_overlaid(
     else:
         colors = _draw_crossed(ax, outlines, groups, causes, bands)
     ylabel = f"{_YLABEL}: {row_label(causes, 0)}" if len(causes) == 1 else _YLABEL
-    # A rare cause needs a scale of its own, with room for the legend above it.
-    keys = len(ax.get_legend().get_texts()) if ax.get_legend() else 0
-    top = ax.dataLim.y1 * min(1.1 + 0.09 * keys, 2)
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, min(top, 1.02) or 1.02))
-    set_time_limits(ax, min(outline["time"][0] for outline in flat))
+    _finish(ax, flat, xlabel, ylabel, 1.02)
     if at_risk is not None:
         write_at_risk(ax, at_risk, times, groups, colors)
     return figure
+
+
+def draw_means(
+    ax: Any,
+    outlines: Sequence[Outline],
+    groups: pd.Index | None,
+    xlabel: str,
+    bands: bool,
+    at_risk: Callable[[float], Array] | None,
+    times: Array | None,
+) -> Any:
+    """Draw each group's ``mean`` number of events."""
+    figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
+    colors = draw_curves(ax, outlines, "mean", groups, bands, "upper left")
+    _finish(ax, outlines, xlabel, "Mean number of events", np.inf)
+    if at_risk is not None:
+        write_at_risk(ax, at_risk, times, groups, colors)
+    return figure
+
+
+def _finish(ax: Any, outlines: Sequence[Outline], xlabel: str, ylabel: str, most: float) -> None:
+    # A rare event needs a scale of its own, with room for the legend above it.
+    keys = len(ax.get_legend().get_texts()) if ax.get_legend() else 0
+    top = ax.dataLim.y1 * min(1.1 + 0.09 * keys, 2)
+    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, min(top, most) or 1.02))
+    set_time_limits(ax, min(outline["time"][0] for outline in outlines))
 
 
 def _draw_crossed(

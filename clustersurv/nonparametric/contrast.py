@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.contrasts import KINDS, contrast_frame, reference_position
+from ..base.recurrences import as_list
 from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, chunks
 from ..core.cluster_sweep import curve_units
@@ -18,8 +19,8 @@ from ..exceptions import BiasWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
 from .compared_groups import check_compared_groups
-from .curve_sample import START_LATER, CurveSample
-from .curve_values import CurveValues, read_causes
+from .curve_sample import START_LATER, CurveSample, read_histories
+from .curve_values import QUANTITIES, CurveValues, read_causes
 
 #: The most influences held in one block, and the most groups x times x times of a band.
 _BLOCK_CELLS, _MOST_BAND_CELLS = 1 << 22, 8_000_000
@@ -36,6 +37,9 @@ def curve_contrast(
     reference: Any = None,
     cause: Any = None,
     censored: Any = 0,
+    event: Any = 1,
+    terminal: Any = 2,
+    subject: Any = None,
     subset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -46,7 +50,7 @@ def curve_contrast(
     seed: Any = 0,
     eval_env: Any = 0,
 ) -> pd.DataFrame:
-    """Compare groups' survival, risk or restricted mean at some times, by a difference or a ratio.
+    """Compare groups' survival, risk, restricted mean or mean count, by a difference or a ratio.
 
     A cluster's influence psi on an estimate is the derivative in the log of its rows' weights. For
     the estimates a and b of two groups, and summing over the clusters::
@@ -54,7 +58,7 @@ def curve_contrast(
         var(a - b) = sum of (psi_a - psi_b)**2    var log(a / b) = sum of (psi_a / a - psi_b / b)**2
 
     A cluster may therefore hold both groups, as a pair does. The estimates are those of
-    ``kaplan_meier`` and ``cumulative_incidence``.
+    ``kaplan_meier``, ``cumulative_incidence`` and ``mean_count``.
 
     Parameters
     ----------
@@ -64,9 +68,10 @@ def curve_contrast(
         each row is a cluster.
     data, subset, missing, eval_env
         As in a model's ``from_formula``.
-    which : {"survival", "risk", "rmst", "incidence", "time_lost"}
-        S(t), 1 - S(t), or the restricted mean, which is the area under S up to t. For the last two
+    which : {"survival", "risk", "rmst", "incidence", "time_lost", "mean"}
+        S(t), 1 - S(t), or the restricted mean, which is the area under S up to t. For the next two
         the response is ``time + cause``: they are one cause's cumulative incidence, and its area.
+        "mean" is the mean number of recurrent events, with the formula of ``mean_count``.
     times : float or array_like
     kind : {"difference", "ratio"}
         A ratio is tested and bounded on the log scale.
@@ -77,6 +82,8 @@ def curve_contrast(
         The cause of interest, which may be left out if there is only one, and the value that means
         censored. With a ``censored`` other than 0, the first three quantities count any other
         value as the event.
+    event, terminal, subject
+        For "mean", as in ``mean_count``.
     weights, alpha, cov_type
         As in ``kaplan_meier``. With under about 50 clusters use ``cov_type="small_sample"``.
     band : bool
@@ -109,18 +116,27 @@ def curve_contrast(
     0      1  36.0      4.55       1.05    2.5   6.61     0.0
     1      1  60.0     10.08       1.93    6.3  13.85     0.0
     """
-    causes = read_causes(which, cause, censored)
+    check_choice("which", which, (*QUANTITIES, "mean"))
+    history = {"event": event, "terminal": terminal, "subject": subject}
+    _check_history(which, cause, **history)
+    causes = None if which == "mean" else read_causes(which, cause, censored)
     check_choice("kind", kind, KINDS)
     check_alpha(alpha)
     if not isinstance(band, bool | np.bool_):
         raise ValueError(f"band must be True or False, not {band!r}. Its level is 1 - alpha.")
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
-    sample = read_formula(formula, data, namespace, terms_as_groups=True, causes=causes, **options)
+    if which == "mean":
+        options |= history | {"censored": censored}
+        sample = read_histories(formula, data, namespace, "curve_contrast", **options)
+    else:
+        options["causes"] = causes
+        sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
     if sample.rows.strata is not None:
         raise FormulaError(
             "curve_contrast cannot take strata(): it adjusts for nothing. Drop them, and choose "
-            "one stratum with `subset=`; or use `standardize` after CoxPH."
+            "one stratum with `subset=`; or use `standardize` after "
+            f"{'ProportionalMeans' if which == 'mean' else 'CoxPH'}."
         )
     check_compared_groups(sample, "curve_contrast")
     curves = CurveSample(sample, "curve_contrast", cov_type=cov_type)
@@ -143,6 +159,16 @@ def curve_contrast(
     return frame
 
 
+def _check_history(which: str, cause: Any, event: Any, terminal: Any, subject: Any) -> None:
+    """Refuse the options of one kind of quantity with another."""
+    if which == "mean" and cause is not None:
+        raise ValueError(f"which='mean' takes no `cause`. To count it, use event={cause!r}.")
+    if which != "mean" and (
+        subject is not None or [as_list(event), as_list(terminal)] != [[1], [2]]
+    ):
+        raise ValueError(f"`event`, `terminal` and `subject` are for which='mean', not {which!r}.")
+
+
 class _Units:
     """The parts of the clusters that lie in each curve, numbered curve after curve."""
 
@@ -151,7 +177,7 @@ class _Units:
         rows, units = curves.rows, curves.units
         clusters = np.arange(len(rows)) if units is None else rows.clusters
         self._of_rows = curve_units(curves.codes, clusters) if units is None else units
-        self._sizes = np.bincount(self._of_rows, rows.case_weights)
+        self._sizes = np.bincount(self._of_rows, curves.size_weights)
         self._clusters, of_curve = np.empty((2, len(self._sizes)), dtype=np.intp)
         self._clusters[self._of_rows], of_curve[self._of_rows] = clusters, curves.codes
         by_curve = Segments(np.bincount(of_curve))
@@ -220,7 +246,7 @@ def _check_follow_up(curves: CurveSample, values: CurveValues) -> None:
         curves.warn(
             "Subjects seem to stay at risk after an event, and every event is counted, so the "
             "contrasts do not concern the first. For that, keep each subject's rows up to its "
-            "first event.",
+            "first event. which='mean' compares the mean numbers of events.",
             DataWarning,
         )
     first = values.fit.sets.times.min()
@@ -246,7 +272,8 @@ def _blank_degenerate(
         return
     is_zero = variance <= 1e-12 * np.trace(pointwise) + (1e-12 * values.scale) ** 2
     # Before the first event and after the last survivor, the groups agree exactly.
-    is_trivial = (estimate == 0).all(axis=0) | (estimate == values.scale).all(axis=0)
+    is_trivial = (estimate == 0).all(axis=0)
+    is_trivial |= (estimate == values.scale).all(axis=0) & values.is_bounded
     if (blank := is_zero & ~is_trivial & ~np.isnan(estimate).any(axis=0)).any():
         covariance[:, :, blank] = np.nan
         curves.warn(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.covariance.units import FEW_CLUSTERS, few_clusters_caveats
+from ..base.recurrences import first_rows, subjects_of, with_recurrences
 from ..base.requirements import (
     Accepts,
     check_choice,
@@ -22,10 +23,12 @@ from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
 from ..core.nonparametric.curve_leverage import curve_leverage
 from ..core.risk_sets import tie_upper_limit
-from ..core.segments import Segments, group_rows, sum_by
+from ..core.segments import Segments, group_rows, stable_order, sum_by
 from ..core.small_sample import check_three_clusters, effective_count
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
+from ..formula.causes import Causes
 from ..formula.columns.table import listing
+from ..formula.mask import Extra
 from ..formula.reading import read_formula
 from ..formula.sample import Sample
 from .follow_up import FollowUp, follow_up
@@ -35,6 +38,8 @@ ACCEPTS = Accepts(
 )
 #: Without a bar the units are rows, and a sandwich over fewer than these gets a warning.
 FEW_ROWS = 10
+#: Up to this many curves, sorting each by itself is the faster way.
+_FEW_CURVES = 100
 TWO_CLUSTERS = (
     "Two clusters are too few to measure the variation between clusters. To draw conclusions about "
     "these two alone, drop the bar."
@@ -53,6 +58,26 @@ def read_groups(
     return read_formula(formula, data, namespace, terms_as_groups=True, **options)
 
 
+def read_histories(
+    formula: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    who: str,
+    *,
+    event: Any,
+    terminal: Any,
+    censored: Any,
+    subject: Any,
+    **options: Any,
+) -> Sample:
+    """Read groups of subjects whose events recur until a terminal one."""
+    options |= {"extras": {"subject": Extra(subject, True)}, "causes": Causes(censored)}
+    sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
+    check_sample(sample, ACCEPTS, who)
+    check_events(sample)
+    return with_recurrences(sample, event, terminal, who)
+
+
 def read_cov_type(sample: Sample, cov_type: str | None) -> str:
     """Check ``cov_type``, and choose one if it is None."""
     if isinstance(cov_type, str) and cov_type == "jackknife":
@@ -61,6 +86,11 @@ def read_cov_type(sample: Sample, cov_type: str | None) -> str:
             "gray_test has it. Use cov_type='small_sample'."
         )
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample"))
+    if cov_type == "nonrobust" and "terminal" in sample.rows.extras:
+        raise ValueError(
+            "A mean count has no cov_type='nonrobust': a subject's events depend on one another. "
+            "Use cov_type='robust', or cov_type='small_sample'."
+        )
     if cov_type == "small_sample":
         check_three_clusters(int(sample.rows.clusters.max()) + 1, cov_type)
     # Fractional weights are not counts, so only a sandwich gives their variance.
@@ -104,10 +134,12 @@ class CurveSample:
     units : each row's independent unit within its curve, or None unless errors are robust
     inflation, df : the factor on each row's influence, and each curve's degrees of freedom; None
         unless ``cov_type`` is "small_sample"
+    terminal : mask of the rows that end in death, if the status marks recurrences; or else None
     notes : the text of each warning
     """
 
     # Curves pickled by release 0.1.0 lack these.
+    terminal: Array | None = None
     inflation: Array | None = None
     df: Array | None = None
 
@@ -135,6 +167,8 @@ class CurveSample:
         if rows.entry is not None:
             self.origins = self._by_curve.min(rows.entry[self._order])
             self._check_gaps(rows.entry, rows.time)
+        if "terminal" in sample.rows.extras:
+            self._find_subjects(sample)
         self.units: Array | None = None
         self.units_text = ""
         self._lone = np.zeros(self.count, dtype=bool)
@@ -142,6 +176,31 @@ class CurveSample:
         if not intervals and (cov_type := read_cov_type(sample, cov_type)) != "nonrobust":
             name = "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
             self._find_units(name, cov_type == "small_sample")
+
+    def _find_subjects(self, sample: Sample) -> None:
+        self.terminal, (subjects, ids) = sample.rows.extras["terminal"], subjects_of(sample)
+        first = first_rows(subjects, self.rows.entry_times)
+        if (moves := self.codes != self.codes[first][subjects]).any():
+            self.warn(
+                f"The subjects {listing(ids[np.unique(subjects[moves])])} change group during "
+                "follow-up, so a curve is not the mean count of any set of subjects. Group them "
+                "by their values at entry.",
+                DataWarning,
+            )
+            subjects = curve_units(self.codes, subjects)
+            first = first_rows(subjects, self.rows.entry_times)
+        self._subjects = subjects
+        # Recurrences do not lower these curves' survival, so they are no cause for a warning.
+        self.follow_up = FollowUp(True, False, first)
+
+    @property
+    def size_weights(self) -> Array:
+        """Each row's part in the size of its unit. A subject with recurrences counts once."""
+        if self.terminal is None:
+            return self.rows.case_weights
+        first, weights = self.follow_up.first_rows, np.zeros(len(self.rows))
+        weights[first] = self.rows.case_weights[first]
+        return weights
 
     def _find_units(self, name: str, is_small_sample: bool) -> None:
         total = int(self.rows.clusters.max()) + 1
@@ -152,7 +211,7 @@ class CurveSample:
         self.units = curve_units(self.codes, self.rows.clusters)
         self.units_text = f"{total} {name}"
         by_curve = Segments(np.diff(self._by_curve.max(self.units[self._order]), prepend=-1))
-        sizes = np.bincount(self.units, self.rows.case_weights)
+        sizes = np.bincount(self.units, self.size_weights)
         self._lone = by_curve.sizes == 1
         if is_small_sample:
             factors, self.df = curve_leverage(sizes, by_curve)
@@ -204,10 +263,18 @@ class CurveSample:
                 BiasWarning,
             )
 
+    def _sorted_within(self, values: Array) -> Array:
+        """Sort by curve, and then by value."""
+        if self.count > _FEW_CURVES:
+            order = np.argsort(values)
+            return values[order[stable_order(self.codes[order])]]
+        parts = np.split(values[self._order], self._by_curve.starts[1:])
+        return np.concatenate([np.sort(part) for part in parts])
+
     def _check_gaps(self, entry: Array, time: Array) -> None:
         # With entries and exits sorted separately, the risk set is empty from the kth exit to
         # the next entry, if that is later.
-        entry, time = (values[np.lexsort((values, self.codes))] for values in (entry, time))
+        entry, time = self._sorted_within(entry), self._sorted_within(time)
         gaps = (entry[1:] > tie_upper_limit(time[:-1])) & (self._by_curve.rank[1:] > 0)
         if gaps.any():
             first = gaps.argmax()
@@ -272,10 +339,11 @@ class CurveSample:
 
     def censoring_times(self, curve: int) -> Array:
         """Return a curve's censoring times, except those at which the cluster enters again."""
-        rows = self.rows.take(
-            self._order[self._by_curve.starts[curve] : self._by_curve.stops[curve]]
-        )
+        own = self._order[self._by_curve.starts[curve] : self._by_curve.stops[curve]]
+        rows = self.rows.take(own)
         censored = ~rows.status
+        if self.terminal is not None:
+            rows, censored = replace(rows, groups=self._subjects[own]), ~self.terminal[own]
         if rows.entry is not None and rows.groups is not None:
             exits = pd.MultiIndex.from_arrays([rows.groups, rows.time])
             censored &= ~exits.isin(pd.MultiIndex.from_arrays([rows.groups, rows.entry]))

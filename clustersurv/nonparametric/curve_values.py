@@ -1,4 +1,4 @@
-"""Survival, risks and their areas at chosen times, with each row's influence on them."""
+"""Survival, risks, their areas and mean counts at chosen times, with each row's influence."""
 
 from __future__ import annotations
 
@@ -19,12 +19,18 @@ from .curve_sample import CurveSample
 from .step_curve import known_until
 
 _BY_CAUSE = ("incidence", "time_lost")
+QUANTITIES = ("survival", "risk", "rmst", *_BY_CAUSE)
 _MOST_NAMED = 5
 
 
 def read_causes(which: str, cause: Any, censored: Any) -> Causes | None:
     """Check the quantity, and say whether the response holds causes in place of a status."""
-    check_choice("which", which, ("survival", "risk", "rmst", *_BY_CAUSE))
+    if isinstance(which, str) and which == "mean":
+        raise ValueError(
+            "which='mean' counts recurrent events, and has no pseudo-values. Use curve_contrast or "
+            "ProportionalMeans, or which='rmst' for the restricted mean time."
+        )
+    check_choice("which", which, QUANTITIES)
     if which in _BY_CAUSE:
         return Causes(censored)
     if cause is not None:
@@ -42,7 +48,8 @@ class CurveValues:
     ----------
     times : the chosen times
     estimate : of shape (curves, times); NaN where a curve is not known
-    scale : the largest possible value at each time
+    scale : the largest possible value at each time; one for a mean count, which has none
+    is_bounded : whether there is such a value
     """
 
     def __init__(
@@ -51,12 +58,15 @@ class CurveValues:
         if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
         self.times, self._curves = read_times(times), curves
-        self._cause = sample.cause_code(cause) if which in _BY_CAUSE else 0
+        self._cause = sample.cause_code(cause) if which in _BY_CAUSE else int(which == "mean")
+        self.is_bounded = which != "mean"
         self._is_area = which in ("rmst", "time_lost")
         self._sign = -1.0 if which in ("survival", "rmst") else 1.0
         self.scale = self.times if self._is_area else np.ones(len(self.times))
         n_causes = len(sample.labels["cause"]) if "cause" in sample.labels else 1
-        fit = self.fit = AalenJohansen(curves.rows, n_causes, None, curves.inflation)
+        fit = self.fit = AalenJohansen(
+            curves.rows, n_causes, None, curves.inflation, curves.terminal
+        )
         self._is_certain = np.zeros((curves.count, len(self.times)), dtype=bool)
         if self._is_area:
             increments, strata = fit.increments(self._cause), fit.sets.strata
@@ -65,7 +75,7 @@ class CurveValues:
         else:
             at, own = np.broadcast_arrays(self.times, np.arange(curves.count)[:, None])
             risk = fit.sets.step_values(fit.incidence[self._cause], at, own)
-            self._is_certain = risk >= 1
+            self._is_certain = (risk >= 1) & self.is_bounded
             estimate = risk if self._sign > 0 else fit.sets.step_values(fit.survival, at, own, 1.0)
         self.estimate = np.where(self._known(), estimate, np.nan)
 

@@ -11,7 +11,7 @@ from ..base.hypothesis_test import HypothesisTest
 from ..base.requirements import check_choice, check_events, check_sample, has_fractional_weights
 from ..core.arrays import Array, quadratic_form, whitening
 from ..core.cox.cluster_information import cox_information
-from ..core.cox.subdistribution import SubdistributionLikelihood
+from ..core.cox.subdistribution import SubdistributionLikelihood, SubdistributionSets, exits
 from ..core.nonparametric.gray import gray_score
 from ..core.rows import Rows
 from ..core.segments import indicators
@@ -124,36 +124,68 @@ def gray_test(
     code = sample.cause_code(cause)
     groups = _compared_groups(sample, code, cov_type)
     name = f"Gray's test for cause {sample.labels['cause'][code - 1]}"
-    equations = _ScoreEquations(sample.rows, code, groups.count) if groups.robust else None
-    if equations is None:
+    if groups.robust:
+        result, score, covariance = robust_score_test(groups, name, cov_type == "jackknife")
+    else:
         score, covariance = _independent(groups, code, sample.rows)
-    else:
-        parts = equations.cluster_scores()
-        score = parts.sum(axis=1)
-        are_counts = sample.rows.groups is None and not has_fractional_weights(sample)
-        covariance = (parts / sample.rows.case_weights if are_counts else parts) @ parts.T
-        description = groups.describe_sandwich()
-        name += f", {description}"
-    if equations is None or groups.cov_type == "robust":
-        statistic, df = quadratic_form(score, covariance)
-        groups.check_df(df)
-        result = HypothesisTest.chi2(statistic, df, name)
-    elif cov_type == "jackknife":
-        name = name.replace(description, description.replace("small-sample", "jackknife", 1))
-        result = few_clusters_test(groups, len(equations.contrasts), name, equations.jackknife)
-    else:
-        result = few_clusters_test(
-            groups, len(equations.contrasts), name, lambda: equations.small_sample(parts)
-        )
-    table = groups.table(expected=groups.events - score, score=score)
+        result = _chi2(groups, score, covariance, name)
     competing = groups.total(sample.rows.status & ~groups.rows.status)
-    table.insert(1, "competing", competing.astype(table["observed"].dtype))
+    return with_scores(groups, result, score, covariance, competing=competing)
+
+
+def robust_score_test(
+    groups: ComparedGroups, name: str, is_jackknife: bool
+) -> tuple[HypothesisTest, Array, Array]:
+    """Test the groups' scores at zero. Return the test, the scores and their sandwich."""
+    rows, equations = groups.rows, _ScoreEquations(groups.rows, groups.count)
+    parts = equations.cluster_scores()
+    score = parts.sum(axis=1)
+    are_counts = rows.groups is None and not has_fractional_weights(groups.sample)
+    covariance = (parts / rows.case_weights if are_counts else parts) @ parts.T
+    description, q = groups.describe_sandwich(), len(equations.contrasts)
+    if is_jackknife:
+        name += f", {description.replace('small-sample', 'jackknife', 1)}"
+        return few_clusters_test(groups, q, name, equations.jackknife), score, covariance
+    name += f", {description}"
+    if groups.cov_type == "robust":
+        return _chi2(groups, score, covariance, name), score, covariance
+    result = few_clusters_test(groups, q, name, lambda: equations.small_sample(parts))
+    return result, score, covariance
+
+
+def _chi2(groups: ComparedGroups, score: Array, covariance: Array, name: str) -> HypothesisTest:
+    statistic, df = quadratic_form(score, covariance)
+    groups.check_df(df)
+    return HypothesisTest.chi2(statistic, df, name)
+
+
+def with_scores(
+    groups: ComparedGroups, result: HypothesisTest, score: Array, covariance: Array, **counts: Array
+) -> HypothesisTest:
+    """Give a test its table by group, with these further counts before the events."""
+    table = groups.table(expected=groups.events - score, score=score)
+    for position, (name, values) in enumerate(counts.items(), start=1):
+        table.insert(position, name, values.astype(table["observed"].dtype))
     return groups.with_notes(
         result,
         table=table,
         cov=groups.by_group(covariance),
         **groups.signed_root(result.statistic, score),
     )
+
+
+def checked_as(rows: Rows, cov_type: str | None) -> str | None:
+    """Refuse a jackknife that is too long. Return the type that calls for the same checks."""
+    if cov_type != "jackknife":
+        return cov_type
+    count = int(rows.clusters.max()) + 1
+    check_three_clusters(count, cov_type)
+    if count * len(rows) > _MOST_JACKKNIFE_WORK:
+        raise DataError(
+            f"The jackknife would go through {len(rows):,} rows {count:,} times. Use "
+            "cov_type='small_sample'."
+        )
+    return "small_sample"
 
 
 def _compared_groups(sample: Sample, cause: int, cov_type: str | None) -> ComparedGroups:
@@ -166,18 +198,8 @@ def _compared_groups(sample: Sample, cause: int, cov_type: str | None) -> Compar
                 "cov_type='robust'."
             )
         cov_type = cov_type or "robust"
-    if cov_type == "jackknife":
-        count = int(rows.clusters.max()) + 1
-        check_three_clusters(count, cov_type)
-        if count * len(rows) > _MOST_JACKKNIFE_WORK:
-            raise DataError(
-                f"The jackknife would go through {len(rows):,} rows {count:,} times. Use "
-                "cov_type='small_sample'."
-            )
-        # The two call for the same checks.
-        cov_type = "small_sample"
     own = replace(sample, rows=replace(rows, status=rows.cause == cause))
-    groups = ComparedGroups(own, "gray_test", cov_type)
+    groups = ComparedGroups(own, "gray_test", checked_as(rows, cov_type))
     if seems_recurrent(rows):
         groups.warn(
             "Subjects seem to stay at risk after an event, so the test does not compare the shares "
@@ -208,7 +230,7 @@ def _check_compared(are_compared: bool) -> None:
 
 
 class _ScoreEquations:
-    """The Fine-Gray equations at zero, with an indicator for each group.
+    """The Fine-Gray or Ghosh-Lin equations at zero, with an indicator for each group.
 
     Attributes
     ----------
@@ -216,12 +238,13 @@ class _ScoreEquations:
     contrasts : (q, groups), as many contrasts of the groups as the risk sets can compare
     """
 
-    def __init__(self, rows: Rows, cause: int, count: int) -> None:
-        self.rows, self._cause, self._count = rows, cause, count
+    def __init__(self, rows: Rows, count: int) -> None:
+        self.rows, self._count = rows, count
         codes = rows.extras["group"]
         censoring = codes + count * rows.stratum_codes.astype(np.int64)
-        kernel = self._kernel = SubdistributionLikelihood.of_cause(
-            replace(rows, exog=indicators(codes, count)), cause, censoring
+        kernel = self._kernel = SubdistributionLikelihood(
+            replace(rows, exog=indicators(codes, count)),
+            SubdistributionSets(rows, *exits(rows), censoring),
         )
         self._terms = terms = kernel.at(kernel.start())
         self._back = back = kernel.space.inverse.T
@@ -251,10 +274,10 @@ class _ScoreEquations:
         count = int(clusters.max()) + 1
         for cluster in range(count):
             rows = self.rows.take(np.flatnonzero(clusters != cluster))
-            if not np.any(rows.cause == self._cause):
+            if not rows.status.any():
                 return np.nan, np.nan
             try:
-                rest = _ScoreEquations(rows, self._cause, self._count)
+                rest = _ScoreEquations(rows, self._count)
             except DataError:
                 return np.nan, np.nan
             if len(rest.contrasts) < len(contrasts):

@@ -232,16 +232,11 @@ class CumulativeIncidence(StepCurve):
         levels = {"incidence": incidence, "lower": lower, "upper": upper}
         return self._steps(curve, {name: np.append(0.0, v) for name, v in levels.items()})
 
-    def _survival_limits(self) -> Array:
-        fit, curves = self._fit, self._fit.sets.strata
-        log_se = self._sample.standard_errors(fit.log_survival_variance(), curves)
-        return survival_limits(fit.log_survival, log_se, self._critical(curves), "loglog")
-
     def _recurrence_note(self) -> str:
         return (
             "Subjects seem to stay at risk after an event, and every event is counted, so the "
             "curves are not the shares of subjects with each cause. For those, keep each "
-            "subject's rows up to its first event."
+            "subject's rows up to its first event. mean_count gives the mean number of events."
         )
 
     def _overview(self) -> tuple[Grid, list[str]]:

@@ -1,8 +1,7 @@
-"""What the Kaplan-Meier and Aalen-Johansen curves share."""
+"""What the Kaplan-Meier, Aalen-Johansen and mean count curves share."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from ..base.prediction.request import read_times
 from ..core.arrays import Array
-from ..core.nonparametric.product_limit import ProductLimit
+from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
 from .curve import Curve
@@ -49,9 +48,16 @@ class StepCurve(Curve):
 
     _fit: ProductLimit
 
-    @abstractmethod
+    #: Why a robust variance would be zero.
+    _no_variation = "the same share has failed in every cluster at risk"
+
     def _survival_limits(self) -> Array:
         """Return the lower and upper limits of survival at each event time."""
+        fit, curves = self._fit, self._fit.sets.strata
+        log_se = self._sample.standard_errors(fit.log_survival_variance(), curves)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            limits = survival_limits(fit.log_survival, log_se, self._critical(curves), "loglog")
+        return np.where(fit.log_survival < 0, limits, 1.0)
 
     def _degenerate(self, variance: Array, independent: Array) -> Array:
         """Mask the robust variances that are zero up to rounding, and warn of them."""
@@ -60,8 +66,7 @@ class StepCurve(Curve):
         if (when := np.atleast_2d(degenerate).any(axis=0)).any():
             sample.warn(
                 f"The robust error is zero at time {sets.times[when][0]:g} in "
-                f"{sample.named(sets.strata[when])}, and is left missing: the same share has "
-                "failed in every cluster at risk.",
+                f"{sample.named(sets.strata[when])}, and is left missing: {self._no_variation}.",
                 BiasWarning,
             )
         return degenerate

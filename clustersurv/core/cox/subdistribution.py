@@ -3,6 +3,9 @@
 A *stayer* is a row that ended with a competing event at T. It stays at risk at each later event
 time t, with the weight K(t) / K(T) of its group's censoring curve. That weight factorises, so a
 risk set gains one running sum for each group, and no row is copied.
+
+Ghosh and Lin's equations are the same, with recurrences as the events and deaths as the stayers. A
+death that is counted as an event is both.
 """
 
 from __future__ import annotations
@@ -29,6 +32,14 @@ class InfiniteWeightError(DataError):
 
     time: float
     group: int
+
+
+def exits(rows: Rows) -> tuple[Array, Array]:
+    """Mask the stayers, and the rows after which a subject has no more events."""
+    if "terminal" in rows.extras:
+        return rows.extras["terminal"], rows.extras["terminal"]
+    assert rows.cause is not None
+    return (rows.cause > 0) & ~rows.status, rows.cause > 0
 
 
 class SubdistributionSets(RiskSets):
@@ -176,9 +187,8 @@ class SubdistributionLikelihood(PartialLikelihood):
         cls, rows: Rows, cause: int, censoring: Array | None = None
     ) -> SubdistributionLikelihood:
         """Build the equations of one code of ``rows.cause``, with which the others compete."""
-        assert rows.cause is not None
-        own, ends = replace(rows, status=rows.cause == cause), rows.cause > 0
-        return cls(own, SubdistributionSets(own, ends & ~own.status, ends, censoring))
+        own = replace(rows, status=rows.cause == cause)
+        return cls(own, SubdistributionSets(own, *exits(own), censoring))
 
     def cluster_scores(self, terms: PartialTerms, factor: Array | None = None) -> Array:
         if self.sets.curves is None:

@@ -1,4 +1,4 @@
-"""The Aalen-Johansen estimate of each cause's cumulative incidence, and its variances."""
+"""The Aalen-Johansen estimate of each cause's incidence or mean count, and its variances."""
 
 from __future__ import annotations
 
@@ -16,18 +16,27 @@ class AalenJohansen(ProductLimit):
     S is the product-limit estimate for all causes, whose attributes are inherited. Causes are
     numbered from 1 as in ``rows.cause``, and cause 0 stands for any cause, whose curve is 1 - S.
 
+    With ``terminal``, S is the curve of those rows alone, and cause 1 is ``rows.status``. Its
+    events can then recur, so F is their mean number, and its variances need ``units``.
+
     Attributes
     ----------
     cause_events, incidence : n and F, each of shape (1 + causes, event times)
     """
 
     def __init__(
-        self, rows: Rows, n_causes: int, units: Array | None, inflation: Array | None = None
+        self,
+        rows: Rows,
+        n_causes: int,
+        units: Array | None,
+        inflation: Array | None = None,
+        terminal: Array | None = None,
     ) -> None:
-        super().__init__(rows, units, inflation)
+        super().__init__(rows, units, inflation, terminal)
         sets = self.sets
         events = sets.order[: sets.n_events]
-        self._cause = (rows.status if rows.cause is None else rows.cause)[sets.order]
+        cause = rows.cause if terminal is None else None
+        self._cause = (rows.status if cause is None else cause)[sets.order]
         cells = self._cause[: sets.n_events].astype(np.intp) * sets.count + sets.ties.owner
         counts = sum_by(cells, rows.case_weights[events], (n_causes + 1) * sets.count)
         self.cause_events = counts.reshape(n_causes + 1, sets.count)
@@ -36,8 +45,9 @@ class AalenJohansen(ProductLimit):
         self._mass = sets.by_stratum.lag(self.survival, 1.0) / self.n_risk
         by_cause = sets.by_stratum.cumsum(self._mass * self.cause_events[1:])
         self.incidence = np.vstack([-np.expm1(self.log_survival), by_cause])
-        # Rounding must not hide that everyone has failed of one cause.
-        self.incidence[(self.survival == 0) & (self.incidence >= by_cause.sum(axis=0))] = 1.0
+        if terminal is None:
+            # Rounding must not hide that everyone has failed of one cause.
+            self.incidence[(self.survival == 0) & (self.incidence >= by_cause.sum(axis=0))] = 1.0
 
     def increments(self, cause: int) -> Array:
         """Return dF at each event time."""
@@ -88,9 +98,9 @@ class AalenJohansen(ProductLimit):
     def incidence_variance(self) -> Array:
         """Return the variance of F at every event time, with a line for each cause from 1.
 
-        It is NaN where F is one. Both forms write F(t) - F(u) as G(u) - G(t), with G the incidence
-        still to come. Unlike F, it is small where few are at risk, so that expanding the square
-        loses no digits there.
+        It is NaN where a risk is one. Both forms write F(t) - F(u) as G(u) - G(t), with G the
+        incidence still to come. Unlike F, it is small where few are at risk, so that expanding the
+        square loses no digits there.
         """
         causes = range(1, len(self.incidence))
         if self._units is None:
@@ -98,7 +108,12 @@ class AalenJohansen(ProductLimit):
         else:
             variance = self._swept_variance(self._units, causes)
         incidence = self.incidence[1:]
-        return np.where(incidence < 1, variance * (incidence > 0), np.nan)
+        is_certain = (incidence >= 1) & (self._terminal is None)
+        return np.where(is_certain, np.nan, variance * (incidence > 0))
+
+    def poisson_variance(self, cause: int) -> Array:
+        """Return the variance that F would have with Poisson counts and a known S."""
+        return self.sets.by_stratum.cumsum(self._mass * self.increments(cause))
 
     def _swept_variance(self, units: Array, causes: range) -> Array:
         # A unit's influence at t is A + G(t) B - Q(t) Y, with Y its weight at risk. A, B and Y

@@ -19,9 +19,12 @@ class RowSweep:
 
     def __init__(self, sets: RiskSets, units: Array, weights: Array) -> None:
         self._sets, self._weights = sets, weights
-        self._has_entry = (sets.first > sets.by_stratum.starts[sets.row_strata]).any()
+        is_late = sets.first > sets.by_stratum.starts[sets.row_strata]
+        self._has_entry = is_late.any()
+        # A row has no influence just before it enters, so its entry can be placed there. That
+        # joins it to the exit of the row that it continues, and halves the intervals.
         self._sweep = (
-            ClusterSweep(units, [sets.first, sets.last], sets.strata)
+            ClusterSweep(units, [sets.first - is_late, sets.last], sets.strata)
             if self._has_entry
             else ExitSweep(units, sets.last, sets.strata)
         )
@@ -50,18 +53,36 @@ class ProductLimit:
 
     With ``units``, which must each lie within one stratum, variances are the infinitesimal
     jackknife over them. Otherwise they are Greenwood's and Aalen's. ``inflation`` multiplies each
-    row's influence.
+    row's influence. With a mask ``terminal``, only those rows lower the curve and count in
+    ``n_events``, and ``sets`` has their times as well as those of ``rows.status``.
     """
 
-    def __init__(self, rows: Rows, units: Array | None, inflation: Array | None = None) -> None:
-        sets = self.sets = RiskSets.of(rows)
+    #: ``terminal`` in the order of ``sets``, if there is one.
+    _terminal: Array | None = None
+
+    def __init__(
+        self,
+        rows: Rows,
+        units: Array | None,
+        inflation: Array | None = None,
+        terminal: Array | None = None,
+    ) -> None:
+        status = rows.status if terminal is None else rows.status | terminal
+        sets = self.sets = RiskSets(rows.time, status, rows.entry, rows.strata)
         self._weights = rows.case_weights[sets.order]
         self._units = None if units is None else units[sets.order]
         self.n_risk, self.n_events = sets.sums(self._weights)
+        if terminal is None:
+            self.all_fail = sets.all_fail
+        else:
+            self._terminal = terminal[sets.order]
+            ending = 1.0 * self._terminal[: sets.n_events]
+            self.n_events = sets.ties.sum(self._weights[: sets.n_events] * ending)
+            counts = self.n_risk if rows.weights is None else sets.sums(np.ones(len(sets.order)))[0]
+            self.all_fail = counts == sets.ties.sum(ending)
         if inflation is not None:
             # From here on the weights serve only for influences.
             self._weights = self._weights * inflation[sets.order]
-        self.all_fail = sets.all_fail
         self._hazard = np.where(self.all_fail, 1.0, np.minimum(self.n_events / self.n_risk, 1.0))
         with np.errstate(divide="ignore"):
             # 1 / (n - d), minus the derivative of log S by the events d; zero where all fail.
@@ -104,7 +125,8 @@ class ProductLimit:
         return sweep.variance([level], [1.0, -compensator])
 
     def _at_event(self, values: Array) -> Array:
-        return np.where(self.sets.is_event, values.take(self.sets.last, axis=-1), 0.0)
+        ends = self.sets.is_event if self._terminal is None else self._terminal
+        return np.where(ends, values.take(self.sets.last, axis=-1), 0.0)
 
     def _following(self, ends: Array) -> Array:
         """Return the next event time, or after a curve's last one its entry in ``ends``."""
