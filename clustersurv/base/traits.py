@@ -36,6 +36,8 @@ class ModelTraits:
     orders_intervals: bool = False
     #: Whether rows stay at risk after a competing event, so that curves are incidences.
     is_subdistribution: bool = False
+    #: Whether its curves are mean numbers of recurrent events.
+    has_mean_count: bool = False
     #: Whether the rows divide into independent clusters, which crossed random effects prevent.
     has_independent_clusters: bool = True
     #: A bound on the error of an approximate ``llf``.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...core.arrays import Array
+from ..specification import Specification
 
 
 class Quantity:
@@ -64,6 +65,10 @@ class Incidence(CumulativeHazard):
         return -np.expm1(-values)
 
 
+class MeanCount(CumulativeHazard):
+    """The curves' ``cumhaz`` is the mean number of recurrent events."""
+
+
 class Hazard(Quantity):
     method = "hazard"
 
@@ -93,4 +98,14 @@ QUANTITIES: dict[str, Quantity] = {
     "quantile": Quantile(),
     "rmst": RestrictedMean(),
     "incidence": Incidence(),
+    "mean": MeanCount(),
 }
+
+
+def check_mean_count(model: Specification, which: str) -> None:
+    """Refuse the mean number of events in a model that does not have it."""
+    if which == "mean" and not model._traits().has_mean_count:
+        raise ValueError(
+            f"{type(model).__name__} has no which='mean', the mean number of recurrent events: "
+            "fit ProportionalMeans for that. A mean time is which='rmst', where a model has one."
+        )

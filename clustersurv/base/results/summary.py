@@ -210,7 +210,7 @@ class Summaries(Fitted):
         kind = main_ratio(self._record)
         if kind is not None:
             hazard = "SHR" if self._record.traits.is_subdistribution else "haz ratio"
-            header.append({"hazard": hazard, "time": "time ratio", "odds": "odds ratio"}[kind])
+            header.append(hazard if kind == "hazard" else f"{kind} ratio")
             ends = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
         params, se = self._record.shown_params, self._standard_errors()
         tvalues, pvalues, df = self.tvalues, self.pvalues, self._df_cells()

@@ -21,6 +21,7 @@ from ..covariance.untestable import find_untestable, quoted_names
 from ..estimate import Caveat
 from ..prediction.averages import Averaging
 from ..prediction.predictor import Predictor, square_root
+from ..prediction.quantities import check_mean_count
 from ..prediction.request import read_times
 from ..record import FitRecord
 from ..requirements import check_alpha, check_choice, has_fractional_weights
@@ -29,6 +30,8 @@ from .standardized import QUANTITIES, Standardized
 
 _CELLS_AT_ONCE = 1 << 22
 _FEWEST_UNITS = 3
+#: The prediction behind each quantity that does not come from the survival curve.
+_CURVES = {"incidence": "incidence", "time_lost": "incidence", "mean": "mean"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Standardization:
     ) -> Standardization:
         """Check the arguments of ``standardize``, and build the rows."""
         check_choice("which", which, QUANTITIES)
+        check_mean_count(predictor.fit.model, which)
         predictor.check_average("survival" if which == "risk" else which)
         sample = predictor.fit.require_data()
         if sample.rows.groups is not None and not sample.rows.clusters.any():
@@ -70,7 +74,7 @@ class Standardization:
             if isinstance(values, str) and values in QUANTITIES and repr(values) in str(error):
                 raise DataError(f"{error} Did you mean which={values!r}?") from None
             raise
-        like = "incidence" if which in ("incidence", "time_lost") else "survival"
+        like = _CURVES.get(which, "survival")
         designs = [
             predictor.request(
                 population.under(j), True, like, times[:1], None, population.given
@@ -139,6 +143,8 @@ class Standardization:
         for caveat in caveats:
             caveat.issue()
         source = "fitted rows" if population.fitted is not None else "given rows, taken as fixed"
+        if population.fitted is not None and "terminal" in fit.sample.rows.extras:
+            source = "subjects, at their first rows"
         how = "sandwich" if fit.covariance.df is None else fit.covariance.kind.replace("_", "-")
         how = fit.covariance.kind.replace("nonrobust", "model-based") if _lacks_scores(fit) else how
         facts = [
@@ -147,7 +153,7 @@ class Standardization:
             ("Averaged over", f"{complete.sum()} {source}" + ", weighted" * self._is_weighted),
             ("Standard errors", f"{how}, over {units.count} {units.name}"),
         ]
-        if fit.model._accepts.causes:
+        if fit.model._accepts.causes and self.which != "mean":
             facts.insert(2, ("Cause", self._cause))
         notes = dict.fromkeys(caveat.message for caveat in caveats + fit.caveats)
         return Standardized(

@@ -18,6 +18,7 @@ from ...formula.operands import names_in
 from ...formula.reading import read_column
 from ...formula.sample import Sample
 from ..estimate import Caveat
+from ..recurrences import first_rows, subjects_of
 from ..simulation.refill import fitted_frame
 
 _MOST_VALUES = 10
@@ -52,15 +53,26 @@ class Population:
         if len(table) == 0:
             raise DataError("`data` has no rows.")
         shares = sample.rows.case_weights if data is None else np.ones(len(table))
+        has_subjects = data is None and "terminal" in sample.rows.extras
+        if has_subjects:
+            # A subject counts once, however many events it has.
+            first = first_rows(subjects_of(sample)[0], sample.rows.entry_times)
+            shares = shares * np.bincount(first, minlength=len(shares))
         if weights is not None:
             read = table.per_row(weights, "`weights`") if data is not None else None
             column = read_column(weights, sample, "`weights`") if read is None else read
             shares = shares * _read_weights(column)
         kept, given = np.flatnonzero(shares), {}
+        if len(kept) == 0:
+            raise DataError("`weights` is zero in the first row of every subject.")
         member = sample.extra_columns.get("member")
         if data is None and sample.by_member and member != term:
             given["member"] = sample.labels["member"][sample.rows.extras["member"][kept]].to_numpy()
-        if data is None and _are_pieces(sample.rows.without_covariates().take(kept)):
+        if (
+            data is None
+            and not has_subjects
+            and _are_pieces(sample.rows.without_covariates().take(kept))
+        ):
             message = (
                 "Rows join end to start, so the average counts a subject once for each of its "
                 "rows. Give the population as `data=`, with one row for each subject."

@@ -24,6 +24,7 @@ QUANTITIES = {
     "rmst": "restricted mean",
     "incidence": "cumulative incidence",
     "time_lost": "time lost",
+    "mean": "mean count",
 }
 
 
@@ -34,8 +35,8 @@ class Standardized(Summarised):
     ----------
     table : DataFrame
         ``value``, ``time``, ``estimate``, ``std_error``, ``lower`` and ``upper``, and ``df`` if the
-        limits use t. Limits are symmetric for log(-log S), or for the logit of an area's share of
-        the time.
+        limits use t. Limits are symmetric for log(-log S), for the logit of an area's share of
+        the time, or for the log of a mean count.
     """
 
     def __init__(
@@ -77,6 +78,8 @@ class Standardized(Summarised):
             share = np.clip(estimate / times, 0, 1)
             shift = margin / (estimate * (1 - share))
             limits = times * special.expit(special.logit(share) + shift)
+        elif self._which == "mean":
+            limits = estimate * np.exp(margin / estimate)
         elif self._which == "survival":
             limits = estimate ** np.exp(margin / (estimate * np.log(estimate)))
         else:

@@ -8,33 +8,19 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from ...base.compat import UnavailableError
 from ...base.covariance.estimator import register
 from ...base.covariance.sandwich import Robust, outer_products
-from ...base.estimate import PROFILE_ADVICE, Covariance, Estimate
-from ...base.requirements import Accepts
+from ...base.estimate import Covariance, Estimate
 from ...base.specification import Specification
 from ...base.traits import ModelTraits
 from ...core.arrays import Array
-from ...core.cox.step_curves import StepCurves
-from ...core.cox.subdistribution import (
-    InfiniteWeightError,
-    SubdistributionLikelihood,
-    SubdistributionSets,
-)
-from ...core.effects import EffectDistribution
-from ...core.rows import Rows
 from ...formula.columns.values import label_text
-from ...formula.new_data import NewData
 from ...formula.sample import Sample
-from ..common.strata import check_within_strata
-from ..cox.base import PartialModel
-from ..cox.curves import BreslowModel
-from . import fine_gray_checks as checks
+from .base import SubdistributionModel
 from .fine_gray_results import FineGrayResults, check_quantity, repeated_row_scale
 
 
-class FineGray(PartialModel, BreslowModel):
+class FineGray(SubdistributionModel):
     r"""Fine and Gray's regression for the cumulative incidence of one of several causes.
 
     In ``time + cause ~ x | cluster`` the bar is optional. It leaves the estimates alone and makes
@@ -93,21 +79,8 @@ class FineGray(PartialModel, BreslowModel):
     array([[0.233, 0.504]])
     """
 
-    _accepts = Accepts(
-        cluster_role="robust",
-        weights="row",
-        intercept=False,
-        entry=True,
-        strata=True,
-        zero_time=True,
-        partial=True,
-        causes=True,
-    )
-    _choices: ClassVar = {}
     _per_row: ClassVar = {"censoring": True}
     _results_class = FineGrayResults
-    _likelihood: SubdistributionLikelihood
-    _is_firth, _ties = False, "breslow"
 
     def __init__(
         self,
@@ -133,49 +106,12 @@ class FineGray(PartialModel, BreslowModel):
 
     def _prepare(self, sample: Sample) -> Sample:
         code = sample.cause_code(self._options["cause"])
-        sample = sample.with_rows(status=sample.rows.cause == code)
-        checks.refuse_terms_of_time(sample)
-        try:
-            at_risk = self._at_risk(sample)
-        except InfiniteWeightError as error:
-            raise checks.infinite_weights(sample, error) from None
-        return self._check_information(check_within_strata(sample, at_risk))
-
-    def _risk_sets(self, rows: Rows) -> SubdistributionSets:
-        if self._sorted is None or self._sorted[0] is not rows.time:
-            stays = checks.competing(rows)
-            sets = SubdistributionSets(
-                rows, stays, stays | rows.status, rows.extras.get("censoring")
-            )
-            self._sorted = rows.time, sets
-        assert isinstance(self._sorted[1], SubdistributionSets)
-        return self._sorted[1]
-
-    def _kernel(self, rows: Rows) -> SubdistributionLikelihood:
-        return SubdistributionLikelihood(rows, self._risk_sets(rows))
-
-    @property
-    def _partial(self) -> SubdistributionLikelihood:
-        return self._likelihood
-
-    def _curves(
-        self, params: Array, new: NewData, effects: EffectDistribution | None
-    ) -> StepCurves:
-        return self._step_curves(params, new)
+        return self._checked(sample.with_rows(status=sample.rows.cause == code))
 
     def predict(self, params: Any, exog: Any = None, *, which: str = "linear", **where: Any) -> Any:
         """Predict at any ``params``, from a ready-made design. See the results' ``predict``."""
         check_quantity(which)
         return super().predict(params, exog, which=which, **where)
-
-    def _default_cov_type(self) -> str:
-        return "robust"
-
-    def _require_likelihood(self) -> NoReturn:
-        raise UnavailableError(
-            "FineGray solves estimating equations, and has no likelihood: so no llf, AIC, profile, "
-            "or test between two fits. Use wald_test, score_test and conf_int()."
-        )
 
     def _population(self, params: Array) -> NoReturn:
         raise ValueError(
@@ -186,22 +122,11 @@ class FineGray(PartialModel, BreslowModel):
     def _separation_remedy(self) -> str:
         return "Merge levels or remove the term. gray_test can still compare the groups."
 
-    def _amended(self, estimate: Estimate) -> Estimate:
-        caveats = checks.weight_caveats(self._sample, self._likelihood.sets, estimate)
-        for caveat in estimate.caveats:
-            caveats.append(replace(caveat, message=caveat.message.replace(PROFILE_ADVICE, "")))
-        return replace(estimate, caveats=caveats)
-
     def _facts(self) -> list[tuple[str, str]]:
         sample = self._sample
         label = label_text(sample.labels["cause"][sample.cause_code(self._options["cause"]) - 1])
-        curves = "one curve for all rows"
-        if "censoring" in sample.labels:
-            name = sample.extra_columns.get("censoring")
-            curves = f"a curve for each of {len(sample.labels['censoring'])} groups"
-            curves += f" of {name}" * bool(name)
         meaning = f"subdistribution hazard ratio; above 1, cause {label} has a higher incidence"
-        return [("Censoring", curves)] + [("SHR", meaning)] * bool(sample.names)
+        return super()._facts() + [("SHR", meaning)] * bool(sample.names)
 
 
 @register

@@ -1,4 +1,4 @@
-"""Data on which Fine and Gray's weights are undefined, or biased."""
+"""Data on which the weights of Fine and Gray, or of Ghosh and Lin, are undefined, or biased."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ...base.estimate import Caveat, Estimate
+from ...base.recurrences import first_rows, subjects_of
 from ...base.requirements import has_fractional_weights
 from ...core.arrays import TIE_TOLERANCE, Array, quadratic_form, whitening
 from ...core.cox.partial import PartialLikelihood
@@ -15,6 +16,7 @@ from ...core.cox.subdistribution import (
     InfiniteWeightError,
     SubdistributionLikelihood,
     SubdistributionSets,
+    exits,
 )
 from ...core.risk_sets import RiskSets, rank_times
 from ...core.rows import Rows
@@ -35,18 +37,17 @@ _MOST_LEVELS = 10
 _ENOUGH_ROWS = 30_000
 
 
-def competing(rows: Rows) -> Array:
-    """Mask the rows with an event of a cause other than the one in ``rows.status``."""
-    assert rows.cause is not None
-    return (rows.cause > 0) & ~rows.status
+def _ending(sample: Sample) -> str:
+    """Name the event after which a row stays in the risk sets."""
+    return "terminal event" if "terminal" in sample.rows.extras else "competing event"
 
 
-def refuse_terms_of_time(sample: Sample) -> None:
-    """Refuse a function of time, which would stop at each competing event."""
-    if competing(sample.rows).any() and (terms := terms_of_time(sample)):
+def refuse_terms_of_time(sample: Sample, who: str) -> None:
+    """Refuse a function of time, which would stop at each competing or terminal event."""
+    if exits(sample.rows)[0].any() and (terms := terms_of_time(sample)):
         raise FormulaError(
-            f"FineGray cannot take `{terms[0]}`, which uses `{sample.time_name}`: a row stays at "
-            "risk after a competing event, and the term would not move on with time. Remove it, "
+            f"{who} cannot take `{terms[0]}`, which uses `{sample.time_name}`: a row stays at "
+            f"risk after a {_ending(sample)}, and the term would not move on with time. Remove it, "
             "and look for a changing effect with test_ph and plot_schoenfeld."
         )
 
@@ -58,18 +59,24 @@ def infinite_weights(sample: Sample, error: InfiniteWeightError) -> DataError:
     return DataError(
         f"The censoring curve{where} is undefined after {sample.time_name} = {error.time:g}: all "
         "who are at risk have an event then, so survival reaches zero before others enter, and "
-        "earlier competing events would have infinite weights. Keep the rows that enter later, "
+        f"earlier {_ending(sample)}s would have infinite weights. Keep the rows that enter later, "
         f"with subset={f'{entry} >= {error.time!r}'!r}" + ", or merge groups" * bool(where) + "."
     )
 
 
 def weight_caveats(sample: Sample, sets: SubdistributionSets, estimate: Estimate) -> list[Caveat]:
-    """Warn of what makes the weights of the competing events wrong."""
+    """Warn of what makes the weights of the competing or terminal events wrong."""
     if sets.curves is None:
         return []
     rows = sample.rows
     is_censored, messages = rows.cause == 0, _exhausted_curves(sample, sets)
-    if rows.entry is not None:
+    if "terminal" in rows.extras:
+        subjects = subjects_of(sample)[0]
+        messages += _changing_within_subjects(sample, subjects)
+        is_censored = np.zeros(len(rows), dtype=bool)
+        is_censored[first_rows(subjects, -rows.time)] = True
+        is_censored &= ~rows.extras["terminal"]
+    elif rows.entry is not None:
         keys = _meeting_keys(rows)
         messages += _changing_covariates(sample, *keys)
         # A row that another continues is not censored.
@@ -79,7 +86,7 @@ def weight_caveats(sample: Sample, sets: SubdistributionSets, estimate: Estimate
     if names := sorted((n for n in shifts if shifts[n] > _LEAST_SHIFT), key=lambda n: -shifts[n]):
         messages.append(
             f"Censoring depends on {', '.join(f'`{name}`' for name in names)}, which the weights "
-            "of the competing events ignore. Allowing for it moves an estimate by about "
+            f"of the {_ending(sample)}s ignore. Allowing for it moves an estimate by about "
             f"{shifts[names[0]]:.1f} standard errors. {_remedy(sample, names[0])}"
         )
     return [Caveat("bias", message) for message in messages]
@@ -95,14 +102,39 @@ def _exhausted_curves(sample: Sample, sets: SubdistributionSets) -> list[str]:
     groups = np.flatnonzero((missed >= 5) & (missed > 0.1 * sets.n_events))
     if len(groups) == 0:
         return []
+    curve = "mean" if "terminal" in sample.rows.extras else "incidence"
     time = sets.times[sets.cell_times[is_zero & np.isin(sets.cell_groups, groups)]].min()
     return [
         f"The censoring curve is zero in the `censoring` group{'s' * (len(groups) > 1)} "
         f"{listing(sample.labels['censoring'][groups])}, first at {sample.time_name} = {time:g}, "
         f"while up to {missed.max():.0f} of the {sets.n_events} events still need it. Nobody there "
-        "is followed any more, so the later incidence rests on the other groups alone. Merge "
+        f"is followed any more, so the later {curve} rests on the other groups alone. Merge "
         "groups, or censor every row at that time."
     ]
+
+
+def _changing_within_subjects(sample: Sample, subjects: Array) -> list[str]:
+    """Name the terms that differ between a subject's rows."""
+    rows = sample.rows
+    first = first_rows(subjects, rows.entry_times)[subjects]
+
+    def moves(values: Array | None) -> bool:
+        if values is None:
+            return False
+        return bool(np.abs(values - values[first]).max() > 1e-8 * np.ptp(values))
+
+    terms = sample.term_columns().items()
+    names = [f"`{name}`" for name, own in terms if any(moves(rows.exog[j]) for j in own)]
+    others = {"the offset": rows.offset, "the stratum": rows.strata}
+    others["`censoring`"] = rows.extras.get("censoring")
+    names += [name for name, values in others.items() if moves(values)]
+    message = (
+        f"The value of {', '.join(names)} changes during follow-up. After a terminal event a "
+        "subject keeps its last value, so the ratios no longer describe the mean number of events, "
+        "and can be badly biased if the change reflects the subject's own state. Use the values at "
+        "entry, or CoxPH for the rate among the living."
+    )
+    return [message] if names else []
 
 
 def _meeting_keys(rows: Rows) -> Array:
@@ -162,7 +194,7 @@ def _predictors_of_censoring(sample: Sample, is_censored: Array) -> dict[str, Ar
     """
     rows, terms = sample.rows, sample.term_columns()
     # At a tie, the events leave before the censoring.
-    time = np.where(rows.cause == 0, rows.time, rows.time * (1 - 4 * TIE_TOLERANCE))
+    time = np.where(exits(rows)[1], rows.time * (1 - 4 * TIE_TOLERANCE), rows.time)
     rows = replace(
         rows, time=time, status=is_censored, strata=rows.extras.get("censoring"), offset=None
     )
@@ -198,9 +230,8 @@ def _shift(sample: Sample, estimate: Estimate, values: Array) -> float:
     rows, levels = sample.rows, np.unique(values)
     cuts = levels if len(levels) <= _MOST_LEVELS else np.quantile(values, [0.25, 0.5, 0.75])
     groups = np.searchsorted(cuts, values) + _MOST_LEVELS * rows.extras.get("censoring", 0)
-    stays = competing(rows)
     try:
-        sets = SubdistributionSets(rows, stays, stays | rows.status, groups)
+        sets = SubdistributionSets(rows, *exits(rows), groups)
     except DataError:
         return 0.0  # these data cannot have such curves
     kernel, covariance = SubdistributionLikelihood(rows, sets), estimate.model_covariance

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import clustersurv as cs
-from clustersurv.models.competing import fine_gray_results
+from clustersurv.models.competing import subdistribution_curves
 from support import ignoring, reference
 
 FORMULA = "time + cause ~ treat + x | cluster"
@@ -127,8 +127,8 @@ def test_limits_survive_the_removal_of_the_rows(monkeypatch):
     small = copy.deepcopy(res)
     small.remove_data()
     assert_allclose(incidence(small), incidence(res), rtol=1e-10)
-    monkeypatch.setattr(fine_gray_results, "_MOST_WORK", 0)
-    monkeypatch.setattr(fine_gray_results, "_FEW_PASSES", 0)
+    monkeypatch.setattr(subdistribution_curves, "_MOST_WORK", 0)
+    monkeypatch.setattr(subdistribution_curves, "_FEW_PASSES", 0)
     expected = res.predict(NEW, which="incidence", times=1)
     res.remove_data()
     assert res.predict(NEW, which="incidence", times=1).equals(expected)
