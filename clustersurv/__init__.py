@@ -20,6 +20,7 @@ from .inference.comparison import compare
 from .inference.selection import stepwise
 from .models.competing.cause_specific import CauseSpecificCox
 from .models.competing.fine_gray import FineGray
+from .models.competing.proportional_means import ProportionalMeans
 from .models.copula.bivariate_aft import BivariateAFT
 from .models.cox.cox_ph import CoxPH
 from .models.cox.matched_cox import MatchedCox
@@ -45,6 +46,7 @@ from .nonparametric.gray import gray_test
 from .nonparametric.incidence import cumulative_incidence
 from .nonparametric.joint import joint_survival
 from .nonparametric.kaplan_meier import kaplan_meier
+from .nonparametric.mean_count import mean_count
 from .nonparametric.permutation import permutation_test
 from .nonparametric.pseudo import pseudo_values
 from .nonparametric.rank import rank_test
@@ -81,6 +83,7 @@ __all__ = [
     "MixedPH",
     "ParametricAFT",
     "ParametricPH",
+    "ProportionalMeans",
     "SeparationWarning",
     "SurvivalGEE",
     "check_spells",
@@ -95,6 +98,7 @@ __all__ = [
     "kaplan_meier",
     "kinship",
     "load",
+    "mean_count",
     "permutation_test",
     "planning",
     "pseudo_values",

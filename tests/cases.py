@@ -115,6 +115,14 @@ CASES = [
         likelihood=False,
     ),
     Case(
+        "ProportionalMeans",
+        cs.ProportionalMeans,
+        "time + cause ~ x + z + offset(o) + strata(site) | g",
+        {"subject": "k"},
+        curves=False,  # it has mean counts, which are tested with the model
+        likelihood=False,
+    ),
+    Case(
         "CauseSpecificCox",
         cs.CauseSpecificCox,
         "time + cause ~ x + z + offset(o) + strata(site) | g",

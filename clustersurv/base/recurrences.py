@@ -54,15 +54,16 @@ def with_recurrences(sample: Sample, event: Any, terminal: Any, who: str) -> Sam
         )
         warn(message, DataWarning)
         sample = replace(sample, caveats=[*sample.caveats, message])
-    dies, (subjects, ids) = np.isin(rows.cause, deaths), _subjects(sample)
+    dies, (subjects, ids) = np.isin(rows.cause, deaths), subjects_of(sample)
     problems = spell_problems(subjects, rows.entry_times, rows.time, dies)
-    _refuse(ids, np.flatnonzero(np.bincount(subjects, dies) > 1), "more than one terminal event")
+    hint = ". If the bar names centres, give `subject=`" * (who != "JointFrailty")
+    twice = np.flatnonzero(np.bincount(subjects, dies) > 1)
+    _refuse(ids, twice, "more than one terminal event" + hint)
     _refuse(
         ids,
         subjects[problems.overlap],
         "rows that overlap. Each row must start where the one before stops, or later, in "
-        "`Surv(start, stop, cause)`"
-        + (". If the bar names centres, give `subject=`" * (who != "JointFrailty")),
+        "`Surv(start, stop, cause)`" + hint,
     )
     _refuse(ids, subjects[problems.after_terminal], "rows after a terminal event")
     counts = {"subjects": len(ids), "deaths": int(dies.sum()), "gaps": int(problems.gap.sum())}
@@ -72,7 +73,7 @@ def with_recurrences(sample: Sample, event: Any, terminal: Any, who: str) -> Sam
     return replace(sample, model_constants=sample.model_constants | counts)
 
 
-def _subjects(sample: Sample) -> tuple[Array, pd.Index]:
+def subjects_of(sample: Sample) -> tuple[Array, pd.Index]:
     """Return each row's subject, and the labels. Those of `subject` may repeat across clusters."""
     rows = sample.rows
     if "subject" not in rows.extras:
@@ -80,6 +81,15 @@ def _subjects(sample: Sample) -> tuple[Array, pd.Index]:
     own, labels = rows.extras["subject"], sample.labels["subject"]
     keys, codes = np.unique(rows.clusters.astype(np.int64) * len(labels) + own, return_inverse=True)
     return codes, labels[keys % len(labels)]
+
+
+def first_rows(subjects: Array, start: Array) -> Array:
+    """Return the first row of each subject, given the rows' subjects and times of entry."""
+    earliest = np.full(subjects.max() + 1, np.inf)
+    np.minimum.at(earliest, subjects, start)
+    rows, first = np.flatnonzero(start == earliest[subjects]), np.empty(len(earliest), np.intp)
+    first[subjects[rows]] = rows
+    return first
 
 
 def _refuse(ids: pd.Index, subjects: Array, what: str) -> None:

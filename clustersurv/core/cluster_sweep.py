@@ -8,13 +8,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from .arrays import Array
-from .segments import Segments, sum_by
+from .segments import Segments, sum_by, unsort
 from .spans import Spans
 
 
 def curve_units(curves: Array, clusters: Array) -> Array:
     """Number the clusters from zero, a cluster having a new number in each curve that it joins."""
     keys = curves.astype(np.int64) * (int(clusters.max()) + 1) + clusters
+    if keys.max() < 4 * len(keys):
+        return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
     return np.unique(keys, return_inverse=True)[1]
 
 
@@ -54,12 +56,21 @@ class ClusterSweep(_Sweep):
 
     def __init__(self, units: Array, positions: Sequence[Array], curves: Array) -> None:
         super().__init__(np.tile(units, len(positions)), np.concatenate(positions), curves)
-        first, by_unit = self._position, self._by_unit
+        # Changes of one unit at one position become one.
+        is_new = np.append(True, self._position[1:] != self._position[:-1])
+        is_new[self._by_unit.starts] = True
+        cells = np.cumsum(is_new) - 1
+        self._cells = unsort(cells, self._order)
+        self._by_unit = Segments(np.diff(cells[self._by_unit.stops - 1], prepend=-1))
+        first, by_unit = self._position[is_new], self._by_unit
         last = np.append(first[1:] - 1, 0)
         ends = np.searchsorted(curves, curves, side="right") - 1
         last[by_unit.stops - 1] = ends[first[by_unit.starts]]
-        self._nonempty = first <= last
+        self._nonempty = slice(None) if (first <= last).all() else first <= last
         self._spans = Spans(first[self._nonempty], last[self._nonempty], len(curves))
+
+    def states(self, changes: Array) -> Array:
+        return self._by_unit.cumsum(np.bincount(self._cells, changes))
 
     def sum_of_squares(
         self, states: Sequence[Array], at_risk: Array, factors: Sequence[Array | float]
@@ -69,8 +80,8 @@ class ClusterSweep(_Sweep):
         The last factor multiplies the weight at risk, whose changes are ``at_risk``.
         """
         held = [state[self._nonempty] for state in (*states, self.states(at_risk))]
-        products = np.array([a * b for a, b in combinations_with_replacement(held, 2)])
-        return _expanded_square(list(self._spans.cover(products)), factors)
+        pairs = combinations_with_replacement(held, 2)
+        return _expanded_square([self._spans.cover(a * b) for a, b in pairs], factors)
 
 
 class ExitSweep(_Sweep):

@@ -127,6 +127,10 @@ class Segments:
         if self.count <= 1:
             return np.cumsum(values, axis=-1)
         out = np.empty(values.shape)
+        if self.count <= 8:
+            for start, stop in zip(self.starts, self.stops, strict=True):
+                out[..., start:stop] = np.cumsum(values[..., start:stop], axis=-1)
+            return out
         for padded, real in self.padded:
             out[..., padded[real]] = np.cumsum(values[..., padded], axis=-1)[..., real]
         return out

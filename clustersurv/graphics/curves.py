@@ -102,6 +102,8 @@ def _baseline_outlines(result: Any) -> tuple[list[dict[str, Array]], pd.Index | 
             f"with a `baseline()`, not {type(result).__name__}."
         )
     frame = result.baseline()
+    if "mean" in frame:
+        raise TypeError("This model has a baseline mean, and no hazard. Plot `baseline()` itself.")
     codes, labels = np.zeros(len(frame), dtype=np.intp), None
     if "cause" in frame:
         keys = frame.filter(["cause", "stratum"])

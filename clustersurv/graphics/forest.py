@@ -16,6 +16,7 @@ from ..inference.comparison import Comparison, alpha_of, compare
 _ENDS = ["estimate", "lower", "upper"]
 _STYLES = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
 _STYLES["subdistribution"] = (3, "^")
+_STYLES["mean"] = (4, "v")
 
 
 def _comparison(results: Any, alpha: float | None) -> Comparison:

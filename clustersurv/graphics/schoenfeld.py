@@ -174,7 +174,8 @@ def plot_schoenfeld(
         xlabel = f"{xlabel}, on the {_SCALES[transform]} scale"
         _mark_times(ax, sets.times, g)
     name = canvas.plain(fit.names[columns[position]])
-    ax.set(xlabel=xlabel, ylabel=f"Log hazard ratio of {name}")
+    kind = "mean" if record_of(result).traits.has_mean_count else "hazard"
+    ax.set(xlabel=xlabel, ylabel=f"Log {kind} ratio of {name}")
     pvalue = format_pvalue(test["pvalue"]) or "?"
     relation = f"$<$ {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
     scope = f" for {canvas.plain(whole_term)} ({test['df']:.0f} df)" if test["df"] > 1 else ""

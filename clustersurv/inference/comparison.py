@@ -49,7 +49,13 @@ _CANDIDATES: tuple[type[SurvivalModel], ...] = (
 _MOST_BOOTSTRAPPED_ROWS = 1000
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
 _LEVELS = {"within clusters": "within", "within strata": "strata", "overall": "overall"}
-_RATIOS = {"hazard": "HR", "time": "TR", "odds": "OR", "subdistribution hazard": "SHR"}
+_RATIOS = {
+    "hazard": "HR",
+    "time": "TR",
+    "odds": "OR",
+    "mean": "MR",
+    "subdistribution hazard": "SHR",
+}
 _SCALES = {"coefficient": "coef"} | {
     f"{kind} ratio {level}": f"{letters} {short}"
     for kind, letters in _RATIOS.items()
@@ -129,6 +135,8 @@ class Comparison(Summarised):
         ]
         if causes:
             notes.append(f"SHR: subdistribution hazard ratio, of {', '.join(causes)}.")
+        if self.table.scale.str.startswith("mean").any():
+            notes.append("MR: ratio of the mean numbers of events.")
         caveats = self.table.note.groupby(level="model", sort=False).first()
         notes += [f"* {model}: {note}" for model, note in caveats.items() if note]
         notes += [f"Skipped {model}: {reason}" for model, reason in self.skipped.items()]

@@ -329,7 +329,7 @@ def as_arrays(case, convert):
         ("strata", "site", "strata(site)" in terms),
         ("strata", "arm", "strata(arm)" in terms),
         ("groups", "g", "|" in terms),
-        *((role, "k", role in case.options) for role in ("member", "occasion")),
+        *((role, "k", role in case.options) for role in ("member", "occasion", "subject")),
     ]:
         if present:
             columns[role] = column

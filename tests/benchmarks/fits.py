@@ -53,6 +53,13 @@ def our_incidence(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     return estimates(["last incidence"], table["incidence"].iloc[-1:], table["se"].iloc[-1:])
 
 
+def our_mean_count(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    table = cs.mean_count(f"Surv(start, stop, cause) ~ {covariates[0]} | g", data).table
+    return estimates(["last mean"], table["mean"].iloc[-1:], table["se"].iloc[-1:])
+
+
 def our_gray_test(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 

@@ -9,6 +9,8 @@ from benchmarks.workloads import WORKLOADS, Workload
 OURS = "clustersurv"
 NO_BAR = "time + status ~ {}"
 CAUSES = "time + cause ~ {} | g"
+RECURRENCES = "Surv(start, stop, status) ~ {} | g"
+HISTORIES = "Surv(start, stop, cause) ~ {} | g"
 INTERVALS = "Surv(lower, upper, type='interval2')"
 
 
@@ -136,6 +138,15 @@ JOBS = {
                 "cause_specific_200k": ours("CauseSpecificCox", CAUSES),
                 "incidence_200k": fits.our_incidence,
                 "gray_test_200k": fits.our_gray_test,
+            }.items()
+        ),
+        *(
+            Job(name, WORKLOADS[f"recurrent_{name.split('_')[-1]}"], fit, {}, "cox_robust_200k")
+            for name, fit in {
+                "cox_recurrent_50k": ours("CoxPH", RECURRENCES),
+                "frailty_cox_recurrent_5k": ours("FrailtyCox", RECURRENCES),
+                "mean_count_50k": fits.our_mean_count,
+                "proportional_means_50k": ours("ProportionalMeans", HISTORIES),
             }.items()
         ),
         Job("standardize_200k", _LARGE, fits.our_standardize, yardstick="cox_robust_200k"),

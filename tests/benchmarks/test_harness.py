@@ -15,6 +15,7 @@ FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
 NOT_BY_COVARIATE = {
     "cause_specific_200k": ["1:x0", "2:x4"],
     "incidence_200k": ["last incidence"],
+    "mean_count_50k": ["last mean"],
     "gray_test_200k": ["score"],
     "standardize_200k": ["last difference"],
     "curve_contrast_200k": ["last difference"],

@@ -100,6 +100,36 @@ class Workload:
         return data
 
 
+@dataclass(frozen=True)
+class Histories(Workload):
+    """About `rows` start-stop rows, in subjects `g` that have `cluster_size` of them on average.
+
+    Events (`cause` 1, and `status`) recur at a constant rate until death (2) or censoring (0).
+    A gamma frailty multiplies both that rate and the hazard of death. No times are tied.
+    """
+
+    def frame(self, seed: int = 1) -> pd.DataFrame:
+        rng, count = np.random.default_rng(seed), self.rows // self.cluster_size
+        design = rng.standard_normal((count, self.n_covariates))
+        design[:, 0] = np.arange(count) % 2
+        risk = rng.gamma(1 / THETA, THETA, count)
+        risk *= np.exp(design @ np.linspace(-0.5, 0.5, self.n_covariates))
+        death, follow_up = 4 * rng.exponential(size=count) / risk, rng.uniform(0.3, 3.5, count)
+        end = np.minimum(death, follow_up)
+        sizes = 1 + rng.poisson((self.cluster_size - 1) * risk * end / np.mean(risk * end))
+
+        # Given their number, a Poisson process cuts follow-up in proportion to exponential draws.
+        subject, last = np.repeat(np.arange(count), sizes), np.cumsum(sizes) - 1
+        reached = pd.Series(rng.exponential(size=len(subject))).groupby(subject).cumsum().to_numpy()
+        stop = end[subject] * reached / reached[last][subject]
+        start, cause = np.roll(stop, 1), np.ones(len(subject), int)
+        start[last - sizes + 1], cause[last] = 0.0, np.where(death <= follow_up, 2, 0)
+        ordered = pd.DataFrame(design[subject], columns=self.covariates).assign(
+            start=start, stop=stop, cause=cause, status=(cause == 1).astype(int), g=subject
+        )
+        return ordered.sample(frac=1, random_state=seed, ignore_index=True)
+
+
 WORKLOADS = {
     "frailty_2k": Workload(rows=2_000, cluster_size=4, n_covariates=5),
     "frailty_20k": Workload(rows=20_000, cluster_size=4, n_covariates=5),
@@ -107,6 +137,8 @@ WORKLOADS = {
     "pairs_400": Workload(rows=400, cluster_size=2, n_covariates=5),
     "pairs_200k": Workload(rows=200_000, cluster_size=2, n_covariates=5),
     "competing_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5, competing=True),
+    "recurrent_5k": Histories(rows=20_000, cluster_size=4, n_covariates=5),
+    "recurrent_50k": Histories(rows=200_000, cluster_size=4, n_covariates=5),
     "cox_1m": Workload(rows=1_000_000, cluster_size=4, n_covariates=10),
     "slope_10k": Workload(10_000, 200, 5, effects="slope"),
     "slope_100k": Workload(100_000, 200, 5, effects="slope"),

@@ -146,9 +146,9 @@ def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
 @parametrize(lambda case: case.weights and "day" not in case.formula)
 def test_whole_weights_repeat_clusters(case):
     data, nonrobust = case.data(), case.fit_options or {"cov_type": "nonrobust"}
-    if case.model is cs.FineGray:
-        # It has only the sandwich, for which copies must stay in their cluster.
-        repeated = case.fit(data.loc[data.index.repeat(data.w)])
+    if case.model in (cs.FineGray, cs.ProportionalMeans):
+        # They have only the sandwich, for which copies must stay in their cluster.
+        repeated = case.fit(data.loc[data.index.repeat(data.w)].assign(k=range(data.w.sum())))
         assert_same_fit(case.fit(data, weights="w"), repeated)
         return
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])

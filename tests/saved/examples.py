@@ -92,6 +92,9 @@ def objects():
     risks = cs.cumulative_incidence("time + cause ~ cells | centre", load("marrow_centres"))
     by_cause = ["x.incidence([100, 365], 1)", "x.std_error([100, 365], 2)", "x.time_lost(1000, 1)"]
     yield "cumulative_incidence", risks, [*curve[1:], *by_cause, "x.table.iloc[::20]"]
+    counts = cs.mean_count("Surv(start, stop, cause) ~ chemo | id", load("readmission"))
+    means = ["x.mean([100, 730])", "x.std_error([100, 730])", "x.test().statistic"]
+    yield "mean_count", counts, [*curve[1:], *means, "x.table.iloc[::20]"]
     yield "step_hazard", cs.step_hazard("time + status ~ treat", leukemia, breaks=[10]), curve
     yield "turnbull", cs.turnbull("Interval(lower, upper) ~ chemo", load("breast_cosmesis")), curve
     joint = cs.joint_survival("time + status ~ 1 | id", load("kidney"), member="episode")

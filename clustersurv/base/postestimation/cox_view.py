@@ -23,7 +23,8 @@ def cox_view(fit: FitRecord, what: str) -> tuple[PartialLikelihood, Array]:
         raise ValueError(f"{what} needs the risk set at each event, which intervals hide.")
     if sample.rows.constant is not None and not model._intercepts:
         raise ValueError(f"{what} needs reference coding. Remove `0 +` from the formula.")
-    factor, offset = model._log_ratio_factors("hazard", fit.params)[0][0], sample.rows.offset
+    kind = "mean" if "mean" in model._ratios() else "hazard"
+    factor, offset = model._log_ratio_factors(kind, fit.params)[0][0], sample.rows.offset
     if fit.effect is not None:
         offset = cluster_shifts(fit) + (0 if offset is None else offset)
     offset = None if offset is None else factor * offset

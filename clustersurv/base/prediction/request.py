@@ -22,7 +22,7 @@ from ..requirements import check_choice, check_share
 from ..specification import Specification
 from ..traits import SurvivalCurves
 from .paths import read_histories
-from .quantities import QUANTITIES, Quantity
+from .quantities import QUANTITIES, Quantity, check_mean_count
 
 
 def read_times(times: Any) -> Array:
@@ -76,6 +76,7 @@ class Request:
         ``given`` holds the arguments with a value for each row, such as ``strata`` or ``path``.
         """
         check_choice("which", which, QUANTITIES)
+        check_mean_count(model, which)
         argument = QUANTITIES[which].argument
         if times is not None and argument != "times":
             raise ValueError(f"which={which!r} takes no `times`. Did you mean which='survival'?")

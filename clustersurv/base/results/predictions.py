@@ -46,12 +46,13 @@ class Predictions(Fitted):
             New rows. One with a missing value gets NaN.
         transform : bool
             Apply the formula to ``exog``. If false, ``exog`` is the design matrix itself.
-        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence"}
+        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence", "mean"}
             "linear" includes the intercept and any offset. "rmst" is the mean time restricted
             to ``times``. Curves start at time zero, with the row's covariates held constant
             unless there is a ``path``.
             A term computed from the response's time, such as ``x:np.log(time)``, moves along them.
             "incidence" is the chance of an event of one cause, in a model for competing risks.
+            "mean" is the mean number of recurrent events, in ``ProportionalMeans``.
         times : array_like, optional
             Where to evaluate a curve. The fitted rows default to their own times.
         q : float or array_like
@@ -166,9 +167,10 @@ class Predictions(Fitted):
             A column of the data that the formula's terms use.
         values : list, optional
             What to set it to. By default its distinct values, if there are at most ten.
-        which : {"survival", "risk", "rmst", "incidence", "time_lost"}
+        which : {"survival", "risk", "rmst", "incidence", "time_lost", "mean"}
             "risk" is one minus survival, and "rmst" the mean time restricted to ``times``. With
-            competing risks, "time_lost" is the area under a cause's "incidence".
+            competing risks, "time_lost" is the area under a cause's "incidence". "mean" is for
+            ``ProportionalMeans``, which averages over each subject's first row.
         times : float or array_like
             A step curve is NaN beyond follow-up, with a warning.
         data : DataFrame, optional

@@ -136,9 +136,21 @@ class PartialModel(SurvivalModel):
         sets = self._risk_sets(sample.rows)
         return sets.scatter(np.ones(len(sets.order)), len(sample)) > 0
 
+    def _one_risk_set_suffices(self, rows: Rows) -> bool:
+        """Say whether a single event has ample information, which saves a pass over large data."""
+        is_plain = rows.offset is None and self._link == LOG and self._ties not in EXACT_TIES
+        weights, ranges = rows.case_weights, np.ptp(rows.exog, axis=1)
+        if len(rows) < 10_000 or not is_plain or not ranges.all():
+            return False
+        covariance = self._risk_sets(rows).middle_covariance(rows.exog, weights)
+        least = np.linalg.eigvalsh(covariance / np.outer(ranges, ranges))[0]
+        return bool(least * weights.min() > 1e-11 * weights @ rows.status)
+
     def _check_information(self, sample: Sample) -> Sample:
         """Refuse a column that varies within strata but within no risk set, as time itself does."""
         if sample.names and (sample.rows.entry is not None or self._ties in EXACT_TIES):
+            if self._one_risk_set_suffices(sample.rows):
+                return sample
             kernel = self._kernel(sample.rows)
             information = kernel.at(kernel.start()).information()
             values, vectors = np.linalg.eigh(information)

@@ -109,6 +109,10 @@ class CoxPredictor(Predictor):
         slope = request.points / (values * (request.points - values))
         return curves.rmst_variance(*arguments, self._robust_jumps()) * slope**2
 
+    def _step_average(self, curves: StepCurves, weights: Array, task: Averaging) -> StepAverage:
+        parts = curves.baseline, curves.log_risk, curves.strata
+        return StepAverage.of(*parts, weights, task.times, task.is_area)
+
     def average(self, task: Averaging) -> Average:
         n, count = len(task.weights), len(self.step_baseline().times)
         by_row, factor = np.empty((len(task.times), n)), np.zeros((len(task.times), count))
@@ -118,7 +122,7 @@ class CoxPredictor(Predictor):
         for rows in [slice(0, n)] if task.new.path is None else chunks(n, count, cells):
             curves = self.curves(task.new.part(rows), None)
             base, strata, weights = curves.baseline, curves.strata, task.weights[rows]
-            found = StepAverage.of(base, curves.log_risk, strata, weights, task.times, task.is_area)
+            found = self._step_average(curves, weights, task)
             by_row[:, rows] = found.by_row
             gradient += found.by_log_risk @ (curves.gradient - base.centres[:, strata]).T
             gradient -= found.by_cumhaz @ base.slope.T
@@ -130,7 +134,7 @@ class CoxPredictor(Predictor):
             sums = self.risk_set_sums()
             jumps = RobustJumps(sums, task.units[sums.sets.order], task.dfbeta)
         baseline = replace(jumps, inflation=1.0).influence(factor)
-        if task.which in ("survival", "rmst"):
+        if task.which in ("survival", "rmst", "mean"):
             return Average(by_row, gradient, baseline)
         whole = task.times[:, None] if task.is_area else 1.0
         return Average(whole - by_row, -gradient, -baseline)

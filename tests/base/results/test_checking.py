@@ -232,7 +232,10 @@ def test_concordance_error_allows_for_such_strata_in_other_models(model):
     assert_error_is_the_jackknife(res, data)
 
 
-@parametrize(lambda c: "Interval" not in c.formula and c.model is not cs.FineGray, costly=True)
+@parametrize(
+    lambda c: "Interval" not in c.formula and c.model not in (cs.FineGray, cs.ProportionalMeans),
+    costly=True,
+)
 def test_concordance_of_the_fitted_rows_given_anew(case):
     res, cause = case.fitted(), {"cause": 2} if case.model is cs.CauseSpecificCox else {}
     again = res.concordance(case.data().sample(frac=1, random_state=0), **cause)

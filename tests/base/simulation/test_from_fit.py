@@ -193,7 +193,7 @@ def test_warnings_and_refusals():
 @cases.parametrize()
 def test_every_model_simulates_or_names_one_that_can(case):
     res, name = case.fitted(), case.model.__name__
-    refuses = any(part in name for part in ("Matched", "Buckley", "GEE", "Cause", "FineGray"))
+    refuses = any(p in name for p in ("Matched", "Buckley", "GEE", "Cause", "FineGray", "Means"))
     if refuses or "likelihood" in case.options:
         with pytest.raises(ValueError, match=r"cannot simulate\. (Fit|Use) \S+"):
             res.simulate()
