@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import clustersurv as cs
-from support import clustered, ignoring
+from support import as_histories, clustered, ignoring
 
 MIXED_SIZES = tuple(np.tile([1, 2, 3, 4, 7], 12))
 PAIRS = (2,) * 80
@@ -40,11 +40,17 @@ class Case:
     def is_mixed(self):
         return self.name.startswith("Mixed")
 
+    @property
+    def is_costly(self):
+        return self.is_mixed or self.model is cs.JointFrailty
+
     def with_options(self, **options):
         return replace(self, options=self.options | options)
 
     def data(self):
         data = clustered(self.sizes, self.frailty, seed=3, slope=self.slope)
+        if self.model is cs.JointFrailty:
+            return as_histories(data)
         if "cause" in self.formula:
             data["cause"] = data.status * (1 + data.index % 2)
         return data.assign(**{c: data.groupby("g")[c].transform("first") for c in self.shared})
@@ -390,6 +396,20 @@ CASES = [
             ),
         ]
     ),
+    Case(
+        "JointFrailty",
+        cs.JointFrailty,
+        "Surv(entry, time, cause) ~ x + z + strata(site) | g",
+        sizes=(1,) * 130,
+    ),
+    Case(
+        "JointFrailty-weibull",
+        cs.JointFrailty,
+        "Surv(entry, time, cause) ~ x + z | g",
+        {"baseline": "weibull", "frailty": "lognormal", "terminal_terms": "z"},
+        sizes=(1,) * 130,
+        slow=True,
+    ),
 ]
 
 
@@ -397,7 +417,7 @@ def parametrize(condition=lambda case: True, costly=False):
     """Run a test on the cases. If it is costly, only the simpler models' main ones are quick."""
 
     def marks(case):
-        is_slow = case.slow or (costly and (case.is_mixed or case.name != case.model.__name__))
+        is_slow = case.slow or (costly and (case.is_costly or case.name != case.model.__name__))
         return [pytest.mark.slow] if is_slow else []
 
     chosen = [pytest.param(c, id=c.name, marks=marks(c)) for c in filter(condition, CASES)]

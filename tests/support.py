@@ -89,6 +89,23 @@ def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0, slope=0.0):
     return data
 
 
+def as_histories(data, seed=0):
+    """Give each cluster's first row a history of recurrences and death, as start-stop rows."""
+    first = data.groupby("g", as_index=False).first()
+    truth = {"x": 0.5, "z": -0.3, "event:Intercept": -2, "terminal:Intercept": -2.6, "theta": 0.8}
+    drawn = cs.simulate.recurrent_events(
+        len(first),
+        params=truth | {"shape": 1.2},
+        covariates=first[["x", "z"]],
+        censor_time=12,
+        seed=seed,
+    )
+    rows = first.iloc[drawn.id - 1].reset_index(drop=True)
+    return rows.assign(
+        entry=drawn.start, time=drawn.stop, cause=drawn.cause, status=drawn.cause % 2
+    )
+
+
 def resampled_clusters(count, n_boot, seed):
     """Yield the clusters of each resample that a bootstrap with this seed draws."""
     entropy = int(np.random.default_rng(seed).integers(2**63))

@@ -71,7 +71,7 @@ def res(case):
 
 def prefix(res):
     """What comes before the second member's terms, or the second cause's."""
-    return next((own for own in (f"{TEXT}2:", "2:") if f"{own}x" in res.params), "")
+    return next((own for own in (f"{TEXT}2:", "2:", "terminal:") if f"{own}x" in res.params), "")
 
 
 def arms(res):

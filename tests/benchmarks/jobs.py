@@ -145,6 +145,8 @@ JOBS = {
             for name, fit in {
                 "cox_recurrent_50k": ours("CoxPH", RECURRENCES),
                 "frailty_cox_recurrent_5k": ours("FrailtyCox", RECURRENCES),
+                "joint_cox_5k": ours("JointFrailty", HISTORIES),
+                "joint_weibull_5k": ours("JointFrailty", HISTORIES, baseline="weibull"),
                 "mean_count_50k": fits.our_mean_count,
                 "proportional_means_50k": ours("ProportionalMeans", HISTORIES),
             }.items()

@@ -16,6 +16,8 @@ NOT_BY_COVARIATE = {
     "cause_specific_200k": ["1:x0", "2:x4"],
     "incidence_200k": ["last incidence"],
     "mean_count_50k": ["last mean"],
+    "joint_cox_5k": ["event:x0", "terminal:x4"],
+    "joint_weibull_5k": ["event:x0", "terminal:x4"],
     "gray_test_200k": ["score"],
     "standardize_200k": ["last difference"],
     "curve_contrast_200k": ["last difference"],

@@ -152,12 +152,15 @@ def test_whole_weights_repeat_clusters(case):
         assert_same_fit(case.fit(data, weights="w"), repeated)
         return
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 1000 * k) for k in range(3)])
-    if case.model.__name__ in ("CoxPH", "FrailtyCox", "CauseSpecificCox"):
+    if (
+        case.model.__name__ in ("CoxPH", "FrailtyCox", "CauseSpecificCox")
+        or case.name == "JointFrailty"
+    ):
         # Copies of an event are ties, and only Breslow's rule treats them as a weight does.
         case = case.with_options(ties="breslow")
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
     assert_same_fit(weighted, repeated)
-    if case.model is not cs.MatchedAFT:
+    if case.model not in (cs.MatchedAFT, cs.JointFrailty):
         assert_allclose(weighted.resid, repeated.resid[: len(data)], atol=1e-5)
     if case.likelihood and "|" in case.formula:
         scores, each = (res.model.score_obs(weighted.params) for res in (weighted, repeated))
@@ -195,6 +198,8 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     assert loaded.predict(new, **arguments).equals(res.predict(new, **arguments))
     if remove_data and case.model in (cs.FrailtyCox, cs.MixedCox):
         arguments = {}  # the limits of its curves need the rows
+    if remove_data and case.name == "JointFrailty":
+        arguments = {"cause": 1}
     if remove_data and case.model is cs.CauseSpecificCox:
         arguments |= {"which": "cumhaz", "cause": 1}  # so do robust limits over several causes
     pd.testing.assert_frame_equal(
@@ -224,7 +229,7 @@ def test_unknown_keywords_are_refused(case):
 
 def has_step_curves(case):
     is_cox = "Cox" in case.model.__name__ and case.model is not cs.MatchedCox
-    return is_cox or case.options.get("baseline") == "cox"
+    return is_cox or case.name == "JointFrailty" or case.options.get("baseline") == "cox"
 
 
 @parametrize(lambda case: case.curves and not has_step_curves(case))
@@ -238,7 +243,15 @@ def test_the_hazard_is_the_slope_of_the_cumulative_hazard(case):
     assert_allclose(res.predict(new, which="hazard", times=times), slope, rtol=1e-6)
 
 
-@parametrize(lambda c: c.curves and c.likelihood and c.scores and not has_step_curves(c))
+@parametrize(
+    lambda c: (
+        c.curves
+        and c.likelihood
+        and c.scores
+        and not has_step_curves(c)
+        and c.model is not cs.JointFrailty
+    )
+)
 def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
     res, data = case.fitted(), case.data()
     if "knots" in res.model._sample.model_constants:
@@ -254,7 +267,11 @@ def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
     assert_allclose(np.log(survival), larger.loglike(res.params) - res.llf, rtol=1e-6)
 
 
-@parametrize(lambda case: has_step_curves(case) and case.model not in (cs.FrailtyCox, cs.MixedCox))
+@parametrize(
+    lambda case: (
+        has_step_curves(case) and case.model not in (cs.FrailtyCox, cs.MixedCox, cs.JointFrailty)
+    )
+)
 def test_step_curves_expect_the_events_seen_in_each_risk_set(case):
     res, data = case.fitted(), case.data()
     time = data.day if "day" in case.formula else data.time

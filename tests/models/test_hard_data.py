@@ -90,7 +90,7 @@ def test_each_model_on_each_fault(case):
 
 
 @pytest.mark.slow
-@parametrize(lambda case: not (case.slow or case.is_mixed))
+@parametrize(lambda case: not (case.slow or case.is_costly))
 def test_each_option_on_more_data(case):
     for seed in range(len(FAULTS), 2 * len(FAULTS)):
         check(case, seed)

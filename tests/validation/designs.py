@@ -20,6 +20,7 @@ THETAS = {"gamma": 0.5, "lognormal": 0.6, "invgauss": 0.8, "stable": 0.2}
 #: Under a positive stable frailty, the population's times are again Weibull, with the coefficients
 #: and the shape multiplied by 1 - tau. That suits the models with robust errors.
 STABLE_TAU = 0.3
+HISTORY, SUBJECTS = "Surv(start, stop, cause) ~ treat + noise | id", 2.5
 SLOPE, SLOPE_SD = "time + status ~ treat + noise + (1 + treat | cluster)", 0.4
 
 
@@ -150,6 +151,23 @@ def varying_effects(sign=1.0):
     return generate
 
 
+def histories(deaths):
+    """Recurrences with a gamma frailty, in ``SUBJECTS`` subjects for each nominal cluster."""
+
+    def generate(rng, clusters, censored):
+        n = round(SUBJECTS * clusters)
+        params = {"event:Intercept": 0.3, "event:treat": EFFECT, "theta": 0.8}
+        return cs.simulate.recurrent_events(
+            n,
+            params=params | {"terminal:Intercept": -1.0} | deaths,
+            covariates={"treat": "between", "noise": rng.standard_normal(n)},
+            censor_time=rng.uniform(0.5, 3, n),
+            seed=rng,
+        )
+
+    return generate
+
+
 _MATCHED = hazards("gamma", THETAS["gamma"], matched=True)
 _MARGINAL = hazards("stable", STABLE_TAU)
 _BY_MEMBER = {"options": {"member": "member"}, "prefix": "1:"}
@@ -193,8 +211,19 @@ MIXED = [
     Design("MixedPH", varying_effects(), formula=SLOPE),
     Design("MixedAFT", varying_effects(-SHAPE), options={"dist": "weibull"}, formula=SLOPE),
 ]
+# The means are proportional only if the treatment leaves death alone.
+RECURRENT = [
+    Design("ProportionalMeans", histories({}), formula=HISTORY),
+    Design(
+        "JointFrailty",
+        histories({"terminal:treat": -EFFECT}),
+        prefix="event:",
+        theta=0.8,
+        formula=HISTORY,
+    ),
+]
 #: One design for each model.
-DEFAULTS = [*ANALYTIC, *COMPETING, *MIXED, *BOOTSTRAPPED, FRAILTY_COX]
+DEFAULTS = [*ANALYTIC, *COMPETING, *MIXED, *RECURRENT, *BOOTSTRAPPED, FRAILTY_COX]
 #: The models that have ``test_dependence``, on independent rows.
 INDEPENDENT = [
     Design("FrailtyPH", hazards("gamma", 0.0)),

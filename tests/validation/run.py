@@ -23,6 +23,7 @@ from validation import (  # noqa: E402
     mixed_effects,
     page,
     peng,
+    recurrent,
 )
 from validation.harness import Runner  # noqa: E402
 
@@ -39,6 +40,7 @@ SECTIONS = {
     "mixed": error_rates.MIXED,
     "mixed-centres": mixed_effects.CENTRES,
     "mixed-twins": mixed_effects.TWINS,
+    "recurrent": recurrent.SECTION,
     "frailty-cox": error_rates.FRAILTY_COX,
     "frailty-laws": error_rates.OTHER_LAWS,
     "bootstrap": error_rates.BOOTSTRAPPED,

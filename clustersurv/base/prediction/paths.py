@@ -91,7 +91,7 @@ def read_histories(
 
 def _check_model(model: Specification) -> None:
     name, sample, accepts = type(model).__name__, model._sample, model._accepts
-    if accepts.causes and not sample.by_cause:
+    if accepts.causes and not (sample.by_cause or sample.parts):
         raise ValueError(
             f"{name} has no curves along a `path`: they would need the covariates after a "
             "competing or terminal event. CauseSpecificCox has them."

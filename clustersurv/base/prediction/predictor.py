@@ -64,11 +64,17 @@ class Predictor:
         arguments = exog, transform, which, times, q, self.conditional, given, events
         return Request.read(self.fit.model, *arguments)
 
+    def evaluate(
+        self, request: Request, params: Array, effects: EffectDistribution | None
+    ) -> Array:
+        """Return each cell's value at any parameters."""
+        return request.evaluate(self.fit.model, params, effects)
+
     @np.errstate(all="ignore")
     def values(self, request: Request) -> Array:
         """Return each cell's value, before ``Quantity.reported``."""
         if request.quantity.method is None:
-            return request.evaluate(self.fit.model, self.fit.params, self.effects())
+            return self.evaluate(request, self.fit.params, self.effects())
         return request.evaluate_curves(self.curves(request.new, self.effects()))
 
     def prediction(self, request: Request, values: Array) -> Prediction:
@@ -147,7 +153,7 @@ class Predictor:
 
         def scaled(params: Array) -> Array:
             effects = model._posterior(params) if self.conditional else model._prior(params)
-            return request.to_interval_scale(request.evaluate(model, params, effects))
+            return request.to_interval_scale(self.evaluate(request, params, effects))
 
         return self._along(scaled, direction, exog)
 
@@ -163,7 +169,7 @@ class Predictor:
 
     def _delta_variance(self, request: Request) -> Array:
         """Return g' V g for each cell, by central differences along a square root of V."""
-        fit, model, new = self.fit, self.fit.model, request.new
+        fit, new = self.fit, request.new
         variance = np.zeros(len(request.rows))
         if not np.isfinite(fit.covariance.matrix).all():
             return variance * np.nan
@@ -178,7 +184,7 @@ class Predictor:
                 replace(request, new=replace(new, offset=offset + s)) for s in (shift, -shift)
             ]
             ends = [
-                request.to_interval_scale(r.evaluate(model, fit.params, effects)) for r in shifted
+                request.to_interval_scale(self.evaluate(r, fit.params, effects)) for r in shifted
             ]
             variance += ((ends[0] - ends[1]) / (2 * _STEP)) ** 2
         return variance

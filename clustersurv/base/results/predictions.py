@@ -248,7 +248,7 @@ class Predictions(Fitted):
             ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
         """
         fit = self._record
-        curves = partial(self._predictor_class(fit).curves, effects=None)
+        curves = partial(self._predictor(False, None).curves, effects=None)
         return baseline_frame(fit, *baseline_cells(fit, times), curves)
 
 

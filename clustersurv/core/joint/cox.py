@@ -32,10 +32,10 @@ class JointJumps(Jumps):
         self.logs = np.concatenate([part.logs for part in parts])
         self.n_rows, first = sum(part.n_rows for part in parts), len(parts[0].logs)
         self.slices = slice(first), slice(first, None)
-        totals = np.zeros(model.counts.shape)
+        totals = [np.zeros(len(model.weights)) for _ in parts]
         for total, part in zip(totals, parts, strict=True):
             total[part.model.present] = part.cluster_cumhaz
-        self.integral = model._integral(list(totals), params)
+        self.integral = model._integral(totals, params)
         self.terms = self.integral.terms()
         for part, slope in zip(parts, self.terms.gradient, strict=False):
             part.marginal = part.marginal._replace(d_h=slope[part.model.present])

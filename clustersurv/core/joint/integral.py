@@ -166,7 +166,9 @@ class JointIntegral:
         """Return the distribution of each subject's w."""
         n = self.totals.shape[1]
         if self.theta == 0:
-            return JointEffects(*np.zeros((2, n)), np.full(n, 2), np.full(2 * n, 0.5), self.alpha)
+            return JointEffects(
+                np.zeros(n), np.zeros(n), np.full(n, 2), np.full(2 * n, 0.5), self.alpha
+            )
         batches = list(self._batches(FOR_POSTERIOR))
         back = np.argsort(np.concatenate([batch.subjects for batch in batches]))
         counts = [len(batch.subjects) for batch in batches]

@@ -68,8 +68,8 @@ class MixedEffects(NormalEffects):
             np.zeros((entries.grouping.max() + 1, n), np.intp) if clusters is None else clusters
         )
         own = distinct_rows(levels[0], [*levels[1:], *columns]) if n else levels[0]
-        # New rows may have only some of the levels, which leaves holes in their codes.
-        _, some, own = np.unique(own, return_index=True, return_inverse=True)
+        some = np.empty(own.max(initial=-1) + 1, np.intp)
+        some[own] = np.arange(n)
         z = columns[:, some][entries.column]
         effects = (
             entries.start[:, None] + entries.stride[:, None] * levels[entries.grouping][:, some]

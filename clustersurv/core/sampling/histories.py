@@ -46,8 +46,8 @@ def draw_histories(
     while len(active):
         if (total := total + len(active) * width) > 4 * MAX_EVENTS:
             raise ValueError(
-                f"These histories would have more than about {MAX_EVENTS:,} events. Lower the rate, "
-                "theta or the follow-up."
+                f"These histories would have more than about {MAX_EVENTS:,} events. Lower the "
+                "rate, theta or the follow-up."
             )
         levels = reached[:, None] + generator.standard_exponential((len(active), width)).cumsum(1)
         # The time at which the cumulative rate reaches a level is where a scaled rate reaches one.

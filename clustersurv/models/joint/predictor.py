@@ -12,7 +12,7 @@ from ...base.prediction.predictor import Predictor
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...base.traits import SurvivalCurves
-from ...core.arrays import Array
+from ...core.arrays import Array, chunks
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
@@ -22,7 +22,7 @@ from ...core.joint.integral import JointEffects
 from ...core.segments import Segments
 from ...exceptions import DataError
 from ...formula.new_data import NewData
-from ..frailty.frailty_cox_results import FrailtyCoxPredictor
+from ..frailty.frailty_cox_results import MAX_LIMIT_WORK, FrailtyCoxPredictor
 from .base import EVENT, PARTS, TERMINAL, JointModel
 
 #: Under step baselines each row's mean takes a pass over the event times: this bounds the product.
@@ -147,28 +147,45 @@ class JointCoxPredictor(JointPredictor, FrailtyCoxPredictor):
     def curve_variance(self, request: Request, values: Array) -> Array:
         if request.which != "mean":
             return super().curve_variance(request, values)
-        self._affordable_errors(request)
-        fit, errors, prior = self.fit, self._jump_errors, self.model._cluster_effect().prior
-        means = self._means(fit.params, request.new, prior(fit.params))
-        gradient, known = np.zeros((len(fit.params), len(values))), np.empty(len(values))
-        runs = Segments.of_runs(request.rows)
+        if len(values) > (most := MAX_LIMIT_WORK // self.fit.counts[0]):
+            raise DataError(
+                f"Limits of which='mean' take {most:,} rows times `times` at most here."
+            )
+        variance = np.empty(len(values))
+        for cells in chunks(len(values), self._jump_errors.jumps.n_rows, 1 << 19):
+            some = replace(request, rows=request.rows[cells], points=request.points[cells])
+            gradient, by_log_jump = self.mean_derivatives(some)
+            variance[cells] = np.sum(gradient * (self.fit.covariance.matrix @ gradient), axis=0)
+            variance[cells] += self._jump_errors.variance(by_log_jump)
+        return np.where(values == 0, 0.0, variance / values**2)
+
+    def mean_derivatives(self, request: Request) -> tuple[Array, Array]:
+        """Differentiate each cell's mean: by the parameters in all, and by the log jumps."""
+        params, errors, prior = (
+            self.fit.params,
+            self._jump_errors,
+            self.model._cluster_effect().prior,
+        )
+        means, runs = (
+            self._means(params, request.new, prior(params)),
+            Segments.of_runs(request.rows),
+        )
+        gradient, parts = np.zeros((len(params), len(request.rows))), []
         for cells in map(slice, runs.starts, runs.stops):
             row = request.rows[cells.start]
             by_time = means.by_log_jumps(row, request.points[cells])
             for curves, own in zip((means.events, means.deaths), by_time, strict=True):
                 centred = curves.gradient[:, row] - curves.baseline.centres[:, curves.strata[row]]
                 gradient[:-2, cells] += np.outer(centred, own.sum(axis=1))
-            by_log_jump = errors.of_terms(by_time)
-            gradient[:, cells] -= errors.sensitivity @ by_log_jump.T
-            known[cells] = errors.variance(by_log_jump)
+            parts.append(errors.of_terms(by_time))
         for j, move in enumerate(np.diag(self._steps())):
             if move[j]:
                 above, below = (
-                    self.evaluate(request, fit.params, prior(fit.params + m)) for m in (move, -move)
+                    self.evaluate(request, params, prior(params + m)) for m in (move, -move)
                 )
-                gradient[j] += (above - below) / (2 * move[j])
-        variance = known + np.sum(gradient * (fit.covariance.matrix @ gradient), axis=0)
-        return np.where(values == 0, 0.0, variance / values**2)
+                gradient[j] = (above - below) / (2 * move[j])
+        by_log_jump = np.vstack(parts)
+        return gradient - errors.sensitivity @ by_log_jump.T, by_log_jump
 
     def df(self, request: Request) -> Array | float:
         return super().df(request) if request.quantity.method is None else self.fit.df

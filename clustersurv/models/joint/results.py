@@ -61,9 +61,8 @@ class JointFrailtyResults(FrailtyResults):
         >>> import clustersurv as cs
         >>> data = cs.datasets.load("readmission")
         >>> res = cs.JointFrailty.from_formula("Surv(start, stop, cause) ~ chemo | id", data).fit()
-        >>> res.predict({"chemo": [0, 1]}, which="mean", times=1000).round(2)
-        time  1000.0
-        0       OUT
+        >>> res.predict({"chemo": [0, 1]}, which="mean", times=[365, 1000]).shape
+        (2, 2)
         """
         if which != "linear" or cause is not None:
             self._check_cause(which, cause)

@@ -33,7 +33,7 @@ def unpenalised_score(case):
 def test_dfbeta_foretells_the_fit_without_a_cluster(case):
     res, data = case.fitted(), case.data()
     dfbeta = res.residuals("dfbeta", by_cluster=True)
-    z = "z" if "z" in res.params else "2:z"
+    z = next(name for name in ("z", "2:z", "terminal:z") if name in res.params)
     chosen = (dfbeta[z] / res.bse[z]).abs().sub(0.06).abs().idxmin()
     # Default knots would move with the data, and dfbeta takes them as given.
     knots = res.model._sample.model_constants.get("knots")
@@ -233,7 +233,10 @@ def test_concordance_error_allows_for_such_strata_in_other_models(model):
 
 
 @parametrize(
-    lambda c: "Interval" not in c.formula and c.model not in (cs.FineGray, cs.ProportionalMeans),
+    lambda c: (
+        "Interval" not in c.formula
+        and c.model not in (cs.FineGray, cs.ProportionalMeans, cs.JointFrailty)
+    ),
     costly=True,
 )
 def test_concordance_of_the_fitted_rows_given_anew(case):

@@ -200,6 +200,10 @@ def test_every_model_simulates_or_names_one_that_can(case):
         return
     with ignoring(cs.DataWarning):
         new, same = res.simulate(seed=1), loaded(res).simulate(seed=1)
+    if case.model is cs.JointFrailty:  # a history has as many rows as it has events
+        assert new.g.nunique() == res.n_clusters
+        assert new.time.equals(same.time)
+        return
     assert case.build(new).nobs == res.nobs
     response = same.columns.intersection(["time", "day", "status", "lower", "upper"])
     pd.testing.assert_frame_equal(new[response], same[response])

@@ -23,7 +23,7 @@ def assert_same_end(model, monkeypatch):
     assert_allclose(piloted.bse, plain.bse, rtol=1e-5)
 
 
-@parametrize(lambda c: c.likelihood and c.name == c.model.__name__ and not c.is_mixed)
+@parametrize(lambda c: c.likelihood and c.name == c.model.__name__ and not c.is_costly)
 def test_every_model_ends_at_the_same_place(case, monkeypatch):
     with ignoring(*case.expected):
         data = clustered((2,) * 1200, seed=1)
