@@ -28,6 +28,7 @@ from .models.frailty.frailty_aft import FrailtyAFT
 from .models.frailty.frailty_cox import FrailtyCox
 from .models.frailty.frailty_ph import FrailtyPH
 from .models.gee.survival_gee import SurvivalGEE
+from .models.interval.interval_cox import IntervalCox
 from .models.joint.joint_frailty import JointFrailty
 from .models.least_squares.bivariate_buckley_james import BivariateBuckleyJames
 from .models.least_squares.buckley_james import BuckleyJames
@@ -73,6 +74,7 @@ __all__ = [
     "FrailtyAFT",
     "FrailtyCox",
     "FrailtyPH",
+    "IntervalCox",
     "JointFrailty",
     "LogisticExponential",
     "MatchedAFT",

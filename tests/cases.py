@@ -397,6 +397,19 @@ CASES = [
         ]
     ),
     Case(
+        "IntervalCox",
+        cs.IntervalCox,
+        "Interval(lower, upper) ~ x + z + strata(site) + offset(o) | g",
+    ),
+    Case("IntervalCox-odds", cs.IntervalCox, "Interval(lower, upper) ~ x + z", {"model": "po"}),
+    Case(
+        "IntervalCox-gamma",
+        cs.IntervalCox,
+        "Interval(lower, upper) ~ x + z + offset(o) | g",
+        {"frailty": "gamma"},
+        slow=True,
+    ),
+    Case(
         "JointFrailty",
         cs.JointFrailty,
         "Surv(entry, time, cause) ~ x + z + strata(site) | g",

@@ -37,7 +37,7 @@ _IN_THE_FORMULA = {
 class ModelInput(LikelihoodModel):
     """A model's rows, options and parameter names."""
 
-    _accepts: ClassVar[Accepts]
+    _accepts: Accepts
     #: The values that each option can take.
     _choices: ClassVar[dict[str, Collection[Any]]] = {}
     #: Arguments with a value per row, and whether those are labels. They go to ``rows.extras``.

@@ -81,7 +81,7 @@ def check_sample(sample: Sample, accepts: Accepts, who: str) -> None:
     if rows.upper is not None and not accepts.intervals:
         raise FormulaError(
             f"{who} cannot take left- or interval-censored times "
-            f"({sample.some_rows(rows.bounded)}). The parametric and frailty models can: "
+            f"({sample.some_rows(rows.bounded)}). IntervalCox can, and so can "
             "ParametricPH, ParametricAFT, FrailtyPH and FrailtyAFT."
         )
     if rows.strata is not None and not accepts.strata:

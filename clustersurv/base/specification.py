@@ -379,7 +379,7 @@ class Specification(ModelInput):
         subspace = Subspace.whole(space.size).constrained(
             matrix @ space.matrix, values, space.positive
         )
-        optimum = maximise(likelihood, space.working(estimate.params), subspace)
+        optimum = maximise(likelihood, likelihood.restart(space.working(estimate.params)), subspace)
         if "lower_peak" in estimate.details:
             optimum = highest_peak(likelihood, optimum, subspace, rows)
         params, variance = space.report(optimum.params), np.diag(estimate.model_covariance)

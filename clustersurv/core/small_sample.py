@@ -21,6 +21,9 @@ _LONE = 1e-6
 _MANY, _SMALL = 5000, 2e-3
 #: Numbers in the clusters' matrices, of eight bytes each.
 MAX_CELLS = 60_000_000
+#: The work is the units times the cube of the levels. Beyond this, all strata have one level. That
+#: understates the leverage within small strata, which matters only among few units.
+_MOST_WORK_FOR_FEW, _MOST_WORK, _FEW = 2e9, 3e7, 50
 
 
 def effective_count(sizes: Array) -> float:
@@ -36,6 +39,17 @@ def check_three_clusters(count: int, cov_type: str) -> None:
             f"{'is one' if count == 1 else 'are two'}: too few to measure the variation between "
             "them. If the terms vary within clusters, put the clusters in `strata()` instead."
         )
+
+
+def shared_levels(strata: Array, units: Array, count: int) -> Array:
+    """Number, by their codes, the strata in which two or more units have rows. Others get -1."""
+    some = np.empty(strata.max(initial=-1) + 1, np.intp)
+    some[strata] = units
+    is_shared = np.bincount(strata, some[strata] != units) > 0
+    numbers = np.cumsum(is_shared) - 1
+    if count * float(is_shared.sum()) ** 3 > (_MOST_WORK_FOR_FEW if count < _FEW else _MOST_WORK):
+        numbers[:] = 0
+    return np.where(is_shared, numbers, -1)[: np.flatnonzero(is_shared).max(initial=-1) + 1]
 
 
 def empty_matrices(size: int, count: int) -> Array:

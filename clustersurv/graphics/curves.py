@@ -92,7 +92,8 @@ def plot_survival(
         raise TypeError("Predicted curves have no numbers at risk. Leave out `at_risk`.")
     outlines, labels = predicted_outlines(result, exog, until, options)
     xlabel, ylabel = canvas.time_label(fit.sample), "Predicted survival probability"
-    return draw_survival(ax, outlines, labels, xlabel, ylabel, bands=bands)
+    cells = [outline["cells"] for outline in outlines if "cells" in outline]
+    return draw_survival(ax, outlines, labels, xlabel, ylabel, bands=bands, cells=cells)
 
 
 def _baseline_outlines(result: Any) -> tuple[list[dict[str, Array]], pd.Index | None]:

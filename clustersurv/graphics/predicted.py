@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..base.results.predictions import predictor_of
 from ..base.results.results import SurvivalResults
 from ..core.arrays import Array
 from ..core.cox.baseline import StepBaseline
+from ..core.nonparametric.turnbull import Masses
 from ..drawing import canvas
 from ..exceptions import DataError
 from ..formula.columns.table import Table, is_table, some_rows
@@ -26,9 +28,13 @@ _PER_ROW = ("offset", "strata", "groups", "member")
 _OPTIONS = ("conditional", *_PER_ROW, "transform")
 
 
-def _grid(fit: FitRecord, baselines: list[StepBaseline], until: float | None) -> Array:
+def _check_until(until: float | None) -> None:
     if until is not None and not 0 < until < np.inf:
         raise ValueError(f"`until` must be a positive, finite time, not {until!r}.")
+
+
+def _grid(fit: FitRecord, baselines: list[StepBaseline], until: float | None) -> Array:
+    _check_until(until)
     if baselines:
         follow_up = baselines[0].follow_up
         end = follow_up.max() if until is None else until
@@ -40,6 +46,24 @@ def _grid(fit: FitRecord, baselines: list[StepBaseline], until: float | None) ->
         until = fit.sample.rows.point_times(1.0).max()
     # A hazard that falls with time bends the curve most at its start.
     return until * np.linspace(0, 1, _POINTS) ** 2
+
+
+def _between_cells(cells: Masses, until: float | None) -> dict[str, Any]:
+    """Outline a curve that is undetermined inside its cells, which go with it to be shaded."""
+    _check_until(until)
+    if until is not None and (later := cells.right > until).any():
+        # All the later cells become one without an end, which is not drawn.
+        n, last = (
+            int(later.argmax()),
+            (min(cells.left[later][0], until), np.inf, cells.mass[later].sum()),
+        )
+        parts = cells.left, cells.right, cells.mass
+        left, right, mass = (
+            np.append(part[:n], end) for part, end in zip(parts, last, strict=True)
+        )
+        cells = replace(cells, left=left, right=right, mass=mass)
+    time, survival = cells.outline()
+    return {"time": time, "survival": survival, "cells": cells}
 
 
 def _labels(exog: Any, index: pd.Index) -> pd.Index | None:
@@ -77,7 +101,7 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def predicted_outlines(
     result: SurvivalResults, exog: Any, until: float | None, options: Mapping[str, Any]
-) -> tuple[list[dict[str, Array]], pd.Index | None]:
+) -> tuple[list[dict[str, Any]], pd.Index | None]:
     """Return each row's ``time``, ``survival``, ``lower`` and ``upper``, and the rows' labels."""
     if exog is None:
         raise TypeError(
@@ -99,6 +123,8 @@ def predicted_outlines(
         raise DataError(
             f"`exog` lacks a value in {some_rows(index, ~new.complete)}. Fill it in, or drop it."
         )
+    if predictor.has_cells:
+        return [_between_cells(own, until) for own in predictor.cells(new)], _labels(exog, index)
     if isinstance(predictor, CausePredictor):
         baselines = predictor.baselines()
     else:

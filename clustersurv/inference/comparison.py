@@ -27,6 +27,7 @@ from ..models.frailty.frailty_aft import FrailtyAFT
 from ..models.frailty.frailty_cox import FrailtyCox
 from ..models.frailty.frailty_ph import FrailtyPH
 from ..models.gee.survival_gee import SurvivalGEE
+from ..models.interval.interval_cox import IntervalCox
 from ..models.least_squares.buckley_james import BuckleyJames
 from ..models.parametric.matched_aft import MatchedAFT
 from ..models.parametric.matched_ph import MatchedPH
@@ -272,17 +273,21 @@ def compare(
     results, skipped = {}, {}
     with collect_warnings():
         samples[False] = read_formula(formula, data, namespace, intercept=False, **arguments)
-        for model in _CANDIDATES:
+        candidates = {model.__name__: (model, dict[str, Any]()) for model in _CANDIDATES}
+        if samples[True].rows.upper is not None:
+            candidates["IntervalCox"] = IntervalCox, {}
+            candidates["IntervalCox gamma"] = IntervalCox, {"frailty": "gamma"}
+        for name, (model, options) in candidates.items():
             if model is BuckleyJames and len(samples[True]) > _MOST_BOOTSTRAPPED_ROWS:
-                skipped[model.__name__] = "its bootstrap would be slow here. Fit it on its own."
+                skipped[name] = "its bootstrap would be slow here. Fit it on its own."
                 continue
             try:
-                built = default_model(model, samples)
+                built = default_model(model, samples, **options)
                 if cov_type is not None and cov_type not in estimators_of(built):
                     raise DataError(f"it has no cov_type={cov_type!r}.")
-                results[model.__name__] = built.fit(cov_type=cov_type)
+                results[name] = built.fit(cov_type=cov_type)
             except (DataError, FormulaError) as error:
-                skipped[model.__name__] = str(error)
+                skipped[name] = str(error)
     if not results:
         reasons = " ".join(dict.fromkeys(skipped.values()))
         raise DataError(f"No model suits these data. {reasons}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,11 @@ class GroupTest(HypothesisTest):
 class ComparedGroups:
     """Right-censored rows in two or more groups."""
 
-    def __init__(self, sample: Sample, who: str, cov_type: str | None = None) -> None:
-        check_sample(sample, ACCEPTS, who)
+    def __init__(
+        self, sample: Sample, who: str, cov_type: str | None = None, intervals: bool = False
+    ) -> None:
+        has_intervals = intervals and sample.rows.upper is not None
+        check_sample(sample, replace(ACCEPTS, intervals=intervals, entry=not has_intervals), who)
         check_events(sample)
         check_compared_groups(sample, who)
         self.sample, self.rows = sample, sample.rows

@@ -20,6 +20,7 @@ from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
 from .curve_sample import read_groups
+from .rank_intervals import interval_rank_test
 from .rank_small_sample import small_sample_test
 
 _NAMES = {
@@ -51,7 +52,8 @@ def rank_test(
     formula : str
         ``time + status ~ group``, or ``Surv(start, stop, status)`` on the left. Each combination
         of the terms' values is a group. ``strata(s)`` compares within strata, and ``| cluster``
-        makes the variance robust to dependence within clusters.
+        makes the variance robust to dependence within clusters. With ``Interval(lower, upper)``,
+        "logrank" and "peto" are the score tests of ``IntervalCox``'s two models.
     data : DataFrame or dict
     test : {"logrank", "gehan", "peto", "tarone_ware", "observed_expected", "zelen"}
         The first four weight an event time by 1, the number at risk, the stratum's product-limit
@@ -116,7 +118,9 @@ def rank_test(
     check_choice("test", test, _NAMES)
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, weights, missing)
-    groups = ComparedGroups(sample, "rank_test", cov_type)
+    groups = ComparedGroups(sample, "rank_test", cov_type, intervals=True)
+    if sample.rows.upper is not None:
+        return interval_rank_test(groups, test, _NAMES[test], breaks is not None)
     is_weighted = test not in ("observed_expected", "zelen")
     if not is_weighted:
         groups.refuse_robust(test, instead="logrank")

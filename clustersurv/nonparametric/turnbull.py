@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.hypothesis_test import critical_value
+from ..base.prediction.request import read_times
 from ..base.report import Grid, number
+from ..base.requirements import check_alpha
 from ..core.arrays import Array
+from ..core.interval.likelihood import pooled_fit
+from ..core.interval.limits import CurveLimits, Sandwich, most_limits
 from ..core.nonparametric.turnbull import MAXITER, maximise_masses
-from ..core.segments import group_rows
+from ..core.rows import Rows
+from ..core.segments import group_rows, sum_by
+from ..core.small_sample import effective_count
 from ..drawing.canvas import time_label
 from ..drawing.curves import draw_survival
-from ..exceptions import FormulaError
+from ..exceptions import DataError, FormulaError
 from ..formula.expressions import caller_namespace
 from .curve import Curve, count_text, curve_outlines
 from .curve_sample import CurveSample, read_groups
@@ -80,6 +89,88 @@ class Turnbull(Curve):
             values[own] = fit.survival(times[own])
         return values
 
+    def conf_int(self, times: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return pointwise limits of survival, by inverting the likelihood ratio.
+
+        The limits are the values s for which the best curve with S(t) = s has a deviance of
+        z**2. That is right for fixed visits and exact times, and conservative when visits are
+        spread out, where neither normal limits nor the bootstrap hold. With a bar or sampling
+        weights, z is a t quantile times the ratio of the sandwich error to the model's.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Each takes a few refits. Inside a cell the estimate is NaN, but there are limits.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row per group and time: ``group`` (if there are groups), ``time``, ``survival``,
+            ``lower`` and ``upper``.
+
+        References
+        ----------
+        - Banerjee, M. and Wellner, J. A. (2001). Likelihood ratio tests for monotone functions.
+          Annals of Statistics, 29, 1699-1731.
+        - Sen, B., Banerjee, M. and Woodroofe, M. (2010). Inconsistency of bootstrap: the Grenander
+          estimator. Annals of Statistics, 38, 1953-1977.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> breast = cs.datasets.load("breast_cosmesis")
+        >>> cs.turnbull("Interval(lower, upper) ~ chemo", breast).conf_int(24).round(3)
+           group  time  survival  lower  upper
+        0      0  24.0     0.761  0.537  0.868
+        1      1  24.0     0.460  0.297  0.625
+        """
+        check_alpha(alpha)
+        sample, grid = self._sample, read_times(times)
+        if len(grid) * sample.count > (
+            most := most_limits(len(sample.rows) // sample.count, False)
+        ):
+            raise DataError(
+                f"Each limit takes several refits, so on these data groups times `times` may be "
+                f"{most:,} at most. Ask for fewer `times`."
+            )
+        rows = replace(sample.rows.without_covariates(), strata=None)
+        order, by_curve = group_rows(sample.codes)
+        parts = [
+            self._limits(rows.take(own), grid, alpha)
+            for own in np.split(order, by_curve.stops[:-1])
+        ]
+        curves, points = np.repeat(np.arange(sample.count), len(grid)), np.tile(grid, sample.count)
+        upper, lower = np.exp(-np.vstack(parts)).T
+        columns = {"time": points, "survival": self._survival(points, curves)}
+        return sample.frame(curves, columns | {"lower": lower, "upper": upper})
+
+    def _limits(self, rows: Rows, times: Array, alpha: float) -> Array:
+        """Return the limits of one group's cumulative hazard: (times, 2)."""
+        fit, sandwich, df, none = pooled_fit(rows, "ph"), None, np.inf, np.zeros((0, 0))
+        if rows.groups is not None or self._has_sampling_weights:
+            units = np.unique(rows.clusters, return_inverse=True)[1]
+            count = int(units.max()) + 1
+            if count < 3:
+                raise DataError(
+                    "A group with one or two clusters has no limits, since nothing measures how "
+                    "clusters vary. To draw conclusions about these clusters alone, drop the bar."
+                )
+            sandwich = Sandwich(units, np.zeros((0, count)), (count / (count - 1)) ** 0.5)
+            df = max(effective_count(sum_by(units, rows.case_weights)) - 1, 1.0)
+        critical, limits = float(critical_value(alpha, df)), np.zeros((len(times), 2))
+        for j in np.flatnonzero(times > 0):
+            limits[j] = CurveLimits(fit, none, none, sandwich, 0, times[j]).of(
+                np.zeros(0), 0.0, critical
+            )
+        return limits
+
+    @property
+    def _has_sampling_weights(self) -> bool:
+        weights = self._sample.rows.case_weights
+        return bool((weights != np.round(weights)).any())
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves, shaded where they are undetermined.
 
@@ -135,10 +226,7 @@ class Turnbull(Curve):
             "falls to a half or less; inside a cell the curve is undetermined."
         ]
         if rows.groups is not None:
-            notes.append(
-                "The clusters after the bar are ignored: they would change only standard errors, "
-                "and this estimate has none."
-            )
+            notes.append("The clusters after the bar are ignored, except by `conf_int`.")
         return self._grid(curves, columns), notes
 
 
@@ -168,8 +256,8 @@ def turnbull(
     formula : str
         ``Interval(lower, upper) ~ terms``, for any mix of exact and left-, right- or
         interval-censored rows, or ``time + status ~ terms``, which gives Kaplan-Meier's curve.
-        Each combination of the terms and strata gets a curve, and ``~ 1`` gives one. There are no
-        standard errors, so ``| cluster`` is ignored. Delayed entry is refused.
+        Each combination of the terms and strata gets a curve, and ``~ 1`` gives one. The limits
+        allow for ``| cluster``. Delayed entry is refused.
     data, subset, missing, eval_env
         As in a model's ``from_formula``.
     weights : str or array_like, optional
@@ -180,8 +268,9 @@ def turnbull(
     Returns
     -------
     Turnbull
-        With ``table``, ``llf``, ``converged``, ``survival(times)``, ``summary()`` and ``plot()``.
-        The data do not say where in a cell its mass lies, so survival is NaN strictly inside one.
+        With ``table``, ``llf``, ``converged``, ``survival(times)``, ``conf_int(times)``,
+        ``summary()`` and ``plot()``. The data do not say where in a cell its mass lies, so survival
+        is NaN strictly inside one.
 
     References
     ----------

@@ -151,6 +151,22 @@ JOBS = {
                 "proportional_means_50k": ours("ProportionalMeans", HISTORIES),
             }.items()
         ),
+        *(
+            Job(
+                f"interval_{name}",
+                WORKLOADS[name],
+                ours("IntervalCox", "Interval(lower, upper) ~ {}"),
+                {},
+                "cox_robust_200k",
+            )
+            for name in ("visits_20k", "current_20k", "mixed_20k")
+        ),
+        Job(
+            "interval_gamma_20k",
+            WORKLOADS["visits_20k"],
+            ours("IntervalCox", "Interval(lower, upper) ~ {} | g", frailty="gamma"),
+            yardstick="cox_robust_200k",
+        ),
         Job("standardize_200k", _LARGE, fits.our_standardize, yardstick="cox_robust_200k"),
         Job("curve_contrast_200k", _LARGE, fits.our_curve_contrast, yardstick="cox_robust_200k"),
         Job("pseudo_values_200k", _LARGE, fits.our_pseudo_values, yardstick="cox_robust_200k"),

@@ -130,7 +130,36 @@ class Histories(Workload):
         return ordered.sample(frac=1, random_state=seed, ignore_index=True)
 
 
+@dataclass(frozen=True)
+class Visits(Workload):
+    """Times seen at six irregular visits, or at one. ``exact`` is the share of events timed."""
+
+    visits: int = 6
+    exact: float = 0.0
+
+    def frame(self, seed: int = 1) -> pd.DataFrame:
+        rng, position = np.random.default_rng(seed), np.arange(self.rows)
+        cluster = position // self.cluster_size
+        design = rng.standard_normal((self.rows, self.n_covariates))
+        design[:, 0] = position % 2
+        frailty = rng.gamma(1 / THETA, THETA, cluster.max() + 1)[cluster]
+        rate = frailty * np.exp(design @ np.linspace(-0.5, 0.5, self.n_covariates))
+        time = ((rng.exponential(size=self.rows) / rate) ** (1 / SHAPE)).round(6) + 1e-6
+        longest = 3.0 if self.visits == 1 else 0.65
+        seen = rng.uniform(0.05, longest, (self.rows, self.visits)).cumsum(axis=1)
+        ends = np.column_stack([np.zeros(self.rows), seen, np.full(self.rows, np.inf)])
+        missed = (seen < time[:, None]).sum(axis=1)
+        is_timed = (missed < self.visits) & (rng.random(self.rows) < self.exact)
+        lower, upper = (np.where(is_timed, time, ends[position, missed + k]) for k in (0, 1))
+        ordered = pd.DataFrame(design, columns=self.covariates)
+        ordered = ordered.assign(lower=lower.round(6), upper=upper.round(6), g=cluster)
+        return ordered.sample(frac=1, random_state=seed, ignore_index=True)
+
+
 WORKLOADS = {
+    "visits_20k": Visits(20_000, 4, 5),
+    "current_20k": Visits(20_000, 4, 5, visits=1),
+    "mixed_20k": Visits(20_000, 4, 5, exact=0.3),
     "frailty_2k": Workload(rows=2_000, cluster_size=4, n_covariates=5),
     "frailty_20k": Workload(rows=20_000, cluster_size=4, n_covariates=5),
     "frailty_200k": Workload(rows=200_000, cluster_size=4, n_covariates=5),

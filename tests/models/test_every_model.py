@@ -196,7 +196,7 @@ def test_a_saved_result_is_whole(case, remove_data, tmp_path):
     pd.testing.assert_frame_equal(loaded.cov_params(), res.cov_params())
     arguments = {"which": "survival", "times": [3, 8]} if case.curves else {}
     assert loaded.predict(new, **arguments).equals(res.predict(new, **arguments))
-    if remove_data and case.model in (cs.FrailtyCox, cs.MixedCox):
+    if remove_data and case.model in (cs.FrailtyCox, cs.MixedCox, cs.IntervalCox):
         arguments = {}  # the limits of its curves need the rows
     if remove_data and case.name == "JointFrailty":
         arguments = {"cause": 1}
@@ -269,7 +269,8 @@ def test_survival_is_what_a_censored_newcomer_adds_to_the_likelihood(case):
 
 @parametrize(
     lambda case: (
-        has_step_curves(case) and case.model not in (cs.FrailtyCox, cs.MixedCox, cs.JointFrailty)
+        has_step_curves(case)
+        and case.model not in (cs.FrailtyCox, cs.MixedCox, cs.JointFrailty, cs.IntervalCox)
     )
 )
 def test_step_curves_expect_the_events_seen_in_each_risk_set(case):
@@ -288,7 +289,8 @@ def test_step_curves_expect_the_events_seen_in_each_risk_set(case):
             assert_allclose(np.sum(1 / (jump[at_risk].sum() - gone)), 1, rtol=1e-9)
 
 
-@parametrize(lambda case: case.curves, costly=True)
+# IntervalCox's curves have gaps, and its own tests check their areas and quantiles.
+@parametrize(lambda case: case.curves and case.model is not cs.IntervalCox, costly=True)
 def test_predictions_agree_with_one_another(case):
     res, new = case.fitted(), case.data()[:3]
     grid = np.linspace(0, 6, 6001)

@@ -15,7 +15,13 @@ RATS = "time + status ~ rx | litter"
 NEW = "{'x': [0, 1], 'z': [0.3, -1], 'o': [0, 0.1], 'arm': ['a', 'c'], 'site': ['north', 'south'], "
 NEW += "'g': [0, 1], 'k': [1, 2]}"
 CURVE = f"{NEW}, which='survival', times=[3, 8]"
-NEED_ROWS_FOR_LIMITS = cs.FrailtyCox, cs.CauseSpecificCox, cs.MixedCox, cs.JointFrailty
+NEED_ROWS_FOR_LIMITS = (
+    cs.FrailtyCox,
+    cs.CauseSpecificCox,
+    cs.MixedCox,
+    cs.JointFrailty,
+    cs.IntervalCox,
+)
 PRINTS = "bool(x.summary().as_text() and x.summary().as_html())"
 
 

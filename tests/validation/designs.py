@@ -168,6 +168,22 @@ def histories(deaths):
     return generate
 
 
+def at_visits(data, rng, visits=4, is_fixed=False):
+    """Replace each time by the visits around it. Follow-up ends at about 1.6."""
+    gaps = np.ones((len(data), visits)) if is_fixed else rng.uniform(0.1, 1.9, (len(data), visits))
+    seen, row = gaps.cumsum(axis=1) * 1.6 / visits, np.arange(len(data))
+    ends = np.column_stack([0 * row, seen, np.full(len(data), np.inf)])
+    missed = (seen < data.time.to_numpy()[:, None]).sum(axis=1)
+    return data.assign(lower=ends[row, missed], upper=ends[row, missed + 1])
+
+
+def intervals(frailty, theta, **schedule):
+    def generate(rng, clusters, censored):
+        return at_visits(hazards(frailty, theta)(rng, clusters, 0.0), rng, **schedule)
+
+    return generate
+
+
 _MATCHED = hazards("gamma", THETAS["gamma"], matched=True)
 _MARGINAL = hazards("stable", STABLE_TAU)
 _BY_MEMBER = {"options": {"member": "member"}, "prefix": "1:"}
@@ -222,8 +238,12 @@ RECURRENT = [
         formula=HISTORY,
     ),
 ]
+VISITS = "Interval(lower, upper) ~ treat + noise | cluster"
+INTERVAL_COX = Design(
+    "IntervalCox", intervals("stable", STABLE_TAU), EFFECT * (1 - STABLE_TAU), formula=VISITS
+)
 #: One design for each model.
-DEFAULTS = [*ANALYTIC, *COMPETING, *MIXED, *RECURRENT, *BOOTSTRAPPED, FRAILTY_COX]
+DEFAULTS = [INTERVAL_COX, *ANALYTIC, *COMPETING, *MIXED, *RECURRENT, *BOOTSTRAPPED, FRAILTY_COX]
 #: The models that have ``test_dependence``, on independent rows.
 INDEPENDENT = [
     Design("FrailtyPH", hazards("gamma", 0.0)),

@@ -17,9 +17,11 @@ from ..specification import Specification
 Model = TypeVar("Model", bound=Specification)
 
 
-def default_model(model_class: type[Model], by_intercept: Mapping[bool, Sample]) -> Model:
+def default_model(
+    model_class: type[Model], by_intercept: Mapping[bool, Sample], **options: Any
+) -> Model:
     """Build a model with default options, given the sample with an intercept and without."""
-    return cast(Any, model_class)(by_intercept[model_class._accepts.intercept], None)
+    return cast(Any, model_class)(by_intercept[model_class._accepts.intercept], None, **options)
 
 
 def release_likelihood(fit: FitRecord) -> None:

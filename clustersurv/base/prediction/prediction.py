@@ -40,7 +40,7 @@ class Prediction:
         self._line = request.to_interval_scale(values)
         # A curve at time zero is known exactly, though its log is infinite.
         at_zero = (request.points == 0) & (values == 0) & (not request.unbounded)
-        exact = np.isinf(self._line) & np.isfinite(values) | at_zero
+        exact = np.isinf(self._line) & np.isfinite(values) & (limits is None) | at_zero
         self._spread = np.where(exact, 0.0, scaled_se)
         self._df = df
         self._limits = limits  # for a quantity whose limits are not symmetric on any scale

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...core.arrays import Array, unit_diagonal
 from ...core.cox.baseline import StepBaseline
 from ...core.effects import EffectDistribution
+from ...core.nonparametric.turnbull import Masses
 from ...core.small_sample import Satterthwaite
 from ...formula.new_data import NewData
 from ..record import FitRecord
@@ -31,6 +32,8 @@ class Predictor:
     ``_predictor_class``.
     """
 
+    #: Whether the curves are undetermined inside some intervals of time.
+    has_cells: ClassVar[bool] = False
     fit: FitRecord
     conditional: bool = False  # on each row's own cluster, in a model with a random effect
     cause: int | None = None  # its code, if the user named one
@@ -42,6 +45,10 @@ class Predictor:
     def step_baseline(self) -> StepBaseline | None:
         """Return the baseline hazard if it is a step function, from the cache if it is there."""
         return None
+
+    def cells(self, new: NewData) -> list[Masses]:
+        """Return each row's distribution, if ``has_cells``."""
+        raise NotImplementedError
 
     def store_baseline(self) -> None:
         """Cache what ``curves`` needs from the rows, which are about to be removed."""

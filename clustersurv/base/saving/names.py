@@ -10,6 +10,7 @@ from ...core.cox.baseline import StepBaseline
 from ...core.effects import GammaEffects, GridEffects
 from ...core.frailty.distributions import FRAILTIES
 from ...core.frailty.distributions.transform import TransformEffects
+from ...core.interval.curves import CellBaseline
 from ...core.joint.integral import JointEffects
 from ...core.mixed.effects import MixedEffects
 from ...core.optimise.likelihood import Bounds
@@ -60,6 +61,7 @@ RECORDS = {
         StepBaseline,
         "times strata cumhaz variance slope cross log_centres centres follow_up log_cumhaz",
     ),
+    "cell baseline": Record(CellBaseline, "strata left right levels"),
     "gamma effects": Record(GammaEffects, "mean dispersion"),
     "grid effects": Record(GridEffects, "lowest highest sizes masses"),
     "mixed effects": Record(
@@ -92,6 +94,7 @@ class CacheKey:
     PROFILE_FAILED = "a profile failed"
     COX_BASELINE = "baseline with errors"
     FRAILTY_BASELINE = "baseline"
+    CELL_BASELINE = "cells"
     RESIDUAL_CURVES = "residual steps"
 
     #: Those that another ``cov_type`` makes stale.

@@ -267,6 +267,10 @@ class Standardization:
             if np.isnan(row).any():
                 strata = np.zeros(1, np.intp) if new.strata is None else np.unique(new.strata)
                 first, why = strata[ends[strata].argmin()], "the model gives some rows no curve"
+                if self.predictor.has_cells:
+                    why = (
+                        "the curve is undetermined inside a cell, so take a time of a visit nearby"
+                    )
                 if self.times[np.isnan(row)].min() > ends[first]:
                     label = sample.labels["strata"][first] if new.strata is not None else None
                     where = "" if label is None else f" in stratum {label_text(label)}"

@@ -8,13 +8,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Array
-from ..risk_sets import RiskSets
-from ..small_sample import ClusterInformation, empty_matrices
+from ..small_sample import ClusterInformation, empty_matrices, shared_levels
 from .risk_set_sums import RiskSetSums
-
-#: The work is the units times the cube of the levels. Beyond this, all strata have one level. That
-#: understates the leverage within small strata, which matters only among few units.
-_MOST_WORK_FOR_FEW, _MOST_WORK, _FEW = 2e9, 3e7, 50
 
 
 def cox_information(
@@ -35,7 +30,9 @@ def cox_information(
         clusters, groups = groups[clusters], None
     sets, exog, count = sums.sets, sums.exog, int(clusters.max()) + 1
     own = clusters[sets.order]
-    level, levels = _levels(sets, own if groups is None else groups[own], count)
+    strata = sets.strata[sets.by_stratum.starts][sets.row_strata]
+    levels = shared_levels(strata, own if groups is None else groups[own], count)
+    level = np.append(levels, -1)[np.minimum(strata, len(levels))]
     p, n_levels = len(exog), int(levels.max(initial=-1)) + 1
     k, mean = p * len(factors), sums.expected_exog / sums.terms.event_totals
     matrices, one = empty_matrices(k + n_levels, count), np.ones(sets.count)
@@ -71,18 +68,3 @@ def cox_information(
         totals = matrices[:, k:].sum(axis=1)
         matrices -= dispersion * totals[:, None] * totals
     return ClusterInformation(matrices, by_level(martingale), levels).by_unit(groups)
-
-
-def _levels(sets: RiskSets, units: Array, count: int) -> tuple[Array, Array]:
-    """Number the strata in which two or more units are at risk: by row, and by stratum's code."""
-    strata, some = sets.row_strata, np.empty(sets.by_stratum.count, np.intp)
-    some[strata] = units
-    is_shared = np.bincount(strata, some[strata] != units) > 0
-    numbers = np.cumsum(is_shared) - 1
-    if count * float(is_shared.sum()) ** 3 > (_MOST_WORK_FOR_FEW if count < _FEW else _MOST_WORK):
-        numbers[:] = 0
-    numbers[~is_shared] = -1
-    codes = sets.strata[sets.by_stratum.starts][is_shared]
-    by_code = np.full(codes.max(initial=-1) + 1, -1)
-    by_code[codes] = numbers[is_shared]
-    return numbers[strata], by_code

@@ -56,18 +56,31 @@ class Masses:
         return time[np.isfinite(time)], survival[np.isfinite(time)]
 
 
-def innermost_cells(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the ends of the cells that can have mass, and each row's run ``start:stop``."""
+def innermost_cells(
+    lower: Array, upper: Array, strata: Array | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """Return the ends of the cells that can have mass, and each row's run ``start:stop``.
+
+    The cells of one stratum follow those of the one before.
+    """
     order, ranks, times = rank_times(np.concatenate([lower, upper]))
     low, high = unsort(ranks, order).reshape(2, -1)
+    if strata is not None:
+        low, high = (rank + len(times) * strata.astype(np.int64) for rank in (low, high))
     # At a tie, exact rows open first, then rows close, and then the other rows open.
     opens, closes = 3 * low + np.where(low == high, 0, 2), 3 * high + 1
-    marks = np.unique(np.concatenate([opens, closes]))
+    marks = np.concatenate([opens, closes])
+    if strata is None:  # so few values that counting beats sorting
+        present = np.bincount(marks) > 0
+        marks, position = np.flatnonzero(present), (np.cumsum(present) - 1)[marks]
+    else:
+        marks, position = np.unique(marks, return_inverse=True)
     closing = marks % 3 == 1
-    cells = np.flatnonzero(~closing[:-1] & closing[1:])
-    left, right = marks[cells], marks[cells + 1]
-    start, stop = np.searchsorted(left, opens), np.searchsorted(right, closes, side="right")
-    return times[left // 3], times[right // 3], start, stop
+    ends_cell = np.append(False, ~closing[:-1] & closing[1:])
+    cells = np.flatnonzero(ends_cell)
+    start, stop = np.cumsum(ends_cell)[position].reshape(2, -1)
+    left, right = (times[marks[at] // 3 % len(times)] for at in (cells - 1, cells))
+    return left, right, start, stop
 
 
 class _Runs:

@@ -13,6 +13,36 @@ from ..arrays import Array, chunks
 _MAX_JUMP_STEP = 3.0
 
 
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right: Array,
+    tolerance: float,
+) -> Array:
+    """Solve K z = b for each row b, given what multiplies rows by K and by a rough inverse."""
+    direction, residual = precondition(right), right.copy()
+    solution, size = np.zeros(right.shape), np.einsum("ks,ks->k", residual, direction)
+    threshold = tolerance**2 * size
+    active = size > threshold
+    for iteration in range(1000):
+        if not active.any():
+            break
+        product = times(direction)
+        curvature = np.einsum("ks,ks->k", direction, product)
+        if iteration == 0:
+            # A frailty can make K indefinite: then take the scaled gradient.
+            solution += direction * (curvature <= 0)[:, None]
+        active &= curvature > 0
+        length = np.where(active, size / np.where(active, curvature, 1.0), 0.0)[:, None]
+        solution += length * direction
+        residual -= length * product
+        scaled, before = precondition(residual), np.where(active, size, 1.0)
+        size = np.einsum("ks,ks->k", residual, scaled)
+        active &= size > threshold
+        direction = scaled + (active * size / before)[:, None] * direction
+    return solution
+
+
 class Jumps(ABC):
     """A likelihood with a frailty, at given log jumps. Their information K is never stored."""
 
@@ -32,34 +62,13 @@ class Jumps(ABC):
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve K z = b for each row b, by conjugate gradients preconditioned by ``expected``."""
+        if self.theta == 0:
+            return right / self.expected
         solution = np.empty(right.shape)
         for some in chunks(len(right), self.n_rows):
-            solution[some] = self._solve(right[some], tolerance)
-        return solution
-
-    def _solve(self, right: Array, tolerance: float) -> Array:
-        direction, residual = right / self.expected, right.copy()
-        if self.theta == 0:
-            return direction
-        solution, size = np.zeros(right.shape), np.einsum("ks,ks->k", residual, direction)
-        threshold = tolerance**2 * size
-        active = size > threshold
-        for iteration in range(1000):
-            if not active.any():
-                break
-            product = self.times_information(direction)
-            curvature = np.einsum("ks,ks->k", direction, product)
-            if iteration == 0:
-                # The stable distribution can make K indefinite: then take the scaled gradient.
-                solution += direction * (curvature <= 0)[:, None]
-            active &= curvature > 0
-            length = np.where(active, size / np.where(active, curvature, 1.0), 0.0)[:, None]
-            solution += length * direction
-            residual -= length * product
-            scaled, before = residual / self.expected, np.where(active, size, 1.0)
-            size = np.einsum("ks,ks->k", residual, scaled)
-            active &= size > threshold
-            direction = scaled + (active * size / before)[:, None] * direction
+            solution[some] = conjugate_gradients(
+                self.times_information, lambda v: v / self.expected, right[some], tolerance
+            )
         return solution
 
 

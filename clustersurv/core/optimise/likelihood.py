@@ -161,6 +161,10 @@ class Likelihood(ABC):
     def start(self) -> Array:
         """Return a point from which Newton's method can start."""
 
+    def restart(self, params: Array) -> Array:
+        """Return where to start on resampled rows, given the estimate from all of them."""
+        return params
+
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:
         """Return the value, gradient (k,) and Hessian (k, k), from one pass over the data."""

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 from ...core.parametric.independent import IndependentRows
 from ...core.rows import Rows
+from ..common.points import POINTS
 from ..common.time_models import DISTRIBUTIONS, TimeModel
-from .base import POINTS, ParametricModel
+from .base import ParametricModel
 
 
 class ParametricAFT(TimeModel, ParametricModel):

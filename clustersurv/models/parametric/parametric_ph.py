@@ -24,8 +24,9 @@ from ...exceptions import FormulaError
 from ...formula.new_data import NewData
 from ...formula.sample import Sample
 from ..common.hazard_models import BASELINE_CHOICES, BaselineModel
+from ..common.points import POINTS
 from ..common.strata import with_stratum_intercepts, without_levels
-from .base import POINTS, ParametricModel, ParametricResults
+from .base import ParametricModel, ParametricResults
 
 _LINKS = {"log": LOG, "linear_hazard": Link(1), "linear_mean": Link(-1)}
 

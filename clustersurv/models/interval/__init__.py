@@ -1,0 +1,1 @@
+"""Regression for interval-censored times with an unspecified baseline."""
