@@ -339,7 +339,6 @@ CASES = [
         cs.SurvivalGEE,
         "time + status ~ x + z + offset(o) | g",
         {"occasion": "k"},
-        weights=False,
         likelihood=False,
     ),
     Case(
@@ -347,7 +346,6 @@ CASES = [
         cs.SurvivalGEE,
         "day + status ~ x + z + strata(site) | g",
         {"baseline": "cox"},
-        weights=False,
         likelihood=False,
     ),
     Case("FrailtyCox", cs.FrailtyCox, "time + status ~ x + z + offset(o) + strata(site) | g"),

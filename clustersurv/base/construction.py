@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from ..exceptions import DataWarning, warn
 from ..formula.causes import Causes
-from ..formula.expressions import caller_namespace
+from ..formula.expressions import caller_namespace, expand_dot
 from ..formula.mask import Extra
 from ..formula.rank import check_with_constant
 from ..formula.reading import read_arrays, read_formula
@@ -57,7 +57,7 @@ class ModelInput(LikelihoodModel):
         data: Mapping[str, Any],
     ) -> None:
         name = type(self).__name__
-        given = dict.fromkeys(("upper", "entry", "strata", "offset", "weights"))
+        given = dict.fromkeys(("upper", "entry", "strata", "offset", "weights", "weight_type"))
         data = dict(data)
         extras = self._extras(data)
         for keyword, value in {"status": status, "groups": groups, **data}.items():
@@ -143,6 +143,7 @@ class ModelInput(LikelihoodModel):
         subset: Any = None,
         *,
         weights: Any = None,
+        weight_type: str | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
         **options: Any,
@@ -154,13 +155,19 @@ class ModelInput(LikelihoodModel):
         formula : str
             The response is ``time + status``, ``time``, ``Surv(time, status)``,
             ``Surv(start, stop, status)`` or ``Interval(lower, upper)``. The terms are patsy's,
-            with ``strata(a, b)`` and ``offset(x)``. The model's class says what the bar means.
+            with ``strata(a, b)`` and ``offset(x)``; ``.`` stands for the other columns, and
+            ``x:strata(g)`` for an effect in each stratum. The model's class says what the bar
+            means.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never modified.
         subset : array_like or str, optional
             A mask, labels of the index, or an expression such as ``"sex == 'f'"``.
         weights : str, Series or array_like, optional
             Case weights. Whole numbers act as repeated rows, and rows of weight zero are dropped.
+        weight_type : {"frequency", "sampling"}, optional
+            Whether the weights count repeated rows, or are inverse probabilities. Sampling weights
+            make robust errors the default, and leave no AIC. By default whole numbers are taken
+            for frequencies, and others for sampling weights. The constructor takes it too.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value the model uses.
         eval_env : int or mapping
@@ -182,12 +189,14 @@ class ModelInput(LikelihoodModel):
         ['Intercept', 'rx', 'shape', 'theta']
         """
         extras = cls._extras(options)
+        formula = expand_dot(formula, data, [subset, weights, *(e.values for e in extras.values())])
         sample = read_formula(
             cls._whole_formula(formula, options),
             data,
             caller_namespace(eval_env, reference=1),
             subset=subset,
             weights=weights,
+            weight_type=weight_type,
             missing=missing,
             extras=extras,
             intercept=cls._reads_intercept(options),

@@ -80,7 +80,7 @@ class SurvivalModel(Specification):
             The most iterations of each search; 100 by default for a likelihood.
         cov_type : {"nonrobust", "robust", "cluster", "small_sample", "jackknife", "bootstrap"}
             "robust" is the sandwich over the model's independent units, with no small-sample
-            factor. It is the default where the bar means robust errors, and with fractional
+            factor. It is the default where the bar means robust errors, and with sampling
             weights. "cluster" sums over coarser groups. With under 30 clusters use "small_sample",
             the bias-reduced sandwich, or "jackknife", which refits without each cluster: both
             bring t and F tests, on the results' ``df_inference``. "bootstrap" refits on resamples
@@ -91,7 +91,9 @@ class SurvivalModel(Specification):
             "jackknife", ``n_jobs`` and ``progress`` (shown after five seconds).
         use_t : bool, optional
             Use t and F distributions, on one degree of freedom fewer than there are clusters.
-            "small_sample" and "jackknife" use them by default.
+            Without clusters it is the rows less the free parameters. "small_sample" and
+            "jackknife" use them by default, with degrees of freedom of their own; ``False`` gives
+            normal and chi-square tests there too. The standard errors stay as they are.
         tol : float, optional
             A likelihood's search stops when the Newton decrement ``g' I^-1 g`` is below this
             (1e-10 by default) and the next step would move no row's predictor by more than 1000

@@ -20,6 +20,7 @@ from ..formula.sample import Sample
 from .covariance import find_estimator
 from .estimate import Caveat, Covariance, Estimate
 from .hypothesis_test import HypothesisTest
+from .requirements import has_sampling_weights, weights_name
 from .saving.names import CacheKey
 from .specification import Specification
 from .traits import ClusterEffect, ModelTraits
@@ -123,6 +124,24 @@ class FitRecord:
         """The numbers of rows and of events."""
         rows = self.sample.rows
         return self.cached(CacheKey.COUNTS, lambda: (len(rows), int(rows.status.sum())))
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether the weights are no counts of rows, so that an AIC would depend on their scale."""
+        return self.cached(CacheKey.SAMPLING_WEIGHTS, lambda: has_sampling_weights(self.sample))
+
+    @property
+    def weights_text(self) -> str:
+        """The kind of weights of a weighted fit, and its weighted counts."""
+        rows = self.sample.rows
+        total = self.cached(CacheKey.TOTAL_WEIGHT, lambda: float(rows.case_weights.sum()))
+        kind = "sampling weights" if self.has_sampling_weights else weights_name(self.sample)
+        text = f"{kind}, {total:g} in all"
+        # An older result that was saved without its rows lacks this count.
+        events = self.cached(
+            CacheKey.WEIGHTED_EVENTS, lambda: float(rows.case_weights @ rows.status)
+        )
+        return text + f"; {events:g} weighted events" * (events > 0)
 
     @property
     def clusters_used(self) -> int | None:

@@ -129,7 +129,15 @@ def check_weights(sample: Sample, accepts: Accepts, who: str) -> None:
             )
 
 
-def has_fractional_weights(sample: Sample) -> bool:
-    """Say whether the weights cannot be counts of repeated rows."""
+def has_sampling_weights(sample: Sample) -> bool:
+    """Say whether the weights are not counts of rows: as declared, or else if fractional."""
+    if sample.weight_type is not None:
+        return sample.weight_type == "sampling"
     weights = sample.rows.weights
     return weights is not None and bool((weights != np.round(weights)).any())
+
+
+def weights_name(sample: Sample) -> str | None:
+    """Name the kind of weights, if there are any. Whole ones of no declared type may be either."""
+    kind = sample.weight_type or ("sampling" if has_sampling_weights(sample) else "case")
+    return None if sample.rows.weights is None else f"{kind} weights"

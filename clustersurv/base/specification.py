@@ -30,7 +30,7 @@ from ..formula.parse import linear_constraints
 from .compat import UnavailableError
 from .construction import ModelInput
 from .estimate import Caveat, Estimate, Solution
-from .requirements import has_fractional_weights
+from .requirements import has_sampling_weights
 from .traits import ClusterEffect, ModelTraits, Ratio, SharedEffect, SurvivalCurves
 
 #: By the role of the clusters: what a model that cannot simulate omits, and the nearest that can.
@@ -367,7 +367,7 @@ class Specification(ModelInput):
     def _likelihood_ignores_design(self) -> bool:
         """Say whether clusters or sampling weights make the likelihood a pseudo-likelihood."""
         clustered = self._accepts.cluster_role == "robust" and "groups" in self._sample.labels
-        return clustered or has_fractional_weights(self._sample)
+        return clustered or has_sampling_weights(self._sample)
 
     def _refit(self, estimate: Estimate, rows: Rows) -> Array | None:
         """Estimate again on resampled rows, or return None if they give no estimate."""

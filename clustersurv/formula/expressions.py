@@ -6,9 +6,10 @@ import ast
 import builtins
 import copy
 import unicodedata
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
+from keyword import iskeyword
 from types import CodeType
 from typing import Any
 
@@ -27,13 +28,16 @@ from .operands import (
     is_text,
     look_up_names,
     names_beside_numbers,
+    names_in,
     numeric_names,
     read_numbers,
     with_categories,
 )
-from .parse import column_name, syntax_tree, too_deep
+from .parse import column_name, parse, replace_operator, summands, syntax_tree, too_deep
 
 _PROVIDED = PATSY_OBJECTS | {"np": np}
+#: Stands for ``.`` until the other columns are known.
+_DOT = "_other_columns_"
 _FROM_R = {
     "factor": "`C(x)`",
     "relevel": "`C(x, Treatment('reference'))`",
@@ -181,6 +185,61 @@ def find_column(name: str, table: Table) -> Any | None:
         if isinstance(column, str) and unicodedata.normalize("NFKC", column) == name:
             return column
     return None
+
+
+def expand_dot(formula: str, data: Any, arguments: Iterable[Any]) -> str:
+    """Write out ``.`` as the columns that neither the formula nor the per-row arguments use.
+
+    A column that the terms name as it is stays, so that ``. + a:b`` has both main effects.
+    """
+    marked = replace_operator(formula, ".", _DOT) if isinstance(formula, str) else formula
+    if not isinstance(formula, str) or marked == formula:
+        return formula
+    parsed, table = parse(marked), Table(data)
+    if _DOT in str(parsed.random):
+        raise FormulaError("`.` cannot be part of a random-effects term. Name the columns.")
+    # With each minus read as a plus, the terms include those that are taken away.
+    factors = parse(replace_operator(marked, "-", "+")).factors
+    spelling = {}
+    for code in factors:
+        if (name := column_name(code)) and name != _DOT:
+            column = find_column(unicodedata.normalize("NFKC", name), table)
+            column = name if name in table.names else column
+            if column is None and code not in parsed.factors:
+                raise FormulaError(
+                    f"There is no column `{name}` to take from `.`.{table.suggestion(name)}"
+                )
+            spelling[column] = code
+    codes = [code for code in factors if column_name(code) is None]
+    codes += [*parsed.response.values(), *parsed.strata, *parsed.offsets, *parsed.cluster]
+    codes += [code for part in parsed.random for code in part.grouping]
+    used = {find_column(name, table) for code in codes for name in names_in(code)}
+    used |= {_column_given(values, table) for values in arguments}
+    others = [name for name in table.names if name not in used]
+    if not others:
+        raise FormulaError("The data have no other column for `.`. Write `~ 1` for no covariates.")
+    written = [spelling.get(name) or _as_term(name) for name in others]
+    whole = replace_operator(formula, ".", f"({' + '.join(summands(written))})")
+    parsed = parse(whole)
+    return whole if parsed.by_stratum else parsed.with_terms(list(parsed.terms))
+
+
+def _column_given(values: Any, table: Table) -> str | None:
+    """Return the column that an argument names, or that it is."""
+    if isinstance(values, pd.Series) and isinstance(values.name, str):
+        is_column = values.name in table.names and table.column(values.name).equals(values)
+        return values.name if is_column else None
+    return values if isinstance(values, str) else None
+
+
+def _as_term(name: Any) -> str:
+    if not isinstance(name, str):
+        raise FormulaError(
+            f"`.` needs columns whose names are text, and one is called {name!r}. Rename them with "
+            "`data.rename(columns=str)`."
+        )
+    is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+    return name if is_plain and not iskeyword(name) else f"Q({str(name)!r})"
 
 
 def required_column(name: str, table: Table) -> pd.Series:

@@ -42,6 +42,8 @@ _SIGNATURES = {
 _LAST_KEYWORDS = {"Surv": ("status", "event"), "Interval": ("entry",)}
 #: Stands for a random-effects term while patsy reads the others.
 _PLACEHOLDER = "_random_term_"
+#: Patsy reads a sum recursively, so a long one is written in brackets of this many terms.
+_LONGEST_SUM = 100
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Formula:
     offsets: tuple[str, ...]
     cluster: tuple[str, ...]
     random: tuple[RandomFormula, ...] = ()
+    by_stratum: bool = False  # whether a term was written as an interaction with strata
 
     @property
     def factors(self) -> list[str]:
@@ -92,12 +95,41 @@ class Formula:
             response = f"Surv({', '.join(roles.values())})"
         else:
             response = " + ".join(roles.values())
-        parts = ([] if self.intercept else ["0"]) + [":".join(term) for term in terms]
+        parts = ([] if self.intercept else ["0"]) + summands([":".join(term) for term in terms])
         parts += [f"strata({', '.join(self.strata)})"] if self.strata else []
         parts += [f"offset({code})" for code in self.offsets]
         parts += map(str, self.random)
         bar = f" | {':'.join(self.cluster)}" if self.cluster else ""
         return f"{response} ~ {' + '.join(parts) or '1'}{bar}"
+
+
+def summands(terms: list[str]) -> list[str]:
+    """Bracket the terms of a sum that would be too long to read."""
+    if len(terms) <= 2 * _LONGEST_SUM:
+        return terms
+    starts = range(0, len(terms), _LONGEST_SUM)
+    return [f"({' + '.join(terms[start : start + _LONGEST_SUM])})" for start in starts]
+
+
+def replace_operator(formula: str, symbol: str, text: str) -> str:
+    """Replace each ``.`` that is a term, or each ``-`` between terms, but none within a term."""
+    pieces, in_code, before, started = _PIECE.findall(formula), list[bool](), "", False
+    for i, piece in enumerate(pieces):
+        begins_term = before in ("~", "+", "-", "*", "/", ":", "(")
+        if piece in ("(", "[", "{"):
+            in_code.append(piece != "(" or not begins_term)
+        elif piece in (")", "]", "}"):
+            in_code = in_code[:-1]
+        elif piece in ("~", "|") and not in_code:
+            started = piece == "~"
+        elif piece == symbol and started and not any(in_code):
+            after = "".join(pieces[i + 1 :]).lstrip()[:1]
+            if symbol == "." and begins_term and after == "^":
+                raise FormulaError("For R's `.^2`, write `.**2`.")
+            if symbol != "." or (begins_term and after in "+-*/:)|"):
+                pieces[i] = text
+        before = piece.strip() or before
+    return "".join(pieces)
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
@@ -267,7 +299,7 @@ def _parse_random(text: str) -> list[RandomFormula]:
             "`(1 + x || g)` or `(1 | a/b)`."
         )
     terms = tuple(_patsy_terms(left))
-    if not terms or any(_special_arguments(term)[0] for term in terms):
+    if not terms or any(_special_arguments(code)[0] for term in terms for code in term):
         raise FormulaError(
             f"`({text})` needs an intercept or covariates before its bar, as in `(1 + x | g)`. "
             "Strata and offsets go among the other terms."
@@ -301,35 +333,28 @@ def _patsy_terms(text: str) -> list[tuple[str, ...]]:
     return [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
 
 
-def _special_arguments(term: tuple[str, ...]) -> tuple[str | None, list[str]]:
+def _special_arguments(code: str) -> tuple[str | None, list[str]]:
     """Recognise ``strata(...)`` and ``offset(...)``, and catch other packages' cluster terms."""
-    for code in term:
-        tree = syntax_tree(code)
-        name = _called(tree)
-        bitwise = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
-        if bitwise or name in ("cluster", "frailty"):
-            raise FormulaError(
-                f"`{code}` is not a term here. Put the cluster after a bar at the end, as in "
-                "`time + status ~ x | centre`; the model's class says what the bar means. "
-                "MixedCox, MixedPH and MixedAFT take `+ (1 | centre)`. For a logical or, write "
-                "`I(a | b)`."
-            )
-        if name not in ("strata", "offset") or not isinstance(tree, ast.Call):
-            continue
-        if len(term) > 1:
-            raise FormulaError(
-                f"`{code}` cannot be part of an interaction. For an effect per stratum, write "
-                "`x:C(g) + strata(g)`."
-            )
-        if tree.keywords or not tree.args or (name == "offset" and len(tree.args) > 1):
-            raise FormulaError(f"Cannot read `{code}`. Write `strata(a, b)` or `offset(x)`.")
-        if name == "strata" and any(map(_combines_columns, tree.args)):
-            raise FormulaError(
-                f"`{code}` would do arithmetic on the labels. Write `strata(a, b)` to cross two "
-                "columns, or use `I(...)` if you mean the arithmetic."
-            )
-        return name, [ast.unparse(argument) for argument in tree.args]
-    return None, []
+    tree = syntax_tree(code)
+    name = _called(tree)
+    bitwise = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
+    if bitwise or name in ("cluster", "frailty"):
+        raise FormulaError(
+            f"`{code}` is not a term here. Put the cluster after a bar at the end, as in "
+            "`time + status ~ x | centre`; the model's class says what the bar means. "
+            "MixedCox, MixedPH and MixedAFT take `+ (1 | centre)`. For a logical or, write "
+            "`I(a | b)`."
+        )
+    if name not in ("strata", "offset") or not isinstance(tree, ast.Call):
+        return None, []
+    if tree.keywords or not tree.args or (name == "offset" and len(tree.args) > 1):
+        raise FormulaError(f"Cannot read `{code}`. Write `strata(a, b)` or `offset(x)`.")
+    if name == "strata" and any(map(_combines_columns, tree.args)):
+        raise FormulaError(
+            f"`{code}` would do arithmetic on the labels. Write `strata(a, b)` to cross two "
+            "columns, or use `I(...)` if you mean the arithmetic."
+        )
+    return name, [ast.unparse(argument) for argument in tree.args]
 
 
 def parse(formula: str) -> Formula:
@@ -345,6 +370,8 @@ def parse(formula: str) -> Formula:
 @lru_cache(maxsize=256)
 def _parse(formula: str) -> Formula:
     sides = split_outside_brackets(formula, "~")
+    if "." in formula and replace_operator(formula, ".", "") != formula:
+        raise FormulaError("`.` stands for the other columns only in the main formula. Name them.")
     if len(sides) != 2:
         raise FormulaError(
             f"A formula has one ~, as in `time + status ~ x | pair`; `{formula}` has "
@@ -359,7 +386,7 @@ def _parse(formula: str) -> Formula:
         )
     response = _parse_response(sides[0])
     special: dict[str | None, list[str]] = {"strata": [], "offset": []}
-    terms = []
+    terms, by_stratum = dict[frozenset[str], tuple[str, ...]](), False
     fixed, random = _take_random(right[0])
     all_terms = _patsy_terms(fixed)
     used = [term for term in all_terms if _PLACEHOLDER in "".join(term)]
@@ -371,19 +398,34 @@ def _parse(formula: str) -> Formula:
     for term in filter(None, all_terms):
         if term in used:
             continue
-        name, arguments = _special_arguments(term)
-        if name:
-            special[name] += arguments
-        else:
-            terms.append(term)
+        covariates, strata = [], []
+        for code in term:
+            name, arguments = _special_arguments(code)
+            if name == "offset" and len(term) > 1:
+                raise FormulaError(
+                    f"`{code}` cannot be part of an interaction: its coefficient is 1. Put the "
+                    "product inside it, as in `offset(a * b)`."
+                )
+            if name:
+                special[name] += arguments
+                strata += [a if _called(syntax_tree(a)) == "C" else f"C({a})" for a in arguments]
+            else:
+                covariates.append(code)
+        if covariates:
+            # Given a level for each stratum, patsy codes a factor's contrasts within each. Most
+            # models absorb those levels; the others need them, or the origin of x would matter.
+            for factors in filter(None, (strata, covariates + strata)):
+                terms.setdefault(frozenset(factors), tuple(dict.fromkeys(factors)))
+            by_stratum |= bool(strata)
     return Formula(
         response,
         () in all_terms,
-        tuple(terms),
+        tuple(terms.values()),
         tuple(dict.fromkeys(special["strata"])),
         tuple(special["offset"]),
         _parse_cluster(right[1]) if len(right) == 2 else (),
         tuple(term for text in random.values() for term in _parse_random(text)),
+        by_stratum,
     )
 
 

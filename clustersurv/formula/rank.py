@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array, row_blocks
 from ..core.risk_sets import RiskSets
 from ..exceptions import DataError
+from .parse import parse
 from .sample import Sample
 
 # A column is dependent if others explain all but this share of its sum of squares.
@@ -168,11 +169,22 @@ def _without_functions_of_time(sample: Sample, codes: Array | None) -> Sample:
 def _without(sample: Sample, dropped: Array) -> Sample:
     if not dropped.any():
         return sample
+    unlisted = _levels_of_strata(sample)
+    lost = [sample.names[j] for j in np.flatnonzero(dropped)]
     return replace(
         sample.with_rows(exog=sample.rows.exog[~dropped]),
         names=[sample.names[j] for j in np.flatnonzero(~dropped)],
-        absorbed=sample.absorbed + [sample.names[j] for j in np.flatnonzero(dropped)],
+        absorbed=sample.absorbed + [name for name in lost if name not in unlisted],
     )
+
+
+def _levels_of_strata(sample: Sample) -> set[str]:
+    """Name the columns that ``x:strata(g)`` adds for the strata alone, which nobody asked for."""
+    if sample.formula is None or sample.design is None or not parse(sample.formula).by_stratum:
+        return set()
+    codes = {form for e in sample.design.strata for form in (e.code, f"C({e.code})")}
+    terms = [term for term in sample.design.terms if set(term.factors) <= codes]
+    return {name for term in terms for name in term.columns}
 
 
 def _may_be_absorbed(sample: Sample, name: str, columns: list[int]) -> bool:

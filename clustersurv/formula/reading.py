@@ -17,7 +17,7 @@ from .columns.table import Table, listing, some_rows
 from .columns.text_numbers import dummy_caveats, refuse_non_numeric_groups
 from .columns.values import as_codes
 from .design import Design, Factor, RandomColumns, code_terms, detect_row_dependence, per_row
-from .expressions import Expression
+from .expressions import Expression, expand_dot
 from .labels import (
     LEVELS,
     Source,
@@ -33,7 +33,7 @@ from .matrix import read_matrix
 from .operands import compared_names, gap_tested_names, quoted
 from .parse import Formula, parse
 from .response import Response
-from .sample import Sample
+from .sample import Sample, check_weight_type
 from .status import Usage, blank_caveats, code_caveats
 from .time_terms import check_groups
 
@@ -94,6 +94,7 @@ def read_formula(
     *,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     extras: Mapping[str, Extra] | None = None,
     intercept: bool = True,
@@ -108,7 +109,14 @@ def read_formula(
     coded in ``rows.extras["group"]``, for curves and tests that compare groups. Only with
     ``mixed`` are there random-effects terms, and the bar is then one of them.
     """
+    arguments = _arguments(weights, extras)
+    formula = expand_dot(formula, data, [subset, *(e.values for e in arguments.values())])
     parsed, table = parse(formula), Table(data)
+    if terms_as_groups and parsed.by_stratum:
+        raise FormulaError(
+            "Here the terms name groups, so they cannot interact with `strata()`. Add the strata, "
+            "as in `arm + strata(g)`, or choose one with `subset=`. CoxPH gives effects by stratum."
+        )
     if mixed:
         parsed = parsed.as_mixed()
     elif parsed.random:
@@ -120,7 +128,6 @@ def read_formula(
         )
     mask = RowMask(table, subset, missing, namespace)
     reader = _FormulaReader(parsed, table, namespace, terms_as_groups, causes)
-    arguments = _arguments(weights, extras)
     columns = reader.columns | _argument_columns(arguments, table)
     complete = reader.complete_columns() | {("argument", name): False for name in arguments}
     in_subset = np.zeros(len(table), dtype=bool)
@@ -141,7 +148,8 @@ def read_formula(
     if design.random:
         parts.numbers["random"] = design.random_matrix(values, len(parts.index))
     sample = _assemble(mask, parts, response, exog, names, caveats)
-    sample = _warn_of_caveats(replace(sample, formula=formula, design=design))
+    sample = replace(sample, formula=formula, design=design, weight_type=weight_type)
+    sample = _warn_of_caveats(check_weight_type(sample))
     return check_groups(sample, reader.labels["group"]) if terms_as_groups else sample
 
 
@@ -404,7 +412,8 @@ def read_arrays(
     caveats += label_caveats(parts.labels, sources)
     sample = _assemble(mask, parts, response, matrix, exog_names, caveats)
     labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog))
-    return _warn_of_caveats(replace(sample, labelled=labelled))
+    sample = replace(sample, labelled=labelled, weight_type=given.get("weight_type"))
+    return _warn_of_caveats(check_weight_type(sample))
 
 
 def _lost_cause_caveats(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.rows import Rows
+from ..exceptions import DataError
 from .causes import cause_code
 from .columns.table import Table, some_rows
 from .design import Design
@@ -51,6 +52,8 @@ class Sample:
     by_cause: bool = False
     #: If the model has parts with terms of their own: each one's coefficients, named part:name.
     parts: dict[str, list[str]] | None = None
+    #: "frequency" or "sampling", if the user said which the weights are.
+    weight_type: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A joint curve pickles its sample by attribute, and these two had other names in 0.1.0.
@@ -175,3 +178,23 @@ class Sample:
         return replace(
             self, rows=self.rows.take(nothing), index=pd.RangeIndex(0), source=None, positions=None
         )
+
+
+def check_weight_type(sample: Sample) -> Sample:
+    """Refuse a ``weight_type`` that is unknown, or that the weights contradict."""
+    kind, weights = sample.weight_type, sample.rows.weights
+    if kind is None:
+        return sample
+    if not isinstance(kind, str) or kind not in ("frequency", "sampling"):
+        raise ValueError(
+            "weight_type must be 'frequency' for counts of repeated rows, or 'sampling' for "
+            f"inverse probabilities, not {kind!r}."
+        )
+    if weights is None:
+        raise ValueError(f"weight_type={kind!r} describes `weights=`, and none are given.")
+    if kind == "frequency" and (fractional := weights != np.round(weights)).any():
+        raise DataError(
+            "Frequency weights count repeated rows, so they must be whole numbers; they are not in "
+            f"{sample.some_rows(fractional)}. For inverse probabilities use weight_type='sampling'."
+        )
+    return sample

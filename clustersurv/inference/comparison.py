@@ -156,7 +156,7 @@ def _comparable(fits: Mapping[str, FitRecord]) -> set[str]:
         for name, fit in fits.items()
         if fit.traits.has_likelihood
         and fit.traits.likelihood_kind == "log-likelihood"
-        and not fit.failed
+        and not (fit.failed or fit.has_sampling_weights)
     }
     groups = [{name for name in full if same_response(full[name], fit)} for fit in full.values()]
     return max(groups, key=len, default=set())
@@ -214,6 +214,7 @@ def compare(
     subset: Any = None,
     *,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     cov_type: str | None = None,
@@ -227,7 +228,7 @@ def compare(
     ----------
     formula : str, or list or dict of results
         ``response ~ terms | cluster``; or results that you fitted, a dict's keys naming them.
-    data, subset, weights, missing, eval_env
+    data, subset, weights, weight_type, missing, eval_env
         As in a model's ``from_formula``.
     alpha : float
         One minus the coverage of the limits.
@@ -250,7 +251,7 @@ def compare(
     """
     check_alpha(alpha)
     if not isinstance(formula, str):
-        if data is not None or subset is not None or weights is not None:
+        if any(given is not None for given in (data, subset, weights, weight_type)):
             raise TypeError(
                 "Give a formula and data, or one list of fitted results: `compare([a, b])`."
             )
@@ -266,7 +267,12 @@ def compare(
             "cov_type", cov_type, ("nonrobust", "robust", "small_sample", "jackknife", "bootstrap")
         )
     namespace = caller_namespace(eval_env, reference=1)
-    arguments = {"subset": subset, "weights": weights, "missing": missing}
+    arguments = {
+        "subset": subset,
+        "weights": weights,
+        "weight_type": weight_type,
+        "missing": missing,
+    }
     samples = {True: read_formula(formula, data, namespace, **arguments)}
     if samples[True].rows.groups is None:
         raise FormulaError("compare needs clusters after a bar, as in `time + status ~ x | pair`.")

@@ -224,6 +224,7 @@ def stepwise(
     keep: Sequence[str] = (),
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     eval_env: Any = 0,
     fit_kwds: Mapping[str, Any] | None = None,
@@ -240,7 +241,7 @@ def stepwise(
     ----------
     model_class : class
         Such as ``CoxPH``.
-    formula, data, subset, weights, missing, eval_env, **options
+    formula, data, subset, weights, weight_type, missing, eval_env, **options
         As in ``from_formula``, for the largest model. Strata and offsets always stay.
     direction : {"both", "forward", "backward"}
         "forward" adds the most significant term while there is one. "backward" starts from all
@@ -270,9 +271,8 @@ def stepwise(
     if not (isinstance(model_class, type) and issubclass(model_class, SurvivalModel)):
         raise TypeError("The first argument must be a model class, such as clustersurv.CoxPH.")
     namespace = caller_namespace(eval_env, reference=1)
-    full = model_class.from_formula(
-        formula, data, subset, weights=weights, missing=missing, eval_env=namespace, **options
-    )
+    reading: dict[str, Any] = {"weights": weights, "weight_type": weight_type, "missing": missing}
+    full = model_class.from_formula(formula, data, subset, eval_env=namespace, **reading, **options)
     submodels = Submodels(full, data, namespace, weights, options)
     search = _Search(submodels, fit_kwds or {})
     kept = _kept_terms(search.scope, [keep] if isinstance(keep, str) else keep)

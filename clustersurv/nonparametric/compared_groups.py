@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base.covariance.units import few_clusters_caveats
 from ..base.hypothesis_test import HypothesisTest
-from ..base.requirements import check_events, check_sample, has_fractional_weights
+from ..base.requirements import check_events, check_sample, has_sampling_weights, weights_name
 from ..core.arrays import Array
 from ..core.segments import sum_by
 from ..core.small_sample import effective_count
@@ -43,7 +43,11 @@ class ComparedGroups:
         check_events(sample)
         check_compared_groups(sample, who)
         self.sample, self.rows = sample, sample.rows
-        self.notes = sample.notes() + nonrobust_notes(sample, cov_type)
+        # Gray's robust variance alone counts the copies that a frequency weight stands for.
+        counts_copies = (who, cov_type) == ("gray_test", "robust")
+        self.notes = sample.notes() + ([] if counts_copies else nonrobust_notes(sample, cov_type))
+        if kind := weights_name(sample):
+            self.notes.append(f"The table's counts are weighted, by {kind}.")
         self.codes, self.labels = sample.rows.extras["group"], sample.labels["group"]
         self.count = len(self.labels)
         self.events = self.total(self.rows.status)
@@ -73,7 +77,7 @@ class ComparedGroups:
     def table(self, **columns: Array) -> pd.DataFrame:
         """Return each group's rows and events, followed by a test's own columns."""
         counts = {"n": self.total(1.0), "observed": self.events}
-        if not has_fractional_weights(self.sample) and counts["n"].max() < 2**53:
+        if not has_sampling_weights(self.sample) and counts["n"].max() < 2**53:
             counts = {name: values.astype(np.int64) for name, values in counts.items()}
         return pd.DataFrame(counts | columns, index=self.labels)
 
@@ -139,7 +143,7 @@ class ComparedGroups:
     def refuse_robust(self, test: str, instead: str) -> None:
         """Raise if a robust variance is needed, which ``test`` does not have."""
         if self.robust:
-            needs = "a bar or fractional weights call"
+            needs = "a bar or sampling weights call"
             if self.cov_type != read_cov_type(self.sample, None):
                 needs = f"cov_type={self.cov_type!r} calls"
             raise FormulaError(

@@ -42,6 +42,7 @@ def curve_contrast(
     subject: Any = None,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     cov_type: str | None = None,
     alpha: float = 0.05,
@@ -84,7 +85,7 @@ def curve_contrast(
         value as the event.
     event, terminal, subject
         For "mean", as in ``mean_count``.
-    weights, alpha, cov_type
+    weights, weight_type, alpha, cov_type
         As in ``kaplan_meier``. With under about 50 clusters use ``cov_type="small_sample"``.
     band : bool
         Whether to add limits that hold at all the ``times`` at once, for each group separately.
@@ -126,6 +127,7 @@ def curve_contrast(
         raise ValueError(f"band must be True or False, not {band!r}. Its level is 1 - alpha.")
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    options["weight_type"] = weight_type
     if which == "mean":
         options |= history | {"censored": censored}
         sample = read_histories(formula, data, namespace, "curve_contrast", **options)

@@ -115,6 +115,8 @@ class Curve(Summarised):
             ["Formula", str(sample.formula)],
             ["Rows", f"{len(sample.rows)} ({sample.dropped_text})"],
         ]
+        if sample.weights_name:
+            facts.append(["Weights", f"{sample.weights_name}; the counts below are weighted"])
         if sample.in_days:
             facts.append(["Time unit", "days"])
         robust = f"{'robust' if sample.df is None else 'small-sample'}, over {sample.units_text}"

@@ -17,7 +17,8 @@ from ..base.requirements import (
     check_choice,
     check_events,
     check_sample,
-    has_fractional_weights,
+    has_sampling_weights,
+    weights_name,
 )
 from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
@@ -51,10 +52,17 @@ START_LATER = (
 
 
 def read_groups(
-    formula: str, data: Any, namespace: Mapping[str, Any], subset: Any, weights: Any, missing: str
+    formula: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    subset: Any,
+    weights: Any,
+    missing: str,
+    weight_type: str | None = None,
 ) -> Sample:
     """Read a formula whose terms define groups, and not covariates."""
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    options["weight_type"] = weight_type
     return read_formula(formula, data, namespace, terms_as_groups=True, **options)
 
 
@@ -93,20 +101,23 @@ def read_cov_type(sample: Sample, cov_type: str | None) -> str:
         )
     if cov_type == "small_sample":
         check_three_clusters(int(sample.rows.clusters.max()) + 1, cov_type)
-    # Fractional weights are not counts, so only a sandwich gives their variance.
-    is_robust = sample.rows.groups is not None or has_fractional_weights(sample)
+    # Sampling weights are not counts, so only a sandwich gives their variance.
+    is_robust = sample.rows.groups is not None or has_sampling_weights(sample)
     return cov_type or ("robust" if is_robust else "nonrobust")
 
 
 def nonrobust_notes(sample: Sample, cov_type: str | None) -> list[str]:
-    """Say what ``cov_type='nonrobust'`` leaves out of account."""
+    """Say what the chosen ``cov_type`` leaves out of account."""
+    rows = sample.rows
     if cov_type != "nonrobust":
-        return []
+        are_copies = sample.weight_type == "frequency" and (rows.case_weights > 1).any()
+        once = "The variance takes each row as one unit, whatever its frequency weight."
+        return [once] * bool(are_copies and rows.groups is None and cov_type is not None)
     notes = []
     if sample.rows.groups is not None:
         notes.append(f"The variance ignores the clusters of {sample.cluster_name}.")
-    weights = "The variance takes the fractional weights for counts of rows."
-    return notes + [weights] * has_fractional_weights(sample)
+    weights = "The variance takes the sampling weights for counts of rows."
+    return notes + [weights] * has_sampling_weights(sample)
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
@@ -135,6 +146,7 @@ class CurveSample:
     inflation, df : the factor on each row's influence, and each curve's degrees of freedom; None
         unless ``cov_type`` is "small_sample"
     terminal : mask of the rows that end in death, if the status marks recurrences; or else None
+    weights_name : the kind of weights, or None without any
     notes : the text of each warning
     """
 
@@ -142,6 +154,7 @@ class CurveSample:
     terminal: Array | None = None
     inflation: Array | None = None
     df: Array | None = None
+    weights_name: str | None = None
 
     def __init__(
         self, sample: Sample, who: str, intervals: bool = False, cov_type: str | None = None
@@ -159,7 +172,7 @@ class CurveSample:
         self.count = 1 if self.labels is None else len(self.labels)
         self.formula, self.dropped_text = sample.formula, sample.dropped_text
         self.time_name = sample.response.get("time", "time")
-        self.in_days = sample.in_days
+        self.in_days, self.weights_name = sample.in_days, weights_name(sample)
         self.notes = [*sample.caveats, *nonrobust_notes(sample, cov_type)]
         self._order, self._by_curve = group_rows(self.codes)
         self.ends = self._by_curve.max(rows.time[self._order])

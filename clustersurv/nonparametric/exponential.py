@@ -28,6 +28,7 @@ def exponential_test(
     *,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     eval_env: Any = 0,
     shape: float = 1.0,
@@ -42,12 +43,14 @@ def exponential_test(
         makes the variance robust to dependence within clusters.
     data : DataFrame or dict
     test : {"lr", "wald", "f", "ml"}, optional
-        The default is ``"lr"``. A bar or fractional weights allow only ``"wald"``, which is then
+        The default is ``"lr"``. A bar or sampling weights allow only ``"wald"``, which is then
         the default. ``"f"`` and ``"ml"`` compare two groups.
     subset, missing, eval_env
         As in a model's ``from_formula``.
     weights : str, Series or array_like, optional
         Whole numbers act as repeated rows. Fractional weights make the variance robust.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights make the variance robust even if they are whole numbers.
     shape : float
         A known Weibull shape: times are raised to this power. With ``"f"`` that is the F1 test.
     alpha : float
@@ -93,7 +96,7 @@ def exponential_test(
     if not 0 < shape < np.inf:
         raise ValueError(f"shape must be a positive number, not {shape!r}.")
     namespace = caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     groups = ComparedGroups(sample, "exponential_test")
     test = test or ("wald" if groups.robust else "lr")
     _check_request(groups, test)

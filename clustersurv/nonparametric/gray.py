@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.requirements import check_choice, check_events, check_sample, has_fractional_weights
+from ..base.requirements import check_choice, check_events, check_sample, has_sampling_weights
 from ..core.arrays import Array, quadratic_form, whitening
 from ..core.cox.cluster_information import cox_information
 from ..core.cox.subdistribution import SubdistributionLikelihood, SubdistributionSets, exits
@@ -42,6 +42,7 @@ def gray_test(
     censored: Any = 0,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     eval_env: Any = 0,
     cov_type: str | None = None,
@@ -64,8 +65,10 @@ def gray_test(
     weights : str, Series or array_like, optional
         Whole numbers act as repeated rows, except that without a bar ``"small_sample"`` and
         ``"jackknife"`` take each row as one cluster. Fractional weights make the variance robust.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights make the variance robust even if they are whole numbers.
     cov_type : {None, "nonrobust", "robust", "small_sample", "jackknife"}
-        The default is Gray's own variance, ``"nonrobust"``, unless there is a bar, a fractional
+        The default is Gray's own variance, ``"nonrobust"``, unless there is a bar, a sampling
         weight or delayed entry: then it is ``"robust"``. With under about 50 clusters use one of
         the last two, which give an F test.
 
@@ -116,6 +119,7 @@ def gray_test(
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample", "jackknife"))
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    options["weight_type"] = weight_type
     sample = read_formula(
         formula, data, namespace, terms_as_groups=True, causes=Causes(censored), **options
     )
@@ -140,7 +144,7 @@ def robust_score_test(
     rows, equations = groups.rows, _ScoreEquations(groups.rows, groups.count)
     parts = equations.cluster_scores()
     score = parts.sum(axis=1)
-    are_counts = rows.groups is None and not has_fractional_weights(groups.sample)
+    are_counts = rows.groups is None and not has_sampling_weights(groups.sample)
     covariance = (parts / rows.case_weights if are_counts else parts) @ parts.T
     description, q = groups.describe_sandwich(), len(equations.contrasts)
     if is_jackknife:

@@ -275,6 +275,7 @@ def cumulative_incidence(
     *,
     censored: Any = 0,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     cov_type: str | None = None,
@@ -300,7 +301,7 @@ def cumulative_incidence(
         As in a model's ``from_formula``.
     censored : number, str or None
         The value of the cause that means censored, or None if no row is.
-    weights, alpha, cov_type
+    weights, weight_type, alpha, cov_type
         As in ``kaplan_meier``. With under about 50 clusters use ``cov_type="small_sample"``.
 
     Returns
@@ -328,6 +329,7 @@ def cumulative_incidence(
     check_alpha(alpha)
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    options["weight_type"] = weight_type
     sample = read_formula(
         formula, data, namespace, terms_as_groups=True, causes=Causes(censored), **options
     )

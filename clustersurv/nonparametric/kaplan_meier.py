@@ -188,6 +188,7 @@ def kaplan_meier(
     subset: Any = None,
     *,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     conf_type: str = "loglog",
@@ -217,12 +218,14 @@ def kaplan_meier(
         As in a model's ``from_formula``.
     weights : str or array_like, optional
         Whole numbers act as repeated rows. Fractional ones make the errors robust.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights make the variance robust even if they are whole numbers.
     alpha : float
         One minus the coverage of the limits, which are pointwise.
     conf_type : {"loglog", "log", "plain"}
         The scale on which the limits are symmetric: log(-log S), log S or S.
     cov_type : {None, "nonrobust", "robust", "small_sample"}
-        The default is ``"robust"`` with a bar or fractional weights. ``"nonrobust"`` ignores the
+        The default is ``"robust"`` with a bar or sampling weights. ``"nonrobust"`` ignores the
         bar, and without a bar the other two take each row as a cluster. With under about 50
         clusters use ``"small_sample"``: it divides a cluster's influence by sqrt(1 - h), with h its
         share of the curve's weight, and sets limits by t on Satterthwaite's degrees of freedom.
@@ -257,5 +260,5 @@ def kaplan_meier(
     check_alpha(alpha)
     check_choice("conf_type", conf_type, _SCALES)
     namespace = caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     return KaplanMeier(CurveSample(sample, "kaplan_meier", cov_type=cov_type), alpha, conf_type)

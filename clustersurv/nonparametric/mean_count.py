@@ -230,6 +230,7 @@ def mean_count(
     censored: Any = 0,
     subject: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     cov_type: str | None = None,
@@ -263,7 +264,7 @@ def mean_count(
         The value of a row that ends without an event; None if no row does.
     subject : str or array_like, optional
         The subjects, if the bar names centres. Labels may repeat between centres.
-    weights, alpha
+    weights, weight_type, alpha
         As in ``kaplan_meier``.
     cov_type : {None, "robust", "small_sample"}
         With under about 50 clusters use ``"small_sample"``. A cluster's leverage is then its share
@@ -300,6 +301,7 @@ def mean_count(
     check_alpha(alpha)
     namespace = caller_namespace(eval_env, reference=1)
     options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    options["weight_type"] = weight_type
     options |= {"event": event, "terminal": terminal, "censored": censored, "subject": subject}
     histories = read_histories(formula, data, namespace, "mean_count", **options)
     return MeanCount(histories, cov_type, alpha)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.requirements import check_choice, has_fractional_weights
+from ..base.requirements import check_choice, has_sampling_weights
 from ..core.arrays import Array
 from ..core.nonparametric.exact_test import exact_pvalue
 from ..core.nonparametric.permutation import Permutations
@@ -34,6 +34,7 @@ def permutation_test(
     *,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     eval_env: Any = 0,
     method: str = "auto",
@@ -57,6 +58,8 @@ def permutation_test(
         As in a model's ``from_formula``.
     weights : str, Series or array_like, optional
         Whole numbers, which act as repeated rows.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights are refused.
     method : {"auto", "exact", "monte_carlo", "normal"}
         ``"auto"`` is exact where that takes a fraction of a second, Monte Carlo for up to 5000
         permuted rows or clusters, and normal beyond.
@@ -106,7 +109,7 @@ def permutation_test(
     if not isinstance(n_resamples, int | np.integer) or n_resamples < 1:
         raise ValueError(f"n_resamples must be a positive integer, not {n_resamples!r}.")
     rng, namespace = np.random.default_rng(seed), caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     groups = ComparedGroups(sample, "permutation_test")
     rows = _subjects(groups)
     scores = subject_scores(rows, test)
@@ -149,10 +152,11 @@ def _subjects(groups: ComparedGroups) -> Rows:
         )
     if rows.weights is None:
         return rows
-    if has_fractional_weights(groups.sample) or rows.weights.sum() > _MOST_REPEATED:
+    if has_sampling_weights(groups.sample) or rows.weights.sum() > _MOST_REPEATED:
         raise DataError(
-            "permutation_test repeats each row `weights` times, so they must be whole numbers "
-            f"that sum to at most {_MOST_REPEATED:,}. rank_test takes any weights."
+            "permutation_test repeats each row `weights` times, so they must be frequencies: "
+            f"whole numbers that sum to at most {_MOST_REPEATED:,}. rank_test takes any "
+            "weights."
         )
     return rows.take(np.repeat(np.arange(len(rows)), rows.weights.astype(np.intp)))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ _NAMES = {
     "gehan": "Gehan-Breslow test",
     "peto": "Peto-Peto test",
     "tarone_ware": "Tarone-Ware test",
+    "fleming_harrington": "Fleming-Harrington test",
     "observed_expected": "Observed against expected events",
     "zelen": "Zelen's test",
 }
@@ -40,10 +42,13 @@ def rank_test(
     *,
     subset: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     eval_env: Any = 0,
     breaks: Any = None,
     cov_type: str | None = None,
+    rho: float | None = None,
+    gamma: float | None = None,
 ) -> HypothesisTest:
     r"""Test whether two or more groups have the same hazard.
 
@@ -55,20 +60,27 @@ def rank_test(
         makes the variance robust to dependence within clusters. With ``Interval(lower, upper)``,
         "logrank" and "peto" are the score tests of ``IntervalCox``'s two models.
     data : DataFrame or dict
-    test : {"logrank", "gehan", "peto", "tarone_ware", "observed_expected", "zelen"}
-        The first four weight an event time by 1, the number at risk, the stratum's product-limit
-        curve just before it, and the root of the number at risk. The last two take no bar.
+    test : str
+        ``"logrank"``, ``"gehan"``, ``"peto"``, ``"tarone_ware"`` and ``"fleming_harrington"``
+        weight an event time by 1, the number at risk, the stratum's product-limit curve S just
+        before it, the root of the number at risk, and ``S**rho * (1 - S)**gamma``.
+        ``"observed_expected"`` and ``"zelen"`` take no bar.
     subset, missing, eval_env
         As in a model's ``from_formula``.
     weights : str, Series or array_like, optional
         Whole numbers act as repeated rows. Fractional weights make the variance robust.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights make the variance robust even if they are whole numbers.
     breaks : array_like, optional
         Increasing times that cut follow-up into intervals [a, b), with one table for each. A
         censored row survives its last interval. Not with delayed entry.
     cov_type : {None, "nonrobust", "robust", "small_sample"}
-        The default is ``"robust"`` with a bar or fractional weights. ``"nonrobust"`` ignores the
+        The default is ``"robust"`` with a bar or sampling weights. ``"nonrobust"`` ignores the
         bar, and without a bar the other two take each row as a cluster. With under about 50
-        clusters use ``"small_sample"``: it gives an F test, for the four weighted tests.
+        clusters use ``"small_sample"``: it gives an F test, for the five weighted tests.
+    rho, gamma : float, optional
+        The powers of ``"fleming_harrington"``, each 0 by default. A positive `rho` stresses early
+        differences, and a positive `gamma` late ones.
 
     Returns
     -------
@@ -99,6 +111,7 @@ def rank_test(
 
     References
     ----------
+    - Fleming, T. R. and Harrington, D. P. (1991). Counting Processes and Survival Analysis. Wiley.
     - Gehan, E. (1965). A generalized Wilcoxon test for comparing arbitrarily singly-censored
       samples. Biometrika, 52, 203-223.
     - Mantel, N. (1966). Evaluation of survival data and two new rank order statistics arising in
@@ -116,8 +129,9 @@ def rank_test(
     'chi2(1) = 26.333, p < 0.0001'
     """
     check_choice("test", test, _NAMES)
+    powers = _read_powers(test, rho=rho, gamma=gamma)
     namespace = caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     groups = ComparedGroups(sample, "rank_test", cov_type, intervals=True)
     if sample.rows.upper is not None:
         return interval_rank_test(groups, test, _NAMES[test], breaks is not None)
@@ -126,8 +140,10 @@ def rank_test(
         groups.refuse_robust(test, instead="logrank")
     rows = groups.rows if breaks is None else _in_intervals(sample, breaks)
     tables = RankTables(rows, groups.codes, groups.count)
-    time_weights = _time_weights(groups, tables, test)
+    time_weights = _time_weights(groups, tables, test, powers)
     score, name = tables.score(time_weights), _NAMES[test]
+    if powers:
+        name += f" (rho {powers['rho']:g}, gamma {powers['gamma']:g})"
     if groups.robust:
         name += f", {groups.describe_sandwich()}"
         parts = tables.cluster_scores(time_weights, rows.clusters)
@@ -153,8 +169,22 @@ def rank_test(
     )
 
 
-def _time_weights(groups: ComparedGroups, tables: RankTables, test: str) -> Array:
-    weights = tables.time_weights(test)
+def _read_powers(test: str, **given: Any) -> dict[str, float]:
+    """Check Fleming and Harrington's powers. Other tests have none."""
+    if test != "fleming_harrington":
+        if any(value is not None for value in given.values()):
+            raise ValueError("`rho` and `gamma` need test='fleming_harrington'.")
+        return {}
+    for name, value in given.items():
+        if not (value is None or (isinstance(value, Real) and 0 <= float(value) < np.inf)):
+            raise ValueError(f"{name} must be zero or a positive number, not {value!r}.")
+    return {name: float(value or 0) for name, value in given.items()}
+
+
+def _time_weights(
+    groups: ComparedGroups, tables: RankTables, test: str, powers: dict[str, float]
+) -> Array:
+    weights = tables.time_weights(test, **powers)
     used = weights[tables.informative]
     if len(used) == 0:
         raise DataError(
@@ -162,14 +192,23 @@ def _time_weights(groups: ComparedGroups, tables: RankTables, test: str) -> Arra
             "group at risk beside it. Check the strata, entry times and breaks. If groups are "
             "constant within strata, name those after a bar instead."
         )
-    if not used.all():
+    if test != "peto" and not any(powers.values()):
+        return weights
+    if ended := np.isinf(tables.log_survival()[tables.informative]).sum():
+        what = "the Peto-Peto weight" if test == "peto" else "the curve behind the weights"
         cause = (
-            "Everyone at risk fails before others enter, so the Peto-Peto weight is zero at "
-            f"{np.sum(used == 0)} of {len(used)} event times. Use test='logrank' or 'tarone_ware'."
+            f"Everyone at risk fails before others enter, so {what} is zero at {ended} of "
+            f"{len(used)} event times. Use test='logrank' or 'tarone_ware'."
         )
         if not used.any():
             raise DataError(cause)
         groups.warn(cause, DataWarning)
+    if not (used**2).any():
+        raise DataError(
+            "Every event time that compares the groups has a weight of zero. A positive `gamma` "
+            "gives none to the first in each stratum, so name pairs after a bar and not in "
+            "strata(); or lower the powers."
+        )
     return weights
 
 

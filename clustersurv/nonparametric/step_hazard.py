@@ -152,6 +152,7 @@ def step_hazard(
     *,
     breaks: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     eval_env: Any = 0,
@@ -180,6 +181,8 @@ def step_hazard(
         with the Nelson-Aalen estimate. They leave the curve undefined after the last event.
     weights : str or array_like, optional
         Whole numbers act as repeated rows. Fractional ones make the errors robust.
+    weight_type : {"frequency", "sampling"}, optional
+        Sampling weights make the variance robust even if they are whole numbers.
     alpha : float
         One minus the coverage of the limits.
     cov_type : {None, "nonrobust", "robust", "small_sample"}
@@ -211,5 +214,5 @@ def step_hazard(
     check_alpha(alpha)
     edges = None if breaks is None else read_breaks(breaks)
     namespace = caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     return StepHazard(CurveSample(sample, "step_hazard", cov_type=cov_type), alpha, edges)

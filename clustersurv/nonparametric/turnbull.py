@@ -236,6 +236,7 @@ def turnbull(
     subset: Any = None,
     *,
     weights: Any = None,
+    weight_type: str | None = None,
     missing: str = "drop",
     maxiter: int = MAXITER,
     eval_env: Any = 0,
@@ -262,6 +263,8 @@ def turnbull(
         As in a model's ``from_formula``.
     weights : str or array_like, optional
         Whole numbers act as repeated rows.
+    weight_type : {"frequency", "sampling"}, optional
+        What the weights are called in the summary. The curve is the same.
     maxiter : int
         The most pairs of steps for a group, after which a ``ConvergenceWarning`` is given.
 
@@ -294,7 +297,7 @@ def turnbull(
     if not isinstance(maxiter, Integral) or maxiter < 1:
         raise ValueError(f"`maxiter` must be a whole number, 1 or more, not {maxiter!r}.")
     namespace = caller_namespace(eval_env, reference=1)
-    sample = read_groups(formula, data, namespace, subset, weights, missing)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
     if sample.rows.entry is not None:
         raise FormulaError(
             "turnbull cannot take delayed entry or start-stop rows. Use kaplan_meier if the times "

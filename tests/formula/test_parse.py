@@ -73,7 +73,8 @@ def test_removing_every_term_keeps_the_rest():
             (f"t ~ x + {term}", "not a term here. Put the cluster after a bar")
             for term in ("(x + (1 | g))", "cluster(g)", "frailty(g)")
         ],
-        ("t ~ x:strata(g)", "part of an interaction.*x:C\\(g\\) \\+ strata\\(g\\)"),
+        ("t ~ x:offset(o)", "part of an interaction"),
+        ("t ~ (x:strata(g) | c)", "Strata and offsets go among the other terms"),
         ("t ~ offset(a, b)", "Write `strata\\(a, b\\)` or `offset\\(x\\)`"),
         ("t ~ I(age^2)", "exclusive or.*I\\(age \\*\\* 2\\)"),
         ("t ~ body weight", 'quote a column name.*Q\\("body weight"\\)'),

@@ -143,7 +143,8 @@ def test_covariate_origin_and_unit_do_not_matter(case, shift, unit):
     assert_allclose(res.wald_test(joint).statistic, expected.wald_test(joint).statistic, rtol=1e-5)
 
 
-@parametrize(lambda case: case.weights and "day" not in case.formula)
+# SurvivalGEE has no model-based errors, and its own tests repeat its clusters.
+@parametrize(lambda case: case.weights and "day" not in case.formula and "GEE" not in case.name)
 def test_whole_weights_repeat_clusters(case):
     data, nonrobust = case.data(), case.fit_options or {"cov_type": "nonrobust"}
     if case.model in (cs.FineGray, cs.ProportionalMeans):

@@ -60,9 +60,29 @@ class CovarianceEstimator(ABC, Generic[Model]):
         found = self.compute(model, estimate, keywords)
         caveats = [] if self.is_model_based else model._robust_caveats(estimate, self.name)
         caveats += _zero_se_caveats(model, estimate, found, self.is_model_based)
+        if found.units is not None and model._sample.weight_type == "frequency":
+            caveats += self._frequency_caveats(model, found)
         if found.units is None and model._cluster_effect() is not None:
             caveats += _between_cluster_caveats(model, estimate)
         return replace(found, caveats=found.caveats + caveats)
+
+    def _frequency_caveats(self, model: Model, covariance: Covariance) -> list[Caveat]:
+        """Warn if the weights count copies of the very units that these errors take once each."""
+        rows = model._sample.rows
+        counts_units = rows.groups is None or model._accepts.weights == "cluster"
+        # A sandwich that scales each unit's influence has allowed for the copies.
+        allowed = self.name == "robust" and np.ndim(self.inflation(model, covariance)) > 0
+        is_own = covariance.groups is None
+        if allowed or not (counts_units and is_own and (rows.case_weights > 1).any()):
+            return []
+        unit = "row" if rows.groups is None else "cluster"
+        message = (
+            f"cov_type={self.name!r} takes each {unit} as one unit, whatever its frequency weight, "
+            f"so the errors are too large for independent copies. Repeat the {unit}s instead"
+            + ", each under a label of its own" * (unit == "cluster")
+            + ", or use cov_type='nonrobust'" * model._traits().has_likelihood
+        )
+        return [Caveat("bias", f"{message}.")]
 
 
 #: Every type. Two may share a name if they apply to different models.

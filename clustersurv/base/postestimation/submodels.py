@@ -45,6 +45,7 @@ class Submodels(Generic[Model]):
         used[self.sample.positions] = True
         self._full, self._arguments = full, (data, namespace)
         self._reading: dict[str, Any] = {"subset": used, "weights": weights}
+        self._reading["weight_type"] = self.sample.weight_type
         self._reading["extras"] = full._extras(dict(options))
         self._reading["causes"] = full._causes(full._options)
         self._reading["mixed"] = full._accepts.random_terms

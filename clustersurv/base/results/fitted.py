@@ -142,7 +142,10 @@ class Fitted(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting every parameter that was free; NaN with a penalty."""
+        """Akaike's criterion, counting every parameter that was free.
+
+        It is NaN with a penalty, or with ``weight_type="sampling"``.
+        """
         return self._criterion(2.0)
 
     @property
@@ -151,8 +154,9 @@ class Fitted(LikelihoodModelResults):
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, per_parameter: float) -> float:
-        # A penalty depends on the covariates' units, and so would the ranking of models.
-        if self.model._traits().is_penalised:
+        # A penalty depends on the covariates' units, and so would the ranking of models. It would
+        # likewise depend on the scale of sampling weights.
+        if self.model._traits().is_penalised or self.model._sample.weight_type == "sampling":
             return np.nan
         return float(-2 * self.llf + per_parameter * self._estimate.n_free)
 

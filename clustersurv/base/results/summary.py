@@ -70,7 +70,7 @@ class Summaries(Fitted):
             tables.append(self._effects_grid(names, limits, alpha))
         if others:
             tables.append(self._others_grid(others, names, limits, alpha))
-        if tests := self._tests():
+        if tests := self._tests() + self._dependence_lines(alpha):
             tables.append(Grid(tests))
         return Report(title or self.model._title(), tables, self._notes(limits, profiled, alpha))
 
@@ -100,7 +100,8 @@ class Summaries(Fitted):
         }
         summary = FrameSummary()
         summary.add_title(title or self.model._title())
-        summary.add_df(pd.DataFrame(self._facts(yname) + self._tests()), index=False, header=False)
+        lines = self._facts(yname) + self._tests() + self._dependence_lines(alpha)
+        summary.add_df(pd.DataFrame(lines), index=False, header=False)
         summary.add_df(
             pd.DataFrame(columns, index=self._shown_names(xname)), float_format=float_format
         )
@@ -148,8 +149,7 @@ class Summaries(Fitted):
             facts.append(("Strata", f"{len(strata)} by {', '.join(strata.names)}"))
         facts += fit.cached(CacheKey.FACTS, model._facts) + self._findings()
         if sample.rows.weights is not None:
-            total = fit.cached(CacheKey.TOTAL_WEIGHT, lambda: float(sample.rows.case_weights.sum()))
-            facts.append(("Weights", f"case weights, {total:g} in all"))
+            facts.append(("Weights", fit.weights_text))
         if sample.in_days:
             facts.append(("Time unit", "days"))
         if sample.absorbed:
@@ -160,7 +160,7 @@ class Summaries(Fitted):
         if fit.traits.has_likelihood:
             kind = fit.traits.likelihood_kind
             llf = f"{self.llf:.4f}"
-            if not fit.traits.is_penalised:
+            if not (fit.traits.is_penalised or fit.has_sampling_weights):
                 llf += f" (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
             facts.append(("Log-likelihood", llf if kind == "log-likelihood" else f"{llf}; {kind}"))
         if not self.converged:
@@ -169,6 +169,10 @@ class Summaries(Fitted):
 
     def _findings(self) -> list[tuple[str, str]]:
         """Add lines about the fit itself to the head of the summary."""
+        return []
+
+    def _dependence_lines(self, alpha: float) -> list[tuple[str, str]]:
+        """Add the strength of dependence under the tests."""
         return []
 
     def _describe_events(self) -> str:

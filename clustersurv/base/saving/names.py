@@ -34,7 +34,7 @@ RECORDS = {
         Sample,
         "rows names index response labels input_names formula design labelled in_days dropped "
         "absorbed doubts=caveats has_stratum_intercepts by_member extra_columns "
-        "settled=model_constants source positions prepared by_cause parts",
+        "settled=model_constants source positions prepared by_cause parts weight_type",
     ),
     "design": Record(Design, "factors terms offsets strata cluster random groupings"),
     "random columns": Record(RandomColumns, "terms grouping correlated"),
@@ -83,6 +83,8 @@ class CacheKey:
     EVENTS_TEXT = "events_text"
     FACTS = "facts"
     TOTAL_WEIGHT = "total_weight"
+    WEIGHTED_EVENTS = "weighted_events"
+    SAMPLING_WEIGHTS = "sampling_weights"
     FINGERPRINT = "fingerprint"
     IGNORES_DESIGN = "ignores_design"
     LLF_NULL = "llnull"
@@ -91,6 +93,7 @@ class CacheKey:
     POSTERIOR = "posterior"
     PROFILE_LIMITS = "profile {index} {alpha!r}"
     PROFILE_UNRELIABLE = "doubtful profile {index} {alpha!r}"
+    AT_PROFILE_LIMIT = "params at {index} = {value!r}"
     PROFILE_FAILED = "a profile failed"
     COX_BASELINE = "baseline with errors"
     FRAILTY_BASELINE = "baseline"

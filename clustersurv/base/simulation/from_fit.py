@@ -10,7 +10,7 @@ import pandas as pd
 from ...core.sampling.censoring import censoring_times, visits_around
 from ...exceptions import DataWarning, warn
 from ..record import FitRecord
-from ..requirements import has_fractional_weights
+from ..requirements import has_sampling_weights
 from .follow_up import censor, follow_up_ends
 from .refill import with_response
 
@@ -59,7 +59,7 @@ def _warn_of_design(fit: FitRecord) -> None:
             "drawn are independent. FrailtyCox, FrailtyPH and FrailtyAFT draw cluster effects.",
             DataWarning,
         )
-    if rows.case_weights.max() > 1 and not has_fractional_weights(sample):
+    if rows.case_weights.max() > 1 and not has_sampling_weights(sample):
         warn(
             "Each row gets one new response, whatever its weight. If the weights count subjects, "
             "repeat the rows before fitting, so that each subject gets its own.",

@@ -24,7 +24,7 @@ from ..prediction.predictor import Predictor, square_root
 from ..prediction.quantities import check_mean_count
 from ..prediction.request import read_times
 from ..record import FitRecord
-from ..requirements import check_alpha, check_choice, has_fractional_weights
+from ..requirements import check_alpha, check_choice, has_sampling_weights
 from .population import Population
 from .standardized import QUANTITIES, Standardized
 
@@ -318,6 +318,6 @@ def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
         return dfbeta, fit.inflation()
     rows = fit.sample.rows
     # Model-based errors count whole weights as repeated rows, and so must these.
-    repeats = rows.groups is None and not has_fractional_weights(fit.sample)
+    repeats = rows.groups is None and not has_sampling_weights(fit.sample)
     scale = 1 / np.sqrt(rows.case_weights) if repeats else 1.0
     return fit.model._influence(fit.estimate) * scale, scale

@@ -62,8 +62,12 @@ class Equations(ABC):
             order, segments = group_rows(rows.clusters)
             occasions = segments.rank
         self.rows, self.weighting = rows.take(order), weighting
-        self.series = Series(segments, occasions - occasions.min())
+        self.series = Series(segments, occasions - occasions.min(), self.rows.weights)
         self.structure = STRUCTURES[weighting.corr](self.series)
+
+    def _weighted(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """Multiply each row's values by its subject's case weight."""
+        return values if self.rows.weights is None else values * self.rows.weights[rows]
 
     def _by_correlation(self, residuals: Array) -> Weights:
         r = self.structure.estimate(residuals)
@@ -134,7 +138,8 @@ class ParametricEquations(Equations):
     def _weights(self, cumhaz: Array) -> Weights:
         rows, (process, kind, rho) = self.rows, self.weighting
         if kind == "correlation":
-            return self._by_correlation(rows.status - cumhaz)
+            found = self._by_correlation(rows.status - cumhaz)
+            return found._replace(columns=self._weighted(found.columns))
         r = self.structure.estimate(1 - cumhaz)
         rho = exponential_processes.rho_of(process, float(r[0])) if rho is None else rho
         unknown = np.where(rows.status, np.inf, rows.time)
@@ -152,14 +157,15 @@ class ParametricEquations(Equations):
             return upper + upper.swapaxes(1, 2) + diagonal
 
         columns = self.exog * variance if kind == "optimal" else self.exog
-        return Weights(self.series.solve(covariances, columns), r, rho=rho)
+        return Weights(self._weighted(self.series.solve(covariances, columns)), r, rho=rho)
 
     def _row_derivatives(self, params: Array, weights: Weights, rows: Array | slice) -> Array:
         """Return minus the derivative of each row's contribution by its log cumulative hazard."""
         cumhaz, log_cumhaz = self._hazards(params, rows)
         derivatives = weights.columns[:, rows] * cumhaz
         if self.has_shape:
-            return np.vstack([derivatives, cumhaz * (log_cumhaz + 1) - self.rows.status[rows]])
+            shape = cumhaz * (log_cumhaz + 1) - self.rows.status[rows]
+            return np.vstack([derivatives, self._weighted(shape, rows)])
         return derivatives
 
     def linearise(self, params: Array) -> Linearised:
@@ -167,7 +173,8 @@ class ParametricEquations(Equations):
         weights, residuals = self._weights(cumhaz), self.rows.status - cumhaz
         value = weights.columns @ residuals
         if self.has_shape:
-            value = np.append(value, self.rows.status.sum() + residuals @ log_cumhaz)
+            events = self._weighted(self.rows.status).sum()
+            value = np.append(value, events + self._weighted(residuals) @ log_cumhaz)
         slope = sum(
             self._row_derivatives(params, weights, some) @ self.gradients[:, some].T
             for some in row_blocks(len(cumhaz))
@@ -178,7 +185,11 @@ class ParametricEquations(Equations):
         cumhaz, log_cumhaz = self._hazards(params)
         residuals = self.rows.status - cumhaz
         total = self.series.segments.sum
-        shape = [total(self.rows.status + residuals * log_cumhaz)] if self.has_shape else []
+        shape = (
+            [total(self._weighted(self.rows.status + residuals * log_cumhaz))]
+            if self.has_shape
+            else []
+        )
         return np.array([total(column * residuals) for column in weights.columns] + shape)
 
     def _largest_change(self, step: Array) -> float:
@@ -188,12 +199,12 @@ class ParametricEquations(Equations):
         """Return D' V^-1 D, with D = H dlog(H) and V the working covariance of the residuals."""
         cumhaz, total = self._hazards(params)[0], self.series.segments.sum
         r, scaled = self._weights(cumhaz).correlation, self.gradients * np.sqrt(cumhaz)
-        solved = self.structure.solve(r, self.structure.shrinkage(r), scaled)
+        solved = self.structure.solve(r, self.structure.shrinkage(r), self._weighted(scaled))
         matrices = empty_matrices(len(params), self.series.segments.count)
         for row, column in zip(matrices, scaled, strict=True):
             row[:] = total(solved * column)
         if self.has_shape:
-            matrices[-1, -1] += total(self.rows.status * 1.0) / params[-1] ** 2
+            matrices[-1, -1] += total(self._weighted(self.rows.status * 1.0)) / params[-1] ** 2
         return ClusterInformation(matrices).by_unit(groups)
 
     def leave_one_out(self, params: Array, at: Linearised) -> Array:
@@ -227,7 +238,8 @@ class CoxEquations(Equations):
         self.independent = PartialLikelihood(rows, RiskSets.of(rows), "breslow")
         # Without this centring, unbalanced fits would depend on the covariates' origin.
         strata = rows.stratum_codes
-        means = sum_by(strata, rows.exog) / np.maximum(np.bincount(strata), 1)
+        sizes = np.bincount(strata, rows.weights)
+        means = sum_by(strata, self._weighted(rows.exog)) / np.where(sizes > 0, sizes, 1)
         self.exog = self.independent.space.matrix.T @ (rows.exog - means[:, strata])
 
     def _sums(self, params: Array, columns: Array | None = None) -> RiskSetSums:
@@ -238,12 +250,14 @@ class CoxEquations(Equations):
     def linearise(self, params: Array) -> Linearised:
         sums = self._sums(params)
         expected = sums.expected()
-        residuals = self.rows.status - sums.sets.scatter(expected, len(self.rows))
+        # The risk sets' sums hold the case weights, so here Q is without them.
+        own = sums.sets.scatter(expected, len(self.rows))
+        residuals = self.rows.status - own / self.rows.case_weights
         weights = self._by_correlation(residuals)
         weighted = self._sums(params, weights.columns)
         between = (weighted.expected_exog / sums.terms.event_totals) @ sums.expected_exog.T
         slope = (weighted.exog * expected) @ sums.exog.T - between
-        return Linearised(weights.columns @ residuals, slope, weights)
+        return Linearised(weights.columns @ self._weighted(residuals), slope, weights)
 
     def terms(self, params: Array, weights: Weights) -> Array:
         sums = self._sums(params, weights.columns)

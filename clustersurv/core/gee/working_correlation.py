@@ -21,8 +21,12 @@ MAX_DENSE_CELLS = 50_000_000
 class Series:
     """Rows sorted by subject and then occasion. Occasions are whole numbers from zero."""
 
-    def __init__(self, segments: Segments, occasions: Array) -> None:
+    def __init__(self, segments: Segments, occasions: Array, weights: Array | None = None) -> None:
         self.segments, self.occasions = segments, occasions
+        #: The root of each row's weight, which is its subject's: a product of two has it once.
+        self.roots = (
+            np.ones(len(occasions)) if weights is None else np.sqrt(weights / weights.mean())
+        )
         self.n_occasions = int(occasions.max()) + 1
         #: The lag from each row to the next, and zero where the next is another subject's.
         self.gaps = np.diff(occasions)
@@ -74,13 +78,16 @@ class Structure(ABC):
 
     def estimate(self, residuals: Array) -> Array:
         """Return the correlations: not centred, clipped to 0.99, and zero for an empty set."""
+        residuals, counts = residuals * self.series.roots, self.pair_counts
         sums = self._pair_sums(residuals) / np.mean(residuals * residuals)
-        return np.clip(sums / np.maximum(self.pair_counts, 1), -0.99, 0.99)
+        return np.clip(sums / np.where(counts > 0, counts, np.inf), -0.99, 0.99)
 
     @cached_property
     def pair_counts(self) -> Array:
-        """The number of pairs behind each correlation."""
-        return self._pair_sums(np.ones(self.series.segments.length))
+        """The weighted number of pairs behind each correlation."""
+        # Without a pair, weighted sums need not cancel exactly.
+        exists = self._pair_sums(np.ones(self.series.segments.length)) > 0
+        return self._pair_sums(self.series.roots) * exists
 
     def shrinkage(self, r: Array) -> float:
         """Return the weight on the identity that raises the least eigenvalue to its minimum."""

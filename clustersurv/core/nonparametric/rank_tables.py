@@ -47,17 +47,24 @@ class RankTables:
         """Mask of the tables with a survivor and more than one group."""
         return (self._hazard < 1) & (self.fractions.max(axis=0) < 1)
 
-    def time_weights(self, test: str) -> Array:
-        """Return the weight that a test gives each table."""
+    def time_weights(self, test: str, rho: float = 0.0, gamma: float = 0.0) -> Array:
+        """Return each table's weight in a test. The powers are Fleming and Harrington's."""
         if test == "gehan":
             return self.at_risk
         if test == "tarone_ware":
             return np.sqrt(self.at_risk)
         if test == "peto":
-            by_stratum = self.sets.by_stratum
-            with np.errstate(divide="ignore"):
-                return np.exp(by_stratum.cumsum(by_stratum.lag(np.log1p(-self._hazard))))
+            return np.exp(self.log_survival())
+        if test == "fleming_harrington":
+            log_survival = self.log_survival()
+            return np.exp(log_survival) ** rho * np.abs(np.expm1(log_survival)) ** gamma
         return np.ones(self.sets.count)
+
+    def log_survival(self) -> Array:
+        """Return the log of each stratum's product-limit curve just before each table."""
+        by_stratum = self.sets.by_stratum
+        with np.errstate(divide="ignore"):
+            return by_stratum.cumsum(by_stratum.lag(np.log1p(-self._hazard)))
 
     def score(self, weights: Array) -> Array:
         """Return each group's weighted sum of observed less expected events."""

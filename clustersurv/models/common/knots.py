@@ -60,7 +60,7 @@ def _sorted_events(sample: Sample, fraction: float) -> tuple[Array, Array]:
 
 def _spline_knots(sample: Sample) -> list[float]:
     times, weights = _sorted_events(sample, 0.5)
-    if (weights != np.round(weights)).any():
+    if sample.weight_type == "sampling" or (weights != np.round(weights)).any():
         weights = weights / weights.mean()
     count = min(5, len(rank_times(times)[2]), _most_spline_knots(sample))
     if count < 2:

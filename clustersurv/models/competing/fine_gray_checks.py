@@ -9,7 +9,7 @@ from scipy import stats
 
 from ...base.estimate import Caveat, Estimate
 from ...base.recurrences import first_rows, subjects_of
-from ...base.requirements import has_fractional_weights
+from ...base.requirements import has_sampling_weights
 from ...core.arrays import TIE_TOLERANCE, Array, quadratic_form, whitening
 from ...core.cox.partial import PartialLikelihood
 from ...core.cox.subdistribution import (
@@ -236,7 +236,7 @@ def _shift(sample: Sample, estimate: Estimate, values: Array) -> float:
         return 0.0  # these data cannot have such curves
     kernel, covariance = SubdistributionLikelihood(rows, sets), estimate.model_covariance
     score = kernel.evaluate(kernel.space.working(estimate.params)).gradient @ kernel.space.inverse
-    unit = rows.case_weights.mean() if has_fractional_weights(sample) else 1.0
+    unit = rows.case_weights.mean() if has_sampling_weights(sample) else 1.0
     variance = np.where(estimate.fixed, np.inf, unit * np.diag(covariance))
     return float(np.max(np.abs(covariance @ score) / np.sqrt(variance)))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...base.prediction.request import Request
-from ...base.requirements import has_fractional_weights
+from ...base.requirements import has_sampling_weights
 from ...base.results.results import SurvivalResults
 from ...core.arrays import Array
 from ...formula.columns.values import label_text
@@ -28,7 +28,7 @@ def check_quantity(which: Any) -> None:
 def repeated_row_scale(sample: Sample) -> Array | float:
     """Return the factor on each row's influence under which whole weights act as repeated rows."""
     rows = sample.rows
-    if rows.weights is None or rows.groups is not None or has_fractional_weights(sample):
+    if rows.weights is None or rows.groups is not None or has_sampling_weights(sample):
         return 1.0
     return 1 / np.sqrt(rows.weights)
 

@@ -45,7 +45,10 @@ class BivariateAFTResults(DependenceResults):
         >>> round(model.fit().kendall_tau, 2)
         0.33
         """
-        return float(self.model._copula.kendall_tau(self.params[-1]))
+        return self._tau(self.params)
+
+    def _tau(self, params: Array) -> float:
+        return float(self.model._copula.kendall_tau(params[-1]))
 
     def test_dependence(self) -> HypothesisTest:
         """Test that the members are independent (``theta = 0``), by the likelihood ratio.

@@ -48,8 +48,12 @@ class FrailtyAFTResults(FrailtyResults):
         """
         return self.model._cluster_effect().correlation(self.params)
 
-    def _strength(self) -> str:
-        return f"{super()._strength()}, intraclass correlation {self.intraclass_correlation:.4f}"
+    def _tau_parameters(self) -> tuple[list[int], int | None]:
+        return [self._dependence_index], self.model._ancillary_index("sigma")
+
+    def _strength(self, alpha: float) -> str:
+        correlation = f"intraclass correlation {self.intraclass_correlation:.4f}"
+        return f"{super()._strength(alpha)}, {correlation}"
 
     def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         """Test a Weibull fit as the proportional-hazards model that it also is."""

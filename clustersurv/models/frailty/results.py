@@ -8,6 +8,7 @@ import pandas as pd
 from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import dependence_test
 from ...base.requirements import check_alpha
+from ...core.arrays import Array
 from ..common.dependence import DependenceResults
 
 
@@ -52,7 +53,10 @@ class FrailtyResults(DependenceResults):
     @property
     def kendall_tau(self) -> float:
         """Kendall's tau between the times of two members of a cluster, given their covariates."""
-        return float(self.model._shared_effect().kendall_tau(self.params))
+        return self._tau(self.params)
+
+    def _tau(self, params: Array) -> float:
+        return float(self.model._shared_effect().kendall_tau(params))
 
     @property
     def random_effects(self) -> pd.DataFrame:

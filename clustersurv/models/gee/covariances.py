@@ -11,6 +11,7 @@ from ...base.covariance import CovarianceEstimator, register
 from ...base.covariance.sandwich import sandwich
 from ...base.covariance.units import Units
 from ...base.estimate import Covariance, Estimate
+from ...base.requirements import has_sampling_weights
 from ...base.specification import Specification
 from ...core.arrays import inverse
 from ...exceptions import DataError
@@ -56,6 +57,11 @@ class Naive(_ParametricGEE):
         if options["baseline"] != "exponential" or options["weighting"] != "correlation":
             raise ValueError(
                 "cov_type='naive' is for exponential margins with the default weighting. Use "
+                "'robust'."
+            )
+        if has_sampling_weights(model._sample):
+            raise DataError(
+                "cov_type='naive' reads weights as counts, and these are sampling weights. Use "
                 "'robust'."
             )
         scale = model._equations.independent.space.matrix

@@ -70,7 +70,9 @@ class SurvivalGEE(BreslowModel):
     rho : float, optional
         The process's parameter for those two weightings. By default it is estimated.
     **data
-        ``strata``, ``offset`` and ``missing``.
+        ``strata``, ``offset``, ``missing``, and ``weights`` with their ``weight_type``. A weight
+        must be constant within a subject. It multiplies the subject's equations and its part in
+        the working correlation; the robust errors take each subject as one unit.
 
     Notes
     -----
@@ -108,7 +110,7 @@ class SurvivalGEE(BreslowModel):
     -2.9814 0.4356
     """
 
-    _accepts = Accepts(cluster_role="series", weights="none", strata=True, zero_time=True)
+    _accepts = Accepts(cluster_role="series", weights="cluster", strata=True, zero_time=True)
     _choices: ClassVar = {
         "baseline": ("weibull", "exponential", "cox"),
         "corr": (None, *STRUCTURES),

@@ -16,6 +16,7 @@ from ...base.prediction.prediction import Prediction
 from ...base.recurrences import as_list
 from ...base.results.results import SurvivalResults
 from ...base.saving.names import CacheKey
+from ...core.arrays import Array
 from ...core.joint.integral import JointEffects
 from ...exceptions import BoundaryWarning, warn
 from ...formula.new_data import NewData
@@ -163,6 +164,9 @@ class JointFrailtyResults(FrailtyResults):
     @property
     def kendall_tau(self) -> NoReturn:
         """Not available: a subject has no fixed pair of times."""
+        self._tau(self.params)
+
+    def _tau(self, params: Array) -> NoReturn:
         raise ValueError("JointFrailty has no Kendall's tau. See `theta` and `alpha`.")
 
     def _tests(self) -> list[tuple[str, str]]:

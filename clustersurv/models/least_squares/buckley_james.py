@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ...base.covariance import CovarianceEstimator, register
 from ...base.estimate import Caveat, Covariance, Estimate
-from ...base.requirements import Accepts, has_fractional_weights
+from ...base.requirements import Accepts, has_sampling_weights
 from ...base.specification import Specification
 from ...exceptions import DataError
 from ...formula.rank import check_with_constant
@@ -106,9 +106,9 @@ class EventsOnly(CovarianceEstimator[BuckleyJames]):
         self, model: BuckleyJames, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
         sample = model._sample
-        if has_fractional_weights(sample):
+        if has_sampling_weights(sample):
             raise DataError(
-                "cov_type='bj' reads weights as counts, and these are not whole numbers. Use "
+                "cov_type='bj' reads weights as counts, and these are sampling weights. Use "
                 "cov_type='bootstrap'."
             )
         matrix = model._regressions(sample.rows)[0].events_covariance(estimate.params)

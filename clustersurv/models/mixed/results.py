@@ -11,17 +11,17 @@ from ...base.postestimation.null_models import llf_at_zero
 from ...base.postestimation.ratios import main_ratio
 from ...base.record import FitRecord, record_of
 from ...base.requirements import check_alpha
-from ...base.results.results import SurvivalResults
 from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.frailty.distributions import Lognormal
 from ...core.mixed.effects import MixedEffects
 from ...exceptions import DataError, collect_warnings
+from ..common.dependence import KendallResults
 from ..frailty.effects import NormalIntercept
 from .base import MixedModel
 
 
-class MixedResults(SurvivalResults):
+class MixedResults(KendallResults):
     """Results with random effects: their test, their values, and their spread in a new cluster."""
 
     model: MixedModel
@@ -87,16 +87,24 @@ class MixedResults(SurvivalResults):
     @property
     def kendall_tau(self) -> float:
         """Kendall's tau between two rows that share all their random intercepts."""
+        return self._tau(self.params)
+
+    def _tau_parameters(self) -> tuple[list[int], int | None]:
+        model, positions = self.model, np.arange(len(self.params))
+        scales = [] if model._cluster_effect().is_frailty else model._family_params(positions)
+        return positions[self._deviations].tolist(), int(scales[0]) if len(scales) else None
+
+    def _tau(self, params: Array) -> float:
         model = self.model
         if any(own.names != ["Intercept"] or own.matrix for own in model._structure.components):
             raise ValueError(
                 "Kendall's tau differs from pair to pair under random slopes or relatedness. See "
                 "the `sd` parameters."
             )
-        sd = float(np.linalg.norm(self.params[self._deviations]))
+        sd = float(np.linalg.norm(params[self._deviations]))
         if model._cluster_effect().is_frailty:
             return Lognormal().kendall_tau(sd**2)
-        scales = model._family_params(self.params)
+        scales = model._family_params(params)
         if len(scales) > 1:
             raise ValueError("Kendall's tau differs from stratum to stratum, as `sigma` does.")
         dist = model._options["dist"]
