@@ -65,7 +65,7 @@ def _variables(sample: Sample) -> Iterator[tuple[str, Array, Array]]:
     if source is None or sample.design is None:
         return
     # A function such as log or center disguises a code, so look at what it was given.
-    for term, columns in replace(sample, by_cause=False).term_columns().items():
+    for term, columns in replace(sample, by_cause=False, parts=None).term_columns().items():
         for name in dict.fromkeys(re.findall(r"\w+", term)):
             if name not in sample.names and source.names.count(name) == 1:
                 values = source.column(name)

@@ -326,3 +326,12 @@ def test_simulated_subjects_keep_their_covariates_paths():
 def test_what_it_lacks_is_refused_by_name(call):
     with pytest.raises(ValueError, match="JointFrailty"):
         call(fitted())
+
+
+def test_a_transformed_covariate_is_fitted_as_its_column_would_be():
+    data = cs.datasets.load("readmission").query("id <= 120").assign(twice=lambda d: 2 * d.chemo)
+    computed, given = (
+        cs.JointFrailty.from_formula(f"Surv(start, stop, cause) ~ {term} | id", data).fit().params
+        for term in ("I(2 * chemo)", "twice")
+    )
+    np.testing.assert_allclose(computed, given)
