@@ -17,6 +17,7 @@ from .formula.splitting import split_times
 from .histories.building import start_stop
 from .histories.checking import check_spells
 from .inference.comparison import compare
+from .inference.imputation import pool_imputations
 from .inference.selection import stepwise
 from .models.competing.cause_specific import CauseSpecificCox
 from .models.competing.fine_gray import FineGray
@@ -103,6 +104,7 @@ __all__ = [
     "mean_count",
     "permutation_test",
     "planning",
+    "pool_imputations",
     "pseudo_values",
     "rank_test",
     "simulate",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
@@ -21,6 +21,7 @@ from .requirements import Accepts, check_choice, check_events, check_sample
 from .saving import persistence
 
 Model = TypeVar("Model", bound="ModelInput")
+Terms = list[tuple[str, ...]]  # the factors of each term of a formula
 
 #: Keywords of the array form, of statsmodels' PHReg and of R, and what a formula has instead.
 _IN_THE_FORMULA = {
@@ -107,6 +108,10 @@ class ModelInput(LikelihoodModel):
     def _whole_formula(cls, formula: str, options: dict[str, Any]) -> str:
         """Add any terms that an option gives, so that all are read from the same rows."""
         return formula
+
+    def _options_with_terms(self, change: Callable[[Terms], Terms]) -> dict[str, Any]:
+        """Return the options for a refit, with the same change to any terms that they give."""
+        return self._options
 
     @classmethod
     def _causes(cls, options: Mapping[str, Any]) -> Causes | None:

@@ -3,6 +3,7 @@
 from .cox_snell import plot_cox_snell
 from .curves import plot_log_cumhaz, plot_survival
 from .distributions import plot_distribution
+from .effect import plot_effect
 from .forest import plot_forest
 from .histories import plot_histories
 from .joint import plot_joint_survival
@@ -15,6 +16,7 @@ from .schoenfeld import plot_schoenfeld
 __all__ = [
     "plot_cox_snell",
     "plot_distribution",
+    "plot_effect",
     "plot_forest",
     "plot_histories",
     "plot_joint_survival",

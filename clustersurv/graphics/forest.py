@@ -11,6 +11,7 @@ import pandas as pd
 from ..base.record import record_of
 from ..base.requirements import check_choice
 from ..drawing import canvas
+from ..drawing.forest import axis_range, draw_interval, interval_text
 from ..inference.comparison import Comparison, alpha_of, compare
 
 _ENDS = ["estimate", "lower", "upper"]
@@ -61,34 +62,13 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
     return table
 
 
-def _range(table: pd.DataFrame, ratios: bool) -> tuple[float, float]:
-    """Return axis limits that include no effect and all finite values, with room for arrows."""
-    with np.errstate(divide="ignore"):
-        values = np.log(table[_ENDS].to_numpy()) if ratios else table[_ENDS].to_numpy()
-    shown = np.append(values[np.isfinite(values)], 0.0)
-    width = np.ptp(shown) or 1.0
-    room = [0.4 if (values == end).any() else 0.06 for end in (-np.inf, np.inf)]
-    ends = np.array([shown.min() - room[0] * width, shown.max() + room[1] * width])
-    low, high = np.exp(np.clip(ends, -50, 50)) if ratios else ends
-    return low, high
-
-
-def _draw_effect(ax: Any, row: Any, y: float, low: float, high: float) -> None:
+def _draw_effect(ax: Any, row: Any, y: float) -> None:
     number, marker = _STYLES[row.scale.split()[0]]
-    color = canvas.COLORS[number]
-    ax.plot(np.clip([row.lower, row.upper], low, high), [y, y], color=color, gid="interval")
-    if low <= row.estimate <= high:
-        ax.plot(row.estimate, y, marker, color=color, markersize=5.5, gid="estimate")
-    for beyond, edge, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
-        if beyond:
-            ax.plot(edge, y, arrow, color=color, clip_on=False, gid="arrow")
+    draw_interval(ax, (row.estimate, row.lower, row.upper), y, canvas.COLORS[number], marker)
 
 
 def _effect_text(row: Any) -> str:
-    if row.failed:
-        return "did not converge"
-    lower, upper, estimate = canvas.interval_figures(row.lower, row.upper, row.estimate)
-    return f"{estimate} (fixed)" if row.lower == row.upper else f"{estimate} ({lower}, {upper})"
+    return "did not converge" if row.failed else interval_text((row.estimate, row.lower, row.upper))
 
 
 def _axis_label(table: pd.DataFrame) -> str:
@@ -152,7 +132,7 @@ def plot_forest(
     width = 4.9 + 0.075 * max(len(label) for label, _ in lines)
     figure, ax = canvas.axes(ax, (width, 0.95 + 0.25 * len(lines) + 0.17 * xlabel.count("\n")))
     ratios = table["scale"].iloc[0] != "coefficient"
-    low, high = _range(table, ratios)
+    low, high = axis_range(table[_ENDS].to_numpy(), ratios)
     ax.set(xscale="log" if ratios else "linear", xlim=(low, high), xlabel=xlabel)
     if ratios:
         canvas.label_log_axis(ax.xaxis)
@@ -167,7 +147,7 @@ def plot_forest(
     for y, (tick, (_, row)) in enumerate(zip(ax.get_yticklabels(), lines, strict=True)):
         tick.set_weight("bold" if row is None else "normal")
         if row is not None:
-            _draw_effect(ax, row, y, low, high)
+            _draw_effect(ax, row, y)
             write(_effect_text(row), y)
     ax.set_ylim(len(lines) - 0.4, -1.2)
     ax.tick_params(axis="y", length=0, pad=8)

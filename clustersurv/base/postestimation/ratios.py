@@ -65,3 +65,9 @@ def _log_ratios(fit: FitRecord, kind: str, alpha: float) -> tuple[Array, Array]:
             limits[row] = np.sort(factor * np.array(profile_limits(fit, slopes[row], alpha)))
             logs[row], z[row] = factor * fit.estimate.diverging[slopes[row]] * np.inf, np.nan
     return np.column_stack([logs, limits]), two_sided_pvalue(z, df)
+
+
+def log_ratio_gradients(fit: FitRecord, kind: str) -> tuple[Array, Array]:
+    """Return each slope's log ratio, and its gradient in the parameters: (slopes, k)."""
+    factors, gradient = fit.model._log_ratio_factors(kind, fit.params)
+    return factors * fit.params[fit.slopes], gradient

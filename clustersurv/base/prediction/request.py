@@ -75,7 +75,12 @@ class Request:
 
         ``given`` holds the arguments with a value for each row, such as ``strata`` or ``path``.
         """
-        check_choice("which", which, QUANTITIES)
+        check_choice("which", which, [*QUANTITIES, "terms"])
+        if which == "terms":
+            raise ValueError(
+                "Only a result's `predict` has which='terms'. For an effect with its limits, use "
+                "`contrast`."
+            )
         check_mean_count(model, which)
         argument = QUANTITIES[which].argument
         if times is not None and argument != "times":

@@ -12,6 +12,7 @@ import pandas as pd
 from ..prediction.baselines import baseline_cells, baseline_frame
 from ..prediction.prediction import Prediction
 from ..prediction.predictor import Predictor
+from ..prediction.terms import term_shares
 from ..standardise.averaging import Standardization
 from ..standardise.standardized import Standardized
 from .fitted import Fitted
@@ -46,8 +47,10 @@ class Predictions(Fitted):
             New rows. One with a missing value gets NaN.
         transform : bool
             Apply the formula to ``exog``. If false, ``exog`` is the design matrix itself.
-        which : {"linear", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence", "mean"}
-            "linear" includes the intercept and any offset. "rmst" is the mean time restricted
+        which : str
+            "linear", "terms", "survival", "cumhaz", "hazard", "quantile", "rmst", "incidence" or
+            "mean". "linear" includes the intercept and any offset, and "terms" splits it into a
+            column for each term, not centred. "rmst" is the mean time restricted
             to ``times``. Curves start at time zero, with the row's covariates held constant
             unless there is a ``path``.
             A term computed from the response's time, such as ``x:np.log(time)``, moves along them.
@@ -92,8 +95,14 @@ class Predictions(Fitted):
             "path": path,
         }
         predictor = self._predictor(conditional, cause)
-        request = predictor.request(exog, transform, which, times, q, given)
+        if (by_term := which == "terms") and (times is not None or path is not None):
+            raise ValueError("which='terms' has a value for each row, so drop `times` and `path`.")
+        request = predictor.request(
+            exog, transform, "linear" if by_term else which, times, q, given
+        )
         with np.errstate(all="ignore"):
+            if by_term:
+                return term_shares(predictor, request)
             return request.shaped(predictor.values(request))
 
     def get_prediction(

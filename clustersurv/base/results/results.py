@@ -15,6 +15,7 @@ from ..saving import persistence
 from ..saving.names import CacheKey
 from ..simulation.from_fit import simulate_like
 from .checking import Checks
+from .effects import Effects
 from .intervals import Intervals
 from .likelihood_tests import LikelihoodTests
 from .predictions import Predictions
@@ -24,7 +25,7 @@ from .wald import WaldTests
 
 
 class SurvivalResults(
-    Summaries, Intervals, LikelihoodTests, WaldTests, Predictions, Checks, Residuals
+    Summaries, Intervals, LikelihoodTests, WaldTests, Effects, Predictions, Checks, Residuals
 ):
     """The results of a survival model.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...base.prediction.prediction import Prediction
+from ...base.prediction.terms import side_by_side
 from ...base.requirements import check_choice
 from ...base.results.checking import Concordance
 from ...base.results.results import SurvivalResults
@@ -68,10 +69,11 @@ class CauseSpecificResults(SurvivalResults):
         ----------
         exog, transform
             As in the other models.
-        which : {"linear", "incidence", "survival", "cumhaz", "quantile", "rmst"}
+        which : {"linear", "terms", "incidence", "survival", "cumhaz", "quantile", "rmst"}
             "incidence" is the chance of an event of ``cause`` by each time. "survival", "quantile"
             and "rmst" concern the first event of any cause. "cumhaz" is the cumulative hazard of
-            ``cause``, or else the sum over causes. "linear" without ``cause`` has a column each.
+            ``cause``, or else the sum over causes. "linear" without ``cause`` has a column each,
+            and "terms" a block of columns each.
         cause : label, optional
         **options
             ``times``, ``q``, ``path``, ``offset`` and ``strata``, as in the other models.
@@ -80,6 +82,13 @@ class CauseSpecificResults(SurvivalResults):
         -------
         Series or DataFrame
         """
+        if which == "terms":
+            labels = self._cause_labels if cause is None else [cause]
+            shares = [
+                self._of_cause(label).predict(exog, transform, which=which, **options)
+                for label in labels
+            ]
+            return side_by_side(shares, labels) if cause is None else shares[0]
         if which == "linear" and cause is None:
             return self._by_cause(lambda own: own.predict(exog, transform, **options))
         return self._predict("predict", exog, transform, which=which, cause=cause, **options)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
+from ...base.construction import Terms
 from ...base.estimate import Caveat, Estimate
 from ...base.recurrences import as_list, history_facts, with_recurrences
 from ...base.requirements import Accepts
@@ -137,6 +139,12 @@ class JointFrailty(JointModel):
             return formula
         parsed, own = parse(formula), _terminal_formula(options["terminal_terms"]).terms
         return parsed.with_terms([*parsed.terms, *own])
+
+    def _options_with_terms(self, change: Callable[[Terms], Terms]) -> dict[str, Any]:
+        if self._options["terminal_terms"] is None:
+            return self._options
+        terms = change(list(_terminal_formula(self._options["terminal_terms"]).terms))
+        return self._options | {"terminal_terms": " + ".join(map(":".join, terms)) or "1"}
 
     def _part_names(self, sample: Sample, part: str) -> list[str]:
         """Find the columns of the design that belong to one part."""

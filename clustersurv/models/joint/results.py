@@ -13,6 +13,7 @@ from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import llf_at_zero
 from ...base.prediction.baselines import baseline_cells, baseline_frame
 from ...base.prediction.prediction import Prediction
+from ...base.prediction.terms import side_by_side
 from ...base.recurrences import as_list
 from ...base.results.results import SurvivalResults
 from ...base.saving.names import CacheKey
@@ -55,7 +56,8 @@ class JointFrailtyResults(FrailtyResults):
 
         ``which="mean"`` is the mean number of recurrences before death. The other curves are those
         of death. ``which="linear"`` has a column for each part, unless ``cause`` is "event" or
-        "terminal". The other arguments are those of every model's ``predict``.
+        "terminal"; "terms" likewise has a block of columns for each. The other arguments are those
+        of every model's ``predict``.
 
         Examples
         --------
@@ -65,6 +67,9 @@ class JointFrailtyResults(FrailtyResults):
         >>> res.predict({"chemo": [0, 1]}, which="mean", times=[365, 1000]).shape
         (2, 2)
         """
+        if which == "terms" and cause is None:
+            shares = [self.predict(exog, transform, which=which, cause=p, **options) for p in PARTS]
+            return side_by_side(shares, PARTS)
         if which != "linear" or cause is not None:
             self._check_cause(which, cause)
             return super().predict(exog, transform, which=which, cause=cause, **options)
@@ -91,7 +96,7 @@ class JointFrailtyResults(FrailtyResults):
             raise ValueError("Each part has a linear predictor: give cause='event' or 'terminal'.")
         if which == "incidence":
             raise ValueError("The risk of death is one minus which='survival'.")
-        if which != "linear" and cause is not None:
+        if which not in ("linear", "terms") and cause is not None:
             raise ValueError(
                 "Curves take no `cause`: which='mean' counts the recurrences, and the others are "
                 "those of death."

@@ -1,0 +1,530 @@
+"""Rubin's rules, for fits of one model to several imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from statsmodels.stats.contrast import ContrastResults
+
+from ..base.estimate import Caveat
+from ..base.hypothesis_test import HypothesisTest, format_pvalue, two_sided_pvalue
+from ..base.postestimation.effects import (
+    Contrasts,
+    curvature,
+    linearity_name,
+    ratio_frame,
+    read_kind,
+    read_parts,
+    scale_name,
+    wald_table,
+    zero_test,
+)
+from ..base.postestimation.ratios import log_ratio_gradients, main_ratio
+from ..base.record import FitRecord, record_of
+from ..base.report import Grid, Report, Summarised, number
+from ..base.requirements import check_alpha
+from ..core.arrays import Array, quadratic_form
+from ..formula.parse import linear_constraints
+from ..formula.settings import Difference
+from .same_terms import check_same_terms
+
+
+class _Rubin(NamedTuple):
+    """Pooled scalars, each on the scale on which it was averaged."""
+
+    estimate: Array
+    se: Array
+    df: Array
+    fraction_missing: Array
+
+    def table(self, alpha: float) -> Array:
+        check_alpha(alpha)
+        return wald_table(self.estimate, self.se, self.df, alpha)
+
+
+@np.errstate(all="ignore")
+def _with_complete_df(large_sample: Any, complete: Any, share: Any) -> Any:
+    """Combine degrees of freedom as Barnard and Rubin do. ``share`` is the variance between."""
+    return 1 / (1 / large_sample + 1 / (_shrinkage(complete) * complete * (1 - share)))
+
+
+def _shrinkage(df: Any) -> Any:
+    return 1 - 2 / (df + 3)
+
+
+def _deviations(values: Array) -> Array:
+    """Centre by imputation, to exactly zero where they all agree."""
+    shifted = values - values[0]
+    return shifted - shifted.mean(axis=0)
+
+
+@np.errstate(all="ignore")
+def _rubin(estimates: Array, variances: Array, complete: Array) -> _Rubin:
+    """Pool arrays of shape (imputations, quantities), given the complete data's df."""
+    m, within = len(estimates), variances.mean(axis=0)
+    between = (1 + 1 / m) * (_deviations(estimates) ** 2).sum(axis=0) / (m - 1)
+    share = between / (within + between)
+    df = _with_complete_df((m - 1) / share**2, complete, share)
+    missing = 1 - (1 - share) * _shrinkage(df) / _shrinkage(complete)
+    return _Rubin(estimates.mean(axis=0), np.sqrt(within + between), df, missing)
+
+
+class _Scales:
+    """The scale on which each parameter is averaged: that of its Wald limits in one fit."""
+
+    def __init__(self, fit: FitRecord, plain: Array) -> None:
+        estimate, size = fit.estimate, len(plain)
+        self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
+        self.log, self.logit = estimate.positive & ~plain, np.zeros(size, dtype=bool)
+        for j, _, _ in estimate.correlations:  # the logit of (1 + r) / 2 is twice Fisher's z
+            self.low[j], self.high[j], self.logit[j] = -1.0, 1.0, True
+        if (bounds := estimate.bounds) is not None:
+            self.low[bounds.index], self.high[bounds.index] = bounds.lower, bounds.upper
+            self.logit[bounds.index] = not bounds.upper_attained
+        self.logit &= ~plain
+        self.log &= ~self.logit
+
+    @np.errstate(all="ignore")
+    def forward(self, values: Array) -> Array:
+        logits = special.logit((values - self.low) / (self.high - self.low))
+        return np.select([self.log, self.logit], [np.log(values), logits], values)
+
+    @np.errstate(all="ignore")
+    def back(self, scaled: Array) -> Array:
+        bounded = self.low + (self.high - self.low) * special.expit(scaled)
+        values = np.select([self.log, self.logit], [np.exp(scaled), bounded], scaled)
+        return np.clip(values, self.low, self.high)
+
+    @np.errstate(all="ignore")
+    def slope(self, values: Array) -> Array:
+        """Return the derivative of ``back``, where it takes these values."""
+        bounded = (values - self.low) * (self.high - values) / (self.high - self.low)
+        return np.select([self.log, self.logit], [values, bounded], 1.0)
+
+
+class Pooled(Summarised):
+    """The outcome of ``pool_imputations``. Printing it shows the summary.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        On the scale of one fit's. The errors of parameters that are averaged on another scale come
+        from the delta method.
+    df_inference : Series
+        Barnard and Rubin's degrees of freedom.
+    fraction_missing : Series
+        The fraction of the information on each parameter that the missing values cost.
+    fits : list
+        The fit to each imputation.
+    """
+
+    def __init__(self, fits: list[Any], df_complete: float | None = None) -> None:
+        self.fits, self._df_complete = fits, df_complete
+        records = self._records
+        first, m = records[0], len(fits)
+        self._n_on_boundary = np.sum(
+            [fit.estimate.boundary | fit.estimate.undefined for fit in records], axis=0
+        )
+        unpooled = self._n_on_boundary > 0
+        known, scales = unpooled | first.estimate.fixed, self._scales
+        values = np.array([fit.shown_params for fit in records])
+        scaled = np.where(known, 0.0, scales.forward(values))
+        slopes = np.where(known, np.inf, scales.slope(values))
+        matrices = np.array([fit.covariance.matrix for fit in records])
+        matrices = matrices / (slopes[:, :, None] * slopes[:, None, :])
+        df = self._complete_df([np.eye(len(known))] * m)
+        self._pooled = _rubin(scaled, np.diagonal(matrices, axis1=1, axis2=2), df)
+        params = np.where(known, values.mean(axis=0), scales.back(self._pooled.estimate))
+        params = np.where(first.estimate.fixed, values[0], params)
+        slope = np.where(known, 0.0, scales.slope(params))
+        deviations = _deviations(scaled) * slope
+        self._within = matrices.mean(axis=0) * np.outer(slope, slope)
+        self._between = (1 + 1 / m) * deviations.T @ deviations / (m - 1)
+        se = self._pooled.se * slope
+        tvalues = params / np.where(se > 0, se, np.nan)
+        self._params = params
+        self.params = pd.Series(params, first.names, copy=True)
+        self.bse = pd.Series(np.where(unpooled, np.nan, se), first.names)
+        self.tvalues = pd.Series(tvalues, first.names)
+        self.pvalues = pd.Series(two_sided_pvalue(tvalues, self._pooled.df), first.names)
+        self.df_inference = pd.Series(self._pooled.df, first.names, copy=True)
+        self.fraction_missing = pd.Series(self._pooled.fraction_missing, first.names, copy=True)
+
+    @property
+    def _records(self) -> list[FitRecord]:
+        return [record_of(fit) for fit in self.fits]
+
+    @property
+    def _scales(self) -> _Scales:
+        first = record_of(self.fits[0])
+        return _Scales(first, first.estimate.fixed | (self._n_on_boundary > 0))
+
+    @np.errstate(all="ignore")
+    def _complete_df(self, gradients: list[Array]) -> Array:
+        """Average over the fits the degrees of freedom of some combinations of parameters."""
+        df = np.mean([f.df_of(g) for f, g in zip(self._records, gradients, strict=True)], axis=0)
+        return df if self._df_complete is None else np.where(np.isnan(df), df, self._df_complete)
+
+    def _caveats(self) -> list[Caveat]:
+        records, caveats = self._records, []
+        for name, count in zip(records[0].names, self._n_on_boundary, strict=True):
+            if count:
+                message = (
+                    f"`{name}` is on its boundary, or undefined, in {count} of {len(records)} "
+                    "imputations, so Rubin's rules do not apply to it. Its estimate is the plain "
+                    "mean, it has no standard error, and its limits span those of all the fits."
+                )
+                caveats.append(Caveat("boundary", message))
+        sizes = [fit.counts[0] for fit in records]
+        if min(sizes) < max(sizes):
+            message = (
+                f"The fits have from {min(sizes)} to {max(sizes)} rows. Unless they were chosen "
+                "by an imputed column, these are not imputations of one data set."
+            )
+            caveats.append(Caveat("data", message))
+        return caveats
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the total covariance, within and between imputations.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._within + self._between, self.params.index, self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return t limits, which are symmetric on the scale on which a parameter was averaged.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Lower and upper limits, a row per parameter.
+        """
+        limits = self._scales.back(self._pooled.table(alpha)[:, 1:3].T).T
+        fixed, unpooled = self._records[0].estimate.fixed, self._n_on_boundary > 0
+        limits[fixed] = self._params[fixed, None]
+        if unpooled.any():
+            each = np.array([fit.conf_int(alpha) for fit in self.fits])[:, unpooled]
+            limits[unpooled] = np.column_stack([each[..., 0].min(axis=0), each[..., 1].max(axis=0)])
+        return pd.DataFrame(limits, self.params.index)
+
+    def _ratio_frame(
+        self, logs: list[Array], gradients: list[Array], kind: str, index: Any, alpha: float
+    ) -> pd.DataFrame:
+        variances = [
+            np.einsum("ij,ij->i", gradient @ fit.covariance.matrix, gradient).clip(0.0)
+            for fit, gradient in zip(self._records, gradients, strict=True)
+        ]
+        pooled = _rubin(np.array(logs), np.array(variances), self._complete_df(gradients))
+        return ratio_frame(pooled.table(alpha), kind, index)
+
+    def _ratios(self, kind: str, alpha: float) -> pd.DataFrame:
+        found = [log_ratio_gradients(fit, kind) for fit in self._records]
+        names = self.params.index[self._records[0].slopes]
+        return self._ratio_frame([f[0] for f in found], [f[1] for f in found], kind, names, alpha)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' ``hazard_ratios`` on the log scale, if the model has them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+        """
+        return self._ratios("hazard", alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' ``time_ratios`` on the log scale, if the model has them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+        """
+        return self._ratios("time", alpha)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' ``odds_ratios`` on the log scale, if the model has them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+        """
+        return self._ratios("odds", alpha)
+
+    def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pool the fits' ``mean_ratios`` on the log scale, if the model has them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+        """
+        return self._ratios("mean", alpha)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        alpha: float = 0.05,
+        *,
+        kind: str | None = None,
+        cause: Any = None,
+        member: Any = None,
+    ) -> pd.DataFrame:
+        """Pool the fits' ``contrast`` on the log scale. The arguments are those of that method.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        first = self._records[0]
+        kind, parts = read_kind(first, kind), read_parts(first, cause, member)
+        difference = Difference.read(first.sample, a, b)
+        each = [Contrasts.of(fit, difference, kind, parts) for fit in self._records]
+        logs, gradients = [own.logs for own in each], [own.gradient for own in each]
+        return self._ratio_frame(logs, gradients, kind, each[0].index, alpha)
+
+    def test_linearity(
+        self, column: str, *, cause: Any = None, member: Any = None, data: Any = None
+    ) -> HypothesisTest:
+        """Test the hypothesis of one fit's ``test_linearity``, as ``wald_test`` does.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        first = self._records[0]
+        rows = curvature(first, column, read_parts(first, cause, member), data)
+        return self._test(rows, np.zeros(len(rows)), linearity_name(column))
+
+    def wald_test(self, r_matrix: Any) -> ContrastResults:
+        r"""Test linear hypotheses jointly, by the statistic :math:`D_1`.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"a = 0, b = 0"``; or R, or (R, q), of ``R params = q``.
+
+        Returns
+        -------
+        ContrastResults
+            With the F ``statistic``, ``pvalue``, ``df`` and ``df_denom``.
+
+        Notes
+        -----
+        For :math:`k` hypotheses with the estimates :math:`Q`, and covariances :math:`W` within
+        and :math:`B` between imputations, :math:`D_1 = Q'W^{-1}Q / (k (1 + r))`, where
+        :math:`r = (1 + 1/m) \operatorname{tr}(BW^{-1}) / k`. It assumes that all :math:`k` lose
+        about the same share of their information. If the fits have F tests, its degrees of
+        freedom are combined with theirs as for one parameter, and a correction for few clusters
+        scales it as it does theirs. One hypothesis gives the square of the t test.
+
+        References
+        ----------
+        Li, K. H., Raghunathan, T. E. and Rubin, D. B. (1991). Large-sample significance levels
+        from multiply imputed data using moment-based statistics and an F reference distribution.
+        *Journal of the American Statistical Association* 86, 1065-1073.
+        """
+        rows, values = linear_constraints(r_matrix, list(self.params.index))
+        test = self._test(rows, values, "Wald test")
+        result = ContrastResults(F=test.statistic, df_num=test.df[0], df_denom=test.df[1])
+        result.pvalue, result.df = test.pvalue, test.df[0]
+        return result
+
+    @np.errstate(all="ignore")
+    def _test(self, rows: Array, values: Array, name: str) -> HypothesisTest:
+        records, m = self._records, len(self.fits)
+        if not (np.isfinite(rows).all() and np.isfinite(values).all()):
+            raise ValueError("The hypothesis holds an infinite or missing number.")
+        for j in np.flatnonzero(rows.any(axis=0) & (self._n_on_boundary > 0)):
+            raise ValueError(f"`{records[0].names[j]}` has no standard error, and so no Wald test.")
+        within, between = (rows @ matrix @ rows.T for matrix in (self._within, self._between))
+        wald, k = quadratic_form(rows @ np.nan_to_num(self._params) - values, within)
+        if k == 0:
+            raise ValueError("This hypothesis concerns only parameters that are fixed.")
+        sizes, directions = np.linalg.eigh(between)
+        spread = (directions * np.sqrt(sizes.clip(0.0))).T
+        r = np.sum([quadratic_form(vector, within)[0] for vector in spread]) / k
+        t = k * (m - 1)
+        if k > 1 and t > 4:
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+        else:
+            df = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+        complete, scale = np.inf, 1.0
+        if records[0].use_t:
+            tests = [zero_test(fit, rows, name) for fit in records]
+            complete = float(np.mean([test.df[1] for test in tests]))
+        if records[0].has_own_df:
+            count = float(np.mean([fit.covariance.units or 0 for fit in records]))
+            scale = np.nan if np.isnan(complete) else (count - k) / (count - 1)
+        if self._df_complete is not None:
+            complete = self._df_complete
+        statistic = scale * wald / (k * (1 + r))
+        df = float(_with_complete_df(df, np.float64(complete), r / (1 + r)))
+        # scipy's F distribution fails as the denominator's degrees of freedom become infinite.
+        pvalue = stats.chi2.sf(k * statistic, k) if df > 1e9 else stats.f.sf(statistic, k, df)
+        return HypothesisTest(statistic, pvalue, (k, df), name, "F")
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return the pooled estimates and their notes, as printing shows them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        records = self._records
+        first, limits = records[0], self.conf_int(alpha).to_numpy()
+        ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+        def span(counts: list[int]) -> str:
+            return " to ".join(map(str, sorted({min(counts), max(counts)})))
+
+        facts = [("Model", type(first.model).__name__)]
+        facts += [("Formula", first.sample.formula)] if first.sample.formula else []
+        facts += [
+            ("Imputations", str(len(records))),
+            ("Rows", span([fit.counts[0] for fit in records])),
+            ("Events", span([fit.counts[1] for fit in records])),
+            ("Covariance", first.covariance.description),
+        ]
+        rows = [
+            [
+                name,
+                *map(number, (self._params[j], self.bse.iloc[j], *limits[j])),
+                format_pvalue(self.pvalues.iloc[j]) * (j < first.n_coefficients),
+                "" if np.isnan(df) else ">9999" if df > 9999 else f"{df:.1f}",
+                "" if np.isnan(df) else f"{self.fraction_missing.iloc[j]:.3f}",
+            ]
+            for j, (name, df) in enumerate(self.df_inference.items())
+        ]
+        grids = [Grid(facts), Grid(rows, ["", "coef", "std err", *ends, "p", "df", "missing"])]
+        if (kind := main_ratio(first)) and (names := _with_ratios(first)):
+            ratios = self._ratios(kind, alpha).loc[names]
+            cells = [[name, *map(number, row.iloc[:3])] for name, row in ratios.iterrows()]
+            grids.append(Grid(cells, ["", scale_name(first, kind).lower(), *ends]))
+        notes = ["Missing: the fraction of missing information."]
+        if not self._between.any():
+            notes.append("All the fits have the same estimates: nothing that they use was imputed.")
+        notes += [caveat.message for caveat in self._caveats()]
+        own = (c.message for fit in records for c in fit.caveats if c.kind != "boundary")
+        return Report("Pooled imputations", grids, [*notes, *dict.fromkeys(own)])
+
+
+def _with_ratios(fit: FitRecord) -> list[str]:
+    """Name the slopes but for those of splines, whose columns have no meaning one by one."""
+    design, curved = fit.sample.design, set()
+    for term in design.terms if design else []:
+        if design and any(design.factors[code].width > 1 for code in term.factors):
+            curved |= {prefix + name for prefix in fit.sample.prefixes for name in term.columns}
+    return [fit.names[j] for j in fit.slopes if fit.names[j] not in curved]
+
+
+def pool_imputations(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
+    r"""Combine the fits of one model to multiply imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of results
+        Two or more, of the same model, terms and kind of covariance. A spline whose knots differ
+        between imputations is refused, with a term to write in its place. So is a fit that did not
+        converge, or has an infinite estimate.
+    df_complete : float, optional
+        The degrees of freedom had nothing been missing. By default those of the fits' own tests,
+        averaged: infinite unless they use t, as with ``cov_type="small_sample"``.
+
+    Returns
+    -------
+    Pooled
+        With ``params``, ``bse``, ``pvalues``, ``fraction_missing``, ``conf_int()``,
+        ``hazard_ratios()``, ``contrast()``, ``wald_test()`` and ``summary()``.
+
+    Notes
+    -----
+    The estimate is the mean of the :math:`m` estimates. Its variance is
+    :math:`T = W + (1 + 1/m) B`, where :math:`W` is the mean of their variances and :math:`B` the
+    variance between them. With :math:`\lambda = 1 - W / T` and :math:`c(u) = (u + 1) / (u + 3)`,
+    the degrees of freedom :math:`\nu` are given by
+
+    .. math:: \frac{1}{\nu} = \frac{\lambda^2}{m - 1}
+       + \frac{1}{c(\nu_0) \, \nu_0 \, (1 - \lambda)},
+
+    where :math:`\nu_0` is ``df_complete``. The fraction of missing information is
+    :math:`1 - (1 - \lambda) \, c(\nu) / c(\nu_0)`.
+
+    Positive parameters are averaged on the log scale, and correlations on Fisher's z. A parameter
+    that is on its boundary in any fit gets the plain mean, no standard error, and limits that span
+    those of all the fits, with a warning.
+
+    References
+    ----------
+    - Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+    - Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
+      imputation. *Biometrika* 86, 948-955.
+
+    Examples
+    --------
+    >>> import clustersurv as cs
+    >>> kidney = cs.datasets.load("kidney")
+    >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 40, 60)]
+    >>> fits = [cs.CoxPH.from_formula("time + status ~ age + female", d).fit() for d in imputed]
+    >>> list(cs.pool_imputations(fits).hazard_ratios().index)
+    ['age', 'female']
+    """
+    fits = fits.values() if isinstance(fits, Mapping) else fits
+    listed = list(fits) if isinstance(fits, Iterable) else [fits]
+    records = [record_of(fit) for fit in listed]
+    if len(records) < 2:
+        raise ValueError("Give a list of two or more fits, one for each imputation.")
+    if df_complete is not None and not df_complete > 0:
+        raise ValueError(f"df_complete must be positive, not {df_complete!r}.")
+    check_same_terms(records)
+    for position, fit in enumerate(records):
+        if fit.failed or fit.estimate.diverging.any():
+            fault = "did not converge" if fit.failed else "has an infinite estimate"
+            raise ValueError(
+                f"fits[{position}] {fault}, so it cannot be pooled: see its summary. Change the "
+                "model for all the imputations, since leaving one out would bias the result."
+            )
+    pooled = Pooled(listed, df_complete)
+    for caveat in pooled._caveats():
+        caveat.issue()
+    return pooled
