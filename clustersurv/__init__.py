@@ -19,6 +19,7 @@ from .histories.checking import check_spells
 from .inference.comparison import compare
 from .inference.imputation import pool_imputations
 from .inference.selection import stepwise
+from .inference.tables.table import table
 from .models.competing.cause_specific import CauseSpecificCox
 from .models.competing.fine_gray import FineGray
 from .models.competing.proportional_means import ProportionalMeans
@@ -112,5 +113,6 @@ __all__ = [
     "start_stop",
     "step_hazard",
     "stepwise",
+    "table",
     "turnbull",
 ]

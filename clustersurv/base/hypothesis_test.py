@@ -9,11 +9,27 @@ from scipy import stats
 
 from ..core.arrays import Array
 from ..exceptions import BiasWarning, warn
+from ..formula.columns.values import label_text
+from .report import numbers
 
 
 def format_pvalue(pvalue: float) -> str:
     """Write a p-value to four decimals, without ever claiming that it is zero."""
     return "" if pvalue != pvalue else "<0.0001" if pvalue < 0.0001 else f"{pvalue:.4f}"
+
+
+def _table_text(table: Any) -> str:
+    """Write a test's table with one number of decimals in each column."""
+    cells = table.rename(index=label_text)
+    for name in table.select_dtypes(float):
+        values = table[name].to_numpy()
+        if name == "pvalue":
+            cells[name] = [format_pvalue(value) for value in values]
+        elif all(value.is_integer() and abs(value) < 1e10 for value in values):
+            cells[name] = [f"{value + 0.0:.0f}" for value in values]
+        else:
+            cells[name] = numbers(values, 3, np.full(len(values), np.fmax.reduce(abs(values)) / 10))
+    return cells.to_string()
 
 
 def critical_value(alpha: float, df: Any) -> Array:
@@ -128,4 +144,4 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
     def __repr__(self) -> str:
         text = f"{self.name}: {self.line()}"
         table = vars(self).get("table")
-        return text if table is None else f"{text}\n{table.to_string(float_format='%.4g'.__mod__)}"
+        return text if table is None else f"{text}\n{_table_text(table)}"

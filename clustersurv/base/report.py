@@ -6,9 +6,10 @@ import copy
 import csv
 import html
 import io
+import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ..formula.markup import latex_text
+from ..core.arrays import Array
+from ..formula.markup import csv_text, latex_text
 
 WIDTH = 80
+_NUMBER = re.compile(r"-(inf|[\d.]+(e[-+]\d+)?)?")
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -30,6 +33,40 @@ def number(value: float, digits: int = 4) -> str:
     if size == 0 or 10.0 ** (2 - digits) <= size < 1000:
         return f"{value + 0.0:.{digits}f}"
     return f"{value:.0f}" if 1e5 <= size < 1e7 else f"{value:.{5 if 1e3 <= size < 1e5 else 3}g}"
+
+
+def numbers(values: Iterable[float], digits: int = 4, scales: Iterable[float] = ()) -> list[str]:
+    """Write a column with one number of decimals.
+
+    That is ``digits``: more if the smallest of ``scales``, such as standard errors, needs them for
+    two significant digits, and fewer if the numbers are large. Only a number that cannot be
+    written so in ten characters gets an exponent.
+    """
+    column, sizes = np.array(list(values), dtype=float), abs(np.array(list(scales), dtype=float))
+    least = 10.0 ** -(digits + 2)
+    smallest = np.min(sizes, where=sizes >= least, initial=10.0)
+    largest = np.max(abs(column), where=abs(column) < 1e7, initial=1.0)
+    decimals = max(min(digits, 6 - int(np.log10(largest))), 1 - int(np.floor(np.log10(smallest))))
+    is_lost = (sizes > 0) & (sizes < least) if len(sizes) else np.zeros(len(column), dtype=bool)
+
+    def write(value: float, lost: bool) -> str:
+        if value != value:
+            return ""
+        text = f"{value + 0.0:.{decimals}f}"
+        is_small = lost and 0 < abs(value) < 10.0 ** (1 - decimals)
+        return f"{value:.2e}" if is_small or len(text) > 10 else text
+
+    return [write(value, lost) for value, lost in zip(column, is_lost, strict=True)]
+
+
+def estimate_columns(table: Array, digits: int = 4, se: Array | None = None) -> list[list[str]]:
+    """Write rows of estimates, errors and limits, all with the same number of decimals.
+
+    They are as precise as ``se`` asks; or without it, as for ratios, as their own sizes ask.
+    """
+    scales = table if se is None else np.where((se > 0)[:, None], se[:, None], table)
+    cells, width = numbers(table.flat, digits, scales.flat), table.shape[1]
+    return [cells[start : start + width] for start in range(0, len(cells), width)]
 
 
 def wrap(text: str, first: str = "", rest: str = "") -> list[str]:
@@ -139,7 +176,11 @@ class Grid(SimpleTable):
             return SimpleTable.as_csv(self, **options)
         text = io.StringIO()
         title = [[self.title]] if self.title else []
-        csv.writer(text, lineterminator="\n").writerows(title + self._lines)
+        rows = [
+            [cell if _NUMBER.fullmatch(cell) else csv_text(cell) for cell in row]
+            for row in title + self._lines
+        ]
+        csv.writer(text, lineterminator="\n").writerows(rows)
         return text.getvalue()
 
 
@@ -221,6 +262,13 @@ class FrameSummary(summary2.Summary):
             return (float_format % value).strip()
         return number(float(value))
 
+    def _cells(self, column: pd.Series, float_format: str | None) -> list[str]:
+        if column.dtype == float and not (float_format and self._uses_formats):
+            if str(column.name).startswith("P>|"):
+                return ["<0.0001" if p < 0.0001 else numbers([p])[0] for p in column]
+            return numbers(column, scales=column)
+        return [self._cell(value, float_format) for value in column.to_numpy(dtype=object)]
+
     def _settings(self) -> list[dict[str, Any]]:
         """Give each table its settings, though ``tables`` was edited and ``settings`` was not."""
         if len(self.tables) == len(self.settings):
@@ -239,13 +287,14 @@ class FrameSummary(summary2.Summary):
         for table, settings in zip(self.tables, self._settings(), strict=True):
             frame = pd.DataFrame(table)
             header = [str(name) for name in frame.columns]
-            rows = [
-                [self._cell(value, settings["float_format"]) for value in row]
-                for row in frame.to_numpy(dtype=object)
+            columns = [
+                self._cells(frame.iloc[:, j], settings["float_format"]) for j in range(len(header))
             ]
+            rows = [list(row) for row in zip(*columns, strict=True)]
             if settings["index"]:
                 header = ["", *header]
-                rows = [[str(label), *row] for label, row in zip(frame.index, rows, strict=True)]
+                labels = [settings.get("labels", {}).get(name, str(name)) for name in frame.index]
+                rows = [[label, *row] for label, row in zip(labels, rows, strict=True)]
             left = len(header) if settings["align"] == "l" else 1
             grids.append(Grid(rows, header if settings["header"] else None, left))
         return Report(self.title or "", grids, self.extra_txt)

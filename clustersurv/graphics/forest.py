@@ -12,7 +12,7 @@ from ..base.record import record_of
 from ..base.requirements import check_choice
 from ..drawing import canvas
 from ..drawing.forest import axis_range, draw_interval, interval_text
-from ..inference.comparison import Comparison, alpha_of, compare
+from ..inference.comparison import Comparison, alpha_of, compare, shown_term
 
 _ENDS = ["estimate", "lower", "upper"]
 _STYLES = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
@@ -124,6 +124,7 @@ def plot_forest(
     several, mixed = len(comparison.results) > 1, table["scale"].nunique() > 1
     lines: list[tuple[str, Any]] = []  # a heading has no row
     for (term, scale), block in table.groupby(["term", "scale"], sort=False):
+        term = shown_term(comparison, term)
         if several:
             lines.append((f"{term}: {scale}" if mixed else term, None))
         for row in block.itertuples():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.postestimation import profiles
+from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_share
 from ..core.arrays import Array
@@ -65,7 +66,11 @@ def _draw_curve(fit: FitRecord, index: int, cutoffs: Array, profile: bool, ax: A
             label=f"At {cutoff:g}: {' to '.join(canvas.interval_figures(*ends))}",
             **style,
         )
-    ax.set(xlabel=canvas.plain(fit.names[index]), ylabel="Relative likelihood", ylim=(0, 1.04))
+    ax.set(
+        xlabel=canvas.plain(shown_names(fit.sample, fit.names)[index]),
+        ylabel="Relative likelihood",
+        ylim=(0, 1.04),
+    )
     ax.margins(x=0.01)
     peak_on_right = grid[heights.argmax()] > low + 0.55 * (high - low)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if peak_on_right else "upper right")
@@ -135,7 +140,8 @@ def _draw_contours(fit: FitRecord, pair: list[int], cutoffs: Array, profile: boo
         linewidths=1.4,
     )
     ax.plot(*fit.params[pair], "+", color="black", markersize=8, clip_on=False)
-    ax.set(xlabel=canvas.plain(fit.names[pair[0]]), ylabel=canvas.plain(fit.names[pair[1]]))
+    names = shown_names(fit.sample, fit.names)
+    ax.set(xlabel=canvas.plain(names[pair[0]]), ylabel=canvas.plain(names[pair[1]]))
     ax.legend(
         contours.legend_elements()[0],
         [f"{cutoff:g}" for cutoff in cutoffs],

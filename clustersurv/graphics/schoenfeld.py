@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from ..base.hypothesis_test import critical_value, format_pvalue
 from ..base.postestimation.cox_view import cox_view, time_transform
+from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array, inverse
@@ -173,7 +174,7 @@ def plot_schoenfeld(
     elif transform in _SCALES:
         xlabel = f"{xlabel}, on the {_SCALES[transform]} scale"
         _mark_times(ax, sets.times, g)
-    name = canvas.plain(fit.names[columns[position]])
+    name = canvas.plain(shown_names(fit.sample, fit.names)[columns[position]])
     kind = "mean" if record_of(result).traits.has_mean_count else "hazard"
     ax.set(xlabel=xlabel, ylabel=f"Log {kind} ratio of {name}")
     pvalue = format_pvalue(test["pvalue"]) or "?"

@@ -14,8 +14,9 @@ from ..base.model import SurvivalModel
 from ..base.postestimation.nesting import same_response
 from ..base.postestimation.ratios import main_ratio, ratio_table
 from ..base.postestimation.submodels import default_model
+from ..base.postestimation.term_names import shown_names, spline_coefficients
 from ..base.record import FitRecord, record_of
-from ..base.report import Grid, Report, Summarised, number
+from ..base.report import Grid, Report, Summarised, estimate_columns
 from ..base.requirements import check_alpha, check_choice
 from ..base.results.results import SurvivalResults
 from ..exceptions import DataError, FormulaError, collect_warnings
@@ -110,20 +111,29 @@ class Comparison(Summarised):
         >>> print(cs.compare({"robust": fit}).summary().title)
         Models compared
         """
+        table = self.table.copy()
+        for name, result in self.results.items():
+            fit = record_of(result)
+            splines = [(name, fit.names[j]) for j in spline_coefficients(fit.sample)]
+            table.loc[table.index.isin(splines) & (table.scale != "coefficient"), _COLUMNS[:3]] = (
+                np.nan
+            )
         ends = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
         grids = [
             Grid(
-                [_cells(model, row) for (model, _), row in block.iterrows()],
-                [term, "scale", "effect", *ends, "p", "used", "tau", "AIC"],
+                _lines(block),
+                [shown_term(self, term), "scale", "effect", *ends, "p", "used", "tau", "AIC"],
                 left=2,
             )
-            for term, block in self.table.groupby(level="term", sort=False)
+            for term, block in table.groupby(level="term", sort=False)
         ]
         notes = [
             "HR: hazard ratio. TR: time ratio. Within: between members of a cluster. Overall: "
             "averaged over clusters. Used: clusters that carry information. Tau: Kendall's tau. "
             "AIC is given only for full likelihoods of the same data."
         ]
+        if (table.estimate.isna() & self.table.estimate.notna()).any():
+            notes.append("A spline's columns have no ratios.")
         corrected = {fit.cov_type for fit in self.results.values()} & {"small_sample", "jackknife"}
         if corrected:
             notes.append(f"Fits with {' or '.join(sorted(corrected))} errors have t limits.")
@@ -147,6 +157,12 @@ class Comparison(Summarised):
 def alpha_of(comparison: Comparison) -> float:
     """Return one minus the coverage of a comparison's limits, for ``graphics.plot_forest``."""
     return comparison._alpha
+
+
+def shown_term(comparison: Comparison, term: str) -> str:
+    """Write the name of a coefficient as summaries do."""
+    fits = (record_of(result) for result in comparison.results.values())
+    return next((shown_names(fit.sample, [term])[0] for fit in fits if term in fit.names), term)
 
 
 def _comparable(fits: Mapping[str, FitRecord]) -> set[str]:
@@ -185,11 +201,24 @@ def _rows(results: SurvivalResults, alpha: float, has_aic: bool) -> pd.DataFrame
     )
 
 
-def _cells(model: str, row: pd.Series) -> list[str]:
+def _lines(block: pd.DataFrame) -> list[list[str]]:
+    effects = block[_COLUMNS[:3]].to_numpy(dtype=float)
+    # A coefficient's limit may be near zero by chance, so its width sets the decimals instead.
+    is_bare = (block["scale"] == "coefficient").to_numpy()
+    with np.errstate(invalid="ignore"):
+        scales = np.where(is_bare, effects[:, 2] - effects[:, 1], np.nan)
+    cells = estimate_columns(effects, 3, scales)
+    return [
+        _cells(model, row, own)
+        for ((model, _), row), own in zip(block.iterrows(), cells, strict=True)
+    ]
+
+
+def _cells(model: str, row: pd.Series, effect: list[str]) -> list[str]:
     return [
         f"{model}*" if row["note"] else model,
         _SCALES[row["scale"]],
-        *(number(row[column], 3) for column in _COLUMNS[:3]),
+        *effect,
         format_pvalue(row["pvalue"]),
         str(row["clusters"]),
         "" if np.isnan(row["kendall_tau"]) else f"{row['kendall_tau']:.2f}",

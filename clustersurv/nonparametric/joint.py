@@ -20,7 +20,7 @@ from ..core.segments import unsort
 from ..drawing.canvas import plain, time_label
 from ..drawing.joint import draw_joint_survival
 from ..exceptions import BiasWarning, DataError, FormulaError, warn
-from ..formula.columns.values import label_text
+from ..formula.columns.values import label_text, name_text
 from ..formula.expressions import caller_namespace
 from ..formula.mask import Extra
 from ..formula.pairs import pairs_with_roles
@@ -184,7 +184,7 @@ class JointSurvival(Summarised):
         _check_size(s, t)
         (s_grid, rows), (t_grid, columns) = (np.unique(own, return_inverse=True) for own in (s, t))
         values = self._estimator.estimate(self._sample.rows, s_grid, t_grid)[np.ix_(rows, columns)]
-        first, second = map(label_text, self.members)
+        first, second = map(name_text, self.members)
         return pd.DataFrame(values, pd.Index(s, name=first), pd.Index(t, name=second))
 
     def plot(self, ax: Any = None, *, levels: Any = None, colorbar: bool = True) -> Any:

@@ -11,6 +11,7 @@ from ..hypothesis_test import critical_value, two_sided_pvalue
 from ..record import FitRecord
 from ..requirements import check_alpha
 from .profiles import profile_limits, shown_by_profile
+from .term_names import spline_coefficients
 
 _LARGEST_LOG = 700.0  # beyond it, exp overflows
 
@@ -25,6 +26,7 @@ def ratio_caveats(fit: FitRecord, kind: str, alpha: float) -> list[Caveat]:
     sizes = abs(_log_ratios(fit, kind, alpha)[0])
     sizes = np.max(sizes, axis=1, where=np.isfinite(sizes), initial=0.0)
     lost = (sizes > _LARGEST_LOG) & (fit.estimate.diverging[fit.slopes] == 0)
+    lost &= ~np.isin(fit.slopes, spline_coefficients(fit.sample))
     if fit.failed or not lost.any():
         return []
     names = ", ".join(f"`{fit.names[fit.slopes[row]]}`" for row in np.flatnonzero(lost))

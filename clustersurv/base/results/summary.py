@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,8 @@ from ..hypothesis_test import format_pvalue
 from ..postestimation.null_models import no_effects, overall_lr_test
 from ..postestimation.profiles import profile_caveats, profile_limits, shown_by_profile
 from ..postestimation.ratios import main_ratio, ratio_caveats, ratio_table
-from ..report import FrameSummary, Grid, Report, number
+from ..postestimation.term_names import shown_names, spline_coefficients
+from ..report import FrameSummary, Grid, Report, estimate_columns
 from ..saving.names import CacheKey
 from .fitted import Fitted
 
@@ -85,9 +88,10 @@ class Summaries(Fitted):
         """Summarise as ``summary`` does, but with data frames in ``tables``.
 
         ``float_format``, such as ``"%.2f"``, sets how the table of estimates is written. By
-        default each number keeps three significant digits at least.
+        default each column has one number of decimals.
         """
         limits, profiled = self._shown_limits(alpha)
+        names = self._shown_names(xname)
         z, positive = "t" if self.use_t else "z", self._estimate.positive
         columns = {
             "Coef.": self._record.shown_params,
@@ -103,8 +107,10 @@ class Summaries(Fitted):
         lines = self._facts(yname) + self._tests() + self._dependence_lines(alpha)
         summary.add_df(pd.DataFrame(lines), index=False, header=False)
         summary.add_df(
-            pd.DataFrame(columns, index=self._shown_names(xname)), float_format=float_format
+            pd.DataFrame(columns, index=self._names if xname is None else names),
+            float_format=float_format,
         )
+        summary.settings[-1]["labels"] = dict(zip(summary.tables[-1].index, names, strict=True))
         for note in self._notes(limits, profiled, alpha):
             summary.add_text(note)
         return summary
@@ -112,7 +118,7 @@ class Summaries(Fitted):
     def _shown_names(self, xname: list[str] | None) -> list[str]:
         if xname is not None and len(xname) != len(self._names):
             raise ValueError(f"xname must name all of {', '.join(self._names)}.")
-        return self._names if xname is None else [str(name) for name in xname]
+        return shown_names(self.model._sample, self._names) if xname is None else [*map(str, xname)]
 
     def _shown_limits(self, alpha: float) -> tuple[Array, list[int]]:
         """Return Wald limits, but profile ones where those are undefined or far too wide."""
@@ -153,7 +159,8 @@ class Summaries(Fitted):
         if sample.in_days:
             facts.append(("Time unit", "days"))
         if sample.absorbed:
-            facts.append(("Absorbed", f"{', '.join(sample.absorbed)} (not estimable; left out)"))
+            absorbed = ", ".join(shown_names(sample, sample.absorbed))
+            facts.append(("Absorbed", f"{absorbed} (not estimable; left out)"))
         if fit.is_constrained:
             facts.append(("Constraints", str(len(self.params) - self._estimate.n_free)))
         facts.append(("Covariance", f"{self.cov_type}: {self._covariance.description}"))
@@ -186,13 +193,17 @@ class Summaries(Fitted):
             f"{self.n_events - exact - left} in intervals)"
         )
 
-    def _standard_errors(self) -> list[str]:
-        fixed = self._estimate.fixed
-        return ["fixed" if fixed[j] else number(se) for j, se in enumerate(self.bse)]
+    def _estimate_cells(self, shown: list[int], limits: Array) -> list[list[str]]:
+        """Write these parameters' estimates, errors and any limits, to the same decimals."""
+        table = np.column_stack([self._record.shown_params, self.bse, limits])[shown]
+        cells = estimate_columns(table, se=self.bse[shown])
+        for j, row in zip(shown, cells, strict=True):
+            row[1] = "fixed" if self._estimate.fixed[j] else row[1]
+        return cells
 
     def _df_cells(self) -> list[list[str]]:
         """Return each parameter's cell in the column of degrees of freedom, if there is one."""
-        cells = ["" if np.isnan(df) else f"{df:.{int(df < 1000)}f}" for df in self.df_inference]
+        cells = ["" if np.isnan(df) else f"{df:.1f}" for df in self.df_inference]
         return [[cell] * self._record.has_own_df for cell in cells]
 
     def _few_clusters_note(self) -> list[str]:
@@ -210,33 +221,36 @@ class Summaries(Fitted):
         z = "t" if self.use_t else "z"
         header = ["", "coef", "std err", z, *["df"] * self._record.has_own_df, f"P>|{z}|"]
         slopes = self._record.slopes
-        ends = limits[slopes]
         kind = main_ratio(self._record)
+        cells = self._estimate_cells(slopes, limits if kind is None else limits[:, :0])
         if kind is not None:
             hazard = "SHR" if self._record.traits.is_subdistribution else "haz ratio"
             header.append(hazard if kind == "hazard" else f"{kind} ratio")
-            ends = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
-        params, se = self._record.shown_params, self._standard_errors()
+            ratios = ratio_table(self._record, kind, alpha).to_numpy()[:, :3]
+            is_spline = np.isin(slopes, spline_coefficients(self.model._sample))[:, None]
+            ends = estimate_columns(np.where(is_spline, np.nan, ratios), 3)
+            cells = [own + more for own, more in zip(cells, ends, strict=True)]
         tvalues, pvalues, df = self.tvalues, self.pvalues, self._df_cells()
         rows = [
             [
                 names[j],
-                number(params[j]),
-                se[j],
+                *row[:2],
                 "" if np.isnan(tvalues[j]) else f"{tvalues[j]:.2f}",
                 *df[j],
                 format_pvalue(pvalues[j]),
-                *(number(value, 3 if kind else 4) for value in row),
+                *row[2:],
             ]
-            for j, row in zip(slopes, ends, strict=True)
+            for j, row in zip(slopes, cells, strict=True)
         ]
-        return Grid(rows, [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        if kind is not None and is_spline.all():
+            return Grid([row[:-3] for row in rows], header[:-3])
+        return Grid(rows, header)
 
     def _others_grid(
         self, others: list[int], names: list[str], limits: Array, alpha: float
     ) -> Grid:
         meanings = [""] * self._record.n_coefficients + list(self.model._ancillary().values())
-        params, se = self._record.shown_params, self._standard_errors()
         header, df = (
             ["", "estimate", "std err", *["df"] * self._record.has_own_df],
             self._df_cells(),
@@ -244,12 +258,11 @@ class Summaries(Fitted):
         rows = [
             [
                 f"{names[j]} ({meanings[j]})" if meanings[j] else names[j],
-                number(params[j]),
-                se[j],
+                *row[:2],
                 *df[j],
-                *map(number, limits[j]),
+                *row[2:],
             ]
-            for j in others
+            for j, row in zip(others, self._estimate_cells(others, limits), strict=True)
         ]
         return Grid(rows, [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
 
@@ -270,6 +283,10 @@ class Summaries(Fitted):
         notes = []
         if self._record.slopes and self.model._ratios() and self.model._contrast_level in _COMPARED:
             notes.append(f"Ratios compare {_COMPARED[self.model._contrast_level]}.")
+        if self.model._ratios() and spline_coefficients(self.model._sample):
+            notes.append(
+                "A spline's columns have no ratios. wald_test_terms() tests them together."
+            )
         wald, bounds = ~(self._estimate.fixed | self._estimate.boundary), self._estimate.bounds
         wald[profiled] = False
         if (self._estimate.positive & wald).any():
@@ -280,7 +297,7 @@ class Summaries(Fitted):
             how = "are cut to" if bounds.upper_attained else "use the logit scale, to stay in"
             notes.append(f"Limits of {self._names[bounds.index]} {how} {bounds}.")
         if profiled and not self._record.failed:
-            names = ", ".join(self._names[j] for j in profiled)
+            names = ", ".join(shown_names(self.model._sample, [self._names[j] for j in profiled]))
             notes.append(f"Limits of {names} come from the profile likelihood.")
         if np.isnan(limits[profiled]).any():
             notes.append("A blank limit could not be found.")
@@ -292,3 +309,9 @@ class Summaries(Fitted):
         if kind := main_ratio(self._record):
             caveats += ratio_caveats(self._record, kind, alpha)
         return notes + [f"Warning: {caveat.message}" for caveat in caveats]
+
+
+def events_text(results: Any) -> str:
+    """Count a fit's events as its summary does, for ``table``."""
+    own = getattr(results, "_results", results)
+    return own._record.cached(CacheKey.EVENTS_TEXT, own._describe_events)

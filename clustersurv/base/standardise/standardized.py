@@ -14,7 +14,7 @@ from ...drawing.standardized import draw_standardized
 from ...formula.columns.values import label_text
 from ..contrasts import contrast_frame
 from ..hypothesis_test import critical_value, format_pvalue
-from ..report import Grid, Report, Summarised, number
+from ..report import Grid, Report, Summarised, estimate_columns
 from ..requirements import check_alpha
 
 #: What each value of ``which`` is called.
@@ -137,10 +137,12 @@ class Standardized(Summarised):
 
         def grid(frame: pd.DataFrame, name: str, *more: str) -> Grid:
             numbers = frame.drop(columns=["value", "time", "df"], errors="ignore").to_numpy()
+            cells = estimate_columns(numbers[:, :4], se=numbers[:, 1])
             rows = [
-                [label_text(value), f"{time:g}", *map(number, row[:4])]
-                + [format_pvalue(p) for p in row[4:]]
-                for value, time, row in zip(frame["value"], frame["time"], numbers, strict=True)
+                [label_text(value), f"{time:g}", *own, *map(format_pvalue, row[4:])]
+                for value, time, own, row in zip(
+                    frame["value"], frame["time"], cells, numbers, strict=True
+                )
             ]
             return Grid(rows, [term, "time", name, "std err", *limits, *more])
 

@@ -178,4 +178,12 @@ def look_up(columns: list[pd.Series], known: pd.Index, what: str) -> Array:
 
 def label_text(label: Any) -> str:
     """Write a cluster, stratum or group label, joining the parts of a combined one."""
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    # A column of codes with a gap is read as floats, but its levels are still 1 and 2.
+    return str(label).removesuffix(".0") if isinstance(label, float | np.floating) else str(label)
+
+
+def name_text(label: Any) -> str:
+    """Write a label as it stands in the name of a parameter, which saved programs rely on."""
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)

@@ -10,7 +10,7 @@ from ...core.arrays import Array
 from ...core.segments import indicators
 from ...exceptions import DataError
 from ...formula.columns.table import listing
-from ...formula.columns.values import label_text
+from ...formula.columns.values import name_text
 from ...formula.rank import check_within
 from ...formula.sample import Sample
 
@@ -21,7 +21,7 @@ def by_stratum(names: tuple[str, ...], sample: Sample) -> list[str]:
     """Name each stratum's copy of these parameters."""
     if "strata" not in sample.labels:
         return list(names)
-    return [f"{name}[{label_text(label)}]" for name in names for label in sample.labels["strata"]]
+    return [f"{name}[{name_text(label)}]" for name in names for label in sample.labels["strata"]]
 
 
 def check_strata(sample: Sample) -> None:
