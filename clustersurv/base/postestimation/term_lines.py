@@ -30,6 +30,8 @@ class Line:
     is_contrast: bool = False
     #: In a term nested within another variable's levels: what each level is compared with.
     against: tuple[str, ...] = ()
+    #: Of a reference: whether strata or matched sets absorbed other levels too.
+    has_lost_levels: bool = False
     n: float = np.nan
     events: float = np.nan
 
@@ -151,16 +153,18 @@ def _lines_of(
         mask = own if is_main else None
         if None not in codes:
             mask = own & (sample.rows.exog[design_columns[position[name]]] == 1)
-            marked.append(codes[0])
+            marked.append(int(codes[0] or 0))
         found.append((replace(line, levels=levels), mask))
     if not (is_main and marked):
         return found
     all_levels, coding = factors[0].levels or [], term.subterms[0].contrasts[term.name]
     others = [k for k in range(len(all_levels)) if k not in marked]
-    # Strata or matched sets can absorb further levels, which the table's notes then name.
     reference = next((k for k in others if not coding[k].any()), others[0])
-    rest = own & ~np.any([mask for _, mask in found], axis=0) if len(others) == 1 else None
-    line = replace(blank, levels=(label_text(all_levels[reference]),))
+    masks = [mask for _, mask in found if mask is not None]
+    rest = own & ~np.any(masks, axis=0) if len(others) == 1 else None
+    line = replace(
+        blank, levels=(label_text(all_levels[reference]),), has_lost_levels=len(others) > 1
+    )
     found.insert(sum(k < reference for k in marked), (line, rest))
     return found
 

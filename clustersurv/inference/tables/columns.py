@@ -113,7 +113,13 @@ def _entries(result: Any, alpha: float) -> tuple[list[Entry], list[str]]:
             entries.append(entry)
         if kind is not None and not failed:
             caveats += ratio_caveats(fit, kind, alpha)
-    return entries, [caveat.message for caveat in caveats] + [str(w) for w in warned]
+    lost = [
+        f"Some levels of {line.variables[0]} are absorbed, so a level that shares no stratum or "
+        "set with the reference is compared with one of those instead."
+        for line in lines
+        if line.has_lost_levels
+    ]
+    return entries, [caveat.message for caveat in caveats] + [str(w) for w in warned] + lost
 
 
 def _facts(result: Any) -> str:
@@ -230,5 +236,5 @@ def same_rows(first: FitRecord, second: FitRecord) -> bool:
         return not same_times or np.array_equal(np.sort(one.rows.time), np.sort(other.rows.time))
     if not same_times or one.rows.weights is not None or other.rows.weights is not None:
         return True
-    time_at_risk = 2
-    return bool(np.isclose(*(fingerprint(f)[time_at_risk] for f in (first, second)), 1e-11, 0))
+    times_at_risk = [fingerprint(fit)[2] for fit in (first, second)]
+    return bool(np.isclose(times_at_risk[0], times_at_risk[1], rtol=1e-11, atol=0))
