@@ -28,7 +28,9 @@ def _table_text(table: Any) -> str:
         elif all(value.is_integer() and abs(value) < 1e10 for value in values):
             cells[name] = [f"{value + 0.0:.0f}" for value in values]
         else:
-            cells[name] = numbers(values, 3, np.full(len(values), np.fmax.reduce(abs(values)) / 10))
+            # Four significant digits for the largest, and two decimals at least.
+            scale = np.fmax.reduce(abs(values)) / 100
+            cells[name] = numbers(values, 2, np.full(len(values), scale))
     return cells.to_string()
 
 

@@ -72,7 +72,8 @@ def _effects(result: Any, fit: FitRecord, alpha: float) -> Array:
         return ratio_table(fit, kind, alpha).to_numpy()
     if kind is not None and hasattr(result, f"{kind}_ratios"):
         ratios = getattr(result, f"{kind}_ratios")(alpha)
-        return ratios[["estimate", "lower", "upper", "pvalue"]].to_numpy()
+        names = [fit.names[j] for j in fit.slopes]
+        return ratios.reindex(names)[["estimate", "lower", "upper", "pvalue"]].to_numpy()
     params = result.params if pooled else fit.shown_params
     ends = np.column_stack([params, result.conf_int(alpha)])[fit.slopes]
     # Odds and mean ratios are plain exponentials of their coefficients.
@@ -97,6 +98,8 @@ def _entries(result: Any, alpha: float) -> tuple[list[Entry], list[str]]:
         counts = np.mean([[(c.n, c.events) for c in term_lines(f)] for f in fits], axis=0)
         lines = [replace(c, n=n, events=d) for c, (n, d) in zip(lines, counts, strict=True)]
     caveats = [caveat for own in fits for caveat in own.caveats]
+    if is_pooled(result):
+        caveats += getattr(result, "_caveats", list)()
     entries, failed = [], any(own.failed for own in fits)
     with collect_warnings() as warned:
         effects = {} if failed else dict(zip(fit.slopes, _effects(result, fit, alpha), strict=True))
@@ -183,14 +186,15 @@ def column_of(result: Any, alpha: float) -> Column:
     return Column(entries, *_scale(fit), is_ratio, _facts(result), list(dict.fromkeys(cautions)))
 
 
+def _refitted(result: Any, terms: frozenset[str]) -> Any:
+    """Fit only these terms: in each imputation, if the result was pooled."""
+    fits = [fit_terms(fit, terms) for fit in records_of(result)]
+    return type(result)(fits, result._df_complete) if is_pooled(result) else fits[0]
+
+
 def univariable_column(result: Any, source: str, alpha: float) -> Column:
     """Tabulate each term of a fit from a model of its own."""
-    if is_pooled(result):
-        raise ValueError(
-            "univariable=True cannot refit pooled imputations. Pool each single-term model, and "
-            "give those results to `table` too."
-        )
-    fit = record_of(result)
+    fit = records_of(result)[0]
     fit.require_data()
     lines = term_lines(fit)
     needed = {line.term: companions(fit, line.term) for line in lines}
@@ -200,7 +204,7 @@ def univariable_column(result: Any, source: str, alpha: float) -> Column:
         served = [term for term, own in needed.items() if own == terms]
         try:
             with collect_warnings():
-                entries, messages = _entries(fit_terms(fit, terms), alpha)
+                entries, messages = _entries(_refitted(result, terms), alpha)
         except DataError as error:
             entries, messages = [], [str(error)]
         found |= {_place(e.line): e for e in entries if e.line.term in served}

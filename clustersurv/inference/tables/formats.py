@@ -103,13 +103,17 @@ def as_latex(layout: Layout) -> str:
         return " & ".join(cells) + r" \\"
 
     spans = [rf"\multicolumn{{{n}}}{{c}}{{{latex_text(title)}}}" for title, n in layout.spans]
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(layout.header) - 1)}}}", r"\hline"]
+    lines = [
+        r"\begingroup\small",
+        rf"\begin{{tabular}}{{l{'r' * (len(layout.header) - 1)}}}",
+        r"\hline",
+    ]
     lines += [line(spans)] * bool(spans) + [line([*map(latex_text, layout.header)]), r"\hline"]
     for row in layout.rows:
         label, *cells = map(latex_text, row.cells)
         label = rf"\textbf{{{label}}}" if row.is_heading else label
         lines.append(line([r"\quad{}" * row.indent + label, *cells]))
-    lines += [r"\hline", r"\end{tabular}", "", r"\smallskip"]
+    lines += [r"\hline", r"\end{tabular}", r"\endgroup", "", r"\smallskip"]
     lines += [rf"{{\footnotesize\noindent {latex_text(note)}\par}}" for note in layout.notes]
     return "\n".join(lines)
 
@@ -161,7 +165,7 @@ def write_docx(layout: Layout, path: Any) -> None:
     document = docx.Document()
     columns = zip(layout.header, *(row.cells for row in layout.rows), strict=True)
     # In points: about five for a character, and a cell's margins. Long labels wrap.
-    widths = [5.0 * min(max(map(_width, column)), 32) + 14 for column in columns]
+    widths = [5.0 * min(max(map(_width, column)), 32) + 20 for column in columns]
     widths[0] += 10 * max(row.indent for row in layout.rows)
     page: Any = document.sections[0]
     page.left_margin = page.right_margin = Pt(72)
