@@ -224,6 +224,21 @@ def test_pooled_results_give_the_numbers():
     assert "2 imputations" in words(table)
 
 
+@pytest.mark.skipif(not hasattr(cs, "pool_imputations"), reason="needs pool_imputations")
+def test_univariable_models_are_pooled_too():
+    imputed = [kidney().assign(age=lambda d, v=v: d.age.mask(d.id < 5, v)) for v in (25, 40, 60)]
+
+    def pooled(terms):
+        return cs.pool_imputations([cox(terms, data) for data in imputed], df_complete=20)
+
+    both = pooled(f"female + {SPLINE}")
+    table = cs.table(both, univariable=True)
+    alone, adjusted = (effects(table, name).to_numpy() for name in table.frame.model.unique())
+    assert_allclose(alone[0], pooled("female").hazard_ratios().loc["female", NUMBERS])
+    assert_allclose(alone[1, 3], pooled(SPLINE).wald_test(np.eye(3)).pvalue)
+    assert_allclose(adjusted[0], both.hazard_ratios().loc["female", NUMBERS])
+
+
 def test_html_is_well_formed_and_keeps_text():
     root = ElementTree.fromstring(awkward().to_html())
     assert {*AWKWARD, "=A&B_1", "<i>$|", "+age (y)"} <= {cell.text for cell in root.iter("th")}
