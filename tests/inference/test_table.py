@@ -68,7 +68,8 @@ def test_every_model_shows_its_own_effects(case):
     assert all(any(c.message in note for note in table.notes) for c in res._record.caveats)
 
 
-@parametrize(costly=True)
+@pytest.mark.slow
+@parametrize()
 def test_univariable_equals_a_fit_of_the_term_alone(case):
     # A random slope keeps its fixed effect, so there it is z that goes.
     dropped, kept = (" + z", "x") if case.is_mixed else ("x + ", "z")
@@ -231,11 +232,12 @@ def test_univariable_models_are_pooled_too():
     def pooled(terms):
         return cs.pool_imputations([cox(terms, data) for data in imputed], df_complete=20)
 
-    both = pooled(f"female + {SPLINE}")
+    spline = "bs(age, knots=[], lower_bound=10, upper_bound=69)"
+    both = pooled(f"female + {spline}")
     table = cs.table(both, univariable=True)
     alone, adjusted = (effects(table, name).to_numpy() for name in table.frame.model.unique())
     assert_allclose(alone[0], pooled("female").hazard_ratios().loc["female", NUMBERS])
-    assert_allclose(alone[1, 3], pooled(SPLINE).wald_test(np.eye(3)).pvalue)
+    assert_allclose(alone[1, 3], pooled(spline).wald_test(np.eye(3)).pvalue)
     assert_allclose(adjusted[0], both.hazard_ratios().loc["female", NUMBERS])
 
 

@@ -168,11 +168,11 @@ def write_docx(layout: Layout, path: Any) -> None:
     widths = [5.0 * min(max(map(_width, column)), 32) + 20 for column in columns]
     widths[0] += 10 * max(row.indent for row in layout.rows)
     page: Any = document.sections[0]
-    page.left_margin = page.right_margin = Pt(72)
-    if sum(widths) > page.page_width.pt - 144:
+    page.left_margin = page.right_margin = Pt(54)
+    if sum(widths) > page.page_width.pt - 108:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
-    shrink = min((page.page_width.pt - 144) / sum(widths), 1.0)
+    shrink = min((page.page_width.pt - 108) / sum(widths), 1.0)
     table = document.add_table(0, len(widths))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
