@@ -24,8 +24,9 @@ from ..base.postestimation.effects import (
     zero_test,
 )
 from ..base.postestimation.ratios import log_ratio_gradients, main_ratio
+from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
-from ..base.report import Grid, Report, Summarised, number
+from ..base.report import Grid, Report, Summarised, estimate_columns
 from ..base.requirements import check_alpha
 from ..core.arrays import Array, quadratic_form
 from ..formula.parse import linear_constraints
@@ -426,20 +427,25 @@ class Pooled(Summarised):
             ("Events", span([fit.counts[1] for fit in records])),
             ("Covariance", first.covariance.description),
         ]
+        shown, bse = shown_names(first.sample, first.names), self.bse.to_numpy()
+        estimates = estimate_columns(np.column_stack([self._params, bse, limits]), se=bse)
         rows = [
             [
-                name,
-                *map(number, (self._params[j], self.bse.iloc[j], *limits[j])),
+                shown[j],
+                *estimates[j],
                 format_pvalue(self.pvalues.iloc[j]) * (j < first.n_coefficients),
                 "" if np.isnan(df) else ">9999" if df > 9999 else f"{df:.1f}",
                 "" if np.isnan(df) else f"{self.fraction_missing.iloc[j]:.3f}",
             ]
-            for j, (name, df) in enumerate(self.df_inference.items())
+            for j, df in enumerate(self.df_inference)
         ]
         grids = [Grid(facts), Grid(rows, ["", "coef", "std err", *ends, "p", "df", "missing"])]
         if (kind := main_ratio(first)) and (names := _with_ratios(first)):
-            ratios = self._ratios(kind, alpha).loc[names]
-            cells = [[name, *map(number, row.iloc[:3])] for name, row in ratios.iterrows()]
+            ratios = estimate_columns(self._ratios(kind, alpha).loc[names].to_numpy()[:, :3], 3)
+            cells = [
+                [name, *row]
+                for name, row in zip(shown_names(first.sample, names), ratios, strict=True)
+            ]
             grids.append(Grid(cells, ["", scale_name(first, kind).lower(), *ends]))
         notes = ["Missing: the fraction of missing information."]
         if not self._between.any():

@@ -149,7 +149,7 @@ class Turnbull(Curve):
     def _limits(self, rows: Rows, times: Array, alpha: float) -> Array:
         """Return the limits of one group's cumulative hazard: (times, 2)."""
         fit, sandwich, df, none = pooled_fit(rows, "ph"), None, np.inf, np.zeros((0, 0))
-        if rows.groups is not None or self._has_sampling_weights:
+        if rows.groups is not None or self._sample.weights_name == "sampling weights":
             units = np.unique(rows.clusters, return_inverse=True)[1]
             count = int(units.max()) + 1
             if count < 3:
@@ -165,11 +165,6 @@ class Turnbull(Curve):
                 np.zeros(0), 0.0, critical
             )
         return limits
-
-    @property
-    def _has_sampling_weights(self) -> bool:
-        weights = self._sample.rows.case_weights
-        return bool((weights != np.round(weights)).any())
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves, shaded where they are undetermined.

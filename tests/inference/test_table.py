@@ -225,7 +225,6 @@ def test_pooled_results_give_the_numbers():
     assert "2 imputations" in words(table)
 
 
-@pytest.mark.skipif(not hasattr(cs, "pool_imputations"), reason="needs pool_imputations")
 def test_univariable_models_are_pooled_too():
     imputed = [kidney().assign(age=lambda d, v=v: d.age.mask(d.id < 5, v)) for v in (25, 40, 60)]
 

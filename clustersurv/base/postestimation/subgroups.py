@@ -28,10 +28,6 @@ _MOST_NUMBERS = 20
 _ENDS = ["estimate", "lower", "upper"]
 
 
-def _level_text(level: Any) -> str:
-    return label_text(int(level) if isinstance(level, float) and level.is_integer() else level)
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Subgroups(Summarised):
     """An effect in each subgroup, from ``subgroups``. Printing it shows the table.
@@ -68,12 +64,12 @@ class Subgroups(Summarised):
         for overall in self.overall.to_dict("records"):
             table = self.table[self.table[role] == overall[role]] if role else self.table
             if role:
-                lines.append(ForestLine(f"{role}: {_level_text(overall[role])}", "title"))
+                lines.append(ForestLine(f"{role}: {label_text(overall[role])}", "title"))
             for variable, block in table.groupby("variable", sort=False):
                 pvalue = format_pvalue(block["p_interaction"].iloc[0]) or "none"
                 lines.append(ForestLine(str(variable), "heading", pvalue=pvalue))
                 lines += [
-                    line(_level_text(r["level"]), r, "level") for r in block.to_dict("records")
+                    line(label_text(r["level"]), r, "level") for r in block.to_dict("records")
                 ]
             if not np.isnan(overall["estimate"]):
                 lines.append(line("Overall", overall, "overall"))
@@ -197,7 +193,7 @@ class SubgroupAnalysis:
         if isinstance(values, str) or np.shape(values) != (2,) or len(set(values)) < 2:
             raise ValueError("`values` must be two different values: the second is the reference.")
         a, b = values
-        effect = f"{column}, {_level_text(a)} against {_level_text(b)}"
+        effect = f"{column}, {label_text(a)} against {label_text(b)}"
         return cls(fit, refits, column, (a, b), effect, at, kind, parts)
 
     def result(self, by: Any, alpha: float) -> Subgroups:

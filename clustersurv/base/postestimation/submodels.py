@@ -137,6 +137,7 @@ class Refits:
             self._frame,
             subset,
             weights=sample.rows.weights,
+            weight_type=sample.weight_type,
             eval_env=self._namespace,
             **model._options_with_terms(change) | extras,
         )
