@@ -20,6 +20,7 @@ from .inference.comparison import compare
 from .inference.imputation import pool_imputations
 from .inference.selection import stepwise
 from .inference.tables.table import table
+from .inference.validation import cross_validate, validate
 from .models.competing.cause_specific import CauseSpecificCox
 from .models.competing.fine_gray import FineGray
 from .models.competing.proportional_means import ProportionalMeans
@@ -92,6 +93,7 @@ __all__ = [
     "SurvivalGEE",
     "check_spells",
     "compare",
+    "cross_validate",
     "cumulative_incidence",
     "curve_contrast",
     "datasets",
@@ -115,4 +117,5 @@ __all__ = [
     "stepwise",
     "table",
     "turnbull",
+    "validate",
 ]

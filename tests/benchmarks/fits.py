@@ -79,6 +79,14 @@ def our_standardize(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     return _last_contrast(res.standardize(covariates[0], which="rmst", times=TIMES).contrast())
 
 
+def our_validate(data: pd.DataFrame, covariates: list[str]) -> Estimates:
+    import clustersurv as cs
+
+    res = cs.CoxPH.from_formula(f"time + status ~ {' + '.join(covariates)} | g", data).fit()
+    table = cs.validate(res, times=TIMES[1::3]).table.drop_duplicates("measure")
+    return estimates(table["measure"], table["estimate"], table["se"])
+
+
 def our_curve_contrast(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 

@@ -168,6 +168,7 @@ JOBS = {
             yardstick="cox_robust_200k",
         ),
         Job("standardize_200k", _LARGE, fits.our_standardize, yardstick="cox_robust_200k"),
+        Job("validate_200k", _LARGE, fits.our_validate, yardstick="cox_robust_200k"),
         Job("curve_contrast_200k", _LARGE, fits.our_curve_contrast, yardstick="cox_robust_200k"),
         Job("pseudo_values_200k", _LARGE, fits.our_pseudo_values, yardstick="cox_robust_200k"),
         *(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,11 +18,11 @@ from ...core.rows import Rows
 from ...exceptions import BiasWarning, DataError, DataWarning, warn
 from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
-from ...formula.parse import parse
 from ...formula.reading import read_formula
 from ...formula.sample import Sample
 from ...formula.time_terms import check_new_rows
 from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
+from ..postestimation.outcomes import read_outcomes
 from ..postestimation.score_test import ScoreTests
 from .fitted import Fitted
 
@@ -237,23 +236,7 @@ class Checks(Fitted):
     ) -> tuple[Rows, Array]:
         """Return the complete rows of new data, without covariates, and their linear predictor."""
         sample = self.model._sample
-        if sample.formula is None:
-            raise DataError(
-                "concordance finds the times of new rows by the formula, and this model has none. "
-                "Build it with `from_formula`."
-            )
-        if weights is None and sample.rows.weights is not None:
-            raise DataError(
-                "The fit is weighted, so concordance needs `weights=` for the new rows: a column's "
-                "name, or an array of ones for none."
-            )
-        parsed = parse(sample.formula)
-        if parsed.random:
-            # The clusters are the levels of the grouping that has fewest.
-            parts, groupings = parsed.as_mixed().random, sample.groupings
-            coarsest = min(parts, key=lambda part: len(groupings[":".join(part.grouping)]))
-            parsed = replace(parsed, random=(), cluster=coarsest.grouping)
-        outcomes = read(parsed.with_terms([]), data, weights=weights)
+        outcomes = read_outcomes(sample, data, weights, read, "concordance")
         has = {
             "offset": sample.rows.offset is not None,
             "strata": sample.has_stratum_intercepts,

@@ -1,0 +1,34 @@
+"""The outcomes of new rows, against which a fit is scored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ...exceptions import DataError
+from ...formula.parse import parse
+from ...formula.sample import Sample
+
+
+def read_outcomes(
+    sample: Sample, data: Any, weights: Any, read: Callable[..., Sample], who: str
+) -> Sample:
+    """Read the response, strata and clusters of a fit's formula from new data, by ``read``."""
+    if sample.formula is None:
+        raise DataError(
+            f"{who} finds the times of new rows by the formula, and this model has none. "
+            "Build it with `from_formula`."
+        )
+    if weights is None and sample.rows.weights is not None:
+        raise DataError(
+            f"The fit is weighted, so {who} needs `weights=` for the new rows: a column's "
+            "name, or an array of ones for none."
+        )
+    parsed = parse(sample.formula)
+    if parsed.random:
+        # The clusters are the levels of the grouping that has fewest.
+        parts, groupings = parsed.as_mixed().random, sample.groupings
+        coarsest = min(parts, key=lambda part: len(groupings[":".join(part.grouping)]))
+        parsed = replace(parsed, random=(), cluster=coarsest.grouping)
+    return read(parsed.with_terms([]), data, weights=weights)

@@ -1,0 +1,1 @@
+"""A fit's predictions beside the outcomes, for its own rows, new ones, or held-out folds."""
