@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, paired_keys, row_blocks
+from .arrays import Array, chunks, paired_keys, row_blocks
 
 _ORDER = 16
 _ANGLES = np.pi * (np.arange(_ORDER) + 0.5) / _ORDER
@@ -53,3 +54,38 @@ class Interpolation:
         matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), _ORDER * np.arange(n + 1)))
         nodes = width * (panels.imag[:, None] + (1 + np.cos(_ANGLES)) / 2)
         return cls(nodes.ravel(), np.repeat(panels.real.astype(np.intp), _ORDER), matrix)
+
+
+def smooth_values(function: Callable[[Array], Array], points: Array) -> Array:
+    """Return ``function(points)`` for a costly smooth map from (dimensions, n) to (values, n).
+
+    With many points it is a product of Chebyshev series, whose order rises until the last terms
+    are under 1e-11. If that would need a quarter as many nodes as points, the map itself is used.
+    """
+    (count, n), order = points.shape, 16
+    low, width = points.min(axis=1, keepdims=True), np.ptp(points, axis=1, keepdims=True)
+    while 4 * order**count < n and np.isfinite(width).all():
+        angles = np.pi * (np.arange(order) + 0.5) / order
+        nodes = (1 + np.cos(angles))[np.indices((order,) * count).reshape(count, -1)] / 2
+        series = function(low + width * nodes).reshape(-1, *(order,) * count)
+        to_series = np.cos(np.outer(angles, np.arange(order))) * 2 / order
+        to_series[:, 0] /= 2
+        for _ in range(count):
+            series = np.tensordot(series, to_series, (1, 0))
+        if not np.isfinite(series).all():
+            break
+        if all(np.abs(series.take([-2, -1], j + 1)).max() < 1e-11 for j in range(count)):
+            return _sum_series(series, 2 * (points - low) / np.where(width > 0, width, 1.0) - 1)
+        order += order // 2
+    return function(points)
+
+
+def _sum_series(series: Array, points: Array) -> Array:
+    values = np.empty((len(series), points.shape[1]))
+    for some in chunks(points.shape[1], series[..., 0].size, 1 << 18):
+        terms = np.polynomial.chebyshev.chebvander(points[:, some], series.shape[-1] - 1)
+        sums = series @ terms[-1].T
+        for own in terms[-2::-1]:
+            sums = np.einsum("...kn,nk->...n", sums, own)
+        values[:, some] = sums
+    return values

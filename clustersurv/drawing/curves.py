@@ -15,9 +15,6 @@ from . import canvas
 #: Points to join by lines: ``time``, the curve's values by name, and any ``lower`` and ``upper``.
 Outline = Mapping[str, Array]
 
-# Distances in the table of numbers at risk, in units of the font size.
-_TABLE_TOP, _TABLE_LINE = 4.4, 1.35
-
 
 def draw_curve(ax: Any, outline: Outline, name: str, bands: bool, style: dict[str, Any]) -> Any:
     """Draw the part ``name`` of one outline against time, and return its line."""
@@ -55,11 +52,50 @@ def draw_curves(
     return [line.get_color() for line in lines]
 
 
-def set_time_limits(ax: Any, start: float) -> None:
-    """Start at the curves' origin, and keep in view whatever else the axes hold."""
+def set_time_limits(ax: Any, start: float, until: float | None = None) -> None:
+    """Start at the curves' origin. End at ``until``, or else show all that the axes hold."""
     left, right = min(start, ax.dataLim.x0), ax.dataLim.x1
-    if right > left:
+    if until is not None:
+        ax.set_xlim(left, until)
+    elif right > left:
         ax.set_xlim(left, right + 0.02 * (right - left))
+
+
+def cut_at(outline: Outline, until: float | None) -> Outline:
+    """End an outline at a time, so that what comes later does not set the scale."""
+    time = outline["time"]
+    kept = len(time) if until is None else int(np.searchsorted(time, until, "right"))
+    if kept in (0, len(time)):
+        return outline
+    share = (until - time[kept - 1]) / (time[kept] - time[kept - 1])
+    with np.errstate(invalid="ignore"):
+        return {
+            name: np.append(v[:kept], v[kept - 1] + share * (v[kept] - v[kept - 1]))
+            for name, v in outline.items()
+        }
+
+
+def leave_room_for_legend(ax: Any, most: float) -> None:
+    """Give rising curves a scale of their own, up to ``most``, with the legend above them."""
+    keys = len(ax.get_legend().get_texts()) if ax.get_legend() else 0
+    top = ax.dataLim.y1 * min(1.1 + 0.09 * keys, 2)
+    ax.set_ylim(0, min(top, most) if top > 0 else 1.02)
+
+
+def write_test(ax: Any, text: str | None) -> None:
+    """Write a test's result above the axes, where no curve or legend can be."""
+    if text is not None:
+        ax.annotate(
+            canvas.plain(text),
+            (1, 1),
+            (0, 3),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="right",
+            va="bottom",
+            size=0.9 * ax.xaxis.label.get_size(),
+            gid="test",
+        )
 
 
 def row_label(labels: pd.Index | None, curve: int) -> str:
@@ -67,8 +103,9 @@ def row_label(labels: pd.Index | None, curve: int) -> str:
     if labels is None:
         return ""
     # A bare number would be read as one of the counts.
-    is_number = labels.nlevels == 1 and not isinstance(labels[curve], str)
-    return canvas.plain(f"{labels.name} = {labels[curve]}" if is_number else labels[curve])
+    is_number = labels.nlevels == 1 and labels.name and not isinstance(labels[curve], str)
+    text = canvas.plain(labels[curve])
+    return f"{canvas.plain(labels.name)} = {text}" if is_number else text
 
 
 def table_height(count: int) -> float:
@@ -84,34 +121,21 @@ def write_at_risk(
     colors: Sequence[str],
     first: int = 0,
 ) -> None:
-    """Write the numbers at risk of a curve per colour, from ``first``, at times or at the ticks."""
-    if times is None:
-        ticks, (left, right) = ax.get_xticks(), ax.get_xlim()
-        times = ticks[(ticks >= left) & (ticks <= right)]
-    ax.set_xticks(times)
-    counts = [at_risk(time)[first : first + len(colors)] for time in times]
-    table = np.reshape(counts, (len(times), len(colors))).T
-    size = ax.xaxis.label.get_size()
-    earlier = sum(text.get_gid() == "at risk" for text in ax.texts)
+    """Write the numbers at risk of a curve per colour, from ``first``, under the ticks.
 
-    def write(text: str, x: float, line: int, shift: float = 0.0, **options: Any) -> None:
-        offset = shift * size, -size * (_TABLE_TOP + _TABLE_LINE * line)
-        place = {"xycoords": "axes fraction", "textcoords": "offset points"}
-        ax.annotate(text, (x, 0), offset, size=0.9 * size, annotation_clip=False, **place | options)
+    Any ``times`` become the ticks. The numbers follow later changes of the limits or the ticks.
+    """
+    from .at_risk import AtRiskTable
 
-    margin = 1.0 + 0.3 * len(f"{table.max(initial=0):.0f}")
-    if not earlier:
-        write("Number at risk", 0, 0, ha="left", weight="bold")
-    for curve, color in enumerate(colors):
-        line = earlier + curve + 1
-        label = row_label(labels, curve)
-        write(label, 0, line, -margin, ha="right", color=color, weight="bold", gid="at risk")
-        for time, count in zip(times, table[curve], strict=True):
-            text = f"{count:.2g}" if count < 10 else f"{count:.0f}"
-            write(text, time, line, ha="center", color=color, xycoords=ax.get_xaxis_transform())
+    if times is not None:
+        ax.set_xticks(times)
+    names = [row_label(labels, curve) for curve in range(len(colors))]
+    AtRiskTable(ax, at_risk, names, colors, first)
 
 
-def shade_cells(ax: Any, cells: Masses, heights: Array, color: str) -> None:
+def shade_cells(
+    ax: Any, cells: Masses, heights: Array, color: str, until: float | None = None
+) -> None:
     """Draw a box over each cell of a Turnbull curve, from the height before it to the next."""
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import to_rgba
@@ -120,6 +144,7 @@ def shade_cells(ax: Any, cells: Masses, heights: Array, color: str) -> None:
     y = np.column_stack([heights[:-1], heights[:-1], heights[1:], heights[1:]])
     boxes = np.stack([x, y], axis=-1)
     shown = (cells.left < cells.right) & np.isfinite(boxes).all(axis=(1, 2))
+    shown &= cells.left < (np.inf if until is None else until)
     style: dict[str, Any] = {"facecolor": to_rgba(color, 0.2), "edgecolor": color, "linewidth": 0.6}
     ax.add_collection(PolyCollection(list(boxes[shown]), **style))
 
@@ -136,27 +161,44 @@ def draw_survival(
     cells: Sequence[Masses] = (),
     at_risk: Callable[[float], Array] | None = None,
     times: Array | None = None,
+    which: str = "survival",
+    until: float | None = None,
+    test: str | None = None,
 ) -> Any:
-    """Draw the ``survival`` of each outline, and return the figure.
+    """Draw the part ``which`` of each outline: "survival", "risk" or "cumhaz". Return the figure.
 
     ``censored`` has each curve's censoring times and its heights there, and ``cells`` each Turnbull
     curve's cells. ``at_risk`` gives the numbers at risk by curve at one time. They are written at
     ``times``, or else at the ticks of the axis.
     """
     figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
+    outlines = [cut_at(outline, until) for outline in outlines]
     # Curves that stay high leave the lower left free, and those that fall the upper right.
-    stay_high = max(outline["survival"][-1] for outline in outlines) > 0.5
-    corner = "lower left" if stay_high else "upper right"
-    colors = draw_curves(ax, outlines, "survival", labels, bands, corner)
-    for points, color in zip(censored, colors, strict=False):
-        ax.plot(*points, "|", color=color, markersize=6, markeredgewidth=0.8)
+    stay_high = any(np.nanmin(outline[which], initial=1.0) > 0.5 for outline in outlines)
+    corner = "upper left" if which != "survival" else "lower left" if stay_high else "upper right"
+    colors = draw_curves(ax, outlines, which, labels, bands, corner)
+    for (time, height), color in zip(censored, colors, strict=False):
+        shown = time <= (np.inf if until is None else until)
+        ax.plot(time[shown], height[shown], "|", color=color, markersize=6, markeredgewidth=0.8)
     for own, color in zip(cells, colors, strict=False):
-        shade_cells(ax, own, own.levels, color)
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, 1.02))
-    set_time_limits(ax, min(outline["time"][0] for outline in outlines))
+        shade_cells(ax, own, from_survival(own.levels, which), color, until)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if which == "survival":
+        ax.set_ylim(0, 1.02)
+    else:
+        leave_room_for_legend(ax, 1.02 if which == "risk" else np.inf)
+    set_time_limits(ax, min(outline["time"][0] for outline in outlines), until)
+    write_test(ax, test)
     if at_risk is not None:
         write_at_risk(ax, at_risk, times, labels, colors)
     return figure
+
+
+def from_survival(survival: Array, which: str) -> Array:
+    """Return S, the risk 1 - S, or the cumulative hazard -log S, which is NaN where S is zero."""
+    if which == "cumhaz":
+        return -np.log(np.where(survival > 0, survival, np.nan))
+    return 1 - survival if which == "risk" else survival
 
 
 def draw_hazard(
@@ -166,12 +208,16 @@ def draw_hazard(
     xlabel: str,
     bands: bool,
     start: float,
+    until: float | None = None,
+    test: str | None = None,
 ) -> Any:
     """Draw the ``hazard`` of each outline on a time axis from ``start``, and return the figure."""
     figure, ax = canvas.axes(ax)
+    outlines = [cut_at(outline, until) for outline in outlines]
     draw_curves(ax, outlines, "hazard", labels, bands, "upper right")
     ax.set(xlabel=xlabel, ylabel="Hazard")
-    set_time_limits(ax, start)
+    set_time_limits(ax, start, until)
+    write_test(ax, test)
     # Leave room above for the legend, and below for steps at zero, which the axis would hide.
     top = ax.dataLim.y1 * (1.04 if labels is None else min(1.12 + 0.09 * len(outlines), 2))
     if top > 0:

@@ -12,12 +12,15 @@ from ..core.arrays import Array
 from . import canvas
 from .curves import (
     Outline,
+    cut_at,
     draw_curve,
     draw_curves,
+    leave_room_for_legend,
     row_label,
     set_time_limits,
     table_height,
     write_at_risk,
+    write_test,
 )
 
 _YLABEL = "Cumulative incidence"
@@ -33,12 +36,15 @@ def draw_overlaid(
     bands: bool,
     at_risk: Callable[[float], Array] | None,
     times: Array | None,
+    until: float | None,
+    test: str | None,
 ) -> Any:
     """Draw the ``incidence`` in ``outlines[group][cause]`` on one pair of axes.
 
     Colours tell the groups apart and dashes the causes. If only one of these varies, it has both.
     """
     figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
+    outlines = [[cut_at(outline, until) for outline in own] for own in outlines]
     flat = [outline for own in outlines for outline in own]
     if len(causes) == 1:
         colors = draw_curves(ax, flat, "incidence", groups, bands, "upper left")
@@ -48,7 +54,8 @@ def draw_overlaid(
     else:
         colors = _draw_crossed(ax, outlines, groups, causes, bands)
     ylabel = f"{_YLABEL}: {row_label(causes, 0)}" if len(causes) == 1 else _YLABEL
-    _finish(ax, flat, xlabel, ylabel, 1.02)
+    _finish(ax, flat, xlabel, ylabel, 1.02, until)
+    write_test(ax, test)
     if at_risk is not None:
         write_at_risk(ax, at_risk, times, groups, colors)
     return figure
@@ -62,22 +69,26 @@ def draw_means(
     bands: bool,
     at_risk: Callable[[float], Array] | None,
     times: Array | None,
+    until: float | None,
+    test: str | None,
 ) -> Any:
     """Draw each group's ``mean`` number of events."""
     figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
+    outlines = [cut_at(outline, until) for outline in outlines]
     colors = draw_curves(ax, outlines, "mean", groups, bands, "upper left")
-    _finish(ax, outlines, xlabel, "Mean number of events", np.inf)
+    _finish(ax, outlines, xlabel, "Mean number of events", np.inf, until)
+    write_test(ax, test)
     if at_risk is not None:
         write_at_risk(ax, at_risk, times, groups, colors)
     return figure
 
 
-def _finish(ax: Any, outlines: Sequence[Outline], xlabel: str, ylabel: str, most: float) -> None:
-    # A rare event needs a scale of its own, with room for the legend above it.
-    keys = len(ax.get_legend().get_texts()) if ax.get_legend() else 0
-    top = ax.dataLim.y1 * min(1.1 + 0.09 * keys, 2)
-    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, min(top, most) or 1.02))
-    set_time_limits(ax, min(outline["time"][0] for outline in outlines))
+def _finish(
+    ax: Any, outlines: Sequence[Outline], xlabel: str, ylabel: str, most: float, until: float | None
+) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    leave_room_for_legend(ax, most)
+    set_time_limits(ax, min(outline["time"][0] for outline in outlines), until)
 
 
 def _draw_crossed(
@@ -129,6 +140,8 @@ def draw_stacked(
     xlabel: str,
     at_risk: Callable[[float], Array] | None,
     times: Array | None,
+    until: float | None,
+    test: str | None,
 ) -> Any:
     """Stack the causes' incidences in a panel for each group, all on the same scales."""
     figure, panels = _panels(ax, len(outlines), 3.8 + table_height(1) * (at_risk is not None))
@@ -141,7 +154,8 @@ def draw_stacked(
             canvas.legend(panel, areas[::-1], list(causes[::-1]), causes.name, loc="upper left")
         panel.set(xlabel=xlabel, ylabel=_YLABEL, ylim=(0, 1), title=row_label(groups, group))
         panel.update_datalim(ends)
-        set_time_limits(panel, min(ends)[0])
+        set_time_limits(panel, min(ends)[0], until)
         if at_risk is not None:
             write_at_risk(panel, at_risk, times, None, ["black"], first=group)
+    write_test(panels[-1], test)
     return figure

@@ -48,11 +48,12 @@ def plot_survival(
         Whether to write the numbers at risk under the axis, or the times at which to do so. A
         model's curves have none.
     until : float, optional
-        Where a model's curves end; by default, with the follow-up. A Cox curve never goes
+        Where the curves end; by default, with the follow-up. A Cox curve never goes
         beyond its stratum's follow-up.
     **options
         For a model: ``conditional``, ``offset``, ``strata``, ``groups``, ``member`` and
-        ``transform``, as in ``predict``.
+        ``transform``, as in ``predict``. For a curve: ``which``, ``test`` and ``labels``, as in
+        its ``plot``.
 
     Returns
     -------
@@ -71,16 +72,18 @@ def plot_survival(
     """
     has_times = not isinstance(at_risk, bool | np.bool_ | None)
     if isinstance(result, Curve):
-        given = [name for name, value in (("exog", exog), ("until", until)) if value is not None]
-        for name in (*given, *options):
+        unused = [name for name in options if name not in ("which", "test", "labels")]
+        for name in ["exog"] * (exog is not None) + unused:
             raise TypeError(
-                f"`{name}` has no use with a curve. It takes bands, censored and at_risk."
+                f"`{name}` has no use with a curve. It takes bands, censored, at_risk, until, "
+                "which, test and labels."
             )
+        options |= {} if until is None else {"until": until}
         if not isinstance(result, Turnbull):
-            return plot_curve(result, ax, bands, censored, at_risk)
+            return plot_curve(result, ax, bands, censored, at_risk, **options)
         if has_times:
             raise TypeError("Intervals hide the numbers at risk. Leave out `at_risk`.")
-        return result.plot(ax)
+        return result.plot(ax, **options)
     try:
         fit = record_of(result)
     except TypeError:

@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..base.hypothesis_test import critical_value
+from ..base.hypothesis_test import HypothesisTest, critical_value, format_pvalue
 from ..base.prediction.request import read_times
-from ..base.report import Grid, Report, Summarised
+from ..base.report import Grid, Report, Summarised, number
+from ..base.requirements import check_choice
 from ..core.arrays import Array
+from ..core.nonparametric.turnbull import Masses
 from ..core.risk_sets import tie_upper_limit
 from ..drawing.canvas import time_label
-from ..drawing.curves import draw_survival
+from ..drawing.curves import draw_survival, from_survival
+from ..drawing.labels import relabelled
 from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
 
 _MOST_LINES = 40
+#: What any curve can draw, and the label of its axis.
+PLOTTED = {"survival": "Survival probability", "risk": "Risk", "cumhaz": "Cumulative hazard"}
 
 
 def count_text(value: float) -> str:
     """Write a sum of weights, without decimals if it is whole."""
     return f"{value:.0f}" if value == round(value) or value >= 1000 else f"{value:.4g}"
+
+
+class TimesSummary(Report):
+    """A curve's summary at chosen times. ``frame`` holds its numbers."""
+
+    frame: pd.DataFrame
 
 
 class Curve(Summarised):
@@ -57,6 +68,23 @@ class Curve(Summarised):
     @abstractmethod
     def _overview(self) -> tuple[Grid, list[str]]:
         """Return the summary's table and its notes."""
+
+    def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
+        """Return the columns of ``summary(times=)``: each curve's values at its time."""
+        return {"survival": self._survival(times, curves)}
+
+    def _cumhaz(self, times: Array, curves: Array) -> Array:
+        """Evaluate the cumulative hazard that ``_outline`` has."""
+        return from_survival(self._survival(times, curves), "cumhaz")
+
+    def _cumhaz_outline(self, curve: int) -> dict[str, Array]:
+        """Return the outline of ``cumhaz``, with any limits of its own."""
+        outline = self._outline(curve)
+        return {"time": outline["time"], "cumhaz": outline["cumhaz"]}
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        """Compare the groups by the test of this name, or by the usual one."""
+        raise ValueError("This curve has no test of its own. Pass a test's result as `test=`.")
 
     def survival(self, times: Any) -> pd.DataFrame:
         """Return the estimated probability S(t) = P(T > t) of surviving beyond each time.
@@ -95,13 +123,20 @@ class Curve(Summarised):
             [name] if sample.labels is None else sample.labels.copy(),
         )
 
-    def summary(self) -> Report:
-        """Return the summary that printing shows.
+    def summary(self, times: Any = None) -> Report:
+        """Return the summary that printing shows, or the curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            Where to give each group's number at risk, its events so far, and its estimate with
+            limits. An estimate is missing where the curve is not known.
 
         Returns
         -------
         Summary
-            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``. With ``times``, its
+            ``frame`` has the numbers.
 
         Examples
         --------
@@ -109,6 +144,10 @@ class Curve(Summarised):
         >>> km = cs.kaplan_meier("time + status ~ treat", cs.datasets.load("leukemia"))
         >>> print(km.summary().title)
         Kaplan-Meier estimate
+        >>> km.summary(times=10).frame.round(2)
+           group  time  n_risk  n_events  survival    se  lower  upper
+        0      0  10.0     8.0      13.0      0.38  0.11   0.18   0.58
+        1      1  10.0    15.0       5.0      0.75  0.10   0.50   0.89
         """
         sample = self._sample
         facts = [
@@ -121,12 +160,63 @@ class Curve(Summarised):
             facts.append(["Time unit", "days"])
         robust = f"{'robust' if sample.df is None else 'small-sample'}, over {sample.units_text}"
         facts.append(["Errors", self._plain_errors if sample.units is None else robust])
-        grid, notes = self._overview()
+        frame = None
+        if times is None:
+            grid, notes = self._overview()
+        else:
+            frame, grid, notes = self._at_times(times)
         if sample.follow_up.is_recurrent:
             notes.insert(0, self._recurrence_note())
         if sample.origins.any():
             notes.append("Each curve is conditional on survival to its first entry time.")
-        return Report(self._title, [Grid(facts), grid], notes + sample.notes)
+        parts = self._title, [Grid(facts), grid], notes + sample.notes
+        if frame is None:
+            return Report(*parts)
+        found = TimesSummary(*parts)
+        found.frame = frame
+        return found
+
+    def _cells(self, times: Array) -> tuple[Array, dict[str, Any]]:
+        """Return the curve of each line of ``summary(times=)``, and the columns."""
+        sample, rows = self._sample, self._sample.rows
+        curves, points = (
+            np.repeat(np.arange(sample.count), len(times)),
+            np.tile(times, sample.count),
+        )
+        columns = {"time": points}
+        if rows.upper is None:  # intervals hide who is at risk
+            columns["n_risk"] = np.ravel([sample.at_risk(time) for time in times], "F")
+            columns["n_events"] = self._events_by(times, rows.status)
+        return curves, columns | self._if_known(self._estimates(points, curves), points, curves)
+
+    def _events_by(self, times: Array, is_event: Array) -> Array:
+        sample = self._sample
+        counts = [sample.total(is_event & (sample.rows.time <= t)) for t in tie_upper_limit(times)]
+        return np.ravel(counts, "F")
+
+    def _if_known(self, columns: dict[str, Array], times: Array, curves: Array) -> dict[str, Array]:
+        known = times <= tie_upper_limit(self._known_until[curves])
+        return {name: np.where(known, values, np.nan) for name, values in columns.items()}
+
+    def _at_times(self, times: Any) -> tuple[pd.DataFrame, Grid, list[str]]:
+        if not np.size(times):
+            raise ValueError("`times` is empty. Give at least one time.")
+        sample, (curves, columns) = self._sample, self._cells(read_times(times))
+        titles = {"n_risk": "at risk", "n_events": "events", "se": "std err"}
+        titles |= dict(zip(("lower", "upper"), self._limit_names, strict=True))
+        writers: dict[str, Any] = {"cause": label_text, "time": "{:.6g}".format}
+        writers |= {"n_risk": count_text, "n_events": count_text}
+        shown = {
+            titles.get(name, name): (values, writers.get(name, lambda v: number(v) or "-"))
+            for name, values in columns.items()
+        }
+        frame = sample.frame(curves, columns | sample.df_column(curves))
+        notes = ["Events are counted up to and including each time."] * ("n_events" in columns)
+        if notes and sample.rows.weights is not None:
+            notes.append("The numbers at risk and of events are sums of weights.")
+        if frame.isna().any(axis=None):
+            notes.append("A dash marks what the data do not determine, as beyond follow-up.")
+        return frame, self._grid(curves, shown, len(curves)), notes
 
     def _recurrence_note(self) -> str:
         note = (
@@ -141,7 +231,9 @@ class Curve(Summarised):
             f"Rows follow others' events, as when subjects have several events. If so, {note}{bar}"
         )
 
-    def _grid(self, curves: Array, columns: dict[str, tuple[Array, Any]]) -> Grid:
+    def _grid(
+        self, curves: Array, columns: dict[str, tuple[Array, Any]], most: int = _MOST_LINES
+    ) -> Grid:
         """Lay out the first lines of columns, each given as its values and their formatter."""
         labels = self._sample.labels
         for name, df in self._sample.df_column(curves).items():
@@ -151,10 +243,10 @@ class Curve(Summarised):
                 "all" if labels is None else label_text(labels[curve]),
                 *(write(values[i]) for values, write in columns.values()),
             ]
-            for i, curve in enumerate(curves[:_MOST_LINES])
+            for i, curve in enumerate(curves[:most])
         ]
-        if len(curves) > _MOST_LINES:
-            lines.append([f"({len(curves) - _MOST_LINES} more)", *[""] * len(columns)])
+        if len(curves) > most:
+            lines.append([f"({len(curves) - most} more)", *[""] * len(columns)])
         return Grid(lines, ["" if labels is None else label_text(tuple(labels.names)), *columns])
 
     @property
@@ -167,22 +259,88 @@ def curve_outlines(curve: Curve) -> tuple[CurveSample, list[dict[str, Array]]]:
     return curve._sample, [curve._outline(number) for number in range(curve._sample.count)]
 
 
-def at_risk_options(sample: CurveSample, at_risk: Any) -> dict[str, Any]:
+def plot_options(curve: Curve, until: Any, test: Any, run: Any = None) -> dict[str, Any]:
+    """Check a plot's ``until`` and ``test``. ``run`` stands in for the curve's own ``_test``."""
+    if until is not None:
+        start = curve._sample.origins.min()
+        try:
+            (until,) = read_times(until)
+        except ValueError:
+            raise ValueError(f"`until` must be one finite time, not {until!r}.") from None
+        if until <= start:
+            raise ValueError(f"`until` must be later than {start:g}, where the curves start.")
+    if isinstance(test, bool | np.bool_ | None):
+        test = (run or curve._test)(None) if test else None
+    elif isinstance(test, str):
+        test = (run or curve._test)(test)
+    elif not isinstance(test, HypothesisTest):
+        raise TypeError(
+            f"`test` must be True, a test's name or a test's result, not {type(test).__name__}."
+        )
+    return {"until": until, "test": None if test is None else _test_text(test)}
+
+
+def _test_text(test: HypothesisTest) -> str:
+    """Give the test's name, the kind of its variance if that is not the usual one, and p."""
+    name, _, variance = test.name.partition(", ")
+    kinds = [kind for kind in ("small-sample", "jackknife", "robust") if kind in variance]
+    p = format_pvalue(test.pvalue) or "nan"
+    relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
+    return f"{name}{f' ({kinds[0]})' if kinds else ''}: p {relation}"
+
+
+def at_risk_options(sample: CurveSample, at_risk: Any, until: float | None) -> dict[str, Any]:
     """Turn a plot's ``at_risk``, a switch or some times, into the arguments of its drawing."""
     times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
+    if times is not None and until is not None:
+        times = times[times <= until]
     return {"at_risk": sample.at_risk if times is not None or at_risk else None, "times": times}
 
 
-def plot_curve(curve: Curve, ax: Any, bands: bool, censored: bool, at_risk: Any) -> Any:
-    """Draw survival from right-censored rows, with the options of ``graphics.plot_survival``."""
-    sample, outlines = curve_outlines(curve)
+def _plotted_outline(curve: Curve, group: int, which: str) -> dict[str, Array]:
+    if which == "cumhaz":
+        return curve._cumhaz_outline(group)
+    outline = curve._outline(group)
+    if which == "survival":
+        return outline
+    sources = {"risk": "survival", "lower": "upper", "upper": "lower"}
+    turned = {name: 1 - outline[own] for name, own in sources.items() if own in outline}
+    return {"time": outline["time"], **turned}
+
+
+def plot_curve(
+    curve: Curve,
+    ax: Any,
+    bands: bool = True,
+    censored: bool = False,
+    at_risk: Any = False,
+    *,
+    until: Any = None,
+    which: str = "survival",
+    test: Any = None,
+    labels: Any = None,
+    cells: Sequence[Masses] = (),
+) -> Any:
+    """Draw any curve's survival, risk or cumulative hazard, with the options of its ``plot``."""
+    check_choice("which", which, PLOTTED)
+    sample, options = curve._sample, plot_options(curve, until, test)
+    (groups,) = relabelled(labels, sample.labels)
+    outlines = [_plotted_outline(curve, group, which) for group in range(sample.count)]
     marks = []
-    for number in range(sample.count if censored else 0):
-        ticks = sample.censoring_times(number)
-        ticks = ticks[ticks <= curve._known_until[number]]
-        marks.append((ticks, curve._survival(ticks, np.full(len(ticks), number))))
-    recurrent = sample.follow_up.is_recurrent
-    ylabel = "Survival, counting every event" if recurrent else "Survival probability"
-    options: dict[str, Any] = {"bands": bands, "censored": marks}
-    options |= at_risk_options(sample, at_risk)
-    return draw_survival(ax, outlines, sample.labels, time_label(sample), ylabel, **options)
+    for group in range(sample.count if censored else 0):
+        ticks = sample.censoring_times(group)
+        ticks = ticks[ticks <= curve._known_until[group]]
+        at = ticks, np.full(len(ticks), group)
+        is_cumhaz = which == "cumhaz"
+        heights = curve._cumhaz(*at) if is_cumhaz else from_survival(curve._survival(*at), which)
+        marks.append((ticks, heights))
+    ylabel = PLOTTED[which]
+    if sample.follow_up.is_recurrent and which != "cumhaz":
+        ylabel = f"{which.capitalize()}, counting every event"
+    elif which != "survival" and sample.terminal is not None:
+        ylabel += " of a terminal event"
+    elif which != "survival" and sample.rows.cause is not None:
+        ylabel += " of any cause"
+    options |= {"bands": bands, "censored": marks, "cells": cells, "which": which}
+    options |= at_risk_options(sample, at_risk, options["until"])
+    return draw_survival(ax, outlines, groups, time_label(sample), ylabel, **options)

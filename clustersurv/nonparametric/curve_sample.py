@@ -155,6 +155,8 @@ class CurveSample:
     inflation: Array | None = None
     df: Array | None = None
     weights_name: str | None = None
+    #: Each curve's combination of the terms, and its stratum, if the formula has strata.
+    _crossed: tuple[Array, Array] | None = None
 
     def __init__(
         self, sample: Sample, who: str, intervals: bool = False, cov_type: str | None = None
@@ -170,6 +172,11 @@ class CurveSample:
         self.codes, self.labels = _groups(sample)
         rows = self.rows = replace(sample.rows, strata=self.codes, extras={})
         self.count = 1 if self.labels is None else len(self.labels)
+        if sample.rows.strata is not None:
+            some = np.empty(self.count, np.intp)
+            some[self.codes] = np.arange(len(rows))
+            terms = sample.rows.extras.get("group", np.zeros(len(rows), np.intp))
+            self._crossed = terms[some], sample.rows.strata[some]
         self.formula, self.dropped_text = sample.formula, sample.dropped_text
         self.time_name = sample.response.get("time", "time")
         self.in_days, self.weights_name = sample.in_days, weights_name(sample)
@@ -349,6 +356,30 @@ class CurveSample:
             True if rows.entry is None else (tie_upper_limit(rows.entry) < time) | (rows.entry == 0)
         )
         return self.total(entered & (tie_upper_limit(rows.time) >= time))
+
+    def test_arguments(self) -> dict[str, Any]:
+        """Return the arguments with which a test compares these rows' groups, within any strata."""
+        rows, terms, strata = self.rows, self.codes, None
+        if self._crossed is not None:
+            terms, strata = (codes[self.codes] for codes in self._crossed)
+        elif "strata(" in str(self.formula):
+            raise ValueError("This saved curve does not keep its strata. Estimate it again.")
+        if terms.max() == 0:
+            raise ValueError(
+                "`test` compares groups, and there is one. Name them, as in `time + status ~ arm`."
+            )
+        status = rows.status if rows.cause is None else rows.cause
+        data = {"entry": rows.entry, "time": rows.time, "status": status, "weight": rows.weights}
+        data |= {"group": terms, "stratum": strata, "cluster": rows.groups}
+        formula = f"Surv({'entry, ' * (rows.entry is not None)}time, status) ~ group"
+        formula += " + strata(stratum)" * (strata is not None)
+        robust = "robust" if self.df is None else "small_sample"
+        return {
+            "formula": formula + " | cluster" * (rows.groups is not None),
+            "data": {name: values for name, values in data.items() if values is not None},
+            "weights": None if rows.weights is None else "weight",
+            "cov_type": "nonrobust" if self.units is None else robust,
+        }
 
     def censoring_times(self, curve: int) -> Array:
         """Return a curve's censoring times, except those at which the cluster enters again."""

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..base.hypothesis_test import HypothesisTest
 from ..base.report import Grid, number
-from ..base.requirements import check_alpha
+from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array
 from ..core.nonparametric.incidence import AalenJohansen
 from ..core.nonparametric.product_limit import survival_limits
 from ..drawing.canvas import MOST_CURVES, time_label
 from ..drawing.incidence import draw_overlaid, draw_stacked
+from ..drawing.labels import relabelled
 from ..exceptions import DataWarning, warn
 from ..formula.causes import Causes, cause_code
 from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
 from ..formula.reading import read_formula
-from .curve import at_risk_options, count_text
+from .curve import PLOTTED, at_risk_options, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample
+from .gray import gray_test
+from .rank import rank_test
 from .step_curve import StepCurve, known_until, read_horizon
 
 
@@ -178,6 +183,10 @@ class CumulativeIncidence(StepCurve):
         stacked: bool = False,
         bands: bool = True,
         at_risk: Any = True,
+        until: float | None = None,
+        which: str = "risk",
+        test: Any = None,
+        labels: Any = None,
     ) -> Any:
         """Draw the curves, overlaid or stacked by cause.
 
@@ -194,6 +203,12 @@ class CumulativeIncidence(StepCurve):
             Whether to shade the pointwise limits of overlaid curves. Stacked ones have none.
         at_risk : bool or array_like
             Whether to write the numbers at risk under the axis, or the times at which to do so.
+        which : {"risk", "survival", "cumhaz"}
+            "risk" is each cause's incidence. The others concern an event of any cause.
+        until, test, labels
+            As in the ``plot`` of a Kaplan-Meier curve. For the incidence of one ``cause``,
+            ``test=True`` gives Gray's test. Causes are named as in ``{"cause": {1: "Relapse"}}``,
+            under the name of their column.
 
         Returns
         -------
@@ -209,6 +224,15 @@ class CumulativeIncidence(StepCurve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close("all")
         """
+        check_choice("which", which, (*PLOTTED, "incidence"))
+        if which in ("survival", "cumhaz"):
+            if cause is not None or stacked:
+                raise ValueError(
+                    f"which={which!r} concerns an event of any cause, so it takes no `cause` or "
+                    "`stacked`. Use which='risk' for the causes."
+                )
+            options: dict[str, Any] = {"until": until, "test": test, "labels": labels}
+            return plot_curve(self, ax, bands, True, at_risk, which=which, **options)
         sample = self._sample
         chosen = self._causes if cause is None else cause if np.ndim(cause) else [cause]
         codes = list(dict.fromkeys(self._code(one) for one in chosen))
@@ -220,10 +244,53 @@ class CumulativeIncidence(StepCurve):
                 f"Choose up to {MOST_CURVES} with `subset=`."
             )
         outlines = [[self._cause_outline(g, code) for code in codes] for g in range(sample.count)]
-        names = sample.labels, self._causes[np.array(codes) - 1], time_label(sample)
+        options = plot_options(self, until, test, partial(self._gray_test, codes))
+        options |= at_risk_options(sample, at_risk, options["until"])
+        groups, causes = relabelled(labels, sample.labels, self._causes)
+        assert causes is not None
+        names = groups, causes[np.array(codes) - 1], time_label(sample)
         if stacked:
-            return draw_stacked(ax, outlines, *names, **at_risk_options(sample, at_risk))
-        return draw_overlaid(ax, outlines, *names, bands, **at_risk_options(sample, at_risk))
+            return draw_stacked(ax, outlines, *names, **options)
+        return draw_overlaid(ax, outlines, *names, bands, **options)
+
+    def _gray_test(self, codes: list[int], name: str | None) -> HypothesisTest:
+        if name not in (None, "gray"):
+            raise ValueError(
+                f"Incidences have Gray's test, so use test=True and not test={name!r}."
+            )
+        if len(codes) > 1:
+            raise ValueError(
+                "Gray's test concerns one cause. Choose it, as in "
+                f"cause={self._causes.tolist()[codes[0] - 1]!r}."
+            )
+        found = gray_test(cause=codes[0], **self._sample.test_arguments())
+        # The test knows the cause by its code alone, and the axis names it.
+        return HypothesisTest(*found, found.name.replace(f" for cause {codes[0]}", ""))
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        arguments = self._sample.test_arguments()
+        arguments["data"]["status"] = self._sample.rows.status
+        return rank_test(test=name or "logrank", **arguments)
+
+    def _cells(self, times: Array) -> tuple[Array, dict[str, Any]]:
+        sample, count = self._sample, len(self._causes)
+        shape = sample.count, count, len(times)
+        curves, cause, position = np.indices(shape).reshape(3, -1)
+        points, cell = times[position], curves * len(times) + position
+        events = [self._events_by(times, sample.rows.cause == k + 1) for k in range(count)]
+        incidence, se = (
+            self._fit.sets.step_values(values, points, curves)[cause, np.arange(len(cause))]
+            for values in (self._fit.incidence[1:], self._se)
+        )
+        lower, upper = np.where(incidence > 0, self._limits(incidence, se, curves), np.nan)
+        estimates = {"incidence": incidence, "se": se, "lower": lower, "upper": upper}
+        return curves, {
+            "cause": self._causes[cause],
+            "time": points,
+            "n_risk": np.array([sample.at_risk(time) for time in times])[position, curves],
+            "n_events": np.array(events)[cause, cell],
+            **self._if_known(estimates, points, curves),
+        }
 
     def _cause_outline(self, curve: int, code: int) -> dict[str, Array]:
         own = self._fit.sets.strata == curve

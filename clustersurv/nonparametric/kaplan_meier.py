@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.hypothesis_test import HypothesisTest
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
@@ -14,6 +15,7 @@ from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..formula.expressions import caller_namespace
 from .curve import count_text, plot_curve
 from .curve_sample import CurveSample, read_groups
+from .rank import rank_test
 from .step_curve import StepCurve, known_until, read_horizon
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
@@ -136,14 +138,34 @@ class KaplanMeier(StepCurve):
         return self._area_table(horizon, area, variance, area < horizon)
 
     def plot(
-        self, ax: Any = None, *, bands: bool = True, censored: bool = True, at_risk: Any = True
+        self,
+        ax: Any = None,
+        *,
+        bands: bool = True,
+        censored: bool = True,
+        at_risk: Any = True,
+        until: float | None = None,
+        which: str = "survival",
+        test: Any = None,
+        labels: Any = None,
     ) -> Any:
         """Draw the curves.
 
         Parameters
         ----------
         ax, bands, censored, at_risk
-            As in ``graphics.plot_survival``.
+            As in ``graphics.plot_survival``. The numbers at risk follow the ticks of the axis.
+        until : float, optional
+            Where the time axis ends.
+        which : {"survival", "risk", "cumhaz"}
+            "risk" is one minus survival, and "cumhaz" the Nelson-Aalen estimate.
+        test : bool, str or a test's result, optional
+            Write a p-value above the plot. True gives the log-rank test with the curves' clusters,
+            strata, weights and ``cov_type``, and a name that ``test`` of ``rank_test``. It uses
+            all the follow-up, whatever ``until`` is.
+        labels : list or dict, optional
+            Names for the groups: in order, or as in ``{0: "Placebo", 1: "Drug"}``. A variable's
+            name as a key gives the legend's title, or with a dict the names of its levels.
 
         Returns
         -------
@@ -157,7 +179,22 @@ class KaplanMeier(StepCurve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        return plot_curve(self, ax, bands, censored, at_risk)
+        options: dict[str, Any] = {"until": until, "which": which, "test": test, "labels": labels}
+        return plot_curve(self, ax, bands, censored, at_risk, **options)
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        return rank_test(test=name or "logrank", **self._sample.test_arguments())
+
+    def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
+        fit = self._fit
+        se = np.where(
+            np.isnan(self._lower), np.nan, fit.survival * fit.log_survival_variance() ** 0.5
+        )
+        levels = {"survival": fit.survival, "se": se, "lower": self._lower, "upper": self._upper}
+        return {
+            name: fit.sets.step_values(values, times, curves, before=float(name != "se"))
+            for name, values in levels.items()
+        }
 
     def _overview(self) -> tuple[Grid, list[str]]:
         sample, curves = self._sample, np.arange(self._sample.count)

@@ -17,13 +17,15 @@ from ..core.cluster_sweep import curve_units
 from ..core.nonparametric.incidence import AalenJohansen
 from ..drawing.canvas import time_label
 from ..drawing.incidence import draw_means
+from ..drawing.labels import relabelled
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
-from .curve import at_risk_options, count_text
+from .curve import PLOTTED, at_risk_options, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample, read_histories
 from .gray import checked_as, robust_score_test, with_scores
+from .rank import rank_test
 from .step_curve import StepCurve, known_until
 
 
@@ -166,8 +168,18 @@ class MeanCount(StepCurve):
         deaths = groups.total(rows.extras["terminal"])
         return with_scores(groups, *found, subjects=subjects, deaths=deaths)
 
-    def plot(self, ax: Any = None, *, bands: bool = True, at_risk: Any = True) -> Any:
-        """Draw the means. ``graphics.plot_survival`` draws the same groups' survival.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        bands: bool = True,
+        at_risk: Any = True,
+        until: float | None = None,
+        which: str = "mean",
+        test: Any = None,
+        labels: Any = None,
+    ) -> Any:
+        """Draw the means, or the same groups' survival.
 
         Parameters
         ----------
@@ -176,6 +188,10 @@ class MeanCount(StepCurve):
             Whether to shade the pointwise limits.
         at_risk : bool or array_like
             Whether to write the numbers at risk under the axis, or the times at which to do so.
+        which : {"mean", "survival", "risk", "cumhaz"}
+            The last three concern the terminal event.
+        until, test, labels
+            As in the ``plot`` of a Kaplan-Meier curve. The means are compared by ``test()``.
 
         Returns
         -------
@@ -189,6 +205,10 @@ class MeanCount(StepCurve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close("all")
         """
+        check_choice("which", which, ("mean", *PLOTTED))
+        if which != "mean":
+            options: dict[str, Any] = {"until": until, "test": test, "labels": labels}
+            return plot_curve(self, ax, bands, True, at_risk, which=which, **options)
         sample, curves = self._sample, self._fit.sets.strata
         lower, upper = self._limits(self._mean, self._se, curves)
         levels = {"mean": self._mean, "lower": lower, "upper": upper}
@@ -196,8 +216,25 @@ class MeanCount(StepCurve):
             self._steps(g, {name: np.append(0.0, v[curves == g]) for name, v in levels.items()})
             for g in range(sample.count)
         ]
-        options = at_risk_options(sample, at_risk)
-        return draw_means(ax, outlines, sample.labels, time_label(sample), bands, **options)
+        options = plot_options(self, until, test, self._test_of_means)
+        options |= at_risk_options(sample, at_risk, options["until"])
+        (groups,) = relabelled(labels, sample.labels)
+        return draw_means(ax, outlines, groups, time_label(sample), bands, **options)
+
+    def _test_of_means(self, name: str | None) -> HypothesisTest:
+        if name is not None:
+            raise ValueError(f"Mean counts have one test, so use test=True and not test={name!r}.")
+        return self.test()
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        arguments = self._sample.test_arguments()
+        arguments["data"]["status"] = self._sample.terminal
+        return rank_test(test=name or "logrank", **arguments)
+
+    def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
+        mean, se = self._fit.sets.step_values(np.array([self._mean, self._se]), times, curves)
+        lower, upper = np.where(mean > 0, self._limits(mean, se, curves), np.nan)
+        return {"mean": mean, "se": se, "lower": lower, "upper": upper}
 
     def _overview(self) -> tuple[Grid, list[str]]:
         sample, curves = self._sample, np.arange(self._sample.count)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,25 @@ class StepCurve(Curve):
 
     def _survival(self, times: Array, curves: Array) -> Array:
         return self._fit.sets.step_values(self._fit.survival, times, curves, before=1.0)
+
+    def _cumhaz(self, times: Array, curves: Array) -> Array:
+        return self._fit.sets.step_values(self._fit.cumhaz, times, curves)
+
+    @cached_property
+    def _cumhaz_limits(self) -> Array:
+        """Limits of the Nelson-Aalen estimate at each event time, symmetric in its log."""
+        fit, sample, curves = self._fit, self._sample, self._fit.sets.strata
+        variance = fit.cumhaz_variance()
+        scale = fit.sets.by_stratum.cumsum(fit.n_events / fit.n_risk**2)
+        variance = np.where(sample.is_degenerate(variance, scale, curves), np.nan, variance)
+        margin = self._critical(curves) * sample.standard_errors(variance, curves)
+        with np.errstate(all="ignore"):
+            return np.where(fit.cumhaz > 0, fit.cumhaz * np.exp([-margin, margin] / fit.cumhaz), 0)
+
+    def _cumhaz_outline(self, curve: int) -> dict[str, Array]:
+        own, names = self._fit.sets.strata == curve, ("cumhaz", "lower", "upper")
+        levels = zip(names, (self._fit.cumhaz, *self._cumhaz_limits), strict=True)
+        return self._steps(curve, {name: np.append(0.0, v[own]) for name, v in levels})
 
     def _area_table(
         self, horizon: float, area: Array, variance: Array, has_events: Array

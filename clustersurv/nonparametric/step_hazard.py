@@ -6,17 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from ..base.hypothesis_test import HypothesisTest
 from ..base.prediction.request import read_breaks
 from ..base.report import Grid, number
-from ..base.requirements import check_alpha
+from ..base.requirements import check_alpha, check_choice
 from ..core.arrays import Array
 from ..core.nonparametric.step_rates import at_event_times, between_breaks
+from ..core.risk_sets import tie_upper_limit
+from ..core.segments import search_within
 from ..drawing.canvas import time_label
 from ..drawing.curves import draw_hazard
+from ..drawing.labels import relabelled
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
-from .curve import Curve, count_text
+from .curve import PLOTTED, Curve, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample, read_groups
+from .rank import rank_test
 
 # Survival is exponential within a step, so it is drawn at this many points besides the breaks.
 _OUTLINE_POINTS = 200
@@ -85,14 +90,26 @@ class StepHazard(Curve):
     def _survival(self, times: Array, curves: Array) -> Array:
         return np.exp(-self._steps.cumhaz_at(times, curves))
 
-    def plot(self, ax: Any = None, *, bands: bool = True) -> Any:
-        """Draw the hazards. ``graphics.plot_survival`` draws survival.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        bands: bool = True,
+        until: float | None = None,
+        which: str = "hazard",
+        test: Any = None,
+        labels: Any = None,
+    ) -> Any:
+        """Draw the hazards, or the curves that they imply.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         bands : bool
-            Whether to shade the limits.
+            Whether to shade the limits, which only the hazard has.
+        which : {"hazard", "survival", "risk", "cumhaz"}
+        until, test, labels
+            As in the ``plot`` of a Kaplan-Meier curve.
 
         Returns
         -------
@@ -106,9 +123,28 @@ class StepHazard(Curve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
+        check_choice("which", which, ("hazard", *PLOTTED))
+        if which != "hazard":
+            options: dict[str, Any] = {"until": until, "test": test, "labels": labels}
+            return plot_curve(self, ax, bands, True, True, which=which, **options)
         sample, start = self._sample, self._sample.origins.min()
         outlines = [self._hazard_outline(curve) for curve in range(sample.count)]
-        return draw_hazard(ax, outlines, sample.labels, time_label(sample), bands, start)
+        (groups,), options = relabelled(labels, sample.labels), plot_options(self, until, test)
+        return draw_hazard(ax, outlines, groups, time_label(sample), bands, start, **options)
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        return rank_test(test=name or "logrank", **self._sample.test_arguments())
+
+    def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
+        # A time on a break is in the later step, but Breslow's steps include their ends.
+        steps = self._steps
+        at = tie_upper_limit(times) if self._has_breaks else 2 * times - tie_upper_limit(times)
+        index = search_within(steps.curves, steps.start, curves, at) - 1
+        found = (index >= 0) & (np.append(steps.curves, -1)[index] == curves)
+        rates = {
+            k: np.append(v, np.nan)[np.where(found, index, -1)] for k, v in self._rates.items()
+        }
+        return super()._estimates(times, curves) | rates
 
     def _outline(self, curve: int) -> dict[str, Array]:
         span = np.linspace(self._sample.origins[curve], self._known_until[curve], _OUTLINE_POINTS)

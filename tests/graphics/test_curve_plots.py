@@ -109,8 +109,8 @@ def test_predicted_parametric_curves_and_bands():
     ]:
         with pytest.raises(error, match=text):
             plot_survival(res, exog)
-    with pytest.raises(TypeError, match="`until` has no use"):
-        plot_survival(cs.kaplan_meier("t + s ~ 1", ROWS), until=3)
+    with pytest.raises(TypeError, match="`conditional` has no use"):
+        plot_survival(cs.kaplan_meier("t + s ~ 1", ROWS), conditional=True)
 
 
 def test_refusals(monkeypatch):

@@ -94,6 +94,18 @@ def test_slope_and_concordance_on_new_rows(model):
         cs.cross_validate(res, **options)
 
 
+def test_interpolated_incidences_of_many_rows_are_the_predicted_ones():
+    res = cs.CauseSpecificCox.from_formula("day + cause ~ x + z + strata(site) | g", DATA).fit()
+    new = DATA.sample(20_000, replace=True, random_state=0, ignore_index=True)
+    new[["x", "z"]] = np.random.default_rng(0).normal(size=(len(new), 2))
+    risks = cs.validate(res, new, [0, T], cause=2).risks[::20]
+    exact = res.predict(new[::20], which="incidence", times=[0, T], cause=2)
+    assert_allclose(risks, exact, rtol=0, atol=1e-10)
+    assert (risks != exact).any(axis=None)  # or else the test is of nothing
+    with pytest.warns(cs.DataWarning, match="predicts no risk"):
+        assert cs.validate(res, new[:50], 1e6, cause=2).risks.isna().all(axis=None)
+
+
 def test_whole_weights_are_repeated_rows():
     data = DATA.assign(count=1 + DATA.index % 3)
     weighted = cox("time + status ~ x + z", data, weights="count", ties="breslow")
@@ -148,7 +160,7 @@ def test_leaving_out_centres():
     assert found.folds.tolist() == data.centre.tolist()
     named = cs.cross_validate(cox("day + status ~ x + z", data), T, "centre")
     pd.testing.assert_frame_equal(named.by_fold, found.by_fold)
-    with pytest.raises(cs.DataError, match="fold 'a'.*level occurs"):
+    with pytest.raises(cs.DataError, match=r"fold 'a'.*level occurs"):
         cs.cross_validate(cox("day + status ~ x + centre", data), T, "centre")
     with pytest.raises(cs.DataError, match="no baseline"):
         cs.cross_validate(cox("day + status ~ x + strata(centre)", data), T, "centre")
@@ -224,3 +236,28 @@ def test_every_model_is_scored_or_refuses_by_name(case):
     if case.options.get("baseline") not in ("piecewise", "spline"):  # whose knots would move
         assert_allclose(crossed.risks[held], alone.risks, atol=1e-6)
         assert_allclose(crossed.by_fold.estimate[: len(alone.table)], alone.table.estimate, 1e-4)
+
+
+def coverage(clusters, size, replicates):
+    """Return how often each measure's limits hold its value in a very large sample."""
+    rng = np.random.default_rng(1)
+
+    def draw(count):
+        g = np.repeat(np.arange(count), size)
+        x = rng.normal(size=len(g))
+        time = rng.exponential(size=len(g)) / (rng.gamma(2, 0.5, count)[g] * np.exp(0.7 * x))
+        end = rng.uniform(0, 4, len(g))
+        return {"time": np.minimum(time, end), "status": time <= end, "x": x, "g": g}
+
+    res = cox("time + status ~ x | g", draw(200))
+    truth = cs.validate(res, draw(1_000_000 // size), 1).table.estimate
+    tables = [cs.validate(res, draw(clusters), 1).table for _ in range(replicates)]
+    return np.mean([(table.lower < truth) & (truth < table.upper) for table in tables], axis=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clusters, size", [(100, 4), (10, 40)])
+def test_limits_cover(clusters, size):
+    covered = coverage(clusters, size, 400)
+    print(covered)
+    assert ((covered > 0.9) & (covered < 0.985)).all()  # the simulation's error is 0.011

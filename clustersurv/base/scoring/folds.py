@@ -63,6 +63,8 @@ def read_folds(scoring: Scoring, folds: Any, seed: Any) -> tuple[Array, pd.Index
         labels = pd.RangeIndex(1, int(folds) + 1)
     if len(labels) < 2:
         raise DataError("Cross-validation needs at least two folds, and there is one.")
+    if labels.dtype.kind == "f" and ((labels % 1 == 0) & (np.abs(labels) < 1e15)).all():
+        labels = labels.astype(np.int64)  # codes with a gap are read as floats
     return codes, labels
 
 

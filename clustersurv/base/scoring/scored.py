@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
+from ...core.competing.curves import CauseCurves
 from ...core.parametric.links import LOG
 from ...core.rows import Rows
 from ...exceptions import DataError, DataWarning, warn
@@ -23,7 +24,7 @@ from ..prediction.predictor import Predictor
 from ..prediction.request import Request, read_times
 from ..record import FitRecord, record_of
 from ..requirements import has_fractional_weights
-from ..traits import Ratio
+from ..traits import Ratio, SurvivalCurves
 
 
 @dataclass(frozen=True)
@@ -69,15 +70,19 @@ class Target:
     def predict(self, results: Any, new: NewData) -> tuple[Array, Array]:
         """Return the linear predictor of the rows, and their population-averaged risks."""
         predictor: Predictor = results._predictor(False, self.cause)
-        cells, risks = np.arange(new.exog.shape[1]), np.empty((len(self.times), new.exog.shape[1]))
+        risks = np.empty((0, new.exog.shape[1]))
         if len(self.times):
-            request = Request(new, self.which, None, cells, cells, False, False)
             with np.errstate(all="ignore"):
-                curves = predictor.curves(new, predictor.effects())
-                for j, time in enumerate(self.times):
-                    at = replace(request, points=np.full(len(cells), time), warns=j == 0)
-                    risks[j] = -np.expm1(-at.evaluate_curves(curves))
+                risks = self._risks(predictor.curves(new, predictor.effects()), new)
         return self.linear(predictor.fit, new), risks
+
+    def _risks(self, curves: SurvivalCurves, new: NewData) -> Array:
+        if isinstance(curves, CauseCurves) and not curves.far_rows.any():
+            return curves.risks(self.times)
+        n, count = new.exog.shape[1], len(self.times)
+        cells = np.tile(np.arange(n), count), np.repeat(self.times, n)
+        request = Request(new, self.which, None, *cells, False, False)
+        return -np.expm1(-request.evaluate_curves(curves)).reshape(count, n)
 
     def linear(self, fit: FitRecord, new: NewData) -> Array:
         """Return the linear predictor, with the sign that makes it rise with the risk."""

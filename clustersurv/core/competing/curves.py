@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..arrays import Array, chunks, paired_keys
 from ..cox.baseline import StepBaseline
 from ..cox.step_curves import RobustJumps, quantile_level
 from ..cox.varying_curves import interval_of, is_followed, last_known
+from ..interpolation import smooth_values
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
 from ..segments import Segments
@@ -184,6 +185,28 @@ class CauseCurves:
         for cells, cumhaz, own in self._by_row(rows):
             values[cells] = cumhaz[own, self._count(times[cells])]
         return self._within_follow_up(values, rows, times)
+
+    def risks(self, times: Array) -> Array:
+        """Return one minus the curve, for rows with constant covariates: (times, rows).
+
+        A row costs a pass over all event times, so many rows are interpolated in their log risks.
+        """
+
+        def exact(stratum: int, log_risk: Array) -> Array:
+            n = log_risk.shape[1]
+            own = replace(self, log_risk=log_risk[..., None], strata=np.full((n, 1), stratum))
+            within = np.minimum(times, own._last[0])  # NaN cannot be interpolated
+            cumhaz = own.cumhaz(np.tile(np.arange(n), len(times)), np.repeat(within, n))
+            return -np.expm1(-cumhaz).reshape(len(times), n)
+
+        values = np.empty((len(times), len(self.strata)))
+        for stratum in np.unique(self.strata):
+            rows = np.flatnonzero(self.strata[:, 0] == stratum)
+            points, position = self.log_risk[:, rows, 0], np.arange(len(rows))
+            if 2 * len(np.unique(points[0, :1000])) < len(rows[:1000]):  # as with factors alone
+                points, position = np.unique(points, axis=1, return_inverse=True)
+            values[:, rows] = smooth_values(partial(exact, stratum), points)[:, position.ravel()]
+        return np.where(times[:, None] > tie_upper_limit(self._last), np.nan, values.clip(0, 1))
 
     def hazard(self, rows: Array, times: Array) -> Array:
         """Raise: a step curve has jumps and no hazard."""
