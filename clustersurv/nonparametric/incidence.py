@@ -265,7 +265,8 @@ class CumulativeIncidence(StepCurve):
             )
         found = gray_test(cause=codes[0], **self._sample.test_arguments())
         # The test knows the cause by its code alone, and the axis names it.
-        return HypothesisTest(*found, found.name.replace(f" for cause {codes[0]}", ""))
+        found.name = found.name.replace(f" for cause {codes[0]}", "")
+        return found
 
     def _test(self, name: str | None) -> HypothesisTest:
         arguments = self._sample.test_arguments()

@@ -98,8 +98,8 @@ def test_interpolated_incidences_of_many_rows_are_the_predicted_ones():
     res = cs.CauseSpecificCox.from_formula("day + cause ~ x + z + strata(site) | g", DATA).fit()
     new = DATA.sample(20_000, replace=True, random_state=0, ignore_index=True)
     new[["x", "z"]] = np.random.default_rng(0).normal(size=(len(new), 2))
-    risks = cs.validate(res, new, [0, T], cause=2).risks[::20]
-    exact = res.predict(new[::20], which="incidence", times=[0, T], cause=2)
+    risks = cs.validate(res, new, [T - 1, T], cause=2).risks[::20]
+    exact = res.predict(new[::20], which="incidence", times=[T - 1, T], cause=2)
     assert_allclose(risks, exact, rtol=0, atol=1e-10)
     assert (risks != exact).any(axis=None)  # or else the test is of nothing
     with pytest.warns(cs.DataWarning, match="predicts no risk"):
@@ -124,6 +124,14 @@ def test_follow_up_that_ends_at_the_time():
     assert found.estimate[found.time > T].isna().all()
     longer = ended.assign(day=ended.day + ((ended.day == T) & (ended.status == 0)))
     assert_allclose(found.estimate[found.time == T], cs.validate(res, longer, T).table.estimate[2:])
+
+
+def test_a_fit_to_intervals_scores_exact_times():
+    res = cs.ParametricPH.from_formula("Interval(lower, upper) ~ x + z", DATA).fit()
+    exact = DATA.assign(lower=DATA.time, upper=DATA.time.where(DATA.status == 1, np.inf))
+    found = cs.validate(res, exact, T)
+    time, status, risk = DATA.time.to_numpy(), DATA.status.to_numpy(), found.risks[T].to_numpy()
+    assert_allclose(found.table.estimate[2:], by_hand(time, status, risk, T, np.ones(len(DATA))))
 
 
 def test_few_clusters_widen_the_limits():

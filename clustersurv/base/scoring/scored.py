@@ -114,7 +114,7 @@ class Scoring:
             )
         if cause is not None and not model._accepts.causes:
             raise ValueError("`cause` is for FineGray and CauseSpecificCox, which have several.")
-        grid = np.unique(read_times(() if times is None else times))
+        grid = np.unique(read_times(times)) if times is not None and np.size(times) else np.zeros(0)
         if model._accepts.causes:
             code = fit.sample.cause_code(model._options.get("cause") if cause is None else cause)
             cause = fit.sample.labels["cause"].tolist()[code - 1]
@@ -127,7 +127,11 @@ class Scoring:
             self._check_outcomes()
             self.new = self._request(None)
         else:
-            read = partial(read_formula, namespace=namespace, causes=model._causes(model._options))
+            read = partial(
+                read_formula,
+                namespace={} if namespace is None else namespace,
+                causes=model._causes(model._options),
+            )
             self.sample = read_outcomes(fit.sample, data, weights, read, who)
             self._check_outcomes()
             self._read_new(data)

@@ -71,7 +71,8 @@ def _inversions(keys: Array, weights: Array) -> Array:
     The rows are partitioned by each bit in turn, from the top. A pair is counted at the first bit
     in which its keys differ, when they still lie in one run of equal leading bits.
     """
-    place, found = np.arange(len(keys)), np.zeros(len(keys))
+    place: Array = np.arange(len(keys))
+    found: Array = np.zeros(len(keys))
     for bit in reversed(range(int(keys.max()).bit_length())):
         runs, is_one = Segments.of_runs(keys >> (bit + 1)), keys & (1 << bit) > 0
         is_smaller = keys & (1 << bit | 1) == 0
