@@ -372,6 +372,8 @@ class CurveSample:
         data = {"entry": rows.entry, "time": rows.time, "status": status, "weight": rows.weights}
         data |= {"group": terms, "stratum": strata, "cluster": rows.groups}
         formula = f"Surv({'entry, ' * (rows.entry is not None)}time, status) ~ group"
+        if rows.upper is not None:
+            data["upper"], formula = rows.upper, "Interval(time, upper) ~ group"
         formula += " + strata(stratum)" * (strata is not None)
         robust = "robust" if self.df is None else "small_sample"
         return {

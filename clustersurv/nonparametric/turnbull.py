@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.hypothesis_test import critical_value
+from ..base.hypothesis_test import HypothesisTest, critical_value
 from ..base.prediction.request import read_times
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha
@@ -21,12 +21,11 @@ from ..core.nonparametric.turnbull import MAXITER, maximise_masses
 from ..core.rows import Rows
 from ..core.segments import group_rows, sum_by
 from ..core.small_sample import effective_count
-from ..drawing.canvas import time_label
-from ..drawing.curves import draw_survival
 from ..exceptions import DataError, FormulaError
 from ..formula.expressions import caller_namespace
-from .curve import Curve, count_text, curve_outlines
+from .curve import Curve, count_text, plot_curve
 from .curve_sample import CurveSample, read_groups
+from .rank import rank_test
 
 # Masses are found to about 1e-9, so a level this near to a half is taken to be a half.
 _LEVEL_TOLERANCE = 1e-8
@@ -149,7 +148,7 @@ class Turnbull(Curve):
     def _limits(self, rows: Rows, times: Array, alpha: float) -> Array:
         """Return the limits of one group's cumulative hazard: (times, 2)."""
         fit, sandwich, df, none = pooled_fit(rows, "ph"), None, np.inf, np.zeros((0, 0))
-        if rows.groups is not None or self._sample.weights_name == "sampling weights":
+        if self._is_robust:
             units = np.unique(rows.clusters, return_inverse=True)[1]
             count = int(units.max()) + 1
             if count < 3:
@@ -166,12 +165,22 @@ class Turnbull(Curve):
             )
         return limits
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        until: float | None = None,
+        which: str = "survival",
+        test: Any = None,
+        labels: Any = None,
+    ) -> Any:
         """Draw the curves, shaded where they are undetermined.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+        until, which, test, labels
+            As in the ``plot`` of ``kaplan_meier``'s result.
 
         Returns
         -------
@@ -185,8 +194,27 @@ class Turnbull(Curve):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        sample, outlines = curve_outlines(self)
-        return draw_survival(ax, outlines, sample.labels, time_label(sample), cells=self._fits)
+        options: dict[str, Any] = {"until": until, "which": which, "test": test, "labels": labels}
+        return plot_curve(self, ax, cells=self._fits, **options)
+
+    def _test(self, name: str | None) -> HypothesisTest:
+        arguments = self._sample.test_arguments()
+        arguments["cov_type"] = "robust" if self._is_robust else "nonrobust"
+        return rank_test(test=name or "logrank", **arguments)
+
+    @property
+    def _is_robust(self) -> bool:
+        sample = self._sample
+        return sample.rows.groups is not None or sample.weights_name == "sampling weights"
+
+    def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
+        # The cells come curve by curve, each with the same times.
+        limits = self.conf_int(times[curves == 0])
+        return {name: limits[name].to_numpy() for name in ("survival", "lower", "upper")}
+
+    @property
+    def _limit_names(self) -> tuple[str, str]:
+        return "[0.025", "0.975]"
 
     def _outline(self, curve: int) -> dict[str, Array]:
         time, survival = self._fits[curve].outline()

@@ -31,4 +31,5 @@ def read_outcomes(
         parts, groupings = parsed.as_mixed().random, sample.groupings
         coarsest = min(parts, key=lambda part: len(groupings[":".join(part.grouping)]))
         parsed = replace(parsed, random=(), cluster=coarsest.grouping)
-    return read(parsed.with_terms([]), data, weights=weights)
+    kind = None if weights is None else sample.weight_type
+    return read(parsed.with_terms([]), data, weights=weights, weight_type=kind)

@@ -23,7 +23,7 @@ from ..postestimation.outcomes import read_outcomes
 from ..prediction.predictor import Predictor
 from ..prediction.request import Request, read_times
 from ..record import FitRecord, record_of
-from ..requirements import has_fractional_weights
+from ..requirements import has_sampling_weights
 from ..traits import Ratio, SurvivalCurves
 
 
@@ -258,7 +258,7 @@ class Scoring:
                     DataWarning,
                 )
         by_unit = rows.groups is None or fit.model._accepts.weights == "cluster"
-        is_repeated = by_unit and self.groups is None and not has_fractional_weights(sample)
+        is_repeated = by_unit and self.groups is None and not has_sampling_weights(sample)
         return Scored(rows, linear, risks, self.units, is_repeated, fit.traits.is_subdistribution)
 
     @property

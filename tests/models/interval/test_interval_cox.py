@@ -314,3 +314,18 @@ def test_separation_is_reported():
     with pytest.warns(cs.SeparationWarning):
         res = fit(f"{TERMS} + spared", data)
     assert_allclose(res.params[["trt", "x"]], fit(TERMS, data[~data.spared]).params, atol=1e-5)
+
+
+def test_turnbulls_summary_and_plot_take_the_options_of_other_curves():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    formula = "Interval(lower, upper) ~ trt | id"
+    curve = cs.turnbull(formula, FIXED)
+    pd.testing.assert_frame_equal(curve.summary(times=0.7).frame, curve.conf_int(0.7))
+    figure = curve.plot(which="risk", until=1.2, test=True, labels=["Placebo", "Drug"])
+    texts = [text.get_text() for text in figure.findobj(plt.Text)]
+    assert (
+        f"Log-rank test for intervals (robust): p = {cs.rank_test(formula, FIXED).pvalue:.4f}"
+        in texts
+    )
+    assert "Drug" in texts
+    plt.close(figure)
