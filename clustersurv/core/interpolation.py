@@ -11,6 +11,7 @@ from scipy import sparse
 from .arrays import Array, chunks, paired_keys, row_blocks
 
 _ORDER = 16
+_TOLERANCE = 1e-9
 _ANGLES = np.pi * (np.arange(_ORDER) + 0.5) / _ORDER
 #: From the values at a panel's nodes to the coefficients of Chebyshev's series: (terms, nodes).
 _TO_SERIES = np.cos(np.outer(np.arange(_ORDER), _ANGLES)) * 2 / _ORDER
@@ -60,7 +61,7 @@ def smooth_values(function: Callable[[Array], Array], points: Array) -> Array:
     """Return ``function(points)`` for a costly smooth map from (dimensions, n) to (values, n).
 
     With many points it is a product of Chebyshev series, whose order rises until the last terms
-    are under 1e-11. If that would need a quarter as many nodes as points, the map itself is used.
+    are negligible. If that would need a quarter as many nodes as points, the map itself is used.
     """
     (count, n), order = points.shape, 16
     low, width = points.min(axis=1, keepdims=True), np.ptp(points, axis=1, keepdims=True)
@@ -74,9 +75,11 @@ def smooth_values(function: Callable[[Array], Array], points: Array) -> Array:
             series = np.tensordot(series, to_series, (1, 0))
         if not np.isfinite(series).all():
             break
-        if all(np.abs(series.take([-2, -1], j + 1)).max() < 1e-11 for j in range(count)):
+        last = max(np.abs(series.take([-2, -1], j + 1)).max() for j in range(count))
+        if last < _TOLERANCE:
             return _sum_series(series, 2 * (points - low) / np.where(width > 0, width, 1.0) - 1)
-        order += order // 2
+        # The terms fall geometrically or faster, which tells how many are needed.
+        order = int(order * np.clip(np.log(_TOLERANCE) / np.log(min(last, 0.1)), 1.2, 2.0))
     return function(points)
 
 

@@ -100,7 +100,7 @@ def test_interpolated_incidences_of_many_rows_are_the_predicted_ones():
     new[["x", "z"]] = np.random.default_rng(0).normal(size=(len(new), 2))
     risks = cs.validate(res, new, [T - 1, T], cause=2).risks[::20]
     exact = res.predict(new[::20], which="incidence", times=[T - 1, T], cause=2)
-    assert_allclose(risks, exact, rtol=0, atol=1e-10)
+    assert_allclose(risks, exact, rtol=0, atol=1e-9)  # where the series is cut
     assert (risks != exact).any(axis=None)  # or else the test is of nothing
     with pytest.warns(cs.DataWarning, match="predicts no risk"):
         assert cs.validate(res, new[:50], 1e6, cause=2).risks.isna().all(axis=None)

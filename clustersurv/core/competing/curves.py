@@ -187,17 +187,23 @@ class CauseCurves:
         return self._within_follow_up(values, rows, times)
 
     def risks(self, times: Array) -> Array:
-        """Return one minus the curve, for rows with constant covariates: (times, rows).
+        """Return the cause's incidence, for rows with constant covariates: (times, rows).
 
         A row costs a pass over all event times, so many rows are interpolated in their log risks.
         """
+        counts = self._count(times)
 
         def exact(stratum: int, log_risk: Array) -> Array:
             n = log_risk.shape[1]
             own = replace(self, log_risk=log_risk[..., None], strata=np.full((n, 1), stratum))
-            within = np.minimum(times, own._last[0])  # NaN cannot be interpolated
-            cumhaz = own.cumhaz(np.tile(np.arange(n), len(times)), np.repeat(within, n))
-            return -np.expm1(-cumhaz).reshape(len(times), n)
+            found = np.empty((len(times), n))
+            for some in self.chunks(n):
+                hazards = own._hazards(np.arange(n)[some])[..., : counts.max()]
+                total = hazards.sum(axis=0)
+                failing = np.exp(-_from_zero(total)[:, :-1]) * -np.expm1(-total)
+                steps = failing * hazards[self.cause] / np.where(total > 0, total, 1.0)
+                found[:, some] = _from_zero(steps)[:, counts].T
+            return found
 
         values = np.empty((len(times), len(self.strata)))
         for stratum in np.unique(self.strata):
