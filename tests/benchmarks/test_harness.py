@@ -13,6 +13,7 @@ from support import ignoring
 
 FIT = {"x0": (0.5, 0.1), "theta": (1.0, 0.2)}
 NOT_BY_COVARIATE = {
+    "validate_200k": ["concordance", "brier", "auc"],
     "cause_specific_200k": ["1:x0", "2:x4"],
     "incidence_200k": ["last incidence"],
     "mean_count_50k": ["last mean"],

@@ -42,6 +42,10 @@ class Predictor:
         """Return the curves of new rows at the estimate, averaged over any ``effects``."""
         return self.fit.model._curves(self.fit.params, new, effects)
 
+    def point_curves(self, new: NewData) -> SurvivalCurves:
+        """Return the curves for their values alone, without the cost of preparing any errors."""
+        return self.curves(new, self.effects())
+
     def step_baseline(self) -> StepBaseline | None:
         """Return the baseline hazard if it is a step function, from the cache if it is there."""
         return None

@@ -73,7 +73,7 @@ class Target:
         risks = np.empty((0, new.exog.shape[1]))
         if len(self.times):
             with np.errstate(all="ignore"):
-                risks = self._risks(predictor.curves(new, predictor.effects()), new)
+                risks = self._risks(predictor.point_curves(new), new)
         return self.linear(predictor.fit, new), risks
 
     def _risks(self, curves: SurvivalCurves, new: NewData) -> Array:

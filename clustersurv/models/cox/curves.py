@@ -94,6 +94,15 @@ class CoxPredictor(Predictor):
     def curves(self, new: NewData, effects: EffectDistribution | None) -> StepCurves:
         return cox_curves(self.fit.model._link, self.fit.params, new, self.step_baseline())
 
+    def point_curves(self, new: NewData) -> StepCurves:
+        model = self.fit.model
+        # A subclass may estimate its baseline in another way.
+        if type(self) is not CoxPredictor or CacheKey.COX_BASELINE in self.fit.cache:
+            return self.curves(new, self.effects())
+        assert isinstance(model, BreslowModel)
+        model._require_data()
+        return model._step_curves(self.fit.params, new)
+
     def _curves_for_variance(self, new: NewData) -> StepCurves:
         curves = self.curves(new, None)
         if isinstance(curves.baseline, RowBaselines) and (jumps := self._robust_jumps()):
