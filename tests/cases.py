@@ -42,7 +42,7 @@ class Case:
 
     @property
     def is_costly(self):
-        return self.is_mixed or self.model is cs.JointFrailty
+        return self.is_mixed or self.model in (cs.JointFrailty, cs.IntervalCox)
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)

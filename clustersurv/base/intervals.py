@@ -6,12 +6,14 @@ import numpy as np
 
 from ..core.arrays import Array, unit_diagonal
 from ..core.interval.edges import Edges
+from ..core.rows import Rows
 from ..core.segments import sum_by
 from ..exceptions import DataError
 from ..formula.sample import Sample
 from .estimate import Caveat
 
 _LEAST_STRATUM, _SMALL_STRATUM = 10, 50
+_FEW_CURRENT_STATUS = 500
 
 
 def small_strata_caveats(sample: Sample, remedy: str) -> list[Caveat]:
@@ -27,6 +29,12 @@ def small_strata_caveats(sample: Sample, remedy: str) -> list[Caveat]:
     if size < _LEAST_STRATUM:
         raise DataError(cause)
     return [Caveat("bias", cause)] if size < _SMALL_STRATUM else []
+
+
+def has_few_current_status(rows: Rows) -> bool:
+    """Say whether the rows are few, and nearly all are known only as before or after one visit."""
+    left_censored = (rows.bounded & (rows.time == 0)).sum()
+    return bool(len(rows) < _FEW_CURRENT_STATUS and left_censored >= 0.95 * rows.status.sum())
 
 
 def uninformed_columns(exog: Array, edges: Edges) -> list[int]:

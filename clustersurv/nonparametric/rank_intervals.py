@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.hypothesis_test import HypothesisTest
-from ..base.intervals import small_strata_caveats, uninformed_columns
+from ..base.intervals import has_few_current_status, small_strata_caveats, uninformed_columns
 from ..core.arrays import quadratic_form, whitening
 from ..core.interval.likelihood import pooled_fit
 from ..core.segments import indicators
@@ -35,6 +35,10 @@ def interval_rank_test(
         raise DataError(
             "Some groups cannot be compared: they were never examined at comparable times in one "
             "stratum. If groups are constant within strata, name those after a bar instead."
+        )
+    if has_few_current_status(rows):
+        groups.warn(
+            f"With only {len(rows)} current-status rows, the p-value may be too small.", BiasWarning
         )
     to_groups = point.data.space.inverse.T
     score, information = point.profile

@@ -38,7 +38,7 @@ def test_job_runs_on_a_few_rows(name):
     job = JOBS[name]
     assert job.yardstick in [None, *JOBS]
     if "bootstrap" not in name:
-        small = replace(job.workload, rows=400)
+        small = replace(job.workload, rows=500 if "current" in name else 400)
         with ignoring(*(cs.BiasWarning, cs.BoundaryWarning) * bool(small.effects)):
             found = job.ours(small.frame(), small.covariates)
         assert set(NOT_BY_COVARIATE.get(name, small.covariates)) <= set(found)

@@ -269,7 +269,7 @@ def test_doubtful_data_warn():
         (cs.rank_test, "time ~ x", {"subset": "x == 1"}, "two groups or more"),
         (cs.rank_test, "time + (status > 1) ~ x", {}, "no events"),
         (cs.rank_test, "time ~ x + offset(o)", {}, "offset"),
-        (cs.rank_test, "Interval(lower, upper) ~ x", {}, "interval-censored"),
+        (cs.rank_test, "Interval(lower, upper) ~ x", {"test": "gehan"}, "interval-censored"),
         (cs.rank_test, "time ~ x", {"test": "log-rank"}, "Did you mean 'logrank'"),
         (cs.rank_test, "time ~ half + strata(g)", {}, "cannot be compared"),
         (cs.rank_test, "time ~ x | g", {"test": "zelen"}, "no robust form"),

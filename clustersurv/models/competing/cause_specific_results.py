@@ -236,9 +236,9 @@ class CauseSpecificResults(SurvivalResults):
         model, namespace = self.model, caller_namespace(0, reference=1)
         label = self._cause_labels[model._sample.cause_code(cause) - 1]
 
-        def read(formula: str, data: Any, weights: Any) -> Sample:
+        def read(formula: str, data: Any, **weighting: Any) -> Sample:
             causes = model._causes(model._options)
-            new = read_formula(formula, data, namespace, weights=weights, causes=causes)
+            new = read_formula(formula, data, namespace, causes=causes, **weighting)
             return new.with_rows(status=new.rows.cause == new.cause_code(label))
 
         return self._of_cause(cause)._concordance(data, within_clusters, weights, read)

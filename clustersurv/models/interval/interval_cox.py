@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 
 from ...base.estimate import Caveat
-from ...base.intervals import small_strata_caveats, uninformed_columns
+from ...base.intervals import has_few_current_status, small_strata_caveats, uninformed_columns
 from ...base.model import SurvivalModel
 from ...base.requirements import Accepts
 from ...base.traits import ModelTraits, Ratio
@@ -28,7 +28,6 @@ from ..frailty.effects import Frailty
 from .predictor import cell_curves, estimate_baseline
 from .results import IntervalCoxResults, IntervalFrailtyResults
 
-_FEW_CURRENT_STATUS = 500
 _INSTEAD_OF_STRATA = (
     "Put the variable after the bar instead, with frailty='gamma' or in FrailtyPH, or merge strata."
 )
@@ -194,8 +193,7 @@ class IntervalCox(SurvivalModel):
         if not (sample.names or self._has_frailty):
             return []
         caveats = small_strata_caveats(sample, _INSTEAD_OF_STRATA)
-        is_current = (rows.bounded & (rows.time == 0)).sum() >= 0.95 * rows.status.sum()
-        if is_current and len(rows) < _FEW_CURRENT_STATUS:
+        if has_few_current_status(rows):
             message = (
                 f"With only {len(rows)} current-status rows, effects tend to be too large: about "
                 "19% at 200 rows, if the visits are spread out. Compare them with "

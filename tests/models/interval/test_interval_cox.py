@@ -297,13 +297,15 @@ def test_data_that_break_the_estimator_are_refused(call, formula, data, message)
         call(formula, data)
 
 
-def test_small_strata_and_few_current_status_rows_are_doubted():
+@pytest.mark.parametrize("call", [fit, cs.rank_test])
+def test_small_strata_and_few_current_status_rows_are_doubted(call):
     with pytest.warns(cs.BiasWarning, match="median stratum has 20 rows"):
-        assert "median stratum" in fit(f"{TERMS} + strata(id % 20)", FIXED).summary().as_text()
+        found = call("Interval(lower, upper) ~ trt + strata(id % 20)", FIXED)
+    assert "median stratum" in str(found.summary() if call is fit else found)
     data = clustered([1] * 200, censored=0).assign(visit=np.linspace(1, 20, 200))
     failed = data.time <= data.visit
     with pytest.warns(cs.BiasWarning, match="only 200 current-status rows"):
-        fit(
+        call(
             "Interval(lower, upper) ~ x",
             data.assign(lower=data.visit * ~failed, upper=data.visit.where(failed)),
         )
