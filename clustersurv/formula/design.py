@@ -6,6 +6,7 @@ Holding the coding as plain data makes it cheap to apply and safe to save.
 from __future__ import annotations
 
 import itertools
+import math
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ import patsy
 import patsy.builtins
 
 from ..core.arrays import Array
+from ..core.memory import check_memory
 from ..exceptions import DataError, FormulaError
 from .columns.table import Table, listing
 from .columns.text_numbers import refuse_numbers_as_text
@@ -292,6 +294,32 @@ class Design:
                 for sub in term.subterms
             ]
         return patsy.DesignInfo(names, infos, codings)
+
+
+def check_size(
+    terms: list[tuple[str, ...]],
+    factors: Mapping[str, Factor],
+    contrasts: Mapping[str, Any],
+    n: int,
+) -> None:
+    """Refuse terms whose columns and information cannot fit in memory, before they are coded."""
+
+    def width(code: str) -> int:
+        levels = factors[code].levels
+        if levels is None:
+            return factors[code].width
+        shape = np.asarray(getattr(contrasts[code], "matrix", contrasts[code]), object).shape
+        return shape[1] if len(shape) == 2 else max(len(levels) - 1, 1)
+
+    widths = [math.prod(float(width(code)) for code in term) for term in terms]
+    if (p := sum(widths)) > 1:
+        widest = ":".join(terms[int(np.argmax(widths))])
+        check_memory(
+            2 * n * p + 4 * p * p,
+            f"The {p:,.0f} or more columns of this formula, in {n:,} rows,",
+            f"The widest term is `{widest}`. Labels of subjects or centres go after the bar or in "
+            "`strata()`. Otherwise merge levels, or drop interactions.",
+        )
 
 
 def code_terms(

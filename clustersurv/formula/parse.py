@@ -7,10 +7,15 @@ import re
 import tokenize
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import patsy
+from patsy.parse_formula import parse_formula
+from scipy.special import comb
 
 from ..core.arrays import Array
+from ..core.memory import check_memory
 from ..exceptions import FormulaError
 
 _PIECE = re.compile(
@@ -318,9 +323,33 @@ def _combines_columns(tree: ast.expr) -> bool:
     )
 
 
+def _most_terms(node: Any) -> tuple[float, frozenset[str]]:
+    """Bound the number of terms under a node of patsy's tree, and return their factors."""
+    if not node.args:
+        return 1.0, frozenset([node.token.extra])
+    (first, factors), (second, others) = _most_terms(node.args[0]), (0.0, frozenset[str]())
+    if len(node.args) == 2:
+        second, others = _most_terms(node.args[1])
+    counts = {"-": first, ":": first * second, "*": first * second + first + second}
+    if node.type == "**" and (power := str(next(iter(others)))).isdigit():
+        orders = np.arange(1, min(int(power), first, 100) + 1)
+        counts["**"] = float(comb(first, orders).sum())
+    factors |= others
+    return min(counts.get(node.type, first + second), 2.0 ** min(len(factors), 60)), factors
+
+
 def _patsy_terms(text: str) -> list[tuple[str, ...]]:
     if not text:
         raise FormulaError("The formula has nothing after ~. Write `~ 1` for no covariates.")
+    try:
+        tree = parse_formula(_without_deprecations(text, escapes=False))
+        count = _most_terms(tree)[0]
+    except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, ValueError):
+        count = 0  # reading it again, below, gives the reason
+    except RecursionError:
+        raise too_deep(text) from None
+    remedy = "Limit the order of the interactions, as in `(a + b + c)**2`."
+    check_memory(4 * count**2, f"The {count:,.0f} terms of this formula", remedy)
     try:
         description = patsy.ModelDesc.from_formula(_without_deprecations(text, escapes=False))
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, ValueError) as err:

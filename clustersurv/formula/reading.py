@@ -16,7 +16,15 @@ from .causes import Causes
 from .columns.table import Table, listing, some_rows
 from .columns.text_numbers import dummy_caveats, refuse_non_numeric_groups
 from .columns.values import as_codes
-from .design import Design, Factor, RandomColumns, code_terms, detect_row_dependence, per_row
+from .design import (
+    Design,
+    Factor,
+    RandomColumns,
+    check_size,
+    code_terms,
+    detect_row_dependence,
+    per_row,
+)
 from .expressions import Expression, expand_dot
 from .labels import (
     LEVELS,
@@ -139,7 +147,7 @@ def read_formula(
     caveats = reader.gap_caveats(sources, in_subset, mask, response) if mask.dropped else []
     caveats += label_caveats(parts.labels, sources) + reader.caveats(mask)
     caveats += reader.value_caveats(mask, response, values)
-    design = reader.design(with_intercept=parsed.intercept or not intercept)
+    design = reader.design(len(parts.index), with_intercept=parsed.intercept or not intercept)
     names = [name for term in design.terms if intercept or term.factors for name in term.columns]
     if len(set(names)) < len(names):
         twice = pd.Index(names)[pd.Index(names).duplicated()]
@@ -247,8 +255,9 @@ class _FormulaReader:
                 self.undefined[code] = some_rows(parts.index, undefined)
         return response, values
 
-    def design(self, with_intercept: bool) -> Design:
+    def design(self, n: int, with_intercept: bool) -> Design:
         terms = [()] * with_intercept + list(self.parsed.terms if self.variables else [])
+        check_size(terms, self.factors, self.contrasts, n)
         coded = code_terms(terms, self.factors, self.contrasts)
         random = [
             RandomColumns(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...core.effects import EffectDistribution
+from ...core.memory import check_memory
 from ...core.parametric.curves import Curves
 from ...core.risk_sets import tie_upper_limit
 from ...exceptions import DataWarning, warn
@@ -118,6 +119,9 @@ class Request:
         elif times is not None:
             grid = pd.Index(read_times(times), name="time")
         if grid is not None:
+            # Evaluating a cell takes at least eight numbers.
+            what = f"Predictions for {n:,} rows at {len(grid):,} values of `{argument}`"
+            check_memory(8 * n * len(grid), what, "Ask for fewer, or take some rows at a time.")
             rows, points = np.repeat(np.arange(n), len(grid)), np.tile(grid.to_numpy(), n)
         elif argument and new.time is None:
             raise ValueError(f"which={which!r} needs `times` for new rows.")

@@ -64,12 +64,17 @@ class FrailtyStepCurves(StepCurves):
         return self.averaged(rows, index)[0]
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
-        counts = np.zeros(len(rows), np.intp)
-        for cells, segments, index in self._event_times(rows):
-            level = segments.repeat(quantile_level(probabilities[cells]))
-            cumhaz = self._at_events(segments.repeat(rows[cells]), index)
-            counts[cells] = segments.sum(1.0 * (cumhaz < level))
-        return self._time_at(rows, counts)
+        starts, high = (part[self.strata[rows]] for part in self._by_stratum)
+        low, level = np.zeros(len(rows), np.intp), quantile_level(probabilities)
+        while len(active := np.flatnonzero(low < high)):  # bisect each row's event times
+            middle = (low[active] + high[active]) // 2
+            is_early = self._at_events(rows[active], starts[active] + middle) < level[active]
+            low[active[is_early]], high[active[~is_early]] = middle[is_early] + 1, middle[~is_early]
+        return self._time_at(rows, low)
+
+    @property
+    def _differ_only_in_risk(self) -> bool:
+        return self.clusters is None and super()._differ_only_in_risk
 
 
 def _transform(prior: EffectDistribution, at_one: Array) -> tuple[Array, Array]:

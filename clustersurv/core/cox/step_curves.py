@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, paired_keys
+from ..interpolation import Interpolation
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
 from ..segments import Segments, search_within, sum_by
 from .baseline import StepBaseline
 from .risk_set_sums import RiskSetSums
 from .varying_curves import RowBaselines
+
+#: With fewer restricted means than this, interpolation would save nothing.
+_MANY_AREAS = 500
 
 
 def quantile_level(probabilities: Array) -> Array:
@@ -151,6 +155,21 @@ class StepCurves:
 
     def rmst(self, rows: Array, times: Array) -> Array:
         """Return the area under the curve up to each time."""
+        if len(rows) < _MANY_AREAS or not self._differ_only_in_risk:
+            return self._summed_areas(rows, times)
+        # An area is smooth in the log risk, so a few rows' give all the others'.
+        keys, groups = np.unique(paired_keys(self.strata[rows], times), return_inverse=True)
+        grid = Interpolation.of(self.log_risk[rows], 1.0, groups)
+        own = keys[grid.groups]
+        at_nodes = replace(self, log_risk=grid.nodes, strata=own.real.astype(np.intp))
+        return grid.matrix @ at_nodes._summed_areas(np.arange(len(own)), own.imag)
+
+    @property
+    def _differ_only_in_risk(self) -> bool:
+        """Whether a stratum's curves are one function of ``log_risk``."""
+        return not (isinstance(self.baseline, RowBaselines) or self.far_rows.any())
+
+    def _summed_areas(self, rows: Array, times: Array) -> Array:
         area = np.fmin(times, self._time_at(rows, np.zeros(len(rows), np.intp)))
         for cells, segments, _, pieces in self._areas(rows, times):
             area[cells] += segments.sum(pieces)
