@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.postestimation.term_names import spline_coefficients
 from ..base.record import record_of
 from ..base.requirements import check_choice
 from ..drawing import canvas
@@ -33,8 +34,20 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
     fits = {name: record_of(result) for name, result in comparison.results.items()}
     table = comparison.table.reset_index()
     table = table[[bool(fits[name].slopes) for name in table["model"]]]
+    splines = {
+        (name, fit.names[j]) for name, fit in fits.items() for j in spline_coefficients(fit.sample)
+    }
+    is_spline = np.array(
+        [key in splines for key in zip(table["model"], table["term"], strict=True)], dtype=bool
+    )
+    is_spline &= (table["scale"] != "coefficient").to_numpy()
+    left_out, table = set(table["term"][is_spline]), table[~is_spline]
     known = list(table["term"].unique())
     wanted = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if left_out and (not known or any(term in left_out - set(known) for term in wanted)):
+        raise ValueError(
+            "A spline's columns have no ratios. Draw its curve with `graphics.plot_effect`."
+        )
     if not (wanted and known):
         raise ValueError("There is no effect to draw. Give a model with a covariate.")
     for term in wanted:
@@ -59,6 +72,7 @@ def _effects(comparison: Comparison, terms: Sequence[str] | str | None) -> pd.Da
         table["scale"] = table["scale"].str.removesuffix(" overall")
     table["failed"] = [fits[name].failed for name in table["model"]]
     table.loc[table["failed"], _ENDS] = np.nan
+    table["lacks_splines"] = bool(left_out) and terms is None
     return table
 
 
@@ -79,6 +93,8 @@ def _axis_label(table: pd.DataFrame) -> str:
         lines.append("Earlier events: time ratio below 1, others above")
     if (table["note"] != "").any():
         lines.append("* The fit has a warning: see its summary")
+    if table["lacks_splines"].any():
+        lines.append("Splines are not shown")
     return "\n".join(lines)
 
 
@@ -94,7 +110,8 @@ def plot_forest(
     The effects are those of ``compare``: hazard, time or odds ratios on a logarithmic axis, or
     coefficients where a model has no ratio. Ratios of different kinds go under separate
     headings. An infinite estimate has no marker, and an interval without an end has an arrow. A
-    star marks a fit that gave a warning, and one that did not converge is not drawn.
+    star marks a fit that gave a warning, and one that did not converge is not drawn. A spline's
+    columns have no ratios and are left out: ``plot_effect`` draws its curve.
 
     Parameters
     ----------

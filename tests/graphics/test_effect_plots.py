@@ -131,3 +131,14 @@ def test_pairs():
     ]:
         with pytest.raises(ValueError, match=text):
             plot_pairs(formula, RATS)
+
+
+def test_forest_gives_a_spline_no_ratios():
+    kidney = cs.datasets.load("kidney")
+    res = cs.CoxPH.from_formula("time + status ~ female + bs(age, df=3)", kidney).fit()
+    ax = plot_forest(res).axes[0]
+    assert texts(ax.get_yticklabels()) == ["female"] and "Splines are not" in ax.get_xlabel()
+    alone = cs.CoxPH.from_formula("time + status ~ bs(age, df=3)", kidney).fit()
+    for arguments in [(res, "bs(age, df=3)[0]"), (alone,)]:
+        with pytest.raises(ValueError, match="plot_effect"):
+            plot_forest(*arguments)
