@@ -30,6 +30,7 @@ class AtRiskTable(Artist):
         names: Sequence[str],
         colors: Sequence[str],
         first: int,
+        is_weighted: bool,
     ) -> None:
         super().__init__()
         self._ax, self._at_risk, self._first = ax, at_risk, first
@@ -38,8 +39,12 @@ class AtRiskTable(Artist):
         self._times: Array | None = None
         self._labels: list[Any] = []
         self._counts: list[Any] = []
+        heading = "Number at risk" + " (weighted)" * is_weighted
         if not self._earlier:
-            self._write("Number at risk", 0, 0, ha="left", weight="bold")
+            self._write(heading, 0, 0, ha="left", weight="bold", gid="at risk heading")
+        for text in ax.texts:  # curves on the same axes share one heading
+            if text.get_gid() == "at risk heading" and text.get_text() != heading:
+                text.set_text("Number at risk (some weighted)")
         self._follow()
         self.set_in_layout(False)
         ax.figure.add_artist(self)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,13 @@ from . import canvas
 
 #: Points to join by lines: ``time``, the curve's values by name, and any ``lower`` and ``upper``.
 Outline = Mapping[str, Array]
+
+
+class NumbersAtRisk(NamedTuple):
+    """Each curve's number at risk at a given time, and whether it is a sum of weights."""
+
+    at: Callable[[float], Array]
+    is_weighted: bool
 
 
 def draw_curve(ax: Any, outline: Outline, name: str, bands: bool, style: dict[str, Any]) -> Any:
@@ -115,7 +122,7 @@ def table_height(count: int) -> float:
 
 def write_at_risk(
     ax: Any,
-    at_risk: Callable[[float], Array],
+    at_risk: NumbersAtRisk,
     times: Array | None,
     labels: pd.Index | None,
     colors: Sequence[str],
@@ -130,7 +137,7 @@ def write_at_risk(
     if times is not None:
         ax.set_xticks(times)
     names = [row_label(labels, curve) for curve in range(len(colors))]
-    AtRiskTable(ax, at_risk, names, colors, first)
+    AtRiskTable(ax, at_risk.at, names, colors, first, at_risk.is_weighted)
 
 
 def shade_cells(
@@ -159,7 +166,7 @@ def draw_survival(
     bands: bool = False,
     censored: Sequence[tuple[Array, Array]] = (),
     cells: Sequence[Masses] = (),
-    at_risk: Callable[[float], Array] | None = None,
+    at_risk: NumbersAtRisk | None = None,
     times: Array | None = None,
     which: str = "survival",
     until: float | None = None,

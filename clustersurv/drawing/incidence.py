@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from ..core.arrays import Array
 from . import canvas
 from .curves import (
+    NumbersAtRisk,
     Outline,
     cut_at,
     draw_curve,
@@ -34,7 +35,7 @@ def draw_overlaid(
     causes: pd.Index,
     xlabel: str,
     bands: bool,
-    at_risk: Callable[[float], Array] | None,
+    at_risk: NumbersAtRisk | None,
     times: Array | None,
     until: float | None,
     test: str | None,
@@ -67,7 +68,7 @@ def draw_means(
     groups: pd.Index | None,
     xlabel: str,
     bands: bool,
-    at_risk: Callable[[float], Array] | None,
+    at_risk: NumbersAtRisk | None,
     times: Array | None,
     until: float | None,
     test: str | None,
@@ -138,7 +139,7 @@ def draw_stacked(
     groups: pd.Index | None,
     causes: pd.Index,
     xlabel: str,
-    at_risk: Callable[[float], Array] | None,
+    at_risk: NumbersAtRisk | None,
     times: Array | None,
     until: float | None,
     test: str | None,

@@ -17,7 +17,7 @@ from ..core.arrays import Array
 from ..core.nonparametric.turnbull import Masses
 from ..core.risk_sets import tie_upper_limit
 from ..drawing.canvas import time_label
-from ..drawing.curves import draw_survival, from_survival
+from ..drawing.curves import NumbersAtRisk, draw_survival, from_survival
 from ..drawing.labels import relabelled
 from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
@@ -294,7 +294,8 @@ def at_risk_options(sample: CurveSample, at_risk: Any, until: float | None) -> d
     times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
     if times is not None and until is not None:
         times = times[times <= until]
-    return {"at_risk": sample.at_risk if times is not None or at_risk else None, "times": times}
+    numbers = NumbersAtRisk(sample.at_risk, sample.weights_name is not None)
+    return {"at_risk": numbers if times is not None or at_risk else None, "times": times}
 
 
 def _plotted_outline(curve: Curve, group: int, which: str) -> dict[str, Array]:

@@ -140,3 +140,11 @@ def test_labels():
     ]:
         with pytest.raises(ValueError, match=text):
             km.plot(**options)
+
+
+def test_numbers_at_risk_say_that_they_are_weighted():
+    weighted = cs.kaplan_meier("t + s ~ 1", ROWS, weights=np.full(6, 2))
+    (ax,) = weighted.plot(at_risk=[0]).axes
+    assert ax.texts[0].get_text() == "Number at risk (weighted)" and counts(ax) == {0: [12]}
+    cs.kaplan_meier("t + s ~ 1", ROWS).plot(ax)
+    assert ax.texts[0].get_text() == "Number at risk (some weighted)"
