@@ -249,12 +249,15 @@ class Scoring:
             raise DataError(f"These rows have no events, so {self.who} has nothing to score.")
         if fit.cluster_role == "matched":
             rows = replace(rows, strata=rows.sets)
+        reason, remedy = "beyond the follow-up of the rows it was fitted to", "earlier `times`"
+        if type(fit.model).__name__ == "IntervalCox":
+            reason = "inside a cell of its baseline, or beyond the last"
+            remedy = "`times` at the ends of the cells in `baseline()`, or fit ParametricPH"
         for time, missing in zip(self.target.times, np.isnan(risks), strict=True):
             if missing.any():
                 warn(
                     f"The model predicts no risk at time {time:g} for {sample.some_rows(missing)}, "
-                    "as beyond the follow-up of the rows it was fitted to, so the measures at that "
-                    "time are NaN. Choose earlier `times`.",
+                    f"as {reason}, so the measures at that time are NaN. Choose {remedy}.",
                     DataWarning,
                 )
         by_unit = rows.groups is None or fit.model._accepts.weights == "cluster"
