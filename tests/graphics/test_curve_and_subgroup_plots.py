@@ -72,3 +72,10 @@ def test_forest_shows_the_table_and_keeps_labels_as_text():
     texts = {text.get_text() for text in figure.axes[0].texts}
     assert {"Grade", "_top&", "\\$\\mid\\$", f"{found.table.p_interaction[0]:.4f}"} <= texts
     assert "&lt;c&gt;" in found.summary().as_html()
+
+
+def test_a_table_s_labels_serve_subgroups():
+    names = {"grade": "Grade", ("grade", 0.0): "Low", "x": "Arm", ("x", 1): "New", "age": "Age"}
+    (ax,) = fit("x").subgroups("x", "grade").plot(labels=names).axes
+    assert {"Grade", "Low", "1", "2"} <= {text.get_text() for text in ax.texts}
+    assert ax.get_xlabel().endswith("Arm, New against 0")

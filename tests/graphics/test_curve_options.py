@@ -148,3 +148,11 @@ def test_numbers_at_risk_say_that_they_are_weighted():
     assert ax.texts[0].get_text() == "Number at risk (weighted)" and counts(ax) == {0: [12]}
     cs.kaplan_meier("t + s ~ 1", ROWS).plot(ax)
     assert ax.texts[0].get_text() == "Number at risk (some weighted)"
+
+
+def test_a_table_s_labels_serve_a_curve():
+    names = {"g": "Arm", ("g", 1): "Old", "age": "Age", ("sex", "f"): "Female"}
+    km = cs.kaplan_meier("t + s ~ g", ROWS)
+    assert legend(km.plot(labels=names).axes[0]) == ["Arm", "Old", "2"]
+    with pytest.raises(ValueError, match="key 'age'"):
+        km.plot(labels={"age": "Age"})

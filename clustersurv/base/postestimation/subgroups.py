@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...drawing.forest import ForestLine, draw_subgroups
+from ...drawing.labels import level_names
 from ...exceptions import DataError, DataWarning, FormulaError, collect_warnings, warn
 from ...formula.columns.table import Table, listing
 from ...formula.columns.values import as_codes, kind_of, label_text
@@ -47,13 +48,21 @@ class Subgroups(Summarised):
     table: pd.DataFrame
     overall: pd.DataFrame
     fits: dict[str, Any]
-    _effect: str
+    _column: str
+    _values: tuple[Any, Any] | None  # none for an effect per unit
     _scale: str
     _is_ratio: bool
     _alpha: float
     _notes: list[str]
 
-    def _lines(self) -> list[ForestLine]:
+    def _effect(self, names: Mapping[Any, str]) -> str:
+        column = names.get(self._column, self._column)
+        if self._values is None:
+            return f"{column}, per unit"
+        a, b = (names.get((self._column, text), text) for text in map(label_text, self._values))
+        return f"{column}, {a} against {b}"
+
+    def _lines(self, names: Mapping[Any, str]) -> list[ForestLine]:
         role = self.table.columns[0] if self.table.columns[0] != "variable" else None
         lines = []
 
@@ -64,13 +73,14 @@ class Subgroups(Summarised):
         for overall in self.overall.to_dict("records"):
             table = self.table[self.table[role] == overall[role]] if role else self.table
             if role:
-                lines.append(ForestLine(f"{role}: {label_text(overall[role])}", "title"))
+                part = label_text(overall[role])
+                lines.append(ForestLine(names.get((role, part), f"{role}: {part}"), "title"))
             for variable, block in table.groupby("variable", sort=False):
                 pvalue = format_pvalue(block["p_interaction"].iloc[0]) or "none"
-                lines.append(ForestLine(str(variable), "heading", pvalue=pvalue))
-                lines += [
-                    line(label_text(r["level"]), r, "level") for r in block.to_dict("records")
-                ]
+                lines.append(ForestLine(names.get(variable, variable), "heading", pvalue=pvalue))
+                for row in block.to_dict("records"):
+                    level = label_text(row["level"])
+                    lines.append(line(names.get((variable, level), level), row, "level"))
             if not np.isnan(overall["estimate"]):
                 lines.append(line("Overall", overall, "overall"))
         return lines
@@ -105,12 +115,14 @@ class Subgroups(Summarised):
                 *map(cell, line.ends or (np.nan,) * 3),
                 line.pvalue,
             ]
-            for line in self._lines()
+            for line in self._lines({})
         ]
         limits = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
         grid = Grid(rows, ["", "events/n", "estimate", *limits, "p interaction"])
         note = "Each variable has its own refit. Nothing is adjusted for the number of tests."
-        return Report(f"{self._scale} of {self._effect}, by subgroup", [grid], [note, *self._notes])
+        return Report(
+            f"{self._scale} of {self._effect({})}, by subgroup", [grid], [note, *self._notes]
+        )
 
     def plot(self, *, ax: Any = None, labels: Mapping[Any, str] | None = None) -> Any:
         """Draw the forest plot, with the counts, the estimates and the tests of interaction.
@@ -120,7 +132,7 @@ class Subgroups(Summarised):
         ax : matplotlib Axes, optional
             Where to draw. A figure made with ``layout="constrained"`` leaves room for the numbers.
         labels : dict, optional
-            Other names for the variables.
+            Texts for variables and for (variable, level), as in ``table``.
 
         Returns
         -------
@@ -135,14 +147,8 @@ class Subgroups(Summarised):
         >>> import matplotlib.pyplot as plt
         >>> plt.close(figure)
         """
-        names = {str(name): text for name, text in (labels or {}).items()}
-        lines = [
-            line._replace(label=names.get(line.label, line.label))
-            if line.style == "heading"
-            else line
-            for line in self._lines()
-        ]
-        title = f"{self._scale}\n{self._effect}"
+        names = level_names(labels or {})
+        lines, title = self._lines(names), f"{self._scale}\n{self._effect(names)}"
         return draw_subgroups(lines, title, self._is_ratio, self._alpha, ax)
 
 
@@ -154,7 +160,7 @@ class SubgroupAnalysis:
     refits: Refits
     column: str
     values: tuple[Any, Any]
-    effect: str  # in words
+    is_per_unit: bool
     at: Mapping[str, Any] | None
     kind: str
     parts: list[Part]
@@ -189,12 +195,11 @@ class SubgroupAnalysis:
             others = [t for t in terms_using(design, [column]) if t not in own]
             if any(set(t.factors).isdisjoint(own[0].factors) for t in others):
                 raise ValueError(f"Say which two values of {column!r} to compare, in `values=`.")
-            return cls(fit, refits, column, (1.0, 0.0), f"{column}, per unit", at, kind, parts)
+            return cls(fit, refits, column, (1.0, 0.0), True, at, kind, parts)
         if isinstance(values, str) or np.shape(values) != (2,) or len(set(values)) < 2:
             raise ValueError("`values` must be two different values: the second is the reference.")
         a, b = values
-        effect = f"{column}, {label_text(a)} against {label_text(b)}"
-        return cls(fit, refits, column, (a, b), effect, at, kind, parts)
+        return cls(fit, refits, column, (a, b), False, at, kind, parts)
 
     def result(self, by: Any, alpha: float) -> Subgroups:
         """Refit for each variable."""
@@ -218,7 +223,8 @@ class SubgroupAnalysis:
         scale, is_ratio = scale_name(self.fit, self.kind), self.kind != "linear"
         notes += [caveat.message for caveat in self.fit.caveats]
         overall = self._overall(alpha)
-        return Subgroups(table, overall, fits, self.effect, scale, is_ratio, alpha, notes)
+        values = None if self.is_per_unit else self.values
+        return Subgroups(table, overall, fits, self.column, values, scale, is_ratio, alpha, notes)
 
     def _levels(self, name: str) -> tuple[Array, pd.Index]:
         if not isinstance(name, str):

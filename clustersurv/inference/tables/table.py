@@ -14,8 +14,8 @@ import pandas as pd
 
 from ...base.postestimation.term_lines import Line
 from ...base.requirements import check_alpha
+from ...drawing.labels import level_names
 from ...exceptions import DataWarning, warn
-from ...formula.columns.values import label_text
 from ...formula.markup import csv_text
 from ..comparison import Comparison
 from . import formats
@@ -108,10 +108,7 @@ class _Labels:
             raise TypeError(
                 "`labels` must be a dict of texts, as in {'sex': 'Sex', ('sex', 1): 'Male'}."
             )
-        self._given = {
-            tuple(map(label_text, key)) if isinstance(key, tuple) else key: text
-            for key, text in labels.items()
-        }
+        self._given = level_names(labels)
 
     def _get(self, key: Any, default: str) -> str:
         return one_line(self._given.get(key, default))
