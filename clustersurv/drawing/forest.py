@@ -53,7 +53,7 @@ def interval_text(ends: Ends) -> str:
 
 
 def draw_subgroups(
-    lines: Sequence[ForestLine], xlabel: str, ratios: bool, alpha: float, ax: Any
+    lines: Sequence[ForestLine], xlabel: str, ratios: bool, alpha: float, counted: str, ax: Any
 ) -> Any:
     """Draw labels and counts on the left of the intervals, and estimates and tests on the right."""
     from matplotlib.font_manager import FontProperties
@@ -66,7 +66,7 @@ def draw_subgroups(
         return max(path.get_extents().width for path in paths) + 14
 
     labels = ["Subgroup", *(canvas.plain(line.label) for line in lines)]
-    counts = ["Events/n", *(line.counts for line in lines)]
+    counts = [f"Events/{counted}", *(line.counts for line in lines)]
     estimates = [canvas.plain(f"Estimate ({100 * (1 - alpha):g}% CI)")]
     for line in lines:
         is_unknown = line.ends is not None and np.isnan(line.ends).all()

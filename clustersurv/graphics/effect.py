@@ -18,6 +18,7 @@ from ..base.postestimation.effects import (
 from ..base.record import record_of
 from ..drawing import canvas
 from ..exceptions import DataError
+from ..formula.columns.values import label_text
 from ..formula.settings import covariate, design_of, fitted_columns
 from ..inference.imputation import Pooled
 
@@ -97,8 +98,9 @@ def plot_effect(
     a, b = ({**(at or {}), column: value} for value in (values, reference))
     curves = []
     for part in parts:
-        own = {"member" if fit.sample.by_member else "cause": part.label}
-        words = [f"{part.role} {part.label}"] * bool(part.role)
+        role = "member" if fit.sample.by_member else "cause"
+        own = {role: part.label}
+        words = [f"{role} {label_text(part.label)}"] * (part.label is not None)
         words += [f"{name} = {value}" for name, value in (at or {}).items()]
         try:
             test = results.test_linearity(column, data=data, **own)

@@ -48,7 +48,6 @@ class Turnbull(Curve):
     """
 
     _title = "Turnbull estimate"
-    _plain_errors = "none"
 
     def __init__(self, sample: CurveSample, maxiter: int) -> None:
         super().__init__(sample, alpha=np.nan)
@@ -207,6 +206,13 @@ class Turnbull(Curve):
         sample = self._sample
         return sample.rows.groups is not None or sample.weights_name == "sampling weights"
 
+    @property
+    def _plain_errors(self) -> str:  # type: ignore[override]
+        units = "rows" if self._sample.rows.groups is None else "clusters"
+        return (
+            "none; limits invert the likelihood ratio" + f", robust over {units}" * self._is_robust
+        )
+
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         # The cells come curve by curve, each with the same times.
         limits = self.conf_int(times[curves == 0])
@@ -249,7 +255,7 @@ class Turnbull(Curve):
             "falls to a half or less; inside a cell the curve is undetermined."
         ]
         if rows.groups is not None:
-            notes.append("The clusters after the bar are ignored, except by `conf_int`.")
+            notes.append("The clusters after the bar affect limits and tests, not the curve.")
         return self._grid(curves, columns), notes
 
 

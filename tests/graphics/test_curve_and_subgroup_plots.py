@@ -79,3 +79,10 @@ def test_a_table_s_labels_serve_subgroups():
     (ax,) = fit("x").subgroups("x", "grade").plot(labels=names).axes
     assert {"Grade", "Low", "1", "2"} <= {text.get_text() for text in ax.texts}
     assert ax.get_xlabel().endswith("Arm, New against 0")
+
+
+def test_the_effect_on_one_cause_names_it():
+    data = DATA.assign(cause=DATA.status * (1.0 + DATA.index % 2))
+    res = cs.CauseSpecificCox.from_formula("time + cause ~ z", data).fit()
+    (curve,) = drawn(cs.graphics.plot_effect(res, "z", cause=2), "curve")
+    assert curve.get_label() == "cause 2"

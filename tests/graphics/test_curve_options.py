@@ -156,3 +156,8 @@ def test_a_table_s_labels_serve_a_curve():
     assert legend(km.plot(labels=names).axes[0]) == ["Arm", "Old", "2"]
     with pytest.raises(ValueError, match="key 'age'"):
         km.plot(labels={"age": "Age"})
+
+
+def test_turnbull_says_where_its_limits_come_from():
+    text = str(cs.turnbull("time + status ~ 1 | g", DATA[:120]).summary())
+    assert "likelihood ratio, robust over clusters" in text

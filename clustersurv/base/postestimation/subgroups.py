@@ -54,6 +54,7 @@ class Subgroups(Summarised):
     _is_ratio: bool
     _alpha: float
     _notes: list[str]
+    _counted: str
 
     def _effect(self, names: Mapping[Any, str]) -> str:
         column = names.get(self._column, self._column)
@@ -118,7 +119,7 @@ class Subgroups(Summarised):
             for line in self._lines({})
         ]
         limits = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
-        grid = Grid(rows, ["", "events/n", "estimate", *limits, "p interaction"])
+        grid = Grid(rows, ["", f"events/{self._counted}", "estimate", *limits, "p interaction"])
         note = "Each variable has its own refit. Nothing is adjusted for the number of tests."
         return Report(
             f"{self._scale} of {self._effect({})}, by subgroup", [grid], [note, *self._notes]
@@ -149,7 +150,7 @@ class Subgroups(Summarised):
         """
         names = level_names(labels or {})
         lines, title = self._lines(names), f"{self._scale}\n{self._effect(names)}"
-        return draw_subgroups(lines, title, self._is_ratio, self._alpha, ax)
+        return draw_subgroups(lines, title, self._is_ratio, self._alpha, self._counted, ax)
 
 
 @dataclass(frozen=True)
@@ -222,9 +223,16 @@ class SubgroupAnalysis:
         table = pd.concat([b[i] for i in range(len(self.parts)) for b in blocks], ignore_index=True)
         scale, is_ratio = scale_name(self.fit, self.kind), self.kind != "linear"
         notes += [caveat.message for caveat in self.fit.caveats]
+        kind, own = self.fit.covariance.kind, record_of(next(iter(fits.values()))).covariance.kind
+        if own != kind:
+            notes.append(f"The subgroups have {own} errors, and the overall effect {kind} errors.")
         overall = self._overall(alpha)
+        # With entry times a subject may have several rows.
+        counted = "n" if self.fit.sample.rows.entry is None else "rows"
         values = None if self.is_per_unit else self.values
-        return Subgroups(table, overall, fits, self.column, values, scale, is_ratio, alpha, notes)
+        return Subgroups(
+            table, overall, fits, self.column, values, scale, is_ratio, alpha, notes, counted
+        )
 
     def _levels(self, name: str) -> tuple[Array, pd.Index]:
         if not isinstance(name, str):

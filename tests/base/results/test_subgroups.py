@@ -171,3 +171,11 @@ def test_a_subgroup_without_events_spares_the_others(arms):
 def test_refusals(by, message):
     with pytest.raises(ValueError, match=message):
         fit("x").subgroups("x", by)
+
+
+def test_summary_names_rows_and_a_second_covariance():
+    late = cs.CoxPH.from_formula("Surv(time / 9, time, status) ~ x | g", DATA).fit()
+    text = str(late.subgroups("x", "level", fit_kwds={"cov_type": "nonrobust"}))
+    assert "events/rows" in text and "The subgroups have nonrobust errors" in text
+    text = str(fit("x").subgroups("x", "level"))
+    assert "events/n" in text and "The subgroups have" not in text
