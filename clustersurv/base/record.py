@@ -287,5 +287,8 @@ def record_of(results: Any) -> FitRecord:
     """Return the record behind what ``fit`` returned."""
     record = getattr(getattr(results, "_results", results), "_record", None)
     if not isinstance(record, FitRecord):
-        raise TypeError(f"Expected the result of a clustersurv fit, not {type(results).__name__}.")
+        advice = " Give one of its `fits` at a time." * hasattr(results, "fits")
+        raise TypeError(
+            f"Expected the result of a clustersurv fit, not {type(results).__name__}.{advice}"
+        )
     return record

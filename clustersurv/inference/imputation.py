@@ -28,6 +28,7 @@ from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
 from ..base.report import Grid, Report, Summarised, estimate_columns
 from ..base.requirements import check_alpha
+from ..base.saving import persistence
 from ..core.arrays import Array, quadratic_form
 from ..formula.parse import linear_constraints
 from ..formula.settings import Difference
@@ -188,6 +189,19 @@ class Pooled(Summarised):
             )
             caveats.append(Caveat("data", message))
         return caveats
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the fits are stored, because their format is kept from release to release.
+        return Pooled, (self.fits, self._df_complete)
+
+    def save(self, fname: Any) -> None:
+        """Write the pooled fits, with their rows, for ``clustersurv.load``.
+
+        Parameters
+        ----------
+        fname : str, path or open binary file
+        """
+        persistence.save(self, fname)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the total covariance, within and between imputations.

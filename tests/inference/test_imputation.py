@@ -212,3 +212,15 @@ def test_relatedness_is_compared_by_its_entries():
     assert_allclose(cs.pool_imputations(each).params.z, np.mean([f.params.z for f in each]))
     with pytest.raises(ValueError, match="option `relatedness`"):
         cs.pool_imputations([each[0], fit(second, 1)])
+
+
+def test_pooled_fits_are_saved_and_drawn(tmp_path):
+    pooled = cs.pool_imputations(fits("x + z", cov_type="small_sample"), df_complete=30)
+    pooled.save(tmp_path / "pooled")
+    assert str(cs.load(tmp_path / "pooled")) == str(pooled)
+    (ax,) = cs.graphics.plot_forest({"pooled": pooled, "first": pooled.fits[0]}, "z").axes
+    drawn = [line.get_xdata() for line in ax.lines if line.get_gid() == "interval"]
+    limits = [own.hazard_ratios().loc["z", ["lower", "upper"]] for own in (pooled, pooled.fits[0])]
+    assert_allclose(drawn, limits)
+    with pytest.raises(TypeError, match="one of its `fits`"):
+        cs.validate(pooled)

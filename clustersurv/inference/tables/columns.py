@@ -57,7 +57,7 @@ class Column:
 
 def is_pooled(result: Any) -> bool:
     """Recognise fits to imputed data sets, pooled into one result."""
-    return hasattr(result, "fits")
+    return isinstance(getattr(result, "fits", None), list)
 
 
 def records_of(result: Any) -> list[FitRecord]:
@@ -65,7 +65,7 @@ def records_of(result: Any) -> list[FitRecord]:
     return [record_of(fit) for fit in (result.fits if is_pooled(result) else [result])]
 
 
-def _effects(result: Any, fit: FitRecord, alpha: float) -> Array:
+def slope_effects(result: Any, fit: FitRecord, alpha: float) -> Array:
     """Return each slope's estimate, limits and p-value, as ratios if the model has them."""
     kind, pooled = main_ratio(fit), is_pooled(result)
     if kind is not None and not pooled:
@@ -102,7 +102,9 @@ def _entries(result: Any, alpha: float) -> tuple[list[Entry], list[str]]:
         caveats += getattr(result, "_caveats", list)()
     entries, failed = [], any(own.failed for own in fits)
     with collect_warnings() as warned:
-        effects = {} if failed else dict(zip(fit.slopes, _effects(result, fit, alpha), strict=True))
+        effects = (
+            {} if failed else dict(zip(fit.slopes, slope_effects(result, fit, alpha), strict=True))
+        )
         for line in lines:
             if not line.coefficients:
                 entry = Entry(line, (float(kind is not None), *[np.nan] * 3), "Reference")
