@@ -279,3 +279,10 @@ def test_a_time_inside_a_cell_is_not_blamed_on_follow_up():
     with pytest.warns(cs.DataWarning, match="inside a cell .* ends of the cells"):
         cs.validate(res, exact, times=1.5)
     assert cs.validate(res, exact, times=2).table.estimate.notna().all()
+
+
+def test_concordance_of_one_cause_on_new_rows_with_sampling_weights():
+    marrow = cs.datasets.load("marrow_centres").dropna().assign(w=lambda d: 1 + d.index % 3)
+    weighting = {"weights": "w", "weight_type": "sampling"}
+    res = cs.CauseSpecificCox.from_formula("time + cause ~ cells + fm", marrow, **weighting).fit()
+    assert_allclose(res.concordance(marrow, cause=1, weights="w")[:2], res.concordance(cause=1)[:2])
