@@ -255,7 +255,7 @@ class Turnbull(Curve):
             "falls to a half or less; inside a cell the curve is undetermined."
         ]
         if rows.groups is not None:
-            notes.append("The clusters after the bar affect limits and tests, not the curve.")
+            notes.append("The clusters after the bar are ignored, except by limits and tests.")
         return self._grid(curves, columns), notes
 
 

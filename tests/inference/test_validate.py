@@ -275,6 +275,7 @@ def test_a_time_inside_a_cell_is_not_blamed_on_follow_up():
     time = np.linspace(0.1, 3.9, 40)
     rows = {"lower": np.floor(time), "upper": np.ceil(time), "x": np.arange(40) % 3}
     res = cs.IntervalCox.from_formula("Interval(lower, upper) ~ x", rows).fit()
+    res.remove_data()
     exact = rows | {"lower": time, "upper": time}
     with pytest.warns(cs.DataWarning, match="inside a cell .* ends of the cells"):
         cs.validate(res, exact, times=1.5)

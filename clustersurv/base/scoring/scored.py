@@ -250,7 +250,7 @@ class Scoring:
         if fit.cluster_role == "matched":
             rows = replace(rows, strata=rows.sets)
         reason, remedy = "beyond the follow-up of the rows it was fitted to", "earlier `times`"
-        if type(fit.model).__name__ == "IntervalCox":
+        if fit.sample.rows.upper is not None:  # of fits to intervals, only IntervalCox has gaps
             reason = "inside a cell of its baseline, or beyond the last"
             remedy = "`times` at the ends of the cells in `baseline()`, or fit ParametricPH"
         for time, missing in zip(self.target.times, np.isnan(risks), strict=True):
