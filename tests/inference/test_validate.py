@@ -286,4 +286,5 @@ def test_concordance_of_one_cause_on_new_rows_with_sampling_weights():
     marrow = cs.datasets.load("marrow_centres").dropna().assign(w=lambda d: 1 + d.index % 3)
     weighting = {"weights": "w", "weight_type": "sampling"}
     res = cs.CauseSpecificCox.from_formula("time + cause ~ cells + fm", marrow, **weighting).fit()
-    assert_allclose(res.concordance(marrow, cause=1, weights="w")[:2], res.concordance(cause=1)[:2])
+    new, own = res.concordance(marrow, cause=1, weights="w"), res.concordance(cause=1)
+    assert_allclose([new.estimate, new.se], [own.estimate, own.se])
