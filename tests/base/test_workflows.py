@@ -5,6 +5,7 @@ import inspect
 import io
 import re
 from dataclasses import replace
+from decimal import Decimal
 from html.parser import HTMLParser
 
 import numpy as np
@@ -119,7 +120,9 @@ def assert_rows_show(rows, res):
     for name in res.params.index:
         (row,) = [row for row in rows if row and name in (row[0], row[0].split(" (")[0])]
         # Tables keep three significant digits at least.
-        assert_allclose([float(row[1]), float(row[2])], [res.params[name], res.bse[name]], 5e-3)
+        for text, value in zip(row[1:3], [res.params[name], res.bse[name]], strict=True):
+            last_digit = 10.0 ** Decimal(text.strip()).as_tuple().exponent
+            assert abs(float(text) - value) <= 0.500001 * last_digit <= 0.1 * res.bse[name]
     facts = {row[0]: row[1] for row in rows if len(row) == 2}
     assert facts["Formula"] == res.model.formula
     assert f"{TEXT}g" in facts["Clusters"]

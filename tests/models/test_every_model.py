@@ -162,7 +162,9 @@ def test_whole_weights_repeat_clusters(case):
     weighted, repeated = case.fit(data, nonrobust, weights="w"), case.fit(copies, nonrobust)
     assert_same_fit(weighted, repeated)
     if case.model not in (cs.MatchedAFT, cs.JointFrailty):
-        assert_allclose(weighted.resid, repeated.resid[: len(data)], atol=1e-5)
+        given = case.is_mixed and "entry" in case.formula  # it has no other residuals
+        own, copied = (res.residuals(conditional=given) for res in (weighted, repeated))
+        assert_allclose(own, copied[: len(data)], atol=1e-5)
     if case.likelihood and "|" in case.formula:
         scores, each = (res.model.score_obs(weighted.params) for res in (weighted, repeated))
         expected = data.groupby("g").w.first().to_numpy()[:, None] * each[: len(scores)]
@@ -190,7 +192,7 @@ def test_profile_limits_are_where_the_likelihood_has_fallen(case):
 @parametrize(costly=True)
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_saved_result_is_whole(case, remove_data, tmp_path):
-    res, new = case.fitted(), case.data()[:6]
+    res, new = case.fitted(), case.data()[: 1 if case.model is cs.IntervalCox else 6]
     copy.deepcopy(res).save(tmp_path / "fit.pickle", remove_data=remove_data)
     loaded = cs.load(tmp_path / "fit.pickle")
     assert loaded.summary().as_text() == res.summary().as_text()

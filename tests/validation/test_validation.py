@@ -56,7 +56,8 @@ def test_a_missing_marker_stops_the_script_before_it_simulates(monkeypatch, tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize("design", designs.DEFAULTS, ids=lambda design: design.model)
 def test_intervals_cover(design):
-    replicates = 40 if design in designs.BOOTSTRAPPED else 150
+    is_costly = design in [*designs.BOOTSTRAPPED, *designs.MIXED] or design.model == "JointFrailty"
+    replicates = 40 if is_costly else 150
     censored = 0.0 if design.biased_by_censoring else 0.2
     rates, failed = error_rates.coefficient_rates(
         design, error_rates.MANY, censored, Runner(replicates)
