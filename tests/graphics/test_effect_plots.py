@@ -92,6 +92,7 @@ def test_likelihood_of_an_infinite_estimate(separated):
         plot_relative_likelihood(separated, ["treat", "cured"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "profile"), [(["rx", "theta"], True), (["Intercept", "shape"], False)]
 )

@@ -8,6 +8,7 @@ from support import female_rats
 FORMULA = "time + status ~ rx | litter"
 
 
+@pytest.mark.slow
 def test_each_row_is_its_models_own_answer():
     both = cs.compare(FORMULA, cs.datasets.load("rats"), "sex == 'f'", alpha=0.1)
     table = both.table.xs("rx", level="term")

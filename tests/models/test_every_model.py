@@ -312,6 +312,7 @@ def test_predictions_agree_with_one_another(case):
     assert frame.ci_upper.max() <= 1
 
 
+@pytest.mark.slow
 @parametrize(lambda case: case.name == case.model.__name__)
 def test_a_bootstrap_replicate_is_the_fit_to_resampled_clusters(case):
     res = case.fit(fit={"cov_type": "bootstrap", "cov_kwds": {"n_boot": 3, "seed": 7}})

@@ -83,6 +83,7 @@ def check(case, seed):
         assert "did not converge" in summary or "no finite estimate" in summary
 
 
+@pytest.mark.slow
 @parametrize(lambda case: case.name == case.model.__name__, costly=True)
 def test_each_model_on_each_fault(case):
     for seed in range(len(FAULTS)):

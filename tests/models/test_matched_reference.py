@@ -53,6 +53,7 @@ def test_fit(name):
         assert_allclose(res.test_dependence().statistic, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @having("intervals")
 def test_likelihood_intervals(name):
     res, expected = fit(CASES[name]), CASES[name]["intervals"]

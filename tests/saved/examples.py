@@ -64,6 +64,7 @@ def fits():
         "CoxPH-small_sample",
         "ParametricPH-jackknife",
         "FrailtyPH-invgauss",
+        "IntervalCox-odds",
         "FrailtyPH-lognormal-intervals",
         "FrailtyPH-riskset",
         "FrailtyCox-tied",
@@ -126,6 +127,20 @@ def objects():
     yield "comparison", cs.compare([res, cox]), ["x.table", "x.results['CoxPH'].bse", PRINTS]
     selection = cs.stepwise(cs.CoxPH, "time + status ~ age + female", load("kidney"))
     yield "selection", selection, ["x.steps", "x.candidates", "x.results.params", PRINTS]
+    laser = cs.CoxPH.from_formula("time + status ~ trt + risk | id", eyes).fit()
+    yield "table", cs.table(laser), ["x.frame.dropna(axis=1)", "bool(x.to_latex() and x.to_html())"]
+    yield "subgroups", laser.subgroups("trt", "type"), ["x.table", "bool(x.plot().axes)"]
+    scores = ["x.table.estimate", "x.table.se", PRINTS, "bool(x.plot(36).axes)"]
+    yield "validation", cs.validate(laser, times=36), scores
+    yield "cross_validation", cs.cross_validate(laser, 36, folds=3, seed=1), scores
+    filled = (eyes.assign(risk=eyes.risk.mask(eyes.index < 20, value)) for value in (7, 11))
+    pooled = cs.pool_imputations(
+        [cs.CoxPH.from_formula(laser.model.formula, d).fit() for d in filled]
+    )
+    yield "pooled", pooled, ["x.params", "x.conf_int()", "x.fraction_missing", PRINTS]
+    visits = cs.IntervalCox.from_formula("Interval(lower, upper) ~ chemo", load("breast_cosmesis"))
+    curve_at = visits.fit().get_prediction({"chemo": [1]}, which="survival", times=24)
+    yield "prediction-intervals", curve_at, ["x.predicted", "x.conf_int()"]
 
     plan = cs.planning.power("paired", 0.6, 120, tau=0.3, censored=0.4)
     yield "plan", plan, ["[x.power, x.n_events, x.n_subjects, x.estimand, x.se]", PRINTS]

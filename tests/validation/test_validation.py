@@ -11,6 +11,7 @@ from validation import absolute_effects, designs, error_rates, few_clusters, pag
 from validation.harness import Runner, Section
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", run.SECTIONS)
 def test_section_makes_the_table_of_the_manual(name, monkeypatch, tmp_path):
     section = run.SECTIONS[name]

@@ -21,6 +21,7 @@ def unpenalised_score(case):
     return pd.Series(case.with_options(firth=False).build().score(res.params), res.params.index)
 
 
+@pytest.mark.slow
 @parametrize(
     lambda case: (
         "|" in case.formula

@@ -113,6 +113,7 @@ def test_theta_at_zero_gives_the_fit_without_frailty(law):
     assert_allclose(2 * (res.llf - model.fit_constrained({"theta": upper}).llf), 3.841459, 1e-6)
 
 
+@pytest.mark.slow
 @each_law
 def test_profile_limits_under_strong_dependence(law):
     data = clustered((4,) * 25, theta=6, censored=0, seed=1)

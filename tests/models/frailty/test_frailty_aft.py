@@ -95,6 +95,7 @@ def test_zero_boundary_gives_lognormal_regression(method):
     assert_allclose(median, np.exp(others["Intercept"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", list(SIZES)[1:])
 @pytest.mark.parametrize(("ratio", "censored"), [(0, 0), (0.1, 0.9), (1, 0.9), (10, 0), (10, 0.9)])
 def test_default_start_reaches_the_maximum_on_hard_data(sizes, ratio, censored):
@@ -219,6 +220,7 @@ def test_posterior_and_conditional_predictions_match_direct_integration(censored
             assert_allclose(ours, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_times_that_agree_within_every_cluster_do_not_converge():
     data = simulate("small", 1, 0).assign(time=lambda d: 1.0 + d.g)
     with pytest.warns(ConvergenceWarning, match="sigma"):

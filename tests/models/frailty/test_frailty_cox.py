@@ -222,6 +222,7 @@ def test_the_cox_model_nests_in_it_and_conditional_residuals_balance():
     assert "risk sets only" in res.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frailty", ["gamma", "lognormal", "invgauss", "stable"])
 @pytest.mark.parametrize(
     ("sizes", "theta", "censored"),

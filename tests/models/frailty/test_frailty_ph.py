@@ -127,6 +127,7 @@ SIZES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("theta", [0, 0.05, 1, 10])
 @pytest.mark.parametrize("censored", [0, 0.9])

@@ -223,6 +223,7 @@ def test_limits_of_a_prediction_are_where_the_likelihood_has_fallen(options):
         assert_allclose(least, stats.chi2.ppf(0.95, 1), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", KINDS)
 def test_the_error_of_a_standardized_area_is_that_of_its_influences(options):
     def area(weights):

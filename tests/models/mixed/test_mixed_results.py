@@ -94,6 +94,7 @@ def test_separation_is_named():
         assert_allclose(res.params.drop("x"), others.params, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["MixedCox", "MixedPH"])
 def test_likelihood_ratios_know_their_boundaries(model):
     whole, apart, one = (fitted(model, t) for t in ("(x | g)", "(x || g)", "(1 | g)"))
@@ -132,6 +133,7 @@ def test_a_laplace_fit_is_compared_with_laplace_and_a_frailty_with_its_sd():
     assert len(cs.compare([whole, one, frailty]).results) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["MixedPH", pytest.param("MixedCox", marks=pytest.mark.slow)])
 def test_limits_of_variances(model):
     res = fitted(model, "(x | g)")
@@ -190,6 +192,7 @@ def test_effects_and_curves_against_brute_force(nodes, error):
         assert_allclose(res.random_effects.xs(3, level="level").iloc[:, :2], expected, atol=error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "size", "error"), [(40, 20, 0.002), (300, 2, 0.01)])
 def test_cox_curves_are_those_of_the_exact_frailty(count, size, error):
     data, formula = levels(count, size, seed=2), "time + status ~ x + z | g"
@@ -208,6 +211,7 @@ def test_cox_curves_are_those_of_the_exact_frailty(count, size, error):
     assert_allclose(ours.estimate, theirs.estimate, atol=error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("terms", ["(x | g)", "(z || g)", "(1 | g) + (1 | c)"])
 def test_standardize_averages_the_predictions(model, terms):
@@ -233,6 +237,7 @@ def test_a_new_centres_ratio():
         _ = res.kendall_tau
 
 
+@pytest.mark.slow
 def test_new_rows_need_known_levels_only_for_conditional_predictions():
     res = fitted("MixedCox", "(1 | g/w)")
     new = DATA[:3].assign(w=[0, np.nan, 1])
@@ -265,6 +270,7 @@ def test_a_level_that_is_never_at_risk_keeps_its_prior():
     assert_allclose(last[["estimate", "sd"]], np.column_stack([[0, 0], res.params[2:]]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_start_stop_pieces_change_nothing_and_curves_follow_time():
     pieces = cs.split_times(DATA, "time", "status", at=[0.6])
     formula = "Surv(start, time, status) ~ x + z{} + (x | g)"
