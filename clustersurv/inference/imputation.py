@@ -1,13 +1,13 @@
-"""Rubin's rules, for fits of one model to several imputed data sets."""
+"""Fits of one model to several imputed data sets, pooled into one result."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from ..base.estimate import Caveat
@@ -20,92 +20,18 @@ from ..base.postestimation.effects import (
     read_kind,
     read_parts,
     scale_name,
-    wald_table,
     zero_test,
 )
 from ..base.postestimation.ratios import log_ratio_gradients, main_ratio
 from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
 from ..base.report import Grid, Report, Summarised, estimate_columns
-from ..base.requirements import check_alpha
 from ..base.saving import persistence
 from ..core.arrays import Array, quadratic_form
 from ..formula.parse import linear_constraints
 from ..formula.settings import Difference
+from .rubin import PoolingScales, deviations_of, pool_scalars, with_complete_df
 from .same_terms import check_same_terms
-
-
-class _Rubin(NamedTuple):
-    """Pooled scalars, each on the scale on which it was averaged."""
-
-    estimate: Array
-    se: Array
-    df: Array
-    fraction_missing: Array
-
-    def table(self, alpha: float) -> Array:
-        check_alpha(alpha)
-        return wald_table(self.estimate, self.se, self.df, alpha)
-
-
-@np.errstate(all="ignore")
-def _with_complete_df(large_sample: Any, complete: Any, share: Any) -> Any:
-    """Combine degrees of freedom as Barnard and Rubin do. ``share`` is the variance between."""
-    return 1 / (1 / large_sample + 1 / (_shrinkage(complete) * complete * (1 - share)))
-
-
-def _shrinkage(df: Any) -> Any:
-    return 1 - 2 / (df + 3)
-
-
-def _deviations(values: Array) -> Array:
-    """Centre by imputation, to exactly zero where they all agree."""
-    shifted = values - values[0]
-    return shifted - shifted.mean(axis=0)
-
-
-@np.errstate(all="ignore")
-def _rubin(estimates: Array, variances: Array, complete: Array) -> _Rubin:
-    """Pool arrays of shape (imputations, quantities), given the complete data's df."""
-    m, within = len(estimates), variances.mean(axis=0)
-    between = (1 + 1 / m) * (_deviations(estimates) ** 2).sum(axis=0) / (m - 1)
-    share = between / (within + between)
-    df = _with_complete_df((m - 1) / share**2, complete, share)
-    missing = 1 - (1 - share) * _shrinkage(df) / _shrinkage(complete)
-    return _Rubin(estimates.mean(axis=0), np.sqrt(within + between), df, missing)
-
-
-class _Scales:
-    """The scale on which each parameter is averaged: that of its Wald limits in one fit."""
-
-    def __init__(self, fit: FitRecord, plain: Array) -> None:
-        estimate, size = fit.estimate, len(plain)
-        self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
-        self.log, self.logit = estimate.positive & ~plain, np.zeros(size, dtype=bool)
-        for j, _, _ in estimate.correlations:  # the logit of (1 + r) / 2 is twice Fisher's z
-            self.low[j], self.high[j], self.logit[j] = -1.0, 1.0, True
-        if (bounds := estimate.bounds) is not None:
-            self.low[bounds.index], self.high[bounds.index] = bounds.lower, bounds.upper
-            self.logit[bounds.index] = not bounds.upper_attained
-        self.logit &= ~plain
-        self.log &= ~self.logit
-
-    @np.errstate(all="ignore")
-    def forward(self, values: Array) -> Array:
-        logits = special.logit((values - self.low) / (self.high - self.low))
-        return np.select([self.log, self.logit], [np.log(values), logits], values)
-
-    @np.errstate(all="ignore")
-    def back(self, scaled: Array) -> Array:
-        bounded = self.low + (self.high - self.low) * special.expit(scaled)
-        values = np.select([self.log, self.logit], [np.exp(scaled), bounded], scaled)
-        return np.clip(values, self.low, self.high)
-
-    @np.errstate(all="ignore")
-    def slope(self, values: Array) -> Array:
-        """Return the derivative of ``back``, where it takes these values."""
-        bounded = (values - self.low) * (self.high - values) / (self.high - self.low)
-        return np.select([self.log, self.logit], [values, bounded], 1.0)
 
 
 class Pooled(Summarised):
@@ -139,11 +65,11 @@ class Pooled(Summarised):
         matrices = np.array([fit.covariance.matrix for fit in records])
         matrices = matrices / (slopes[:, :, None] * slopes[:, None, :])
         df = self._complete_df([np.eye(len(known))] * m)
-        self._pooled = _rubin(scaled, np.diagonal(matrices, axis1=1, axis2=2), df)
+        self._pooled = pool_scalars(scaled, np.diagonal(matrices, axis1=1, axis2=2), df)
         params = np.where(known, values.mean(axis=0), scales.back(self._pooled.estimate))
         params = np.where(first.estimate.fixed, values[0], params)
         slope = np.where(known, 0.0, scales.slope(params))
-        deviations = _deviations(scaled) * slope
+        deviations = deviations_of(scaled) * slope
         self._within = matrices.mean(axis=0) * np.outer(slope, slope)
         self._between = (1 + 1 / m) * deviations.T @ deviations / (m - 1)
         se = self._pooled.se * slope
@@ -161,9 +87,9 @@ class Pooled(Summarised):
         return [record_of(fit) for fit in self.fits]
 
     @property
-    def _scales(self) -> _Scales:
+    def _scales(self) -> PoolingScales:
         first = record_of(self.fits[0])
-        return _Scales(first, first.estimate.fixed | (self._n_on_boundary > 0))
+        return PoolingScales(first, first.estimate.fixed | (self._n_on_boundary > 0))
 
     @np.errstate(all="ignore")
     def _complete_df(self, gradients: list[Array]) -> Array:
@@ -240,7 +166,7 @@ class Pooled(Summarised):
             np.einsum("ij,ij->i", gradient @ fit.covariance.matrix, gradient).clip(0.0)
             for fit, gradient in zip(self._records, gradients, strict=True)
         ]
-        pooled = _rubin(np.array(logs), np.array(variances), self._complete_df(gradients))
+        pooled = pool_scalars(np.array(logs), np.array(variances), self._complete_df(gradients))
         return ratio_frame(pooled.table(alpha), kind, index)
 
     def _ratios(self, kind: str, alpha: float) -> pd.DataFrame:
@@ -408,7 +334,7 @@ class Pooled(Summarised):
         if self._df_complete is not None:
             complete = self._df_complete
         statistic = scale * wald / (k * (1 + r))
-        df = float(_with_complete_df(df, np.float64(complete), r / (1 + r)))
+        df = float(with_complete_df(df, np.float64(complete), r / (1 + r)))
         # scipy's F distribution fails as the denominator's degrees of freedom become infinite.
         pvalue = stats.chi2.sf(k * statistic, k) if df > 1e9 else stats.f.sf(statistic, k, df)
         return HypothesisTest(statistic, pvalue, (k, df), name, "F")
