@@ -34,7 +34,7 @@ class Case:
     frailty: float = 0.8  # its variance in the data
     slope: float = 0.0  # the SD of a random slope in the data
     shared: tuple = ()  # columns that are made constant within clusters
-    slow: bool = False  # left out of the default run
+    slow: bool = False  # left out of the tests that fit each case many times
 
     @property
     def is_mixed(self):
@@ -425,10 +425,10 @@ CASES = [
 
 
 def parametrize(condition=lambda case: True, costly=False):
-    """Run a test on the cases. If it is costly, only the simpler models' main ones are quick."""
+    """Run a test on the cases. A model's main one is quick, unless it and the test are costly."""
 
     def marks(case):
-        is_slow = case.slow or (costly and (case.is_costly or case.name != case.model.__name__))
+        is_slow = case.name != case.model.__name__ or (costly and case.is_costly)
         return [pytest.mark.slow] if is_slow else []
 
     chosen = [pytest.param(c, id=c.name, marks=marks(c)) for c in filter(condition, CASES)]

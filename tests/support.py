@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,12 @@ def ignoring_few_clusters():
 
 def clustered(sizes, theta=0.8, shape=1.5, censored=0.3, seed=0, slope=0.0):
     """Weibull times with a gamma frailty, in every form of response that a model may take."""
+    draw = _clustered if isinstance(seed, int) else _clustered.__wrapped__
+    return draw(tuple(sizes), theta, shape, censored, seed, slope).copy()
+
+
+@lru_cache(64)
+def _clustered(sizes, theta, shape, censored, seed, slope):
     rng = np.random.default_rng(seed)
     cluster = np.repeat(np.arange(len(sizes)), sizes)
     n = len(cluster)

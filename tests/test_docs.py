@@ -32,6 +32,7 @@ def test_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys)
     assert "cs" in namespace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda p: p.name
 )

@@ -19,6 +19,7 @@ def test_no_source_file_touches_the_filters():
     assert [path.name for path in sources if any(call in path.read_text() for call in calls)] == []
 
 
+@pytest.mark.slow
 def test_searches_in_threads_leave_the_filters_as_they_were():
     data, before = clustered([3] * 30), list(warnings.filters)
     models = [cs.FrailtyPH.from_formula(FORMULA, data) for _ in range(8)]

@@ -16,6 +16,7 @@ def fit(terms="x + z", **keywords):
     return model.fit(cov_type="bootstrap", cov_kwds=keywords)
 
 
+@pytest.mark.slow
 def test_errors_agree_with_the_sandwich_and_give_percentiles():
     res = fit(n_boot=400)
     # 400 resamples estimate a standard error to 3.5%.
@@ -42,6 +43,7 @@ def test_a_seed_gives_one_answer_however_the_work_is_shared():
     assert not fit(n_boot=21, seed=4).bootstrap_params.equals(serial)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rare", ["I(g == 5)", "I(0.1 + 0.2 * (g == 5))"])
 def test_resamples_without_an_estimate_are_counted(rare):
     with pytest.warns(cs.BiasWarning, match="of 60 bootstrap resamples had no estimate"):

@@ -47,6 +47,7 @@ def test_identical_times_have_no_finite_shape():
     assert not res.converged
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize(
     ("reference", "infinite"),

@@ -270,6 +270,7 @@ def assert_rubins_rules(pooled, missing_share, fits):
     assert_allclose(table["Std.Err."], se, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but("FrailtyPH", "SurvivalGEE"))
 def test_mice_pools_by_rubins_rules(name, engine):
     case, data = incomplete(MODELS[name])

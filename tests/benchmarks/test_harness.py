@@ -33,6 +33,7 @@ def test_workload_has_not_changed():
     assert totals == pytest.approx([1342, 1951.044, 1787.970545])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOBS)
 def test_job_runs_on_a_few_rows(name):
     job = JOBS[name]

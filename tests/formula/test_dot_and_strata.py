@@ -47,6 +47,7 @@ def test_the_dot_leaves_out_the_columns_of_arguments():
     assert expand_dot("t + d ~ .", COLUMNS, arguments) == "t + d ~ c + g"
 
 
+@pytest.mark.slow
 def test_the_dot_takes_many_columns():
     names = [f"x{j}" for j in range(1200)]
     data = pd.DataFrame(np.ones((1, 1201)), columns=["t", *names])

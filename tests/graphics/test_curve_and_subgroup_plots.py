@@ -74,6 +74,7 @@ def test_forest_shows_the_table_and_keeps_labels_as_text():
     assert "&lt;c&gt;" in found.summary().as_html()
 
 
+@pytest.mark.slow
 def test_a_table_s_labels_serve_subgroups():
     names = {"grade": "Grade", ("grade", 0.0): "Low", "x": "Arm", ("x", 1): "New", "age": "Age"}
     (ax,) = fit("x").subgroups("x", "grade").plot(labels=names).axes

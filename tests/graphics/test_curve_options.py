@@ -60,6 +60,7 @@ def test_summary_of_incidences_and_means_matches_their_tables():
         pd.testing.assert_frame_equal(found, table.reset_index(drop=True))
 
 
+@pytest.mark.slow
 def test_numbers_at_risk_follow_the_axis():
     figure = cs.kaplan_meier("t + s ~ g", ROWS).plot()
     (ax,) = figure.axes
@@ -107,6 +108,7 @@ def test_every_curve_takes_the_options(which):
         assert ": p " in written_test(figure)
 
 
+@pytest.mark.slow
 def test_the_test_is_that_of_the_same_formula():
     formula = "Surv(entry, time, status) ~ arm + strata(site) | g"
     options = {"weights": "w", "cov_type": "small_sample"}

@@ -93,6 +93,7 @@ def test_predicted_cox_curves_are_steps_that_end_with_their_stratum():
     assert plot_survival(res, new, until=50).axes[0].lines[0].get_xdata()[-1] == 50
 
 
+@pytest.mark.slow
 def test_predicted_parametric_curves_and_bands():
     res = cs.FrailtyPH.from_formula("time + status ~ female | id", cs.datasets.load("kidney")).fit()
     new = pd.DataFrame({"female": [0], "id": 21}, ["$man^$"])

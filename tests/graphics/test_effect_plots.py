@@ -34,6 +34,7 @@ def texts(artists):
     return [artist.get_text() for artist in artists]
 
 
+@pytest.mark.slow
 def test_forest_keeps_scales_apart(frailty):
     model = cs.ParametricAFT.from_formula("time + status ~ rx | litter", RATS)
     aft = model.fit(cov_type="small_sample")
@@ -73,6 +74,7 @@ def test_caterpillar(frailty, separated):
         plot_random_effects(separated)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", [True, False])
 def test_likelihood_curve(frailty, profile):
     ax = plot_relative_likelihood(frailty, "theta", profile=profile, cutoffs=0.05).axes[0]
@@ -83,6 +85,7 @@ def test_likelihood_curve(frailty, profile):
     assert_allclose(marks(ax, "cutoff")[0].T, [interval, [0.05, 0.05]])
 
 
+@pytest.mark.slow
 def test_likelihood_of_an_infinite_estimate(separated):
     ax = plot_relative_likelihood(separated, "cured").axes[0]
     heights = marks(ax, "curve")[0, :, 1]
@@ -109,6 +112,7 @@ def test_contours_lie_at_their_levels(frailty, names, profile):
             assert height - frailty.llf == pytest.approx(np.log(level), rel=0.02)
 
 
+@pytest.mark.slow
 def test_pairs():
     data = {
         "t": [1, 2, 2, 1, 3, 4, 6, 5, 7, 8, 9],

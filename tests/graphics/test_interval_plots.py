@@ -52,6 +52,7 @@ def test_each_distribution_is_straight_on_its_own_scales(dist, law):
     assert_allclose(y, np.interp(x, *guide.get_data()), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_kaplan_meier_and_turnbull_give_the_same_points():
     rows = {"t": [1, 2, 3, 4, 2, 5], "s": [1, 0, 1, 0, 0, 0], "g": ["$x^$"] * 4 + ["_b"] * 2}
     for estimate in (cs.kaplan_meier, cs.turnbull):
@@ -128,6 +129,7 @@ def frailty_fit(response, data, truncation):
     return cs.FrailtyPH.from_formula(f"{response} ~ 1 | g", data, **options).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truncation", ["conditional", "riskset"])
 def test_cox_snell_of_intervals_uses_the_frailty_law_at_entry(truncation):
     data = late_families(truncation, 60)

@@ -13,6 +13,7 @@ ROWS = {
 }
 
 
+@pytest.mark.slow
 def test_map_shows_the_estimate_and_leaves_the_unknown_blank():
     figure = cs.joint_survival("t + s ~ 1 | id", ROWS, member="m").plot(levels=[0.75])
     figure.canvas.draw()  # would fail on the first label, read as mathematics

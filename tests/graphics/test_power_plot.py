@@ -28,6 +28,7 @@ def test_curve_over_clusters_is_the_formula_and_faint_in_small_trials(plan):
     assert ax.get_legend().get_texts()[0].get_text() == r"_a \$b\$"
 
 
+@pytest.mark.slow
 def test_curve_over_hazard_ratios_falls_to_alpha(plan):
     (ax,) = plot_power(plan, "hazard_ratio", target=None).axes
     x, y = ax.lines[1].get_data()
@@ -35,6 +36,7 @@ def test_curve_over_hazard_ratios_falls_to_alpha(plan):
     assert ax.get_legend() is None
 
 
+@pytest.mark.slow
 def test_curves_of_randomised_clusters_have_the_degrees_of_freedom_of_each_point():
     trial = {"size": [5, 30], "tau": 0.1, "analysis": "CoxPH"}
     plan = cs.planning.power("cluster", 0.6, 40, **trial)

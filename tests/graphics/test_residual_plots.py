@@ -22,6 +22,7 @@ def margin(figure):
     return pd.Series(y).groupby(x).agg(np.ptp).to_numpy() / 2
 
 
+@pytest.mark.slow
 def test_cox_snell_is_the_nelson_aalen_estimate_of_each_group():
     data = VETERAN.assign(w=VETERAN.id % 3 + 1, arm=np.where(VETERAN.treat, "$a^$", "_b"))
     res = fit(cs.ParametricPH, "time + status ~ karno", data, subset="age > 40", weights="w")
@@ -78,6 +79,7 @@ def test_schoenfeld_points_line_and_pvalue(model):
         plot_schoenfeld(res, "celltype")
 
 
+@pytest.mark.slow
 def test_schoenfeld_band_under_weights_and_clusters():
     def plot(data, bar="", **options):
         res = fit(cs.CoxPH, f"time + status ~ karno{bar}", data, ties="breslow", **options)

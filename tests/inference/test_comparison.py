@@ -29,6 +29,7 @@ def test_each_row_is_its_models_own_answer():
     assert max(map(len, text.splitlines())) <= 80
 
 
+@pytest.mark.slow
 def test_a_between_cluster_covariate_skips_the_matched_models():
     both = cs.compare("time + status ~ poor + burn | patient", cs.datasets.load("skin_grafts"))
     assert "does not vary within" in both.skipped["MatchedCox"]

@@ -11,6 +11,7 @@ from support import case_data, clustered, few_clusters, ignoring, reference
 KAY = reference("regression")["cirrhosis_stepwise"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["forward", "backward"])
 def test_follows_kays_path(direction):
     formula = f"rank + status ~ {' + '.join(KAY['covariates'])}"
@@ -33,6 +34,7 @@ def test_rows_are_fixed_first_and_robust_errors_use_wald():
     assert "48 dropped" in found.results.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["both", "forward", "backward"])
 def test_an_interaction_needs_its_parts(direction):
     data = clustered([1] * 600, theta=0)
@@ -70,6 +72,7 @@ def test_a_cov_type_of_none_means_the_default():
     assert_frame_equal(search(fit_kwds={"cov_type": None}).steps, search().steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "fit_kwds"), [(cs.SurvivalGEE, {}), (cs.BuckleyJames, {"cov_kwds": {"n_boot": 30}})]
 )

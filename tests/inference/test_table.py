@@ -225,6 +225,7 @@ def test_pooled_results_give_the_numbers():
     assert "2 imputations" in words(table)
 
 
+@pytest.mark.slow
 def test_univariable_models_are_pooled_too():
     imputed = [kidney().assign(age=lambda d, v=v: d.age.mask(d.id < 5, v)) for v in (25, 40, 60)]
 
@@ -286,6 +287,7 @@ def test_csv_runs_no_formula_and_keeps_the_numbers(tmp_path):
     assert_allclose(pd.read_csv(io.StringIO(text))[NUMBERS], awkward().frame[NUMBERS])
 
 
+@pytest.mark.slow
 def test_word(tmp_path, monkeypatch):
     docx = pytest.importorskip("docx")
     awkward().to_docx(tmp_path / "t.docx")

@@ -39,6 +39,7 @@ def by_hand(time, cause, risk, t, w):
     return np.array([brier, auc, weight @ y / (w @ risk)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FineGray, cs.CauseSpecificCox])
 def test_measures_are_their_double_sums_and_errors_their_derivatives(model):
     status, which = ("status", "survival") if model is cs.CoxPH else ("cause", "incidence")
@@ -63,6 +64,7 @@ def test_measures_are_their_double_sums_and_errors_their_derivatives(model):
     assert column(found)["calibration_slope"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FineGray, cs.CauseSpecificCox])
 def test_slope_and_concordance_on_new_rows(model):
     status = "status" if model is cs.CoxPH else "cause"
@@ -144,6 +146,7 @@ def test_few_clusters_widen_the_limits():
     assert "under three clusters" in repr(cs.validate(res, data[data.centre == 0]))
 
 
+@pytest.mark.slow
 def test_folds_are_refits_without_whole_clusters():
     found = cs.cross_validate(cox(), T, 4, seed=1)
     assert (found.folds.groupby(DATA.g).nunique() == 1).all()
@@ -161,6 +164,7 @@ def test_folds_are_refits_without_whole_clusters():
     assert not cs.cross_validate(cox(), T, 4, seed=2).folds.equals(found.folds)
 
 
+@pytest.mark.slow
 def test_leaving_out_centres():
     data = DATA.assign(centre=np.array(list("abcd"))[np.arange(len(DATA)) % 4])
     res = cs.CoxPH.from_formula("day + status ~ x + z | centre", data).fit(cov_type="jackknife")

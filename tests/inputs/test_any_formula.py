@@ -127,6 +127,7 @@ def test_the_formulas_that_are_mutated_are_valid(formula):
     model_and_prediction(formula)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "message"),
     [

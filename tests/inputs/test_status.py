@@ -153,6 +153,7 @@ def two_marks(blank=np.nan, dtype=None):
     return data.assign(status=status), data.assign(status=data.status * (data.mark == "x"))
 
 
+@pytest.mark.slow
 @each(nan=(), empty=("",), string=(None, "string"), category=(np.nan, "category"))
 def test_two_marks_and_blanks(case):
     data, clean = two_marks(*case)

@@ -44,6 +44,7 @@ def test_separation_gives_a_one_sided_profile_interval():
     assert_allclose(res.llr, 16 * np.log(2), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [[2] * 30, [40, 60]])
 def test_separation_by_a_continuous_covariate_is_named(sizes):
     data = clustered(sizes).eval("marker = time")

@@ -91,6 +91,7 @@ def test_pairs_used(name):
     assert f"{case['n_pairs_used']} of the {case['n_clusters']} sets" in str(fit(case).summary())
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize("name", [n for n, case in CASES.items() if case["likelihood"] == "normal"])
 def test_em_reaches_the_same_fit(name):

@@ -35,6 +35,7 @@ def test_cox_without_covariates_gives_the_plain_curves():
     assert "Cox" in res.summary().as_text()
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize(
     ("ties", "link", "which"),
@@ -64,6 +65,7 @@ def test_robust_curve_errors_are_the_jackknife_by_weights(ties, link, which):
     assert_allclose(ours, np.sqrt((influence**2).sum(axis=0)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_cox_mean_and_quantile_errors_follow_the_curve():
     res, new = cs.CoxPH.from_formula("day + status ~ z", DATA, ties="breslow").fit(), {"z": [0.5]}
     times = res.baseline().time.to_numpy()

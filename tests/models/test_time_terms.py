@@ -223,6 +223,7 @@ def test_the_robust_error_of_the_curve_is_the_infinitesimal_jackknife_s():
     assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", WITH_CURVES)
 @pytest.mark.parametrize("cov_type", ["nonrobust", "robust"])
 def test_a_change_that_comes_later_leaves_the_curve_as_it_is_until_then(model, cov_type):
@@ -279,6 +280,7 @@ def test_ways_to_write_a_step_give_one_curve(terms):
     assert_allclose(limits(cox(terms, HALVES), **options), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [False, True])
 def test_frailty_limits_do_not_depend_on_the_origin_of_the_covariate(conditional):
     # From an origin of one, the new row's covariates do not change at all.

@@ -96,6 +96,7 @@ def test_robust_limits_match_r(name, formula, weighted, scale, quartile, line):
     close(km.quantile(0.25).iloc[0, 1:], quartile)
 
 
+@pytest.mark.slow
 @every_estimator
 @few_clusters
 def test_robust_errors_are_the_derivatives_in_cluster_weights(data, estimate):

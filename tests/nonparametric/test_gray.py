@@ -55,6 +55,7 @@ def test_one_cause_gives_the_log_rank_test(response, cov_type):
     assert_allclose(ours.cov, rank.cov)
 
 
+@pytest.mark.slow
 def test_robust_covariance_is_from_the_derivatives_in_the_cluster_weights():
     data = causes((10,) * 8)
 

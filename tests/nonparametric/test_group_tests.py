@@ -187,6 +187,7 @@ def test_a_monte_carlo_pvalue_counts_the_observed_arrangement():
     assert result.pvalue == 1 / 100
 
 
+@pytest.mark.slow
 def test_method_follows_the_size_and_seeds_repeat():
     run = partial(cs.permutation_test, "time + status ~ x", n_resamples=199)
     first, again = run(DATA, seed=3), run(DATA[::-1], seed=np.random.default_rng(3))

@@ -61,6 +61,7 @@ def test_stored_values(case):
     assert_allclose(line, list(row.values())[3:], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("response", RESPONSES)
 def test_robust_errors_are_derivatives_in_the_cluster_weights(response):
     data = three_causes()

@@ -47,6 +47,7 @@ def test_a_case_by_hand_counts_a_recurrence_before_a_tied_death():
     assert_allclose(found.std_error(3), np.sqrt(2) / 3)
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize("event", [[1], [1, 3], [1, 2, 3]])
 def test_errors_and_contrasts_are_the_derivatives_in_the_weights(event):

@@ -75,6 +75,7 @@ def test_summary_names_the_analysis_and_its_degrees_of_freedom():
     assert "small_sample" not in repr(other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ANALYSES)
 def test_simulation_uses_the_small_sample_test_without_a_warning(analysis, monkeypatch):
     trial = power("cluster", 0.5, 40, size=10, theta=1)._limit.trial
@@ -87,6 +88,7 @@ def test_simulation_uses_the_small_sample_test_without_a_warning(analysis, monke
     assert found == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_plan_saved_with_a_z_test_keeps_it():
     folder = "pandas_3" if int(pd.__version__.split(".")[0]) >= 3 else "pandas_1"
     path = Path(__file__).parents[1] / "saved" / "format_1" / folder / "plan-sized.pickle.gz"

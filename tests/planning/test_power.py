@@ -147,6 +147,7 @@ def test_plan_prints_its_assumptions_and_pickles():
     assert repr(pickle.loads(pickle.dumps(plan))) == repr(plan)
 
 
+@pytest.mark.slow
 def test_small_trials_warn():
     with pytest.warns(cs.BiasWarning, match="12 clusters.*method='simulation'"):
         power("cluster", 0.5, 12, size=100, tau=0.05)
@@ -161,6 +162,7 @@ def test_small_trials_warn():
     assert power("multicentre", 0.5, 8, analysis="FrailtyPH", **run).failures == 0
 
 
+@pytest.mark.slow
 def test_failed_fits_count_against_a_seeded_simulation():
     options = {"theta": 0, "analysis": "MatchedCox", "method": "simulation", "n_replicates": 12}
     plan, again = (power("paired", 0.1, 16, seed=3, **options) for _ in range(2))
@@ -242,6 +244,7 @@ def test_unreachable_targets_are_refused():
             sample_size(**PAIRS, power=target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["FrailtyPH", "MatchedCox", "CoxPH"])
 def test_centres_of_two_are_pairs_and_large_ones_have_schoenfelds_variance(analysis):
     common = {"theta": 0.5, "censored": 0.4, "analysis": analysis}
@@ -255,6 +258,7 @@ def test_centres_of_two_are_pairs_and_large_ones_have_schoenfelds_variance(analy
     assert_allclose(large, 4 / (0.6 * 999), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["FrailtyPH", "MatchedCox", "CoxPH"])
 def test_a_large_multicentre_trial_has_the_planned_error(analysis):
     plan = power("multicentre", 0.5, 5000, size=[5, 8], theta=1, censored=0.3, analysis=analysis)

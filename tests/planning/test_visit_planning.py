@@ -58,6 +58,7 @@ def test_best_visits_with_a_horizon():
     assert_allclose(best_visits(n_visits=1, horizon=24, **ONE_GROUP), 15.936, atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [None, "treat"])
 def test_best_visits_beat_a_grid_when_arms_are_far_apart(target):
     params = TRUTH["weibull"] | {"treat": 4.0}
@@ -75,6 +76,7 @@ def test_best_visits_beat_a_grid_when_arms_are_far_apart(target):
     assert loss(best) < min(map(loss, rivals))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", TRUTH)
 def test_plans_are_what_the_model_reports_on_a_large_trial(baseline):
     params, n, rng = TRUTH[baseline], 40_000, np.random.default_rng(0)
@@ -109,6 +111,7 @@ def test_plans_are_what_the_model_reports_on_a_large_trial(baseline):
         assert_allclose(res.bse, np.sqrt(expected.reported_variance), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_actual_variance_is_the_delta_method_on_the_counts_of_each_arm():
     params, edges, shares = TRUTH["weibull"], np.append(0, VISITS), np.array(FOLLOWED)
     alive = np.exp(-np.exp([[-3.5], [-3.0]]) * edges**1.4)
@@ -137,6 +140,7 @@ def test_exact_uncensored_weibull_times_have_their_known_variance(shape):
     assert_allclose((plan.efficiency * plan.bse**2)["shape"], 6 * (shape / np.pi) ** 2, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 @pytest.mark.parametrize("baseline", TRUTH)
 def test_the_unit_of_time_does_not_matter(baseline, unit):

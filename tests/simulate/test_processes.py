@@ -51,6 +51,7 @@ def test_times_have_the_asked_hazard_and_censoring():
     assert abs(data.status.mean() - 0.7) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("terms", "mean"), [("x1", 0), ("0 + x1", 1)])
 def test_planned_efficiency_is_what_the_fits_show(kind, terms, mean):

@@ -21,6 +21,7 @@ def rate_study(n_replicates, **arguments):
     )
 
 
+@pytest.mark.slow
 def test_measures_match_the_exact_law_of_an_exponential_rate():
     row, margin = rate_study(400).table.iloc[0], 1.959964 / np.sqrt(8)
     bias, variance = np.log(8) - special.digamma(8), special.polygamma(1, 8)
@@ -40,6 +41,7 @@ def test_measures_match_the_exact_law_of_an_exponential_rate():
     )
 
 
+@pytest.mark.slow
 def test_failures_are_counted_with_their_reasons():
     def frailty(data):
         res = cs.FrailtyPH.from_formula("time + status ~ x | g", data).fit()

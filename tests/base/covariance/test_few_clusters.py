@@ -97,6 +97,7 @@ def test_groups_act_as_the_bar_does(kind, model):
     assert_allclose(grouped.score_test("z = 0").pvalue, direct.score_test("z = 0").pvalue, 1e-5)
 
 
+@pytest.mark.slow
 @KINDS
 def test_tests_and_limits_share_the_degrees_of_freedom(kind):
     res = fit(kind)
@@ -128,6 +129,7 @@ def test_time_ratios_take_the_degrees_of_freedom_of_their_gradient():
     assert_allclose(time.time_ratios().pvalue, time.pvalues.iloc[1:-1])
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyPH, cs.FrailtyCox])
 def test_curves_get_wider_limits_and_survive_saving(kind, model):
@@ -154,6 +156,7 @@ def test_curves_get_wider_limits_and_survive_saving(kind, model):
     assert_allclose(loaded.get_prediction(new, **asked[0]).conf_int(), before.conf_int())
 
 
+@pytest.mark.slow
 def test_the_jackknife_is_a_loop_of_refits_however_it_is_shared():
     data = trial()
     model = cs.ParametricPH.from_formula(FORMULA, data)
@@ -165,6 +168,7 @@ def test_the_jackknife_is_a_loop_of_refits_however_it_is_shared():
     assert_allclose(shared.cov_params(), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_procedures_follow_the_covariance():
     found = cs.stepwise(
         cs.CoxPH, FORMULA, trial(), "backward", fit_kwds={"cov_type": "small_sample"}
@@ -176,6 +180,7 @@ def test_procedures_follow_the_covariance():
     assert "small_sample" in table.skipped["BuckleyJames"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.ParametricPH, cs.FrailtyPH, cs.FrailtyCox])
 def test_score_tests_are_not_bounded_by_the_number_of_clusters(model):
     data = clustered([60] * 10, 0.3, seed=2)
@@ -297,6 +302,7 @@ def test_a_term_that_needs_one_cluster_has_no_pvalue(kind, model, terms, lone, l
     assert res.hazard_ratios().pvalue.isna().tolist() == lost
 
 
+@pytest.mark.slow
 @KINDS
 def test_events_in_two_clusters_give_no_pvalue(kind):
     data = trial().assign(cause=lambda d: d.status * (1 + (d.g < 2) * (d.index % 2)))

@@ -59,6 +59,7 @@ def test_unlabelled_results_hand_out_copies():
     assert (res.conf_int(method="percentile") == before[1]).all()
 
 
+@pytest.mark.slow
 @parametrize(lambda case: case.name == case.model.__name__)
 def test_members_can_be_listed(case):
     res = copy.copy(case.fitted())

@@ -100,6 +100,7 @@ def test_interval_residuals_average_over_the_window():
         assert_allclose(res.residuals("deviance")[row] ** 2, 2 * (loss(0) - best.fun), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["efron", "exact", "marginal"])
 @pytest.mark.parametrize("bar", ["", " | g"])
 def test_ph_test_is_the_score_test_on_split_rows(ties, bar):
@@ -112,6 +113,7 @@ def test_ph_test_is_the_score_test_on_split_rows(ties, bar):
     assert table.df.to_dict() == {"arm": 2, "z": 1, "GLOBAL": 3}
 
 
+@pytest.mark.slow
 def test_frailty_ph_test_is_the_score_test_of_a_late_effect():
     data = DATA.assign(time=DATA.day)
     res = cs.FrailtyPH.from_formula("time + status ~ z | g", data).fit()
@@ -152,6 +154,7 @@ def test_other_models_are_tested_in_their_cox_model():
         cs.FrailtyAFT.from_formula("time + status ~ x | g", DATA).fit().test_ph()
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize("within", [False, True])
 def test_concordance_counts_every_pair(within):
@@ -216,6 +219,7 @@ def assert_error_is_the_jackknife(res, data):
     assert_allclose([ours, ours.se], [share(np.ones(40)), np.linalg.norm(influence)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_concordance_counts_a_pair_once_in_a_stratum_within_a_cluster(layout):
     data = DATA.assign(s=LAYOUTS[layout])
@@ -223,6 +227,7 @@ def test_concordance_counts_a_pair_once_in_a_stratum_within_a_cluster(layout):
     assert_error_is_the_jackknife(res, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.ParametricPH, cs.ParametricAFT, cs.FrailtyPH, cs.FrailtyCox])
 def test_concordance_error_allows_for_such_strata_in_other_models(model):
     whole = DATA.groupby("g").status.transform("all") & (DATA.g < 12)

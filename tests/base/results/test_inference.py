@@ -92,6 +92,7 @@ def test_score_tests_follow_their_formulas(full):
         full.score_test("theta = 0")
 
 
+@pytest.mark.slow
 @few_clusters
 def test_sandwiches_follow_their_formulas(full):
     influence = pd.DataFrame(full.model.score_obs(full.params) @ full.cov_params().to_numpy())
@@ -137,6 +138,7 @@ def test_fractional_weights_make_errors_robust():
     assert fit("x", weights="w").cov_type == "nonrobust"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["linear", "survival", "cumhaz", "hazard", "quantile", "rmst"])
 def test_prediction_errors_follow_the_delta_method(full, which):
     arguments = {"which": which} | ({} if which in ("linear", "quantile") else {"times": [7.0]})

@@ -119,6 +119,7 @@ def one_event(seed):
     return pd.DataFrame(columns).assign(z=rng.normal(size=26), status=rows == 0, g=rows // 2)
 
 
+@pytest.mark.slow
 def test_a_fit_that_failed_is_summarised_without_refits(monkeypatch):
     model = cs.FrailtyAFT.from_formula("time + status ~ x + z | g", one_event(4))
     with ignoring(cs.ClusterSurvWarning), pytest.warns(ConvergenceWarning):
@@ -139,6 +140,7 @@ def test_a_limit_that_is_not_found_is_left_blank(monkeypatch):
     assert np.isnan(res.conf_int().loc["sigma_cluster", 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.CoxPH, pytest.param(cs.MatchedCox, marks=pytest.mark.slow)])
 def test_a_penalised_fit_of_nearly_equal_columns_has_a_summary(model, monkeypatch):
     rng = np.random.default_rng(1)

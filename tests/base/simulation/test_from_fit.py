@@ -114,6 +114,7 @@ def test_a_regular_schedule_and_current_status_are_reproduced(visits):
     assert (abs(again.params - res.params) < 3.5 * again.bse).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

@@ -71,6 +71,7 @@ def test_influences_are_derivatives_in_the_cluster_weights(model, formula, optio
     assert_allclose((influences(fit(0 * u), which) @ u).ravel(), slope, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["weibull", "cox"])
 @pytest.mark.parametrize("corr", ["independence", slow("exchangeable")])
 def test_gee_influences_are_changes_on_repeating_a_cluster(baseline, corr, monkeypatch):
@@ -93,6 +94,7 @@ def test_gee_influences_are_changes_on_repeating_a_cluster(baseline, corr, monke
     assert_allclose(found, (above - below) / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_terms_in_time_follow_for_a_given_population():
     pieces, people = cs.split_times(DATA, "day", "status"), DATA[["z"]][:9]
 
@@ -195,6 +197,7 @@ def test_few_clusters_warn_and_say_so():
         assert "only 12 clusters" in str(res.standardize("x", times=8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["small_sample", "jackknife"])
 def test_strata_of_the_term_are_corrected_as_the_curves_of_groups_are(cov_type):
     data = clustered([30] * 20, seed=3).assign(arm=lambda rows: 1 * (rows.g < 3))

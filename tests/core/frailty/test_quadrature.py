@@ -139,6 +139,7 @@ def test_every_kind_of_cluster_matches_adaptive_integration(name, scale):
     assert_matches_quad(name, CLUSTERS, scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_clusters_of_thousands_match_adaptive_integration(name):
     clusters = [([LEFT], 0), ([EXACT, RIGHT] * 1000, 3), ([RIGHT] * 2000, 0), ([INTERVAL], 0)]
@@ -151,6 +152,7 @@ def test_mode_is_found_from_far_up_a_wall(name, distance, scale):
     assert_matches_quad(name, [([EXACT, RIGHT], distance)], scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_absurd_parameters_are_quietly_impossible_or_poor(name):
     likelihood = kernel(name, rows_of([CLUSTERS[2], CLUSTERS[5]])[0])
@@ -169,6 +171,7 @@ def test_absurd_parameters_are_quietly_impossible_or_poor(name):
     assert np.isnan(likelihood.scores(np.array([np.nan, 1, 1]))).all()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_rows_times_nodes():
     likelihood = kernel("normal", rows_of([([RIGHT] * 4000, 0)])[0])
     tracemalloc.start()
@@ -183,6 +186,7 @@ def mixed_rows(formula="Interval(lower, upper) ~ x + z + offset(o) | g", sizes=(
     return cs.FrailtyAFT.from_formula(formula, clustered(sizes), weights="w")._sample.rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("variance", [0.2, 5])
 def test_derivatives_are_right_however_the_rows_are_cut(name, variance, monkeypatch):

@@ -59,6 +59,7 @@ def test_stored_values():
         assert_allclose(frame[column], np.ravel(wanted[column]), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "robust", "small_sample"])
 def test_each_cause_is_a_cox_model(cov_type):
     res, own = fitted(cov_type), cox(2, cov_type)
@@ -87,6 +88,7 @@ def test_baseline_residuals_and_concordance_by_cause():
     assert res.concordance(rows(), cause=2) == pytest.approx(own.concordance())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cov_type", "terms"),
     [
@@ -124,6 +126,7 @@ def test_incidences_and_survival_sum_to_one_even_at_high_risk():
     assert_allclose(sum(parts) + res.predict(new, which="survival", **at), 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [None, "1:x = 2:x"])
 def test_errors_are_derivatives_in_the_weights(constraint):
     data = rows().assign(group=rows().g % 3)
@@ -216,6 +219,7 @@ def test_arrays_and_predictions_at_given_parameters():
     assert_allclose(built.predict(res.params, exog), exog @ res.params.reshape(2, 2).T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "small_sample"])
 def test_saving_without_rows(cov_type):
     res, file = model().fit(cov_type=cov_type), io.BytesIO()

@@ -76,6 +76,7 @@ def test_one_cause_gives_the_cox_model(cov_type):
     assert_same(fit(data=data, cov_type=cov_type), cox)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cov_type", "censoring"),
     [("robust", None), ("robust", "treat"), ("small_sample", None), ("jackknife", None)],

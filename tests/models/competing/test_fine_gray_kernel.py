@@ -70,6 +70,7 @@ def fast(rows, censoring):
     return kernel, params, level, score, baseline_sums(kernel, params).hazard * level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("late", "n_strata", "n_groups"), [(False, 0, 3), (True, 2, 0), (True, 2, 3), (False, 45, 2)]
 )

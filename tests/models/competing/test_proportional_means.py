@@ -51,6 +51,7 @@ def test_stored_values():
     assert "haz" not in text(res)
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize(("event", "by_arm"), [([1], True), ([1, 3], False), ([1, 2, 3], True)])
 def test_errors_are_the_derivatives_in_the_weights(event, by_arm):

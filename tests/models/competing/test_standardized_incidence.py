@@ -72,6 +72,7 @@ def assert_matches_derivatives(name, formula, data, population=None, **options):
         assert_allclose(found.contrast()["std_error"], difference, rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["FineGray", "CauseSpecificCox"])
 def test_errors_are_derivatives_in_the_cluster_weights(name):
     assert_matches_derivatives(name, FULL, rows())

@@ -113,6 +113,7 @@ def test_likelihood_is_the_differentiated_survival_function(family, theta):
     assert_allclose(loglike, np.log(chances).sum(), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "theta"), FAMILIES)
 def test_recovers_known_parameters(family, theta):
     data, truth = simulated(family, theta, 9000), np.append(TRUTH, theta)
@@ -131,6 +132,7 @@ def test_recovers_known_parameters(family, theta):
     assert ((raw.params - truth).iloc[[0, 2]] < -0.35).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", SURVIVAL)
 def test_independence_is_two_weibull_regressions(family):
     res = eyes("adult + risk", family=family).fit_constrained({"theta": 0}, cov_type="nonrobust")
@@ -242,6 +244,7 @@ def test_members_with_their_own_covariates():
     assert_allclose(same, found)
 
 
+@pytest.mark.slow
 def test_bootstrap_of_least_squares_estimates_afresh_what_was_not_given():
     with pytest.warns(cs.BoundaryWarning):
         res = eyes(**BJ).fit(cov_kwds={"n_boot": 12})

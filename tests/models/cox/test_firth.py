@@ -69,6 +69,7 @@ def test_against_a_direct_search(ties):
     assert_allclose(held.bse, [plain.information(held.params)[0, 0] ** -0.5, 0])
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_tests_keep_the_larger_penalty():
     data = separated()
     full, small = cox(" + x + z", data).fit(), cox(" + x", data).fit()

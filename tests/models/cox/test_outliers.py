@@ -36,6 +36,7 @@ def fit(name, value):
 
 
 # Further out, the peak of Firth's penalty at the outlier's own scale is the higher one.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value"),
     [(name, -12_345) for name in COX_MODELS]
@@ -49,6 +50,7 @@ def test_an_outlier_that_fails_first_leaves_the_fit_to_the_other_rows(name, valu
     assert_allclose(res.llf, moderate.llf, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["efron", "breslow", "entry", "frailty"])
 def test_curves_and_residuals_survive_an_outlier(name):
     res, moderate, new = fit(name, -123_456), fit(name, -150), with_outlier(0).iloc[1:3]
@@ -100,6 +102,7 @@ def test_every_model_names_a_missing_value_code(case):
     assert "is -999 in row" in missing_code_caveats(case.build(data)._sample)[0].message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyCox, cs.ParametricAFT, cs.SurvivalGEE])
 def test_a_code_is_named_in_a_warning_and_in_the_summary(model):
     with pytest.warns(cs.DataWarning, match="`z` is -9999 in row 0,"):

@@ -158,6 +158,7 @@ def test_predictions_match_direct_integration(law):
             assert_allclose(ours, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["invgauss", "lognormal"])
 def test_narrow_intervals_give_the_fit_to_exact_times(law):
     data, exact = cs.datasets.load("kidney"), fit_kidney("weibull", law)

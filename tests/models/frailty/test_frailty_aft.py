@@ -57,6 +57,7 @@ def test_uncensored_fit_has_the_normal_closed_forms(ratio):
     assert_allclose(res.get_random_effects(0.1), expected, rtol=0, atol=1e-6 * sd.min())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [1, 10])
 def test_uncensored_fit_matches_mixedlm(ratio):
     data = simulate("small", ratio, 0)
@@ -69,6 +70,7 @@ def test_uncensored_fit_matches_mixedlm(ratio):
     assert_allclose(res.llf + np.log(data.time).sum(), peer.llf, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "em"])
 def test_zero_boundary_gives_lognormal_regression(method):
     data = simulate("singletons and pairs", 0, 0.9)
@@ -106,6 +108,7 @@ def test_default_start_reaches_the_maximum_on_hard_data(sizes, ratio, censored):
     assert abs(res.params["z"] + 0.3) < 4 * res.bse["z"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1e-6, 10])
 @pytest.mark.parametrize("method", ["newton", "em"])
 def test_a_power_of_the_times_only_rescales_the_fit(sigma, method):
@@ -129,6 +132,7 @@ def test_an_em_step_without_censoring_has_the_normal_closed_form():
     assert_allclose(likelihood.space.report(step), [*beta, *np.sqrt(variances)], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_plain_em_climbs_to_the_maximum_and_acceleration_is_far_quicker():
     data = simulate("small", 1, 0.4)
     likelihood = cs.FrailtyAFT.from_formula(FORMULA, data, weights="w")._likelihood
@@ -141,6 +145,7 @@ def test_plain_em_climbs_to_the_maximum_and_acceleration_is_far_quicker():
     assert (np.diff([likelihood.evaluate(params).value for params in path]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "ratio", "censored"),
     [("singletons and pairs", 10, 0.9), ("few and large", 10, 0), ("few and large", 0, 0.5)],
@@ -158,6 +163,7 @@ def censored(request):
     return data, fit(data)
 
 
+@pytest.mark.slow
 def test_strength_of_dependence(censored):
     _, res = censored
     between, within = res.params.iloc[-2:] ** 2
@@ -170,6 +176,7 @@ def test_strength_of_dependence(censored):
     assert f"intraclass correlation {rho:.4f}" in str(res.summary())
 
 
+@pytest.mark.slow
 def test_population_averaged_times_are_lognormal(censored):
     _, res = censored
     new, sd = {"x": [1], "z": [0]}, np.hypot(*res.params.iloc[-2:])
@@ -187,6 +194,7 @@ def test_population_averaged_times_are_lognormal(censored):
     assert_allclose(res.predict(new, which="quantile", q=shares).iloc[0], law.ppf(shares), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share_of_events", [0, 0.5])
 def test_posterior_and_conditional_predictions_match_direct_integration(censored, share_of_events):
     data, res = censored

@@ -40,6 +40,7 @@ def test_gamma_fits_match_r_with_tight_convergence(problem, ties, params, fixed_
     assert_allclose(res.llf, llf, rtol=0, atol=5e-5)
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize(
     ("problem", "frailty", "beta", "bse", "llf", "limits", "pvalue"),
@@ -81,6 +82,7 @@ def test_matches_stata_on_the_catheter_data():
     assert "Wald chi2(2) = 11.66" in res.summary().as_text()
 
 
+@pytest.mark.slow
 def test_matches_the_saved_output_of_rs_own_tests():
     res = fit(("time + status ~ rx | litter", female_rats()), ties="breslow")
     assert_allclose([res.params["theta"], res.llf], [0.4742849, -181.0773], rtol=0, atol=1e-4)
@@ -103,6 +105,7 @@ def test_the_stable_fit_of_kidney_is_on_its_boundary():
         assert_allclose(fit(KIDNEY, frailty="stable", ties="breslow").llf, -184.657, atol=5e-4)
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize(
     ("problem", "frailty", "ties", "params", "bse", "llf"),
@@ -170,6 +173,7 @@ class Dense:
         return numerical_gradient(function, self.point, self.steps)
 
 
+@pytest.mark.slow
 def test_errors_and_the_ph_test_follow_from_the_whole_information():
     data = clustered([4] * 25, seed=1).assign(day=lambda d: np.ceil(d.time / 4))
     res = fit(("day + status ~ z | g", data), ties="breslow")

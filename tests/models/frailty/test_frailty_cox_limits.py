@@ -79,6 +79,7 @@ def test_the_curve_is_drawn_as_steps(res):
     assert np.isin(KIDNEY.time[KIDNEY.status == 1], outline["time"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options"),
     [

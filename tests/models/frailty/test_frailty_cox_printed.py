@@ -51,6 +51,7 @@ def test_stata():
     assert (round(test.statistic, 2), round(test.pvalue, 3)) == (6.27, 0.006)
 
 
+@pytest.mark.slow
 def test_r():
     rats = fit("time + status ~ rx | litter", female_rats())
     assert_allclose([rats.params["rx"], rats.bse["rx"]], [0.906, 0.323], rtol=0, atol=5e-4)

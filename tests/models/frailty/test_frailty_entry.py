@@ -223,6 +223,7 @@ def test_weibull_log_times_on_kidney():
     assert_allclose(res.bse["female"], 0.3661, 0, 5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truncation", TRUNCATIONS)
 def test_weibull_log_times_are_hazards_with_a_lognormal_frailty(truncation):
     aft = cs.FrailtyAFT.from_formula(LATE, DATA, dist="weibull", truncation=truncation).fit()
@@ -270,6 +271,7 @@ def test_conditioning_on_the_entries_of_split_rows_warns():
         cs.FrailtyPH.from_formula(formula, pieces, truncation="conditional").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cs.FrailtyPH, cs.FrailtyAFT])
 def test_the_user_chooses_and_the_summary_says_which(model):
     with pytest.raises(cs.FormulaError, match=r"needs `truncation=`.*'conditional'.*'riskset'"):

@@ -87,6 +87,7 @@ def test_theta_at_zero_gives_the_fit_without_frailty():
     assert res.wald_test("poor = 0").df == 1
 
 
+@pytest.mark.slow
 def test_posterior_and_predictions_match_direct_integration(rats):
     litter = female_rats().query("litter == 13")
     intercept, beta, shape, theta = rats.params

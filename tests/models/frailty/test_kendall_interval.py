@@ -33,6 +33,7 @@ def test_a_ratio_of_scales_by_the_delta_method():
     assert_allclose(res.kendall_tau_interval(), expected)
 
 
+@pytest.mark.slow
 def test_at_zero_the_scale_is_refitted():
     data = clustered((2,) * 30, theta=0)
     data["g"] = np.argsort(np.argsort(data.time))

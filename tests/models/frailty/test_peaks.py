@@ -30,6 +30,7 @@ def test_a_peak_at_zero_gives_way_to_a_higher_one(copies):
     assert_allclose(res.params, model.fit([-3, 0, 0, 7, 6]).params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_null_model_of_a_test_is_on_its_highest_peak():
     model = cs.FrailtyPH.from_formula("time + status ~ x + z | g", two_peaks())
     null = cs.FrailtyPH.from_formula("time + status ~ 1 | g", two_peaks()).fit()

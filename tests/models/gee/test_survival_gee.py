@@ -166,6 +166,7 @@ def test_the_bread_is_the_numerical_derivative_at_fixed_weights(baseline, monkey
     assert_allclose(res.cov_params(), bread @ scores.T @ scores @ bread.T, rtol=1e-6)
 
 
+@pytest.mark.slow
 @few_clusters
 @pytest.mark.parametrize("corr", ["ar1", "ma1", "exchangeable"])
 def test_one_very_long_series_needs_no_matrix(corr):

@@ -85,6 +85,7 @@ def test_the_conditions_for_a_maximum_hold(options, seed):
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", KINDS)
 def test_conjugate_gradients_match_the_factorisation(options, monkeypatch):
     dense = fit(f"{TERMS} | id", SPREAD, **options)
@@ -119,6 +120,7 @@ def test_one_grid_of_visits_gives_the_complementary_log_log_model():
     assert_allclose(res.llf, expected.llf)
 
 
+@pytest.mark.slow
 def test_exact_times_give_the_discrete_likelihood_which_is_near_cox():
     data = clustered([1] * 300, theta=0).rename(columns={"x": "trt", "z": "x"})
     data = data.assign(time=data.time.clip(upper=data.time.quantile(0.9)).round(1) + 0.1)
@@ -143,6 +145,7 @@ def test_no_covariates_give_turnbulls_curves(model):
     assert_allclose(res.llf, curve.llf)
 
 
+@pytest.mark.slow
 def test_no_dependence_gives_the_plain_fit():
     data = SPREAD.assign(id=SPREAD.lower.rank(method="first") % 100)
     with pytest.warns(cs.BoundaryWarning):
@@ -151,6 +154,7 @@ def test_no_dependence_gives_the_plain_fit():
     assert_allclose(res.random_effects.estimate, 1)
 
 
+@pytest.mark.slow
 def test_a_posterior_mean_is_its_integral():
     res, own = fit(f"{TERMS} | id", FIXED, frailty="gamma"), FIXED[FIXED.id == 1]
     ends = [res.baseline(own[end].fillna(0)).cumhaz.to_numpy() for end in ("lower", "upper")]
@@ -173,6 +177,7 @@ def binomial_limits(alive, total):
     return [a if a >= b else optimize.brentq(excess, a, b) for a, b in ends]
 
 
+@pytest.mark.slow
 def test_turnbull_limits_of_complete_times_are_binomial():
     curve = cs.turnbull("time ~ 1", {"time": np.arange(1.0, 21)})
     limits = curve.conf_int([0.5, 1, 7.5, 19, 25])
@@ -261,6 +266,7 @@ def test_a_rank_test_is_the_models_score_test(test, model):
     assert found.pvalue < few.pvalue * 10 and 20 < few.df[1] < 200
 
 
+@pytest.mark.slow
 def test_compare_and_compare_points_include_it():
     assert {"IntervalCox", "IntervalCox gamma"} <= set(cs.compare(f"{TERMS} | id", FIXED).results)
     table = fit(BY_CHEMO, BREAST).compare_points().estimate

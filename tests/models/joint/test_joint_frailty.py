@@ -99,6 +99,7 @@ def test_the_slope_at_theta_zero_is_the_limit(frailty):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"frailty": "lognormal", "ties": "breslow"}])
 def test_alpha_zero_is_a_frailty_model_and_a_cox_model(options):
     formula = "Surv(start, stop, cause{}) ~ chemo + charlson + strata(female) | id"
@@ -128,6 +129,7 @@ def test_alpha_zero_is_a_frailty_model_and_a_cox_model(options):
     )
 
 
+@pytest.mark.slow
 def test_the_test_of_association_is_the_ratio_to_alpha_zero():
     res, unrelated = fitted(), fitted(alpha=0)
     statistic = 2 * (res.llf - unrelated.llf)
@@ -151,6 +153,7 @@ def regular(deaths=None):
     return pd.DataFrame(rows, columns=["id", "treat", "start", "stop", "cause"])
 
 
+@pytest.mark.slow
 def test_without_a_frailty_alpha_has_no_meaning():
     data = regular()
     with pytest.warns(cs.BoundaryWarning, match="two separate fits. `alpha` then has no meaning"):
@@ -212,6 +215,7 @@ def test_bad_input_is_refused(data, options, message):
         build(data, **options)
 
 
+@pytest.mark.slow
 def test_gaps_words_and_composite_endpoints():
     gapped = edited(SECOND, start=(DATA.start[SECOND] + DATA.stop[SECOND]) / 2)
     assert (
@@ -254,6 +258,7 @@ def test_weibull_curves_against_numerical_integrals():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["mean", "survival"])
 def test_step_curves_and_their_errors_are_near_the_weibull_ones(which):
     ours, theirs = (
@@ -264,6 +269,7 @@ def test_step_curves_and_their_errors_are_near_the_weibull_ones(which):
     assert_allclose(ours.iloc[:, 1], theirs.iloc[:, 1], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_a_step_mean_against_refits():
     """A subject's weight moves the refitted mean by what the curve's derivatives foretell."""
     res, chosen = fitted(ties="breslow"), (DATA.id == WHO).to_numpy()
@@ -328,6 +334,7 @@ def test_what_it_lacks_is_refused_by_name(call):
         call(fitted())
 
 
+@pytest.mark.slow
 def test_a_transformed_covariate_is_fitted_as_its_column_would_be():
     data = cs.datasets.load("readmission").query("id <= 120").assign(twice=lambda d: 2 * d.chemo)
     computed, given = (

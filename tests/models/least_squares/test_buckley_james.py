@@ -117,6 +117,7 @@ def plain_buckley_james(rows, covariates):
     raise AssertionError("no cycle")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "member", "covariates"),
     [(EYES[:120], "member", ["age", "adult"]), (KIDNEY, "episode", ["age", "female"])],
@@ -185,6 +186,7 @@ def test_uncensored_times_give_least_squares():
     assert_allclose(res.time_ratios().estimate["age"], np.exp(ols.params["age"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["log", "identity"])
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
 def test_joint_fits_do_not_depend_on_units_or_order(link, unit):
@@ -256,6 +258,7 @@ def test_predictions_agree_and_outlive_the_data(link):
     assert_allclose(loaded.predict(new, which="survival", times=grid), survival)
 
 
+@pytest.mark.slow
 def test_wilks_test_is_centred():
     data = clustered((2,) * 60, seed=1)
     data["u"] = data.groupby("g").z.transform("first")
@@ -366,6 +369,7 @@ def test_limits_without_covariates_are_near_those_of_kaplan_meier():
         assert_allclose(ours.se, theirs.se, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["log", "identity"])
 def test_curve_errors_are_the_spread_over_refitted_resamples(link):
     formula, new = "time + status ~ female | id", {"female": [0, 1]}
@@ -386,6 +390,7 @@ def test_curve_errors_are_the_spread_over_refitted_resamples(link):
     assert_allclose(found.se, spread, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_member_has_limits_where_its_curve_is_known():
     res = paired("time + status ~ adult | id").fit(cov_kwds={"n_boot": 10})
     new = {"adult": [1, 1], "member": ["control", "treated"]}

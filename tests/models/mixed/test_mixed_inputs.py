@@ -138,6 +138,7 @@ def twin_fit():
     return build("x + (1 | id)", cs.MixedPH, TWINS, relatedness=MATRICES).fit()
 
 
+@pytest.mark.slow
 def test_relatedness_is_matched_by_label_in_any_form():
     order = np.random.default_rng(0).permutation(302)
     larger = sparse.block_diag([A[0], np.eye(2)]).toarray()[np.ix_(order, order)]
@@ -147,6 +148,7 @@ def test_relatedness_is_matched_by_label_in_any_form():
         assert_allclose(for_twins(form).loglike(point), for_twins(A).loglike(point), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_matrix_is_used_as_given_and_a_singular_one_is_a_grouping():
     res = twin_fit()
     formula, scaled = "x + (1 | id) + (1 | pair)", {"id": (1e6 * A[0], A[1])}
@@ -161,6 +163,7 @@ def test_a_matrix_is_used_as_given_and_a_singular_one_is_a_grouping():
     assert res.compare_lr_test(shared).symbol == "chibar2"
 
 
+@pytest.mark.slow
 def test_laplace_warns_in_twins_and_names_the_exact_model():
     with pytest.warns(cs.BiasWarning, match="reverse the conclusion about heredity.*fit MixedPH"):
         res = for_twins(A, cs.MixedCox).fit()
@@ -192,6 +195,7 @@ def test_a_resample_keeps_each_copy_of_a_family_apart():
     assert_allclose(kernel.value(kernel.space.working(res.params.to_numpy())), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_saved_family_fit_keeps_its_matrices():
     res = twin_fit()
     loaded = pickle.loads(pickle.dumps(res))

@@ -66,6 +66,7 @@ def test_stored_profile_test_and_effects():
     assert_allclose(ours[["estimate", "sd"]], stored, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "options"),
     [
@@ -89,6 +90,7 @@ def test_one_intercept_is_the_lognormal_frailty(response, options):
         assert_allclose(ours, theirs, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", ["lognormal", "weibull", "loglogistic"])
 def test_one_intercept_is_frailty_aft(dist):
     data, formula = clustered((3, 5) * 20), "Interval(lower, upper) ~ x + z | g"
@@ -101,6 +103,7 @@ def test_one_intercept_is_frailty_aft(dist):
     assert_allclose(res.test_dependence(), frailty.test_dependence(), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [None, 1])
 def test_uncensored_lognormal_times_are_the_linear_mixed_model(nodes):
     data = stored_data("mixed_uncensored_sim.csv")
@@ -114,6 +117,7 @@ def test_uncensored_lognormal_times_are_the_linear_mixed_model(nodes):
     assert_allclose(res.random_effects.estimate, effects, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gumbel_times_are_the_logs_of_weibull_ones():
     data = levels(20, 9, slope=0.8).assign(y=lambda d: 1000 * (20 + np.log(d.time)))
     weibull = cs.MixedAFT.from_formula("time + status ~ x + (x | g)", data, dist="weibull").fit()
@@ -158,6 +162,7 @@ def of_slopes(columns, covariance):
     return of_rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.parametrize(
     ("term", "variances", "covariance_of"),
@@ -184,6 +189,7 @@ def test_the_quadrature_is_the_integral(term, variances, covariance_of, conditio
     assert_allclose(model.loglike(fixed + variances), expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_families_of_up_to_three_are_integrated():
     parents = {"father": [0, 0, 1, 0, 0, 0, 0], "mother": [0, 0, 2, 0, 4, 0, 0]}
     data = levels(7, 2).assign(id=lambda d: d.g + 1)
@@ -249,6 +255,7 @@ def test_the_cox_likelihood_is_that_of_dense_code():
     assert_allclose(ours, dense_laplace(data, 0.4, design, covariance), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bins", [None, 3])
 def test_the_cox_gradient_allows_for_the_bins(bins, monkeypatch):
     if bins:
@@ -280,6 +287,7 @@ def test_bins_of_time_err_as_little_as_the_manual_says(term, count, size, monkey
     assert_allclose([binned.bse, refined.bse], [exact.bse] * 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_outlier_that_fails_first_adds_nothing():
     data = levels(15, 10).sort_values("time").reset_index(drop=True)
     data.loc[0, ["z", "status"]] = -123_456.0, 1

@@ -39,6 +39,7 @@ def alike(slope=0.0):
     return pd.concat(parts, ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "plain"), [("MixedCox", "CoxPH"), ("MixedPH", "ParametricPH")])
 def test_without_variation_the_fit_is_the_fixed_model(model, plain):
     with pytest.warns(cs.BoundaryWarning, match=r"`sd\(x\|g\)` (is|are) estimated at zero"):
@@ -56,6 +57,7 @@ def test_without_variation_the_fit_is_the_fixed_model(model, plain):
     assert_allclose(ours, theirs, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"), [("MixedCox", {}), ("MixedPH", {}), ("MixedPH", {"nodes": 1})]
 )
@@ -82,6 +84,7 @@ def test_a_boundary_is_never_a_failure(model, terms):
         assert np.isfinite(res.bse[["x", "z"]]).all()
 
 
+@pytest.mark.slow
 def test_separation_is_named():
     data = DATA.assign(status=DATA.status * (1 - DATA.x))
     for model in "MixedCox", "MixedPH":
@@ -122,6 +125,7 @@ def test_likelihood_ratios_know_their_boundaries(model):
         whole.model.fit_constrained({CORR: 1.5})
 
 
+@pytest.mark.slow
 def test_a_laplace_fit_is_compared_with_laplace_and_a_frailty_with_its_sd():
     crossed, one = fitted("MixedPH", "(1 | g) + (1 | c)"), fitted("MixedPH", "(1 | g)")
     laplace = fitted("MixedPH", "(1 | g)", nodes=1)
@@ -168,6 +172,7 @@ def posterior_by_brute_force(res, rows):
     return grid, special.softmax(logs + stats.multivariate_normal.logpdf(grid, cov=covariance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "error"), [(None, 1e-5), (1, 0.01)])
 def test_effects_and_curves_against_brute_force(nodes, error):
     res, new = (
@@ -226,6 +231,7 @@ def test_standardize_averages_the_predictions(model, terms):
             assert_allclose(one.std_error.iloc[x], by_row.iloc[0, 1], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_new_centres_ratio():
     res = fitted("MixedCox", "(x | g)")
     margin = stats.t.isf(0.05, 30) * np.hypot(res.params["sd(x|g)"], res.bse["x"])
@@ -258,6 +264,7 @@ def test_new_rows_need_known_levels_only_for_conditional_predictions():
     assert res.concordance(DATA) == res.concordance()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Laplace's approximation misjudges")
 def test_a_level_that_is_never_at_risk_keeps_its_prior():
     early = DATA[:2].assign(g=[0, 32], w=7, time=DATA.time.min() / 2, status=0)
@@ -289,6 +296,7 @@ def test_start_stop_pieces_change_nothing_and_curves_follow_time():
         assert_allclose(ours, theirs, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_jackknife_leaves_out_whole_centres():
     data = levels(5, 30, slope=1.0, ward=0.8)
     res = build("MixedCox", "(1 | g:w) + (0 + x | g)", data).fit(cov_type="jackknife")
@@ -324,6 +332,7 @@ def test_simulated_twins_are_related_and_survive_to_entry():
     assert (abs(again.params - res.params) < 3 * res.bse).all()
 
 
+@pytest.mark.slow
 def test_the_caterpillar_plot_has_a_panel_for_each_effect():
     res = fitted("MixedCox", "(x | g)")
     figure = cs.graphics.plot_random_effects(res)

@@ -79,6 +79,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), MODELS)
 def test_shrinking_intervals_reach_the_exact_fit(model, options):
     data = clustered([3] * 40, seed=2)
@@ -156,6 +157,7 @@ def test_a_falling_gompertz_hazard_leaves_some_who_never_fail():
     assert_allclose(quantiles, [[-np.log1p(-np.log(2)), np.inf]])
 
 
+@pytest.mark.slow
 def test_frailty_with_many_intervals_in_a_cluster_matches_direct_integration():
     data = clustered([1, 2, 60, 400], seed=1)
     model = cs.FrailtyPH.from_formula("Interval(lower, upper) ~ x | g", data)
@@ -191,6 +193,7 @@ def test_frailty_with_many_intervals_in_a_cluster_matches_direct_integration():
     assert_allclose(model.loglike([intercept, beta, shape, theta]), total, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_frailty_with_intervals_can_end_at_zero():
     data = clustered([2] * 60, theta=0, seed=0)
     with pytest.warns(cs.BoundaryWarning):

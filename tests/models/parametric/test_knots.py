@@ -88,6 +88,7 @@ def test_cumulative_hazards_against_numerical_integration(name):
         assert_allclose(function(params).value, expected, atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOTTED)
 def test_nested_baselines_and_strata(name):
     data = clustered((3,) * 60)
@@ -148,6 +149,7 @@ def test_knots_that_the_visits_cannot_resolve_are_refused():
     assert_allclose(default.llf, cs.turnbull(formula, visits).llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "bar"), [(cs.ParametricPH, ""), (cs.FrailtyPH, " | g")])
 def test_a_hazard_that_heads_for_zero_is_explained(model, bar):
     visits = pd.DataFrame({"lower": [0, 0, 0, 8, 8], "upper": [4, 4, 8, np.inf, np.inf]})
