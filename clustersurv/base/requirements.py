@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..exceptions import ClusterSurvWarning, DataError, FormulaError, warn
 from ..formula.columns.table import nearest
 from ..formula.sample import Sample
@@ -135,6 +136,20 @@ def has_sampling_weights(sample: Sample) -> bool:
         return sample.weight_type == "sampling"
     weights = sample.rows.weights
     return weights is not None and bool((weights != np.round(weights)).any())
+
+
+def weights_count_copies(sample: Sample, accepts: Accepts) -> bool:
+    """Say whether there are weights, and each counts independent copies of a row or a cluster."""
+    by_unit = sample.rows.groups is None or accepts.weights == "cluster"
+    return sample.rows.weights is not None and by_unit and not has_sampling_weights(sample)
+
+
+def frequency_factors(sample: Sample, accepts: Accepts) -> Array | float:
+    """Return the factor on each unit's influence that makes whole weights act as copies of it."""
+    if not weights_count_copies(sample, accepts):
+        return 1.0
+    clusters = sample.rows.clusters
+    return np.sqrt(np.bincount(clusters) / np.bincount(clusters, sample.rows.case_weights))
 
 
 def weights_name(sample: Sample) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..estimate import Caveat, Covariance, Estimate
-from ..requirements import check_choice
+from ..requirements import check_choice, weights_count_copies
 from ..specification import Specification
 from .units import FEW_CLUSTERS, Units, few_clusters_caveats
 
@@ -69,7 +69,7 @@ class CovarianceEstimator(ABC, Generic[Model]):
     def _frequency_caveats(self, model: Model, covariance: Covariance) -> list[Caveat]:
         """Warn if the weights count copies of the very units that these errors take once each."""
         rows = model._sample.rows
-        counts_units = rows.groups is None or model._accepts.weights == "cluster"
+        counts_units = weights_count_copies(model._sample, model._accepts)
         # A sandwich that scales each unit's influence has allowed for the copies.
         allowed = self.name == "robust" and np.ndim(self.inflation(model, covariance)) > 0
         is_own = covariance.groups is None

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ...core.arrays import Array
 from ...exceptions import DataError
 from ...formula.parse import parse
 from ...formula.sample import Sample
+from ...formula.time_terms import check_new_rows
+from ..record import FitRecord
 
 
 def read_outcomes(
@@ -33,3 +36,14 @@ def read_outcomes(
         parsed = replace(parsed, random=(), cluster=coarsest.grouping)
     kind = None if weights is None else sample.weight_type
     return read(parsed.with_terms([]), data, weights=weights, weight_type=kind)
+
+
+def complete_outcomes(fit: FitRecord, outcomes: Sample, complete: Array, who: str) -> Sample:
+    """Keep and check the outcomes that can be scored. ``complete`` masks all the new rows."""
+    usable = complete[outcomes.positions]
+    if not usable.any():
+        raise DataError(f"{who} has no new row without a missing value.")
+    if not usable.all():
+        outcomes = outcomes.keep_rows(usable, "missing values")
+    check_new_rows(fit.sample, outcomes, fit.cluster_role == "matched")
+    return outcomes

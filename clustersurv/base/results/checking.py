@@ -14,16 +14,15 @@ from ...core.cox import ph_test
 from ...core.cox.concordance import PairCounts, concordance
 from ...core.optimise.newton import maximise
 from ...core.risk_sets import RiskSets
-from ...core.rows import Rows
 from ...exceptions import BiasWarning, DataError, DataWarning, warn
 from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
 from ...formula.reading import read_formula
 from ...formula.sample import Sample
-from ...formula.time_terms import check_new_rows
 from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
-from ..postestimation.outcomes import read_outcomes
+from ..postestimation.outcomes import complete_outcomes, read_outcomes
 from ..postestimation.score_test import ScoreTests
+from ..requirements import frequency_factors
 from .fitted import Fitted
 
 
@@ -208,12 +207,13 @@ class Checks(Fitted):
         if isinstance(data, int | np.integer | np.bool_) and within_clusters is None:
             data, within_clusters = None, bool(data)  # it may also be given first
         if data is not None:
-            rows, risk = self._new_risks(data, weights, read)
+            sample, risk = self._new_risks(data, weights, read)
         elif weights is not None:
             raise ValueError("`weights` is for new rows, given in `data`.")
         else:
-            rows = model._require_data().rows
-            risk = NewData.of_sample(model._sample).linear(self._coefficients)
+            sample = model._require_data()
+            risk = NewData.of_sample(sample).linear(self._coefficients)
+        rows = sample.rows
         if within_clusters is None:
             within_clusters = model._accepts.cluster_role == "matched"
         if within_clusters and rows.groups is None:
@@ -223,8 +223,11 @@ class Checks(Fitted):
             raise ValueError("Concordance needs the order of the events, which intervals hide.")
         strata = rows.sets if within_clusters else rows.strata
         sets = RiskSets(rows.point_times(), rows.status, rows.entry, strata)
-        units = self._covariance.units_of(rows.clusters) if data is None else rows.clusters
-        counts = concordance(sets, model._traits().risk_sign * risk, rows.case_weights, units)
+        units, factors = rows.clusters, frequency_factors(sample, model._accepts)
+        if data is None and self._covariance.groups is not None:
+            units, factors = self._covariance.units_of(units), 1.0
+        risk = model._traits().risk_sign * risk
+        counts = concordance(sets, risk, rows.case_weights, units, factors)
         if np.isnan(counts.estimate):
             where = "cluster" if within_clusters else "stratum"
             cause = f"no row is known to survive beyond an event of its {where}"
@@ -233,7 +236,7 @@ class Checks(Fitted):
 
     def _new_risks(
         self, data: Any, weights: Any, read: Callable[..., Sample]
-    ) -> tuple[Rows, Array]:
+    ) -> tuple[Sample, Array]:
         """Return the complete rows of new data, without covariates, and their linear predictor."""
         sample = self.model._sample
         outcomes = read_outcomes(sample, data, weights, read, "concordance")
@@ -245,10 +248,5 @@ class Checks(Fitted):
         new = read_new(sample, data, True, [part for part in has if has[part]], {})
         risk = np.full(len(new.index), np.nan)
         risk[new.complete] = new.linear(self._coefficients)
-        risk = risk[outcomes.positions]
-        kept = np.flatnonzero(~np.isnan(risk))
-        if len(kept) == 0:
-            raise DataError("concordance has no new row without a missing value.")
-        complete = outcomes.keep_rows(~np.isnan(risk), "missing values")
-        check_new_rows(sample, complete, self._record.cluster_role == "matched")
-        return outcomes.rows.take(kept), risk[kept]
+        outcomes = complete_outcomes(self._record, outcomes, ~np.isnan(risk), "concordance")
+        return outcomes, risk[outcomes.positions]

@@ -18,12 +18,11 @@ from ...exceptions import DataError, DataWarning, warn
 from ...formula.columns.values import label_text
 from ...formula.new_data import NewData
 from ...formula.reading import read_formula
-from ...formula.time_terms import check_new_rows
-from ..postestimation.outcomes import read_outcomes
+from ..postestimation.outcomes import complete_outcomes, read_outcomes
 from ..prediction.predictor import Predictor
 from ..prediction.request import Request, read_times
 from ..record import FitRecord, record_of
-from ..requirements import has_sampling_weights
+from ..requirements import weights_count_copies
 from ..traits import Ratio, SurvivalCurves
 
 
@@ -176,13 +175,8 @@ class Scoring:
         return predictor.request(data, True, "linear", None, 0.5, {}).new
 
     def _read_new(self, data: Any) -> None:
-        new, outcomes = self._request(data), self.sample
-        usable = new.complete[outcomes.positions]
-        if not usable.any():
-            raise DataError(f"{self.who} has no new row without a missing value.")
-        if not usable.all():
-            self.sample = outcomes.keep_rows(usable, "missing values")
-        check_new_rows(self.fit.sample, self.sample, self.fit.cluster_role == "matched")
+        new = self._request(data)
+        self.sample = complete_outcomes(self.fit, self.sample, new.complete, self.who)
         if len(self.sample) < len(new.index):
             new = new.take((np.cumsum(new.complete) - 1)[self.sample.positions])
         self.new = replace(new, index=self.sample.index, complete=np.ones(len(self.sample), bool))
@@ -260,8 +254,7 @@ class Scoring:
                     f"as {reason}, so the measures at that time are NaN. Choose {remedy}.",
                     DataWarning,
                 )
-        by_unit = rows.groups is None or fit.model._accepts.weights == "cluster"
-        is_repeated = by_unit and self.groups is None and not has_sampling_weights(sample)
+        is_repeated = self.groups is None and weights_count_copies(sample, fit.model._accepts)
         return Scored(rows, linear, risks, self.units, is_repeated, fit.traits.is_subdistribution)
 
     @property

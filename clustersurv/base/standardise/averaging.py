@@ -24,7 +24,7 @@ from ..prediction.predictor import Predictor, square_root
 from ..prediction.quantities import check_mean_count
 from ..prediction.request import read_times
 from ..record import FitRecord
-from ..requirements import check_alpha, check_choice, has_sampling_weights
+from ..requirements import check_alpha, check_choice, frequency_factors
 from .population import Population
 from .standardized import QUANTITIES, Standardized
 
@@ -304,11 +304,14 @@ def _lacks_scores(fit: FitRecord) -> bool:
 
 def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
     """Return the units' dfbeta whatever the covariance, and the factor on other influences."""
+    # Model-based errors count whole weights as repeated units, and so must these.
+    scale = frequency_factors(fit.sample, fit.model._accepts)
     if _lacks_scores(fit):
         # The parameters' errors come as further units, independent of the clusters' covariates.
         matrix, count = fit.covariance.matrix, len(fit.sample.labels["groups"])
         root = square_root(matrix) if np.isfinite(matrix).all() else matrix * np.nan
-        return np.pad(root, ((0, 0), (count, 0))), 1.0
+        factors = np.append(np.broadcast_to(scale, count), np.ones(root.shape[1]))
+        return np.pad(root, ((0, 0), (count, 0))), factors
     if not fit.traits.has_scores and fit.covariance.dfbeta is None:
         raise ValueError(
             f"`standardize` needs each cluster's influence, which this {type(fit.model).__name__} "
@@ -316,8 +319,4 @@ def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
         )
     if (dfbeta := fit.dfbeta()) is not None:
         return dfbeta, fit.inflation()
-    rows = fit.sample.rows
-    # Model-based errors count whole weights as repeated rows, and so must these.
-    repeats = rows.groups is None and not has_sampling_weights(fit.sample)
-    scale = 1 / np.sqrt(rows.case_weights) if repeats else 1.0
     return fit.model._influence(fit.estimate) * scale, scale

@@ -6,18 +6,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn
 
-import numpy as np
-
 from ...base.covariance.estimator import register
 from ...base.covariance.sandwich import Robust, outer_products
 from ...base.estimate import Covariance, Estimate
+from ...base.requirements import frequency_factors, weights_count_copies
 from ...base.specification import Specification
 from ...base.traits import ModelTraits
 from ...core.arrays import Array
 from ...formula.columns.values import label_text
 from ...formula.sample import Sample
 from .base import SubdistributionModel
-from .fine_gray_results import FineGrayResults, check_quantity, repeated_row_scale
+from .fine_gray_results import FineGrayResults, check_quantity
 
 
 class FineGray(SubdistributionModel):
@@ -140,7 +139,7 @@ class RepeatedRowsRobust(Robust):
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
         found, sample = super().compute(model, estimate, keywords), model._sample
-        if np.ndim(repeated_row_scale(sample)) == 0:
+        if not weights_count_copies(sample, model._accepts):
             return found
         count = int(sample.rows.case_weights.sum())
         return replace(
@@ -154,4 +153,4 @@ class RepeatedRowsRobust(Robust):
         return model._influence(estimate) * self.inflation(model, covariance)
 
     def inflation(self, model: Specification, covariance: Covariance) -> Array | float:
-        return repeated_row_scale(model._require_data())
+        return frequency_factors(model._require_data(), model._accepts)

@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...base.prediction.request import Request
-from ...base.requirements import has_sampling_weights
 from ...base.results.results import SurvivalResults
-from ...core.arrays import Array
 from ...formula.columns.values import label_text
-from ...formula.sample import Sample
 from .subdistribution_curves import SubdistributionPredictor
 
 
@@ -23,14 +20,6 @@ def check_quantity(which: Any) -> None:
             f"FineGray models the incidence of one cause, so it has no {which} curve. Use "
             "predict(which='incidence'), or CauseSpecificCox for freedom from all causes."
         )
-
-
-def repeated_row_scale(sample: Sample) -> Array | float:
-    """Return the factor on each row's influence under which whole weights act as repeated rows."""
-    rows = sample.rows
-    if rows.weights is None or rows.groups is not None or has_sampling_weights(sample):
-        return 1.0
-    return 1 / np.sqrt(rows.weights)
 
 
 class FineGrayPredictor(SubdistributionPredictor):

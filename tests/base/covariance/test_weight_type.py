@@ -111,3 +111,33 @@ def test_refusals(data):
         cs.rank_test(FORMULA, data, weights=data.w / 2, weight_type="frequency")
     with pytest.raises(cs.DataError, match="frequencies"):
         cs.permutation_test(FORMULA, data, **SAMPLING)
+
+
+def weighted_and_repeated(model, formula, data, **options):
+    counts = 1 + data.g % 3
+    copies = data.loc[data.index.repeat(counts)]
+    copies = copies.assign(g=10 * copies.g + copies.groupby(level=0).cumcount())
+    weighted = model.from_formula(formula, data, weights=counts, weight_type="frequency", **options)
+    return weighted.fit(), model.from_formula(formula, copies, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("model", "terms", "options"),
+    [
+        (cs.FrailtyPH, "| g", {}),
+        pytest.param(cs.MixedPH, "+ (1 | g)", {}, marks=pytest.mark.slow),
+        pytest.param(cs.MixedPH, "+ (1 | g)", {"nodes": 1}, marks=pytest.mark.slow),
+    ],
+)
+def test_standardize_counts_frequencies_as_copies_of_clusters(model, terms, options):
+    fits = weighted_and_repeated(model, f"{FORMULA} + z {terms}", clustered((4,) * 45), **options)
+    weighted, repeated = (res.standardize("x", times=5).table.std_error for res in fits)
+    assert_allclose(weighted, repeated, rtol=1e-5)  # the two searches stop at their own points
+
+
+@pytest.mark.parametrize(("model", "bar"), [(cs.ParametricPH, ""), (cs.FrailtyPH, "| g")])
+def test_concordance_counts_frequencies_as_copies(data, model, bar):
+    weighted, repeated = weighted_and_repeated(model, f"{FORMULA} + z {bar}", data)
+    expected = repeated.concordance()
+    for found in weighted.concordance(), weighted.concordance(data, weights=1 + data.g % 3):
+        assert_allclose([found, found.se], [expected, expected.se], rtol=1e-8)
