@@ -47,6 +47,9 @@ def number_occasions(sample: Sample, corr: str) -> Sample:
     names = [str(label) for label in labels]
     if has_lags:
         codes, names = (values - values.min()).astype(np.int64)[codes], []
+        # Refits read the occasions back through the labels, which must follow the new codes.
+        numbers = pd.RangeIndex(codes.max() + 1)
+        sample = replace(sample, labels=sample.labels | {"occasion": numbers})
         keys = np.sort(sample.rows.clusters * (codes.max() + 2) + codes)
         if corr != "toeplitz" and not (np.diff(keys) == 1).any():
             message = (

@@ -179,3 +179,16 @@ def test_summary_names_rows_and_a_second_covariance():
     assert "events/rows" in text and "The subgroups have nonrobust errors" in text
     text = str(fit("x").subgroups("x", "level"))
     assert "events/n" in text and "The subgroups have" not in text
+
+
+@pytest.mark.parametrize("numbers", [[str(k) for k in range(1, 12)], [1, 2, 3, *range(5, 21, 2)]])
+def test_refits_keep_the_lags_of_occasions_given_as_values(numbers):
+    data = clustered((11,) * 40, seed=2)
+    data = data.assign(visit=numbers * 40, half=data.g % 2)
+    by_name, by_values = (
+        cs.SurvivalGEE.from_formula("time + status ~ x | g", data, occasion=occasion)
+        .fit()
+        .subgroups("x", "half")
+        for occasion in ("visit", data.visit)
+    )
+    assert_allclose(by_values.table[ENDS], by_name.table[ENDS], rtol=1e-10)
