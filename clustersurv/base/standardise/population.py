@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, paired_keys
-from ...core.rows import Rows
+from ...core.arrays import Array
+from ...core.spells import count_continuations
 from ...exceptions import DataError
 from ...formula.columns.table import Table, listing, nearest, some_rows
 from ...formula.columns.values import as_codes, as_numbers, kind_of, look_up, plain
@@ -68,11 +68,9 @@ class Population:
         member = sample.extra_columns.get("member")
         if data is None and sample.by_member and member != term:
             given["member"] = sample.labels["member"][sample.rows.extras["member"][kept]].to_numpy()
-        if (
-            data is None
-            and not has_subjects
-            and _are_pieces(sample.rows.without_covariates().take(kept))
-        ):
+        has_starts = data is None and not has_subjects and sample.rows.entry is not None
+        rows = sample.rows.without_covariates().take(kept) if has_starts else None
+        if rows is not None and count_continuations(rows.groups, rows.entry_times, rows.time):
             message = (
                 "Rows join end to start, so the average counts a subject once for each of its "
                 "rows. Give the population as `data=`, with one row for each subject."
@@ -176,19 +174,3 @@ def _read_weights(column: pd.Series) -> Array:
     if not weights.any():
         raise DataError("`weights` is zero in every row, which leaves nothing to average.")
     return weights
-
-
-def _are_pieces(rows: Rows) -> bool:
-    """Say whether rows begin where others of their cluster end, too often for chance."""
-    if rows.entry is None:
-        return False
-    groups = np.zeros(len(rows), np.intp) if rows.groups is None else rows.groups
-    first = np.full(groups.max() + 1, np.inf)
-    np.minimum.at(first, groups, rows.entry)
-    later = rows.entry > first[groups]
-    starts, counts = np.unique(paired_keys(groups, rows.entry)[later], return_counts=True)
-    ends = np.sort(paired_keys(groups, rows.time))
-    joined = np.minimum(
-        counts, np.searchsorted(ends, starts, "right") - np.searchsorted(ends, starts)
-    )
-    return bool(joined.sum() > (0.9 if rows.groups is None else 0.5) * later.sum())

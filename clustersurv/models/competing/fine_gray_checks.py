@@ -18,9 +18,9 @@ from ...core.cox.subdistribution import (
     SubdistributionSets,
     exits,
 )
-from ...core.risk_sets import RiskSets, rank_times
-from ...core.rows import Rows
-from ...core.segments import sum_by, unsort
+from ...core.risk_sets import RiskSets
+from ...core.segments import sum_by
+from ...core.spells import continued_by_next, meeting_keys
 from ...exceptions import DataError, FormulaError
 from ...formula.columns.table import listing
 from ...formula.sample import Sample
@@ -77,10 +77,11 @@ def weight_caveats(sample: Sample, sets: SubdistributionSets, estimate: Estimate
         is_censored[first_rows(subjects, -rows.time)] = True
         is_censored &= ~rows.extras["terminal"]
     elif rows.entry is not None:
-        keys = _meeting_keys(rows)
-        messages += _changing_covariates(sample, *keys)
+        keys = meeting_keys(rows.groups, rows.entry_times, rows.time)
+        starts, ends = np.unique(keys, return_inverse=True)[1].reshape(2, -1)
+        messages += _changing_covariates(sample, ends, starts)
         # A row that another continues is not censored.
-        is_censored &= np.bincount(keys[1], minlength=2 * len(rows))[keys[0]] == 0
+        is_censored &= np.bincount(starts, minlength=2 * len(rows))[ends] == 0
     found = _predictors_of_censoring(sample, is_censored) if estimate.converged else {}
     shifts = {name: _shift(sample, estimate, values) for name, values in found.items()}
     if names := sorted((n for n in shifts if shifts[n] > _LEAST_SHIFT), key=lambda n: -shifts[n]):
@@ -137,16 +138,6 @@ def _changing_within_subjects(sample: Sample, subjects: Array) -> list[str]:
     return [message] if names else []
 
 
-def _meeting_keys(rows: Rows) -> Array:
-    """Number each row's end and start, (2, rows), alike where cluster and time are the same."""
-    order, ranks, distinct = rank_times(np.append(rows.time, rows.entry_times))
-    keys = unsort(ranks, order)
-    if rows.groups is not None:
-        keys += np.tile(rows.groups.astype(np.int64), 2) * len(distinct)
-        keys = np.unique(keys, return_inverse=True)[1]
-    return keys.reshape(2, -1)
-
-
 def _changing_covariates(sample: Sample, ends: Array, starts: Array) -> list[str]:
     """Name the terms that differ between a row and the one that continues it.
 
@@ -154,20 +145,16 @@ def _changing_covariates(sample: Sample, ends: Array, starts: Array) -> list[str
     rows count as joined only if that is common: among neighbours, or for most late entries.
     """
     rows, is_open = sample.rows, np.asarray(sample.rows.cause) == 0
-    late = np.count_nonzero(rows.entry_times > rows.entry_times.min())
+    late = int(np.count_nonzero(rows.entry_times > rows.entry_times.min()))
     values = np.vstack([rows.exog, rows.stratum_codes])
     scale = 1e-8 * np.ptp(values, axis=1, keepdims=True)
     orders = [np.arange(len(rows))]
     orders += [] if rows.groups is None else [np.lexsort((rows.entry_times, rows.groups))]
     changes = []
     for order in orders:
-        before, after = order[:-1], order[1:]
-        joins = is_open[before] & (ends[before] == starts[after])
-        # Where several rows start together, the neighbour may be another subject's.
-        joins[:-1] &= starts[after[:-1]] != starts[after[1:]]
-        by_chance = np.count_nonzero(is_open[after] & (ends[after] == starts[before]))
-        if joins.sum() >= max(5, 0.1 * late, 5 * by_chance):
-            changes.append(values[:, after[joins]] - values[:, before[joins]])
+        joined = continued_by_next(starts[order], np.where(is_open, ends, -1)[order], late)
+        if len(joined):
+            changes.append(values[:, order[joined + 1]] - values[:, order[joined]])
     leaving, entering = (np.bincount(k, minlength=2 * len(rows)) for k in (ends[is_open], starts))
     joins = (leaving == entering) & (entering > 0)
     if entering[joins].sum() >= max(5, 0.5 * late):

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...base.estimate import Caveat
-from ...core.arrays import Array
 from ...core.frailty.truncation import ClusterKernel, ConditionalOnEntry
 from ...core.optimise.likelihood import Likelihood
-from ...core.risk_sets import tie_upper_limit
 from ...core.rows import Rows
+from ...core.spells import count_continuations
 from ...exceptions import FormulaError
 from ...formula.sample import Sample
 from ..common.simulable import SimulableModel
@@ -52,8 +51,9 @@ class ParametricFrailty(SimulableModel):
 
     def _caveats(self) -> list[Caveat]:
         rows = self._sample.rows
-        count = _count_continuations(rows) if self._conditions_on_entry(rows) else 0
-        if not count:
+        if not self._conditions_on_entry(rows):
+            return []
+        if not (count := count_continuations(rows.clusters, rows.entry_times, rows.time)):
             return []
         message = (
             f"{count} rows start just when another row of their cluster stops, so they look like "
@@ -62,26 +62,6 @@ class ParametricFrailty(SimulableModel):
             "for recurrent events and split rows."
         )
         return [Caveat("bias", message)]
-
-
-def _count_continuations(rows: Rows) -> int:
-    """Count the rows that start as another of their cluster stops; 0 if rounding explains them."""
-    assert rows.entry is not None
-    late = rows.entry > 0
-    times, position = np.unique(np.append(rows.time, rows.entry[late]), return_inverse=True)
-    ranks = np.cumsum(np.append(1, times[1:] > tie_upper_limit(times[:-1])))[position]
-    clusters = np.append(rows.clusters, rows.clusters[late]).astype(np.int64)
-    cells = clusters * (len(times) + 1) + ranks
-    stops = np.sort(cells[: len(rows)])
-    starts, counts = np.unique(cells[len(rows) :], return_counts=True)
-
-    def matched(at: Array) -> int:
-        stopping = np.searchsorted(stops, at, "right") - np.searchsorted(stops, at)
-        return int(counts[counts == stopping].sum())
-
-    # Coarse times match by chance, and then as often with the time before as with their own.
-    own, chance = matched(starts), matched(starts - 1)
-    return own if own > min(late.sum() / 2, 2 * chance + 2 + late.sum() / 20) else 0
 
 
 def has_one_time_per_cluster(rows: Rows) -> bool:

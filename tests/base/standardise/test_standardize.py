@@ -327,3 +327,15 @@ def test_the_plot_shows_the_table_in_order_of_time():
     ax = found.plot().axes[0]
     assert_allclose(ax.lines[1].get_xydata(), found.table[["time", "estimate"]][:1:-1])
     assert ax.get_ylabel() == "Standardized risk"
+
+
+def test_split_rows_are_noticed_among_late_entries_without_a_bar():
+    late = DATA.assign(start=DATA.time * np.linspace(0.1, 0.5, len(DATA)))
+    long = (late.start < 5) & (late.time > 5)
+    pieces = pd.concat(
+        [late[~long], late[long].assign(time=5, status=0), late[long].assign(start=5)]
+    )
+    formula = "Surv(start, time, status) ~ x + z"
+    cs.CoxPH.from_formula(formula, late).fit().standardize("x", times=3)
+    with pytest.warns(cs.BiasWarning, match="Rows join end to start"):
+        cs.CoxPH.from_formula(formula, pieces).fit().standardize("x", times=3)
