@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
 from ..core.arrays import Array, quadratic_form
 from ..core.effects import EffectDistribution
@@ -227,11 +227,14 @@ class FitRecord:
         return np.full(len(gradients), self.df)
 
     def joint_test(self, rows: Array, values: Array | float, name: str) -> HypothesisTest:
-        """Test ``rows @ params = values`` by Wald's statistic: F if ``has_own_df``, else chi2."""
+        """Test ``rows @ params = values`` by Wald's statistic: F under ``use_t``, else chi2."""
         df, covariance = self.covariance.df, self.covariance.matrix
         wald, rank = quadratic_form(rows @ self.params - values, rows @ covariance @ rows.T)
-        if df is None or not self.use_t:
+        if not self.use_t or (df is None and rank == 0):
             return HypothesisTest.chi2(wald, rank, name)
+        if df is None:
+            both = rank, self.df
+            return HypothesisTest(wald / rank, stats.f.sf(wald / rank, *both), both, name, "F")
         se = np.sqrt(np.diag(covariance))
         # Redundant rows must not count, and the covariance cannot tell them from too many.
         scaled = rows * se / np.linalg.norm(rows * se, axis=1, keepdims=True).clip(1e-300)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg
 
 from ...core.arrays import Array
 from ...exceptions import DataError
@@ -222,9 +222,6 @@ def zero_test(fit: FitRecord, rows: Array, name: str) -> HypothesisTest:
     if rows[:, fit.estimate.diverging != 0].any():
         _warn_if_infinite(fit, rows, "the Wald test has no p-value")
         return HypothesisTest(np.nan, np.nan, test.df, name, test.symbol)
-    if fit.use_t and not fit.has_own_df and test.df:
-        statistic, df = test.statistic / test.df, (test.df, fit.df)
-        return HypothesisTest(statistic, stats.f.sf(statistic, *df), df, name, "F")
     return test
 
 

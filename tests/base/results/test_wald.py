@@ -122,3 +122,14 @@ def test_units_do_not_make_an_error_zero(kind, term, weight):
     with ignoring(cs.DataWarning):
         res = kind.from_formula(f"time + status ~ x + {term} | g", data, weights="w").fit()
     assert "rounding" not in res.summary().as_text()
+
+
+def test_every_joint_test_is_an_f_test_under_use_t():
+    formula = "time + status ~ thiotepa:C(episode) + strata(episode) | id"
+    res = cs.CoxPH.from_formula(formula, cs.datasets.load("bladder")).fit(use_t=True)
+    pooled, each = res.pool("thiotepa"), np.eye(4)
+    for test, rows in (pooled, each), (pooled.equality, each[1:] - each[0]):
+        wald = res.wald_test(rows)
+        assert test.df == (len(rows), res.n_clusters - 1)
+        assert_allclose([test.statistic, test.pvalue], [wald.statistic, wald.pvalue], rtol=1e-10)
+    assert f"Wald {pooled.line()}" in res.summary().as_text()
