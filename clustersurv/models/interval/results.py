@@ -7,7 +7,6 @@ from dataclasses import replace
 import pandas as pd
 
 from ...base.model import SurvivalModel
-from ...base.postestimation.ratios import ratio_table
 from ..common.points import POINTS, IntervalResults
 from ..cox.cox_ph import CoxPH
 from ..frailty.frailty_cox import FrailtyCox
@@ -42,7 +41,7 @@ class IntervalCoxResults(IntervalResults):
         >>> model.fit().odds_ratios().estimate.round(2).to_dict()
         {'chemo': 2.58}
         """
-        return ratio_table(self._record, "odds", alpha)
+        return self._checked_ratios("odds", alpha)
 
     def _at_points(self, point: str | None) -> SurvivalModel:
         model, sample = self.model, self.model._sample

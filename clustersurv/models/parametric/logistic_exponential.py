@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...base.postestimation.ratios import ratio_table
 from ...base.requirements import Accepts
 from ...base.results.results import SurvivalResults
 from ...base.traits import ModelTraits, Ratio
@@ -49,7 +48,7 @@ class LogisticExponentialResults(SurvivalResults):
         >>> res.odds_ratios().estimate.round(2).to_dict()
         {'placebo': 5.07}
         """
-        return ratio_table(self._record, "odds", alpha)
+        return self._checked_ratios("odds", alpha)
 
 
 class LogisticExponential(SimulableModel):

@@ -235,3 +235,21 @@ def test_results_without_rows():
         saved.test_linearity("z")
     with pytest.raises(ValueError, match="Fit the model again"):
         saved.subgroups("x", "level")
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "name", "options"),
+    [
+        (cs.LogisticExponential, "time + status ~ I(placebo / 1e4)", "leukemia", {}),
+        (
+            cs.IntervalCox,
+            "Interval(lower, upper) ~ I(chemo / 1e4)",
+            "breast_cosmesis",
+            {"model": "po"},
+        ),
+    ],
+)
+def test_odds_ratios_that_overflow_warn(model, formula, name, options):
+    res = model.from_formula(formula, cs.datasets.load(name), **options).fit()
+    with pytest.warns(cs.DataWarning, match="out of range"):
+        assert np.isinf(res.odds_ratios().estimate).all()
