@@ -304,14 +304,11 @@ def _lacks_scores(fit: FitRecord) -> bool:
 
 def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
     """Return the units' dfbeta whatever the covariance, and the factor on other influences."""
-    # Model-based errors count whole weights as repeated units, and so must these.
-    scale = frequency_factors(fit.sample, fit.model._accepts)
     if _lacks_scores(fit):
         # The parameters' errors come as further units, independent of the clusters' covariates.
         matrix, count = fit.covariance.matrix, len(fit.sample.labels["groups"])
         root = square_root(matrix) if np.isfinite(matrix).all() else matrix * np.nan
-        factors = np.append(np.broadcast_to(scale, count), np.ones(root.shape[1]))
-        return np.pad(root, ((0, 0), (count, 0))), factors
+        return np.pad(root, ((0, 0), (count, 0))), 1.0
     if not fit.traits.has_scores and fit.covariance.dfbeta is None:
         raise ValueError(
             f"`standardize` needs each cluster's influence, which this {type(fit.model).__name__} "
@@ -319,4 +316,6 @@ def _dfbeta_and_inflation(fit: FitRecord) -> tuple[Array, Array | float]:
         )
     if (dfbeta := fit.dfbeta()) is not None:
         return dfbeta, fit.inflation()
+    # Model-based errors count whole weights as repeated units, and so must these.
+    scale = frequency_factors(fit.sample, fit.model._accepts)
     return fit.model._influence(fit.estimate) * scale, scale

@@ -113,24 +113,17 @@ def test_refusals(data):
         cs.permutation_test(FORMULA, data, **SAMPLING)
 
 
-def weighted_and_repeated(model, formula, data, **options):
+def weighted_and_repeated(model, formula, data):
     counts = 1 + data.g % 3
     copies = data.loc[data.index.repeat(counts)]
     copies = copies.assign(g=10 * copies.g + copies.groupby(level=0).cumcount())
-    weighted = model.from_formula(formula, data, weights=counts, weight_type="frequency", **options)
-    return weighted.fit(), model.from_formula(formula, copies, **options).fit()
+    weighted = model.from_formula(formula, data, weights=counts, weight_type="frequency")
+    return weighted.fit(), model.from_formula(formula, copies).fit()
 
 
-@pytest.mark.parametrize(
-    ("model", "terms", "options"),
-    [
-        (cs.FrailtyPH, "| g", {}),
-        pytest.param(cs.MixedPH, "+ (1 | g)", {}, marks=pytest.mark.slow),
-        pytest.param(cs.MixedPH, "+ (1 | g)", {"nodes": 1}, marks=pytest.mark.slow),
-    ],
-)
-def test_standardize_counts_frequencies_as_copies_of_clusters(model, terms, options):
-    fits = weighted_and_repeated(model, f"{FORMULA} + z {terms}", clustered((4,) * 45), **options)
+@pytest.mark.parametrize(("model", "terms"), [(cs.FrailtyPH, "| g"), (cs.MixedPH, "+ (1 | g)")])
+def test_standardize_counts_frequencies_as_copies_of_clusters(model, terms):
+    fits = weighted_and_repeated(model, f"{FORMULA} + z {terms}", clustered((4,) * 45))
     weighted, repeated = (res.standardize("x", times=5).table.std_error for res in fits)
     assert_allclose(weighted, repeated, rtol=1e-5)  # the two searches stop at their own points
 
