@@ -75,12 +75,13 @@ def count_continuations(clusters: Array | None, start: Array, stop: Array) -> in
     )
     # Coarse times match by chance, and then as often with the time before as with their own.
     equal, chance = (starting[starting == count].sum() for count in (stopping, earlier))
-    # Where many rows are cut at one coarse time, others end then for good.
-    nearly = starting[(starting <= stopping) & (starting >= 0.5 * stopping)].sum()
-    return int(
-        max(
-            equal * (equal > min(n_late / 2, 2 * chance + 2 + n_late / 20)),
-            nearly * (clusters is None and nearly > 0.9 * n_late),
-            len(continued_by_next(starts, stops, n_late)),
-        )
-    )
+    counts = [len(continued_by_next(starts, stops, n_late))]
+    if clusters is None:
+        # Without clusters some row stops at the time before, however fine the times. But fine
+        # times have no other ties.
+        others = np.unique(stops[~np.isin(stops, cells[starting == stopping])], return_counts=True)
+        chance = min(chance, (others[1] > 1).sum() + (starting[starting != stopping] > 1).sum())
+        # Where many rows are cut at one coarse time, others end then for good.
+        nearly = starting[(starting <= stopping) & (starting >= 0.5 * stopping)].sum()
+        counts.append(nearly * (nearly > 0.9 * n_late))
+    return int(max(*counts, equal * (equal > min(n_late / 2, 2 * chance + 2 + n_late / 20))))
