@@ -227,7 +227,9 @@ class Checks(Fitted):
         if data is None and self._covariance.groups is not None:
             units, factors = self._covariance.units_of(units), 1.0
         risk = model._traits().risk_sign * risk
-        counts = concordance(sets, risk, rows.case_weights, units, factors)
+        # A pair has the product of its rows' weights, and within a cluster that cluster's weight.
+        power = 0.5 if within_clusters and model._accepts.weights == "cluster" else 1
+        counts = concordance(sets, risk, rows.case_weights**power, units, factors)
         if np.isnan(counts.estimate):
             where = "cluster" if within_clusters else "stratum"
             cause = f"no row is known to survive beyond an event of its {where}"

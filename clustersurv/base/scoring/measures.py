@@ -57,7 +57,8 @@ class Errors(NamedTuple):
 
 
 def _concordance(scored: Scored, sets: RiskSets, errors: Errors) -> tuple[float, float]:
-    weights = scored.rows.case_weights
+    # A pair has the product of its rows' weights, and within a set that set's weight.
+    weights = scored.rows.case_weights ** (0.5 if scored.is_matched else 1)
     counts = concordance(sets, scored.linear, weights, errors.units, errors.factors)
     return counts.estimate, counts.se if counts.se > 1e-12 else np.nan
 

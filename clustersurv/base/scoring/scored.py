@@ -40,6 +40,7 @@ class Scored:
     units: Array | None  # codes of the independent units, unless these are the rows
     is_repeated: bool  # whether a weight counts independent copies of its unit
     is_subdistribution: bool
+    is_matched: bool = False  # whether rows are compared within sets, which are weighted whole
 
     @property
     def ended(self) -> Array:
@@ -255,7 +256,9 @@ class Scoring:
                     DataWarning,
                 )
         is_repeated = self.groups is None and weights_count_copies(sample, fit.model._accepts)
-        return Scored(rows, linear, risks, self.units, is_repeated, fit.traits.is_subdistribution)
+        is_matched = fit.cluster_role == "matched" and fit.model._accepts.weights == "cluster"
+        kinds = is_repeated, fit.traits.is_subdistribution, is_matched
+        return Scored(rows, linear, risks, self.units, *kinds)
 
     @property
     def index(self) -> pd.Index:

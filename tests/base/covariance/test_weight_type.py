@@ -134,3 +134,12 @@ def test_concordance_counts_frequencies_as_copies(data, model, bar):
     expected = repeated.concordance()
     for found in weighted.concordance(), weighted.concordance(data, weights=1 + data.g % 3):
         assert_allclose([found, found.se], [expected, expected.se], rtol=1e-8)
+
+
+def test_a_pair_within_a_matched_set_has_the_weight_of_the_set():
+    weighted, repeated = weighted_and_repeated(
+        cs.MatchedPH, f"{FORMULA} + z | g", clustered((3,) * 60)
+    )
+    found, expected = weighted.concordance(), repeated.concordance()
+    assert_allclose([found, found.se], [expected, expected.se], rtol=1e-8)
+    assert_allclose(cs.validate(weighted).table.estimate[0], expected, rtol=1e-8)
