@@ -151,6 +151,7 @@ def read_optimum(
     constraints: tuple[Array, Array],
     settings: dict[str, Any],
     separation_remedy: str,
+    has_profile: bool = True,
 ) -> Estimate:
     """Put the optimiser's result on the reported scale, with any caveats."""
     params = space.report(optimum.params)
@@ -186,7 +187,8 @@ def read_optimum(
     covariance[:, fixed | boundary] = 0.0
     diverging = np.zeros(space.size)
     if optimum.outcome != "converged":
-        diverging, caveat = _diagnose(optimum, space, names, separation_remedy)
+        advice = f"{PROFILE_ADVICE * has_profile}. {separation_remedy}"
+        diverging, caveat = _diagnose(optimum, space, names, advice)
         caveats.append(caveat)
     return Estimate(
         params,
@@ -214,7 +216,7 @@ def _determined(optimum: Optimum, space: ParameterSpace) -> Array:
 
 
 def _diagnose(
-    optimum: Optimum, space: ParameterSpace, names: list[str], remedy: str
+    optimum: Optimum, space: ParameterSpace, names: list[str], advice: str
 ) -> tuple[Array, Caveat]:
     """Tell an infinite coefficient from a search that failed, and name the parameters."""
     p = space.n_coefficients
@@ -234,7 +236,7 @@ def _diagnose(
             "separation",
             f"There is no finite estimate of {where}: the likelihood keeps rising, as it does "
             "when a group has no events or always fails first. The value in `params` is only "
-            f"where the search stopped{PROFILE_ADVICE}. {remedy}",
+            f"where the search stopped{advice}",
         )
     named = np.flatnonzero(moving[p:]) + p if moving[p:].any() else np.flatnonzero(moving)
     where = ", ".join(f"`{names[j]}`" for j in named[:5]) or "the parameters"

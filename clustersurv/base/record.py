@@ -259,17 +259,16 @@ class FitRecord:
     def warn_if_pseudo_likelihood(self, what: str, of_effects: bool = True) -> None:
         """Warn that a test or interval trusts such a likelihood. Refuse if there is none."""
         self.model._require_likelihood()
+        advice = f"Use Wald {'or score ' * self.traits.has_scores}tests and Wald intervals."
         if self.is_pseudo_likelihood:
             warn(
                 f"{what} treats the rows as independent and unweighted by design, unlike this "
-                "fit's robust errors, and may be far too optimistic. Use Wald or score tests and "
-                "Wald intervals.",
+                f"fit's robust errors, and may be far too optimistic. {advice}",
                 BiasWarning,
             )
         elif of_effects and self.covariance.df is not None:
             warn(
-                f"{what} has no correction for few clusters, unlike this fit's errors. Use Wald or "
-                "score tests and Wald intervals.",
+                f"{what} has no correction for few clusters, unlike this fit's errors. {advice}",
                 BiasWarning,
             )
 

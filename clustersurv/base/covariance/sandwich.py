@@ -26,14 +26,22 @@ def outer_products(dfbeta: Array, estimate: Estimate) -> Array:
 
 
 def sandwich(
-    dfbeta: Array, estimate: Estimate, kind: str, units: Units, how: str = "sandwich"
+    model: Specification,
+    dfbeta: Array,
+    estimate: Estimate,
+    kind: str,
+    units: Units,
+    how: str = "sandwich",
 ) -> Covariance:
     """Return the sandwich over these units, given the dfbeta of the model's own clusters."""
     if units.count < 2:
-        raise DataError(
-            "Robust errors need at least two clusters, and there is one. Drop the bar, or use "
-            "cov_type='nonrobust'."
-        )
+        advice = "Add data from other clusters"
+        if units.groups is not None:
+            advice = "Give `groups` with several values"
+        elif model._accepts.cluster_role == "robust":
+            advice = "Drop the bar"
+        advice += ", or use cov_type='nonrobust'" * model._traits().has_likelihood
+        raise DataError(f"Robust errors need at least two clusters, and there is one. {advice}.")
     matrix, caveats = outer_products(units.total(dfbeta), estimate), few_units(units, estimate)
     return units.covariance(matrix, kind, f"{how} over", caveats=caveats)
 
@@ -64,7 +72,7 @@ class Robust(CovarianceEstimator[Specification]):
         self, model: Specification, estimate: Estimate, keywords: Mapping[str, Any]
     ) -> Covariance:
         units = Units.read(model._require_data(), keywords)
-        found = sandwich(model._influence(estimate), estimate, self.name, units)
+        found = sandwich(model, model._influence(estimate), estimate, self.name, units)
         if any(caveat.kind == "bias" for caveat in found.caveats):
             return found
         what = "robust errors may be too small, and their tests too liberal"

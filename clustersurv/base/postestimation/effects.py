@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -300,6 +300,7 @@ def _beyond(curves: Array, basis: Array) -> Array:
     return rows
 
 
-def linearity_name(column: str) -> str:
+def linearity_name(column: str, parts: Sequence[Part] = ()) -> str:
     """Name the test of ``curvature``'s rows."""
-    return f"Wald test that the effect of {column} is linear"
+    joint = f", for all {parts[0].role}s together" if len(parts) > 1 else ""
+    return f"Wald test that the effect of {column} is linear{joint}"

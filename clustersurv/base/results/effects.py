@@ -120,8 +120,8 @@ class Effects(Fitted):
         2
         """
         fit = self._record
-        rows = curvature(fit, column, read_parts(fit, cause, member), data)
-        return zero_test(fit, rows, linearity_name(column))
+        parts = read_parts(fit, cause, member)
+        return zero_test(fit, curvature(fit, column, parts, data), linearity_name(column, parts))
 
     def subgroups(
         self,

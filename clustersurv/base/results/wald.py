@@ -119,9 +119,12 @@ class WaldTests(Fitted):
         infinite = np.flatnonzero(rows.any(axis=0) & (self._estimate.diverging != 0))
         if len(infinite):
             names = ", ".join(f"`{self._names[j]}`" for j in infinite)
+            traits, remedy = self._record.traits, "Merge levels or remove the term"
+            if traits.has_kernel:
+                remedy = f"Use {'compare_lr_test or ' * traits.has_likelihood}score_test"
             message = (
                 f"There is no finite estimate of {names}, so this Wald test can miss any effect. "
-                "Use compare_lr_test or score_test."
+                f"{remedy}."
             )
             Caveat("separation", message).issue()
         return rows, values

@@ -225,7 +225,9 @@ class Scoring:
         if fit.effect is not None or not (is_hazard or fit.traits.is_subdistribution):
             notes.append(
                 "This linear predictor is not the log of a population-averaged hazard ratio, so "
-                "the slope of a true model need not be 1. Compare it with the apparent slope."
+                "the slope of a true model need not be 1."
+                + " Compare it with the apparent slope."
+                * (fit.sample.rows.upper is None)
             )
         if not fit.traits.has_independent_clusters:
             notes.append(
@@ -247,7 +249,10 @@ class Scoring:
         reason, remedy = "beyond the follow-up of the rows it was fitted to", "earlier `times`"
         if fit.sample.rows.upper is not None:  # of fits to intervals, only IntervalCox has gaps
             reason = "inside a cell of its baseline, or beyond the last"
-            remedy = "`times` at the ends of the cells in `baseline()`, or fit ParametricPH"
+            other = "ParametricPH" if fit.effect is None else "FrailtyPH"
+            if "odds" in fit.model._ratios():
+                other = "ParametricAFT with dist='loglogistic'"
+            remedy = f"`times` at the ends of the cells in `baseline()`, or fit {other}"
         for time, missing in zip(self.target.times, np.isnan(risks), strict=True):
             if missing.any():
                 warn(

@@ -71,8 +71,9 @@ class FineGrayResults(SurvivalResults):
     def concordance(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise: Harrell's pairs would count a competing event as censoring."""
         raise ValueError(
-            "FineGray has no concordance: Harrell's would count competing events as censored, "
-            "which measures the cause-specific hazard. For that, fit CoxPH to the one cause."
+            "FineGray has no concordance of Harrell's kind: it takes competing events as censored, "
+            "and so measures the cause-specific hazard. cs.validate(res) gives a concordance in "
+            "which a row with a competing event never has this one."
         )
 
     def _describe_events(self) -> str:

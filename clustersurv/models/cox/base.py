@@ -41,6 +41,10 @@ class PartialModel(SurvivalModel):
     def _ties(self) -> str:
         return self._options["ties"]
 
+    @property
+    def _allows_firth(self) -> bool:
+        return self._ties not in EXACT_TIES and self._link == LOG
+
     def _traits(self) -> ModelTraits:
         kind = "partial likelihood" + ", penalised (Firth)" * self._is_firth
         return replace(super()._traits(), likelihood_kind=kind, is_penalised=self._is_firth)
@@ -48,7 +52,9 @@ class PartialModel(SurvivalModel):
     def _separation_remedy(self) -> str:
         if self._is_firth:
             return "With Firth's penalty the cause is nearly collinear terms: remove one of them."
-        return "firth=True gives a finite estimate. " + super()._separation_remedy()
+        if self._allows_firth:
+            return "firth=True gives a finite estimate. " + super()._separation_remedy()
+        return "Merge levels or remove the term."
 
     def _ranked(self, rows: Rows) -> Rows:
         """Return the rows with the times and strata that define the risk sets."""
@@ -120,7 +126,7 @@ class PartialModel(SurvivalModel):
         return [Caveat("bias", message)]
 
     def _check_firth(self) -> None:
-        if self._is_firth and (self._ties in EXACT_TIES or self._link != LOG):
+        if self._is_firth and not self._allows_firth:
             raise ValueError("firth=True needs ties='efron' or 'breslow', and the log link.")
 
     def _ratios(self) -> dict[str, Ratio]:

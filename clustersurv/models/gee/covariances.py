@@ -40,7 +40,12 @@ class BiasReduced(_ParametricGEE):
             )
         dfbeta = model._equations.independent.space.matrix @ changes
         return sandwich(
-            dfbeta, estimate, self.name, Units.read(model._sample, {}), "bias-reduced sandwich"
+            model,
+            dfbeta,
+            estimate,
+            self.name,
+            Units.read(model._sample, {}),
+            "bias-reduced sandwich",
         )
 
 
@@ -89,4 +94,4 @@ class RobustExpected(_ParametricGEE):
         bread = inverse(at.weights.columns @ equations.exog.T)
         dfbeta = equations.independent.space.matrix @ bread @ equations.terms(working, at.weights)
         how = "sandwich with the expected derivative"
-        return sandwich(dfbeta, estimate, self.name, Units.read(model._sample, {}), how)
+        return sandwich(model, dfbeta, estimate, self.name, Units.read(model._sample, {}), how)

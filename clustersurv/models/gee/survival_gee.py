@@ -201,7 +201,8 @@ class SurvivalGEE(BreslowModel):
         plain = maximise(equations.independent)
         if plain.outcome != "converged":
             unconstrained = np.zeros((0, space.size)), np.zeros(0)
-            failed = read_optimum(plain, space, names, unconstrained, {}, self._separation_remedy())
+            remedy = self._separation_remedy()
+            failed = read_optimum(plain, space, names, unconstrained, {}, remedy, has_profile=False)
             params, passes, caveats, diverging = plain.params, 0, failed.caveats, failed.diverging
         else:
             first = plain.params if start is None else space.working(start)

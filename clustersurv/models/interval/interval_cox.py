@@ -211,7 +211,7 @@ class IntervalCox(SurvivalModel):
 
     def _check_cox_view(self, what: str) -> NoReturn:
         raise ValueError(
-            f"IntervalCox has no {what}, which needs the risk set at each event. To check "
+            f"{what} needs the risk set at each event, which IntervalCox lacks. To check "
             "proportional hazards, compare `turnbull` curves in plot_distribution, or the llf of "
             "model='ph' and 'po'."
         )

@@ -265,7 +265,8 @@ class JointFrailty(JointModel):
 
     def _check_cox_view(self, what: str) -> NoReturn:
         raise ValueError(
-            f"JointFrailty has no {what}. Fit FrailtyCox to the recurrences or CoxPH to the deaths."
+            f"{what} is not available after JointFrailty. Fit FrailtyCox to the recurrences or "
+            "CoxPH to the deaths."
         )
 
     def predict(self, params: Any, exog: Any = None, *, which: str = "linear", **where: Any) -> Any:
