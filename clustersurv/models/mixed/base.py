@@ -30,6 +30,8 @@ from .structure import Structure, check_not_absorbed, with_structure
 
 #: With fewer events for each level, Laplace's approximation misjudges a variance by over 2%.
 _FEWEST_EVENTS = 2.5
+#: Beyond this SD on the log hazard, the events of different levels hardly overlap in time.
+_LARGEST_SD = 10.0
 
 
 @dataclass(frozen=True)
@@ -211,11 +213,30 @@ class MixedModel(SimulableModel):
     def _amended(self, estimate: Estimate) -> Estimate:
         estimate = super()._amended(estimate)
         integration, caveats = self._integration(estimate)
+        caveats = caveats + self._large_sd_caveats(estimate)
         return replace(
             estimate,
             caveats=estimate.caveats + caveats + self._boundary_caveats(estimate),
             details=estimate.details | {"integration": integration},
         )
+
+    def _large_sd_caveats(self, estimate: Estimate) -> list[Caveat]:
+        if not (estimate.converged and self._cluster_effect().is_frailty):
+            return []
+        terms, caveats = self._structure.terms(self._sample.rows), []
+        parts = self._structure.components, terms, self._covariances(estimate.params)
+        for own, term, covariance in zip(*parts, strict=True):
+            # That of a typical row's whole effect, which is free of the covariates' units.
+            variance = np.sum(covariance * (term.columns @ term.columns.T)) / len(term.codes)
+            if (variance := variance * term.self_relatedness) > _LARGEST_SD**2:
+                message = (
+                    f"The effects of `{own.grouping}` have an SD of {variance**0.5:.3g} on the log "
+                    "hazard, so the levels almost fix the order of the events. Do not trust the "
+                    "`sd` or its limits. Look for times that are copied within a level, or a "
+                    "grouping that was made from the outcome."
+                )
+                caveats.append(Caveat("bias", message))
+        return caveats
 
     def _boundary_caveats(self, estimate: Estimate) -> list[Caveat]:
         names, params, messages = np.array(self.exog_names), estimate.params, []

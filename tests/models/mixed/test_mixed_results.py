@@ -343,3 +343,13 @@ def test_the_caterpillar_plot_has_a_panel_for_each_effect():
         cs.graphics.plot_random_effects(res, ax=figure.axes[0])
     assert len(cs.graphics.plot_random_effects(res, term="x|g").axes) == 1
     plt.close("all")
+
+
+def test_a_huge_sd_warns_but_small_units_of_a_slope_do_not():
+    data = pd.DataFrame({"g": np.arange(60) // 6, "x": [0, 1] * 30})
+    data["time"] = 1 + data.g + np.random.default_rng(0).uniform(0, 0.01, 60)
+    with pytest.warns(cs.BiasWarning, match="effects of `g` have an SD of .* on the log hazard"):
+        cs.MixedCox.from_formula("time ~ x + (1 | g)", data).fit()
+    small = DATA.assign(x=DATA.x / 1000)
+    res = cs.MixedCox.from_formula("time + status ~ x + (0 + x | g)", small).fit()
+    assert res.params.iloc[-1] > 100
