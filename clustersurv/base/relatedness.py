@@ -33,16 +33,16 @@ class Relatedness:
     """
 
     ids: pd.Index
-    values: Array
-    indices: Array
-    pointers: Array
+    _values: Array
+    _indices: Array
+    _pointers: Array
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to __rmul__
 
     @property
     def matrix(self) -> sparse.csr_matrix:
         """The entries."""
-        parts = self.values, self.indices, self.pointers
+        parts = self._values, self._indices, self._pointers
         return sparse.csr_matrix(parts, (len(self.ids),) * 2, copy=True)
 
     def toarray(self) -> Array:
@@ -56,7 +56,7 @@ class Relatedness:
     def __mul__(self, factor: Any) -> Relatedness:
         if not isinstance(factor, Real):
             return NotImplemented
-        return replace(self, values=self.values * float(factor))
+        return replace(self, _values=self._values * float(factor))
 
     __rmul__ = __mul__
 
@@ -64,7 +64,7 @@ class Relatedness:
         return iter((self.matrix, self.ids))
 
     def __repr__(self) -> str:
-        pairs = (len(self.values) - np.count_nonzero(self.matrix.diagonal())) // 2
+        pairs = (len(self._values) - np.count_nonzero(self.matrix.diagonal())) // 2
         return f"<Relatedness of {len(self.ids):,} people, with {pairs:,} pairs of relatives>"
 
 
@@ -90,7 +90,7 @@ def read_relatedness(given: Any, levels: pd.Index, what: str) -> Relatedness:
         )
     own = labelled(matrix[found][:, found], levels)
     matrix = own.matrix
-    if not np.isfinite(own.values).all():
+    if not np.isfinite(matrix.data).all():
         raise DataError(f"{what} has missing or infinite entries. Unrelated people have 0.")
     size = float(np.median(matrix.diagonal()))
     if not size > 0:

@@ -68,7 +68,7 @@ RECORDS = {
         MixedEffects, "mean variance resolution entries pairs covariances at_mode grid"
     ),
     "joint effects": Record(JointEffects, "lowest highest sizes masses alpha"),
-    "relatedness": Record(Relatedness, "ids values indices pointers"),
+    "relatedness": Record(Relatedness, "ids values=_values indices=_indices pointers=_pointers"),
     "transform effects": Record(
         TransformEffects, "law=frailty events total theta", {"law": FRAILTIES}
     ),

@@ -353,3 +353,13 @@ def test_a_huge_sd_warns_but_small_units_of_a_slope_do_not():
     small = DATA.assign(x=DATA.x / 1000)
     res = cs.MixedCox.from_formula("time + status ~ x + (0 + x | g)", small).fit()
     assert res.params.iloc[-1] > 100
+
+
+def test_a_kinship_shows_no_arrays_of_its_storage():
+    found = cs.kinship([1, 2, 3], father=[0, 0, 1], mother=[0, 0, 2])
+    assert {name for name in dir(found) if name[0] != "_"} == {
+        "ids",
+        "matrix",
+        "to_frame",
+        "toarray",
+    }
