@@ -272,6 +272,15 @@ class FitRecord:
                 BiasWarning,
             )
 
+    def cov_kwds_for_refit(self) -> dict[str, Any]:
+        """Return the ``cov_kwds`` that give this kind of covariance again on the same rows."""
+        covariance, keywords = self.covariance, dict[str, Any]()
+        if covariance.groups is not None:
+            keywords["groups"] = covariance.groups[self.sample.rows.clusters]
+        if covariance.replicates is not None:
+            keywords["n_boot"] = len(covariance.replicates) + covariance.n_failed
+        return keywords
+
     def with_constraints(self, rows: Array, values: Array) -> tuple[Array, Array]:
         """Add ``rows @ params = values`` to the fit's own constraints."""
         own_rows, own_values = self.estimate.constraints

@@ -63,6 +63,18 @@ def read_parts(fit: FitRecord, cause: Any = None, member: Any = None) -> list[Pa
     return [Part(sample.prefixes[labels.index(wanted)], wanted)]
 
 
+def rows_and_events(fit: FitRecord, prefix: str) -> tuple[Array, Array]:
+    """Mask the rows that the part with this prefix models, and its events."""
+    sample, rows = fit.sample, fit.sample.rows
+    position, used = sample.prefixes.index(prefix), np.ones(len(rows), dtype=bool)
+    if sample.by_member:
+        used = rows.extras["member"] == position
+    if sample.by_cause:
+        return used, rows.cause == position + 1
+    is_death = sample.parts is not None and position == 1
+    return used, used & (rows.extras["terminal"] if is_death else rows.status).astype(bool)
+
+
 def read_kind(fit: FitRecord, kind: str | None) -> str:
     """Check the kind of ratio. By default it is that of the summary."""
     if kind is not None:
@@ -151,11 +163,7 @@ class Contrasts:
     @property
     def variance(self) -> Array:
         """Their variances, by the delta method."""
-        gradient, matrix = self.gradient, self.fit.covariance.matrix
-        variance = np.einsum("ij,ij->i", gradient @ matrix, gradient)
-        # Coefficients that a constraint ties together leave only rounding error.
-        size = (abs(gradient) @ np.sqrt(abs(np.diag(matrix)))) ** 2
-        return np.where(abs(variance) <= 1e-14 * size, 0.0, variance)
+        return combination_variances(self.gradient, self.fit.covariance.matrix)
 
     @np.errstate(all="ignore")
     def frame(self, alpha: float) -> pd.DataFrame:
@@ -192,6 +200,14 @@ def _factor(fit: FitRecord, kind: str, part: Part) -> tuple[float, Array]:
     factors, gradient = fit.model._log_ratio_factors(kind, params)
     row = next((i for i, j in enumerate(slopes) if fit.names[j].startswith(part.prefix)), 0)
     return factors[row], np.where(np.arange(len(params)) == slopes[row], 0.0, gradient[row])
+
+
+def combination_variances(rows: Array, matrix: Array) -> Array:
+    """Return the variance of each of ``rows @ params``, or zero where it is rounding error."""
+    variance = np.einsum("ij,ij->i", rows @ matrix, rows)
+    # Coefficients that a constraint ties together cancel.
+    size = (abs(rows) @ np.sqrt(abs(np.diag(matrix)))) ** 2
+    return np.where(abs(variance) <= 1e-14 * size, 0.0, variance)
 
 
 @np.errstate(all="ignore")

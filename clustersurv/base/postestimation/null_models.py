@@ -47,6 +47,13 @@ def llf_at_zero(fit: FitRecord, rows: Array, what: str) -> float:
     return float(fit.refit(fit.with_constraints(rows, np.zeros(len(rows))), what).value)
 
 
+def lr_at_zero(fit: FitRecord, rows: Array, what: str, key: str) -> float:
+    """Return the likelihood-ratio statistic of ``rows @ params = 0``, caching the refit's llf."""
+    fit.model._require_likelihood()
+    restricted = fit.cached(key, lambda: llf_at_zero(fit, rows, what))
+    return max(2 * (fit.estimate.llf - restricted), 0.0)
+
+
 def overall_lr_test(fit: FitRecord) -> HypothesisTest:
     """Test that no covariate has an effect."""
     statistic = max(2 * (fit.estimate.llf - llf_null(fit)), 0.0)
@@ -56,8 +63,6 @@ def overall_lr_test(fit: FitRecord) -> HypothesisTest:
 def dependence_test(fit: FitRecord, index: int, is_boundary: bool, name: str) -> HypothesisTest:
     """Test that a dependence parameter is zero, which may be the boundary of its range."""
     rows = np.eye(len(fit.params))[[index] if fit.params[index] else []]
-    restricted = fit.cached(CacheKey.LLF_INDEPENDENT, lambda: llf_at_zero(fit, rows, name))
+    statistic = lr_at_zero(fit, rows, name, CacheKey.LLF_INDEPENDENT)
     test = HypothesisTest.boundary if is_boundary else HypothesisTest.chi2
-    return test(
-        max(2 * (fit.estimate.llf - restricted), 0.0), 1, f"Likelihood-ratio test of {name}"
-    )
+    return test(statistic, 1, f"Likelihood-ratio test of {name}")

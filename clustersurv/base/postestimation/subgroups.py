@@ -21,7 +21,7 @@ from ..hypothesis_test import format_pvalue
 from ..record import FitRecord, record_of
 from ..report import Grid, Report, Summarised, number
 from ..requirements import check_alpha
-from .effects import Contrasts, Part, difference_at, scale_name, zero_test
+from .effects import Contrasts, Part, difference_at, rows_and_events, scale_name, zero_test
 from .submodels import Refits, Terms, release_likelihood
 
 #: A column of numbers with more values than this is taken for a measurement.
@@ -309,7 +309,7 @@ class SubgroupAnalysis:
         """Return the variable's rows of the table, for each part."""
         codes, blocks = codes[fit.sample.positions], []
         for part, found in zip(self.parts, self._contrasts(fit, {name: levels}), strict=True):
-            used, events = _rows_and_events(fit, part)
+            used, events = rows_and_events(fit, part.prefix)
             n, count = (np.bincount(codes[m], minlength=len(levels)) for m in (used, events))
             # Without events the likelihood is flat in the effect, whatever its error seems to be.
             unknown = (count == 0) | fit.failed
@@ -337,7 +337,7 @@ class SubgroupAnalysis:
             unknown = pd.DataFrame(np.nan, [0], [*_ENDS, "pvalue"])
             frames = [unknown.copy() for _ in self.parts]
         for part, frame in zip(self.parts, frames, strict=True):
-            used, events = _rows_and_events(self.fit, part)
+            used, events = rows_and_events(self.fit, part.prefix)
             frame.insert(0, "events", int(events.sum()))
             frame.insert(0, "n", int(used.sum()))
             _with_part(frame, part)
@@ -348,15 +348,3 @@ def _with_part(frame: pd.DataFrame, part: Part) -> pd.DataFrame:
     if part.role is not None:
         frame.insert(0, part.role, part.label)
     return frame
-
-
-def _rows_and_events(fit: FitRecord, part: Part) -> tuple[Array, Array]:
-    """Mask the rows that one part models, and its events."""
-    sample, rows = fit.sample, fit.sample.rows
-    position, used = sample.prefixes.index(part.prefix), np.ones(len(rows), dtype=bool)
-    if sample.by_member:
-        used = rows.extras["member"] == position
-    if sample.by_cause:
-        return used, rows.cause == position + 1
-    is_death = sample.parts is not None and position == 1
-    return used, used & (rows.extras["terminal"] if is_death else rows.status).astype(bool)

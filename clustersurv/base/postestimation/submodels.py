@@ -145,15 +145,10 @@ class Refits:
     def results(self, change: Callable[[Terms], Terms], subset: Array) -> Any:
         """Fit with the terms that ``change`` makes of the formula's, to a mask of the rows."""
         fit, model = self.fit, self._model(change, subset)
-        covariance, keywords = fit.covariance, dict[str, Any]()
-        if covariance.groups is not None:
-            keywords["groups"] = covariance.groups[fit.sample.rows.clusters]
-        if covariance.replicates is not None:
-            keywords["n_boot"] = len(covariance.replicates) + covariance.n_failed
         arguments = {name: fit.estimate.settings.get(name) for name in ("maxiter", "tol")}
         arguments |= self._fit_kwds
-        if arguments.setdefault("cov_type", covariance.kind) == covariance.kind:
-            arguments["cov_kwds"] = keywords | dict(arguments.get("cov_kwds") or {})
+        if arguments.setdefault("cov_type", fit.covariance.kind) == fit.covariance.kind:
+            arguments["cov_kwds"] = fit.cov_kwds_for_refit() | dict(arguments.get("cov_kwds") or {})
             arguments.setdefault("use_t", fit.use_t)
         rows, values = (
             part[len(model._own_constraints()[1]) :] for part in fit.estimate.constraints

@@ -13,6 +13,7 @@ from ...formula.columns.values import label_text
 from ...formula.design import Design, Subterm, Term
 from ..record import FitRecord
 from ..traits import SharedEffect
+from .effects import rows_and_events
 from .term_names import is_spline, shown_names, variable_name
 
 
@@ -36,23 +37,16 @@ class Line:
     events: float = np.nan
 
 
-def _parts(fit: FitRecord) -> list[tuple[str, str, Array, Array]]:
-    """List each copy of the terms: its prefix, its title, and masks of its rows and events."""
-    sample = fit.sample
-    rows, found = sample.rows, []
-    for k, prefix in enumerate(sample.prefixes):
-        title, own, events = "", np.ones(len(rows), dtype=bool), rows.status
-        if sample.by_cause:
-            title, events = f"Cause {label_text(sample.labels['cause'][k])}", rows.cause == k + 1
-        elif sample.by_member:
-            members = sample.labels["member"]
-            title = f"{members.names[0] or 'Member'} {label_text(members[k])}"
-            own = rows.extras["member"] == k
-        elif sample.parts is not None:
-            title = ("Recurrences", "Terminal event")[k]
-            events = rows.extras["terminal"] if k else events
-        found.append((prefix, title, own, own & events))
-    return found
+def _part_titles(fit: FitRecord) -> list[str]:
+    """Name each copy of the terms."""
+    labels = fit.sample.labels
+    if fit.sample.by_cause:
+        return [f"Cause {label_text(cause)}" for cause in labels["cause"]]
+    if fit.sample.by_member:
+        return [
+            f"{labels['member'].names[0] or 'Member'} {label_text(m)}" for m in labels["member"]
+        ]
+    return [""] if fit.sample.parts is None else ["Recurrences", "Terminal event"]
 
 
 def _column_levels(design: Design, term: Term) -> list[tuple[Subterm, list[int | None]]]:
@@ -86,7 +80,8 @@ def term_lines(fit: FitRecord) -> list[Line]:
             "no effects. Fit it with an intercept: drop `0 +` or `- 1`, or one of the dummies."
         )
     lines: list[Line] = []
-    for prefix, title, own, events in _parts(fit):
+    for prefix, title in zip(sample.prefixes, _part_titles(fit), strict=True):
+        own, events = rows_and_events(fit, prefix)
         position = {
             name[len(prefix) :]: j for j in slopes if (name := fit.names[j]).startswith(prefix)
         }
@@ -238,10 +233,7 @@ def fit_terms(fit: FitRecord, terms: frozenset[str]) -> Any:
         source=None,
         positions=None,
     )
-    covariance, keywords = fit.covariance, dict[str, Any]()
-    if covariance.groups is not None:
-        keywords["groups"] = covariance.groups[rows.clusters]
-    if covariance.replicates is not None:
-        keywords["n_boot"] = len(covariance.replicates) + covariance.n_failed
     model: Any = fit.model._with_sample(smaller)
-    return model.fit(cov_type=covariance.kind, cov_kwds=keywords, use_t=fit.use_t)
+    return model.fit(
+        cov_type=fit.covariance.kind, cov_kwds=fit.cov_kwds_for_refit(), use_t=fit.use_t
+    )

@@ -16,12 +16,10 @@ from statsmodels.stats.contrast import (
 
 from ...core.arrays import Array, inverse, quadratic_form
 from ..estimate import Caveat
-from ..hypothesis_test import HypothesisTest, critical_value, two_sided_pvalue
+from ..hypothesis_test import HypothesisTest
+from ..postestimation.effects import combination_variances, wald_table
 from ..requirements import check_alpha
 from .fitted import Fitted
-
-# A variance below this share of its terms' size is rounding error.
-_CANCELLED = 1e-14
 
 
 class WaldTests(Fitted):
@@ -131,9 +129,7 @@ class WaldTests(Fitted):
 
     def _has_zero_variance(self, rows: Array, cov_p: Any = None) -> Array:
         """Mask the combinations of parameters whose variance is zero, but for rounding."""
-        matrix = self._read_cov_p(cov_p)
-        variance = np.einsum("ij,jk,ik->i", rows, matrix, rows)
-        lacks = abs(variance) <= _CANCELLED * (abs(rows) @ np.sqrt(abs(np.diag(matrix)))) ** 2
+        lacks = combination_variances(rows, self._read_cov_p(cov_p)) == 0
         known = (self._estimate.fixed | self._estimate.boundary) & (cov_p is None)
         return lacks | ~rows[:, ~known].any(axis=1)
 
@@ -152,7 +148,7 @@ class WaldTests(Fitted):
                 "this test takes it as known, and may be far too optimistic."
             )
             Caveat("boundary", message).issue()
-        variance = np.einsum("ij,jk,ik->i", rows, self._read_cov_p(cov_p), rows)
+        variance = combination_variances(rows, self._read_cov_p(cov_p))
         return np.where(lacks, np.nan, np.sqrt(np.where(variance > 0, variance, 1.0)))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -302,17 +298,14 @@ class WaldTests(Fitted):
         weights, se = precision / precision.sum(), float(precision.sum() ** -0.5)
         estimate = float(weights @ effects)
         names = [self._names[j] for j in columns]
-        table = pd.DataFrame(
-            {"estimate": [*effects, estimate], "se": [*self.bse[columns], se]}, [*names, "pooled"]
-        )
         fit, each = self._record, np.eye(len(self.params))[columns]
-        df = fit.df_of(np.vstack([each, weights @ each]))
-        margin = critical_value(alpha, df) * table.se
-        table = table.assign(
-            lower=table.estimate - margin,
-            upper=table.estimate + margin,
-            pvalue=two_sided_pvalue(table.estimate / table.se, df),
+        errors, df = np.append(self.bse[columns], se), fit.df_of(np.vstack([each, weights @ each]))
+        table = pd.DataFrame(
+            wald_table(np.append(effects, estimate), errors, df, alpha),
+            [*names, "pooled"],
+            ["estimate", "lower", "upper", "pvalue"],
         )
+        table.insert(1, "se", errors)
         test = fit.joint_test(each, 0.0, "Wald test that all the effects are zero")
         test.__dict__.update(
             estimate=estimate,

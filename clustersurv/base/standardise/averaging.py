@@ -26,7 +26,7 @@ from ..prediction.request import read_times
 from ..record import FitRecord
 from ..requirements import check_alpha, check_choice, frequency_factors
 from .population import Population
-from .standardized import QUANTITIES, Standardized
+from .standardized import TITLES, Standardized
 
 _CELLS_AT_ONCE = 1 << 22
 _FEWEST_UNITS = 3
@@ -56,7 +56,7 @@ class Standardization:
         weights: Any,
     ) -> Standardization:
         """Check the arguments of ``standardize``, and build the rows."""
-        check_choice("which", which, QUANTITIES)
+        check_choice("which", which, TITLES)
         check_mean_count(predictor.fit.model, which)
         predictor.check_average("survival" if which == "risk" else which)
         sample = predictor.fit.require_data()
@@ -71,7 +71,7 @@ class Standardization:
         try:
             population = Population.read(sample, term, values, data, weights)
         except DataError as error:
-            if isinstance(values, str) and values in QUANTITIES and repr(values) in str(error):
+            if isinstance(values, str) and values in TITLES and repr(values) in str(error):
                 raise DataError(f"{error} Did you mean which={values!r}?") from None
             raise
         like = _CURVES.get(which, "survival")
@@ -136,7 +136,7 @@ class Standardization:
             caveats.append(Caveat("data", f"The average leaves out {rows}, for missing values."))
         caveats += self._few_units_caveats(units)
         if fit.covariance.df is not None:
-            covariance[self._is_thin] = covariance[:, self._is_thin] = np.nan
+            covariance[self._has_few_units] = covariance[:, self._has_few_units] = np.nan
         if not fit.estimate.converged:
             message = "The fit has no finite maximum, so do not trust these estimates or limits."
             caveats.append(Caveat("convergence", message))
@@ -204,7 +204,7 @@ class Standardization:
         return np.array([np.bincount(units, rows.case_weights * own) for own in inside])
 
     @cached_property
-    def _is_thin(self) -> Array:
+    def _has_few_units(self) -> Array:
         """Mask the values whose own strata lie in too few units to measure their variation."""
         if (weights := self._stratum_weights) is None:
             return np.zeros(len(self.designs), dtype=bool)
@@ -213,7 +213,11 @@ class Standardization:
     def _baseline_inflation(self, position: int, inflation: Array | float) -> Array | float:
         """Correct a baseline of one value's own as a group's curve is: by shares of its weight."""
         weights = self._stratum_weights
-        if weights is None or self.predictor.fit.covariance.df is None or self._is_thin[position]:
+        if (
+            weights is None
+            or self.predictor.fit.covariance.df is None
+            or self._has_few_units[position]
+        ):
             return inflation
         return 1 / np.sqrt(1 - weights[position] / weights[position].sum())
 
@@ -224,17 +228,17 @@ class Standardization:
             return None
         found = list(fit.df_of(np.eye(len(moved))[moved]))
         if self._stratum_weights is not None and fit.covariance.df is not None:
-            found += _strata_df(self._stratum_weights[~self._is_thin])
+            found += _strata_df(self._stratum_weights[~self._has_few_units])
         return float(np.min(found)) if found else fit.df
 
     def _few_units_caveats(self, units: Units) -> list[Caveat]:
         """Warn if the errors rest on too few units, in all or for this term."""
         fit, caveats = self.predictor.fit, []
         is_corrected = fit.covariance.df is not None
-        if self._is_thin.any() and (is_corrected or units.effective is not None):
+        if self._has_few_units.any() and (is_corrected or units.effective is not None):
             message = (
                 f"The strata of `{self.population.term}` = "
-                f"{listing(self.population.labels[self._is_thin])} lie in fewer than three "
+                f"{listing(self.population.labels[self._has_few_units])} lie in fewer than three "
                 f"{units.name}. That cannot measure the variation between them, so the errors are "
                 f"{'left missing' if is_corrected else 'too small'}."
             )

@@ -18,7 +18,7 @@ from ..report import Grid, Report, Summarised, estimate_columns
 from ..requirements import check_alpha
 
 #: What each value of ``which`` is called.
-QUANTITIES = {
+TITLES = {
     "survival": "survival",
     "risk": "risk",
     "rmst": "restricted mean",
@@ -152,7 +152,7 @@ class Standardized(Summarised):
         if len(self._values) > 1:
             tables.append(grid(self.contrast(), "difference", "P>|t|" if df else "P>|z|"))
             notes = [f"Differences are from {term} = {first}.", *notes]
-        return Report(f"Standardized {QUANTITIES[self._which]} by {term}", tables, notes)
+        return Report(f"Standardized {TITLES[self._which]} by {term}", tables, notes)
 
     def plot(self, *, bands: bool = True, ax: Any = None) -> Any:
         """Draw the estimates against time, joined by straight lines. Give many times for a curve.
@@ -179,7 +179,7 @@ class Standardized(Summarised):
             {"time": self._times[order], "estimate": e[order], "lower": a[order], "upper": b[order]}
             for e, a, b in zip(self._estimate, *self._limits(), strict=True)
         ]
-        labels = canvas.time_label(self._scale), f"Standardized {QUANTITIES[self._which]}"
+        labels = canvas.time_label(self._scale), f"Standardized {TITLES[self._which]}"
         return draw_standardized(
             ax, outlines, self._values, *labels, bands, self._which == "survival"
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 import numpy as np
+import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest, critical_value
 from ...base.requirements import check_alpha
@@ -26,6 +27,22 @@ class KendallResults(SurvivalResults):
     @abstractmethod
     def _tau_parameters(self) -> tuple[list[int], int | None]:
         """Find the parameters whose norm sets tau, and any scale that divides that norm."""
+
+    @property
+    def kendall_tau(self) -> float:
+        """Kendall's tau between the times of two members of a cluster, given their covariates.
+
+        In a mixed model, the two share all their random intercepts.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> eyes = cs.datasets.load("retinopathy")
+        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
+        >>> round(model.fit().kendall_tau, 2)
+        0.33
+        """
+        return self._tau(self.params)
 
     def kendall_tau_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         r"""Return confidence limits for ``kendall_tau``.
@@ -121,6 +138,23 @@ class KendallResults(SurvivalResults):
         except ValueError:
             return []
         return [("Dependence", self._strength(alpha))]
+
+
+class RandomEffectResults(KendallResults):
+    """Results with a posterior distribution for each random effect."""
+
+    @abstractmethod
+    def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each effect given the data."""
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each cluster's or level's effects, with 95% limits. See ``get_random_effects``."""
+        return self.get_random_effects()
+
+    def _fill_cache(self) -> None:
+        super()._fill_cache()
+        self._record.posterior()
 
 
 class DependenceResults(KendallResults):

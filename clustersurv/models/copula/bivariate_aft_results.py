@@ -33,20 +33,6 @@ class BivariateAFTResults(DependenceResults):
     model: CopulaModel
     _null_label = "Independence"
 
-    @property
-    def kendall_tau(self) -> float:
-        """Kendall's tau between the two members' times, given their covariates.
-
-        Examples
-        --------
-        >>> import clustersurv as cs
-        >>> eyes = cs.datasets.load("retinopathy")
-        >>> model = cs.BivariateAFT.from_formula("time + status ~ adult|id", eyes, member="member")
-        >>> round(model.fit().kendall_tau, 2)
-        0.33
-        """
-        return self._tau(self.params)
-
     def _tau(self, params: Array) -> float:
         return float(self.model._copula.kendall_tau(params[-1]))
 

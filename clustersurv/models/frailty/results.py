@@ -9,10 +9,10 @@ from ...base.hypothesis_test import HypothesisTest
 from ...base.postestimation.null_models import dependence_test
 from ...base.requirements import check_alpha
 from ...core.arrays import Array
-from ..common.dependence import DependenceResults
+from ..common.dependence import DependenceResults, RandomEffectResults
 
 
-class FrailtyResults(DependenceResults):
+class FrailtyResults(DependenceResults, RandomEffectResults):
     """Results with a cluster effect: its test, its strength and its value in each cluster."""
 
     _null_label = "No cluster effect"
@@ -50,18 +50,8 @@ class FrailtyResults(DependenceResults):
     def _dependence(self) -> HypothesisTest:
         return dependence_test(self._record, self._dependence_index, True, "no cluster effect")
 
-    @property
-    def kendall_tau(self) -> float:
-        """Kendall's tau between the times of two members of a cluster, given their covariates."""
-        return self._tau(self.params)
-
     def _tau(self, params: Array) -> float:
         return float(self.model._shared_effect().kendall_tau(params))
-
-    @property
-    def random_effects(self) -> pd.DataFrame:
-        """Each cluster's effect, with 95% limits. See ``get_random_effects``."""
-        return self.get_random_effects()
 
     def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each cluster's effect given its data, taking the parameters as known.
@@ -98,7 +88,3 @@ class FrailtyResults(DependenceResults):
         lower, upper = limits
         columns = {"estimate": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=self.model._sample.labels["groups"].copy())
-
-    def _fill_cache(self) -> None:
-        super()._fill_cache()
-        self._record.posterior()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...base.hypothesis_test import HypothesisTest
-from ...base.postestimation.null_models import llf_at_zero
+from ...base.postestimation.null_models import lr_at_zero
 from ...base.prediction.baselines import baseline_cells, baseline_frame
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.terms import side_by_side
@@ -151,9 +151,9 @@ class JointFrailtyResults(FrailtyResults):
 
     def _association(self) -> HypothesisTest:
         fit, rows = self._record, np.eye(len(self.params))[[-1] if self.params[-2] else []]
-        llf = fit.cached(CacheKey.LLF_UNRELATED, lambda: llf_at_zero(fit, rows, "alpha = 0"))
+        statistic = lr_at_zero(fit, rows, "alpha = 0", CacheKey.LLF_UNRELATED)
         name = "Likelihood-ratio test that death is unrelated to recurrence"
-        return HypothesisTest.likelihood_ratio(2 * (self.llf - llf), 1, 0, name)
+        return HypothesisTest.chi2(statistic, 1, name)
 
     @property
     def _dependence_index(self) -> int:

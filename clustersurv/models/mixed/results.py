@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from ...base.hypothesis_test import HypothesisTest
-from ...base.postestimation.null_models import llf_at_zero
+from ...base.postestimation.null_models import lr_at_zero
 from ...base.postestimation.ratios import main_ratio
 from ...base.record import FitRecord, record_of
 from ...base.requirements import check_alpha
@@ -16,12 +16,12 @@ from ...core.arrays import Array
 from ...core.frailty.distributions import Lognormal
 from ...core.mixed.effects import MixedEffects
 from ...exceptions import DataError, collect_warnings
-from ..common.dependence import KendallResults
+from ..common.dependence import RandomEffectResults
 from ..frailty.effects import NormalIntercept
 from .base import MixedModel
 
 
-class MixedResults(KendallResults):
+class MixedResults(RandomEffectResults):
     """Results with random effects: their test, their values, and their spread in a new cluster."""
 
     model: MixedModel
@@ -71,10 +71,10 @@ class MixedResults(KendallResults):
     def _dependence(self) -> HypothesisTest:
         fit, is_free = self._record, ~self._estimate.fixed
         rows = np.eye(len(is_free))[self._deviations & self.params[self._deviations].any()]
-        llf = fit.cached(CacheKey.LLF_INDEPENDENT, lambda: llf_at_zero(fit, rows, "no effects"))
+        statistic = lr_at_zero(fit, rows, "no effects", CacheKey.LLF_INDEPENDENT)
         df, count = is_free[self.model._n_fixed :].sum(), is_free[self._deviations].sum()
         name = "Likelihood-ratio test of no random effects"
-        return HypothesisTest.likelihood_ratio(2 * (self.llf - llf), int(df), int(count), name)
+        return HypothesisTest.likelihood_ratio(statistic, int(df), int(count), name)
 
     def _comparable(self, restricted: FitRecord) -> FitRecord:
         other = restricted.model
@@ -83,11 +83,6 @@ class MixedResults(KendallResults):
         laplace = other._with_sample(other._require_data(), nodes=1)
         with collect_warnings():
             return record_of(laplace._fit(restricted.estimate.constraints, restricted.params))
-
-    @property
-    def kendall_tau(self) -> float:
-        """Kendall's tau between two rows that share all their random intercepts."""
-        return self._tau(self.params)
 
     def _tau_parameters(self) -> tuple[list[int], int | None]:
         model, positions = self.model, np.arange(len(self.params))
@@ -110,11 +105,6 @@ class MixedResults(KendallResults):
         dist = model._options["dist"]
         effect = NormalIntercept(False, dist if dist.startswith("log") else "weibull")
         return effect.kendall_tau(np.array([sd, scales[0] if len(scales) else 1.0]))
-
-    @property
-    def random_effects(self) -> pd.DataFrame:
-        """Each level's effects, with 95% limits. See ``get_random_effects``."""
-        return self.get_random_effects()
 
     def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each level's effects given the data, taking the variances as known.
@@ -251,7 +241,3 @@ class MixedResults(KendallResults):
             note = "; conservative" * (test.symbol == "chi2")
             tests.append(("No random effects", f"likelihood ratio {test.line()}{note}"))
         return tests
-
-    def _fill_cache(self) -> None:
-        super()._fill_cache()
-        self._record.posterior()
