@@ -138,7 +138,7 @@ def test_concordance_counts_frequencies_as_copies(data, model, bar):
 
 def test_a_pair_within_a_matched_set_has_the_weight_of_the_set():
     weighted, repeated = weighted_and_repeated(
-        cs.MatchedPH, f"{FORMULA} + z | g", clustered((3,) * 60)
+        cs.MatchedCox, f"{FORMULA} + z | g", clustered((3,) * 60)
     )
     found, expected = weighted.concordance(), repeated.concordance()
     assert_allclose([found, found.se], [expected, expected.se], rtol=1e-8)
