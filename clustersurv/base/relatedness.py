@@ -46,11 +46,36 @@ class Relatedness:
         return sparse.csr_matrix(parts, (len(self.ids),) * 2, copy=True)
 
     def toarray(self) -> Array:
-        """Return the entries as a dense array."""
+        """Return the entries as a dense array.
+
+        Returns
+        -------
+        ndarray
+            Square, in the order of ``ids``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> found = cs.kinship([1, 2, 3], father=[0, 0, 1], mother=[0, 0, 2])
+        >>> found.toarray()[2].tolist()
+        [0.25, 0.25, 0.5]
+        """
         return self.matrix.toarray()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the entries as a dense frame, with the ids as its index and columns."""
+        """Return the entries as a dense frame, with the ids as its index and columns.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> found = cs.kinship([1, 2, 3], father=[0, 0, 1], mother=[0, 0, 2])
+        >>> float(found.to_frame().loc[1, 3])
+        0.25
+        """
         return pd.DataFrame(self.toarray(), self.ids, self.ids)
 
     def __mul__(self, factor: Any) -> Relatedness:

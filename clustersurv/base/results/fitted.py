@@ -123,6 +123,14 @@ class Fitted(LikelihoodModelResults):
         Returns
         -------
         DataFrame, ndarray or float
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> res.cov_params().shape
+        (2, 2)
         """
         matrix = self._read_cov_p(cov_p) * (1.0 if scale is None or cov_p is not None else scale)
         rows, others = (None if r is None else self._combinations(r) for r in (r_matrix, other))

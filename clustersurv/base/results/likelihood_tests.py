@@ -109,6 +109,15 @@ class LikelihoodTests(Fitted):
         -------
         HypothesisTest
             Unpacks as (statistic, pvalue, df).
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> smaller = cs.CoxPH.from_formula("time + status ~ karno", veteran).fit()
+        >>> res.compare_score_test(smaller).df
+        1
         """
         self.model._require_likelihood()
         return self._score_test(nesting.restriction(self._record, record_of(restricted)))

@@ -255,6 +255,14 @@ class Predictions(Fitted):
         -------
         DataFrame
             ``time``, ``cumhaz`` and ``survival``, after ``stratum`` if there are strata.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.ParametricPH.from_formula("time + status ~ treat", veteran).fit()
+        >>> list(res.baseline([30, 90]).columns)
+        ['time', 'cumhaz', 'survival']
         """
         fit = self._record
         curves = partial(self._predictor(False, None).curves, effects=None)

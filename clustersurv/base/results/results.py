@@ -146,7 +146,28 @@ class SurvivalResults(
             self.model = self.model._with_sample(self.model._sample.emptied())
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the result to a path or an open binary file, for ``clustersurv.load``."""
+        """Write the result to a file, for ``clustersurv.load``.
+
+        A failure leaves both this result and an existing file as they were.
+
+        Parameters
+        ----------
+        fname : path or file
+            A file must be open for binary writing.
+        remove_data : bool
+            Drop the rows from the file, and from this result too, as in statsmodels.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> import io
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> file = io.BytesIO()
+        >>> res.save(file)
+        >>> cs.load(io.BytesIO(file.getvalue())).nobs
+        137
+        """
         self._save(fname, remove_data, wrapped=False)
 
     load = staticmethod(persistence.load)
@@ -198,14 +219,12 @@ class SurvivalResultsWrapper(Wrapper):
         return self._results.summary().as_html()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the result to a path or an open binary file, for ``clustersurv.load``.
-
-        With ``remove_data`` the rows are dropped from the file, and from this result too, as in
-        statsmodels. A failure leaves both this result and an existing file as they were.
-        """
         self._results._save(fname, remove_data, wrapped=True)
 
     load = staticmethod(persistence.load)
 
 
 populate_wrapper(SurvivalResultsWrapper, SurvivalResults)
+# These two are written out in the wrapper, which is what `help` is given.
+SurvivalResultsWrapper.save.__doc__ = SurvivalResults.save.__doc__
+SurvivalResultsWrapper.cov_params.__doc__ = SurvivalResults.cov_params.__doc__

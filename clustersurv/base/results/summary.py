@@ -87,8 +87,26 @@ class Summaries(Fitted):
     ) -> FrameSummary:
         """Summarise as ``summary`` does, but with data frames in ``tables``.
 
-        ``float_format``, such as ``"%.2f"``, sets how the table of estimates is written. By
-        default each column has one number of decimals.
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in ``summary``.
+        float_format : str, optional
+            How the table of estimates is written, such as ``"%.2f"``. By default each column has
+            one number of decimals.
+
+        Returns
+        -------
+        Summary
+            The second of its ``tables`` has the estimates.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> list(res.summary2().tables[1].index)
+        ['treat', 'karno']
         """
         limits, profiled = self._shown_limits(alpha)
         names = self._shown_names(xname)

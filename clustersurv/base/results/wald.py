@@ -47,6 +47,14 @@ class WaldTests(Fitted):
         ContrastResults
             A hypothesis without a standard error, as of a fixed parameter, gets NaN and a
             warning. If there is no other, it is refused.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> bool(res.t_test("karno = 0").pvalue < 0.001)
+        True
         """
         rows, values = self._hypothesis(r_matrix)
         untestable = np.isnan(self._contrast_se(rows, cov_p))
@@ -152,7 +160,26 @@ class WaldTests(Fitted):
         return np.where(lacks, np.nan, np.sqrt(np.where(variance > 0, variance, 1.0)))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """Test linear hypotheses jointly against the F distribution. See ``wald_test``."""
+        """Test linear hypotheses jointly against the F distribution.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov
+            As in ``wald_test``.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat + karno", veteran).fit()
+        >>> res.f_test("treat = 0, karno = 0").df
+        2
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
@@ -179,6 +206,14 @@ class WaldTests(Fitted):
         -------
         WaldTestResults
             Its ``table`` has a row per term.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ C(celltype) + karno", veteran).fit()
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'C(celltype)': 3, 'karno': 1}
         """
         identity = np.eye(len(self.params))
         fixed = self._estimate.fixed
@@ -229,6 +264,14 @@ class WaldTests(Fitted):
         -------
         MultiCompResult
             Its ``result_frame`` has a row per pair.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> veteran = cs.datasets.load("veteran")
+        >>> res = cs.CoxPH.from_formula("time + status ~ C(celltype) + karno", veteran).fit()
+        >>> len(res.t_test_pairwise("C(celltype)").result_frame)
+        6
         """
         levels, coding = self._level_coding(term_name)
         if factor_labels is not None and len(factor_labels) != len(levels):

@@ -81,6 +81,14 @@ class CauseSpecificResults(SurvivalResults):
         Returns
         -------
         Series or DataFrame
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> res.predict({"cells": [0, 1]}, which="incidence", cause=1, times=[100, 1000]).shape
+        (2, 2)
         """
         if which == "terms":
             labels = self._cause_labels if cause is None else [cause]
@@ -102,16 +110,30 @@ class CauseSpecificResults(SurvivalResults):
         cause: Any = None,
         **options: Any,
     ) -> Prediction:
-        """Predict with standard errors and limits. The arguments are those of ``predict``.
+        """Predict with standard errors and limits.
 
         Limits of an incidence F are on log(-log(1 - F)). Unless the errors are model-based, those
         of a curve that involves several causes need the fitted rows, and a pass over them for each
         value.
 
+        Parameters
+        ----------
+        exog, transform, which, cause, **options
+            As in ``predict``.
+
         Returns
         -------
         Prediction
             With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> found = res.get_prediction({"cells": [0, 1]}, which="incidence", cause=1, times=100)
+        >>> len(found.summary_frame())
+        2
         """
         return self._predict("get_prediction", exog, transform, which=which, cause=cause, **options)
 
@@ -132,6 +154,14 @@ class CauseSpecificResults(SurvivalResults):
         DataFrame
             The table of ``CoxPH`` after a column ``cause``, but without ``survival``: one cause's
             hazard gives no probability. For those, use ``predict``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> list(res.baseline([100]).columns)
+        ['cause', 'time', 'cumhaz']
         """
         CausePredictor(self._record).store_baseline()
         labels, tables = self._cause_labels, []
@@ -164,6 +194,14 @@ class CauseSpecificResults(SurvivalResults):
         Returns
         -------
         Series or DataFrame
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> res.residuals().columns.tolist()
+        [1, 2]
         """
         options: dict[str, Any] = {"by_cluster": by_cluster, "conditional": conditional}
         sample = self.model._sample
@@ -200,6 +238,14 @@ class CauseSpecificResults(SurvivalResults):
         -------
         DataFrame
             ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> list(res.test_ph(cause=1).index)
+        ['cells', 'GLOBAL']
         """
         if cause is None:
             return super().test_ph(transform, cov_type=cov_type)
@@ -232,6 +278,14 @@ class CauseSpecificResults(SurvivalResults):
         Returns
         -------
         Concordance
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.CauseSpecificCox.from_formula("time + cause ~ cells", marrow).fit()
+        >>> round(res.concordance(cause=1), 2)
+        0.54
         """
         model, namespace = self.model, caller_namespace(0, reference=1)
         label = self._cause_labels[model._sample.cause_code(cause) - 1]

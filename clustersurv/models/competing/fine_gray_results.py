@@ -64,6 +64,14 @@ class FineGrayResults(SurvivalResults):
         -------
         DataFrame
             ``time``, the subdistribution's ``cumhaz`` and ``incidence``, after any ``stratum``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> marrow = cs.datasets.load("marrow_centres")
+        >>> res = cs.FineGray.from_formula("time + cause ~ cells", marrow, cause=1).fit()
+        >>> list(res.baseline([100]).columns)
+        ['time', 'cumhaz', 'incidence']
         """
         frame = super().baseline(times).drop(columns="survival")
         return frame.assign(incidence=-np.expm1(-frame["cumhaz"]))

@@ -101,6 +101,14 @@ class ProportionalMeansResults(SurvivalResults):
         -------
         DataFrame
             ``time`` and ``mean``, after any ``stratum``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stays = cs.datasets.load("readmission")
+        >>> formula = "Surv(start, stop, cause) ~ chemo | id"
+        >>> list(cs.ProportionalMeans.from_formula(formula, stays).fit().baseline([365]).columns)
+        ['time', 'mean']
         """
         return super().baseline(times).drop(columns="survival").rename(columns={"cumhaz": "mean"})
 

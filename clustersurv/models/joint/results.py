@@ -54,10 +54,21 @@ class JointFrailtyResults(FrailtyResults):
     ) -> Any:
         """Predict for the fitted rows or for new ones.
 
-        ``which="mean"`` is the mean number of recurrences before death. The other curves are those
-        of death. ``which="linear"`` has a column for each part, unless ``cause`` is "event" or
-        "terminal"; "terms" likewise has a block of columns for each. The other arguments are those
-        of every model's ``predict``.
+        Parameters
+        ----------
+        exog, transform
+            As in the other models.
+        which : {"linear", "terms", "mean", "survival", "cumhaz", "hazard", "quantile", "rmst"}
+            "mean" is the mean number of recurrences before death. The other curves are those of
+            death.
+        cause : {"event", "terminal"}, optional
+            For "linear" and "terms". Without it they have a column, or a block, for each part.
+        **options
+            ``times``, ``q`` and ``conditional``, as in the other models.
+
+        Returns
+        -------
+        Series or DataFrame
 
         Examples
         --------
@@ -87,7 +98,26 @@ class JointFrailtyResults(FrailtyResults):
         cause: Any = None,
         **options: Any,
     ) -> Prediction:
-        """Predict with standard errors and limits. The arguments are those of ``predict``."""
+        """Predict with standard errors and limits.
+
+        Parameters
+        ----------
+        exog, transform, which, cause, **options
+            As in ``predict``, but "linear" needs a ``cause``.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> data = cs.datasets.load("readmission")
+        >>> res = cs.JointFrailty.from_formula("Surv(start, stop, cause) ~ chemo | id", data).fit()
+        >>> len(res.get_prediction({"chemo": [0, 1]}, cause="terminal").summary_frame())
+        2
+        """
         self._check_cause(which, cause)
         return super().get_prediction(exog, transform, which=which, cause=cause, **options)
 
@@ -103,7 +133,26 @@ class JointFrailtyResults(FrailtyResults):
             )
 
     def baseline(self, times: Any = None) -> pd.DataFrame:
-        """Return each part's cumulative hazard at x = 0 and a frailty of one, by stratum."""
+        """Return each part's cumulative hazard at x = 0 and a frailty of one, by stratum.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, each part's event times in each stratum.
+
+        Returns
+        -------
+        DataFrame
+            ``cause``, any ``stratum``, ``time`` and ``cumhaz``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> data = cs.datasets.load("readmission")
+        >>> res = cs.JointFrailty.from_formula("Surv(start, stop, cause) ~ chemo | id", data).fit()
+        >>> res.baseline([365])["cause"].tolist()
+        ['event', 'terminal']
+        """
         fit, predictor, tables = self._record, self._predictor(), []
 
         def curves(part: str, new: NewData) -> Any:
@@ -191,8 +240,27 @@ class JointFrailtyResults(FrailtyResults):
     ) -> Any:
         """Return residuals for checking the model.
 
-        "martingale" and "cox_snell" have a column for each part, and are at the subject's estimated
-        frailty, so they need ``conditional=True``. "score", "dfbeta" and "dfbetas" are by subject.
+        Parameters
+        ----------
+        kind : {"martingale", "cox_snell", "score", "dfbeta", "dfbetas"}
+            The first two are by row, and the others by subject.
+        by_cluster : bool, optional
+            Each kind has one form only, so leave it out.
+        conditional : bool
+            "martingale" and "cox_snell" are at the subject's estimated frailty, and need True.
+
+        Returns
+        -------
+        DataFrame
+            A column for each part, or for each parameter.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> data = cs.datasets.load("readmission")
+        >>> res = cs.JointFrailty.from_formula("Surv(start, stop, cause) ~ chemo | id", data).fit()
+        >>> list(res.residuals(conditional=True).columns)
+        ['event', 'terminal']
         """
         if kind in ("score", "dfbeta", "dfbetas"):
             return super().residuals(kind, by_cluster=by_cluster, conditional=conditional)
