@@ -60,7 +60,7 @@ class JointFrailtyResults(FrailtyResults):
             As in the other models.
         which : {"linear", "terms", "mean", "survival", "cumhaz", "hazard", "quantile", "rmst"}
             "mean" is the mean number of recurrences before death. The other curves are those of
-            death.
+            death. "hazard" needs a parametric baseline.
         cause : {"event", "terminal"}, optional
             For "linear" and "terms". Without it they have a column, or a block, for each part.
         **options

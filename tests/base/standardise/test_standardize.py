@@ -63,7 +63,8 @@ def slow(*values):
 def test_influences_are_derivatives_in_the_cluster_weights(model, formula, options, which):
     def fit(change):
         data = DATA.assign(w=DATA.w * (1 + change[DATA.g]))
-        return model.from_formula(formula, data, weights="w", **options).fit()
+        weighting = {"weights": "w", "weight_type": "sampling"}  # although they are whole at 0
+        return model.from_formula(formula, data, **weighting, **options).fit()
 
     u = np.random.default_rng(0).normal(size=70)
     ends = [fit(h * u).standardize("x", None, which, times=TIMES).table for h in (1e-4, -1e-4)]
