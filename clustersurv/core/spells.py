@@ -84,4 +84,5 @@ def count_continuations(clusters: Array | None, start: Array, stop: Array) -> in
         # Where many rows are cut at one coarse time, others end then for good.
         nearly = starting[(starting <= stopping) & (starting >= 0.5 * stopping)].sum()
         counts.append(nearly * (nearly > 0.9 * n_late))
-    return int(max(*counts, equal * (equal > min(n_late / 2, 2 * chance + 2 + n_late / 20))))
+    least = min(n_late / 2, 2 * chance + 2 + np.count_nonzero(start > start.min()) / 20)
+    return int(max(*counts, equal * (equal > least)))
