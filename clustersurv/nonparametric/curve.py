@@ -21,6 +21,7 @@ from ..drawing.curves import NumbersAtRisk, draw_survival, from_survival
 from ..drawing.labels import relabelled
 from ..formula.columns.values import label_text
 from .curve_sample import CurveSample
+from .rank import rank_test
 
 _MOST_LINES = 40
 #: What any curve can draw, and the label of its axis.
@@ -82,9 +83,21 @@ class Curve(Summarised):
         outline = self._outline(curve)
         return {"time": outline["time"], "cumhaz": outline["cumhaz"]}
 
+    @property
+    def _test_cov_type(self) -> str | None:
+        """The curves' ``cov_type``, or None where a test may choose as it does by default."""
+        sample = self._sample
+        if sample.units is None:
+            return "nonrobust" if sample.needs_sandwich else None
+        return "robust" if sample.df is None else "small_sample"
+
     def _test(self, name: str | None) -> HypothesisTest:
-        """Compare the groups by the test of this name, or by the usual one."""
-        raise ValueError("This curve has no test of its own. Pass a test's result as `test=`.")
+        """Compare the groups' survival by the rank test of this name, or by the log-rank test."""
+        sample = self._sample
+        arguments = sample.test_arguments(
+            sample.rows.status if sample.terminal is None else sample.terminal
+        )
+        return rank_test(test=name or "logrank", cov_type=self._test_cov_type, **arguments)
 
     def survival(self, times: Any) -> pd.DataFrame:
         """Return the estimated probability S(t) = P(T > t) of surviving beyond each time.

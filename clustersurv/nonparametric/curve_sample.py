@@ -357,7 +357,12 @@ class CurveSample:
         )
         return self.total(entered & (tie_upper_limit(rows.time) >= time))
 
-    def test_arguments(self) -> dict[str, Any]:
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether a bar or sampling weights make the variance robust by default."""
+        return self.rows.groups is not None or self.weights_name == "sampling weights"
+
+    def test_arguments(self, status: Array) -> dict[str, Any]:
         """Return the arguments with which a test compares these rows' groups, within any strata."""
         rows, terms, strata = self.rows, self.codes, None
         if self._crossed is not None:
@@ -368,19 +373,18 @@ class CurveSample:
             raise ValueError(
                 "`test` compares groups, and there is one. Name them, as in `time + status ~ arm`."
             )
-        status = rows.status if rows.cause is None else rows.cause
         data = {"entry": rows.entry, "time": rows.time, "status": status, "weight": rows.weights}
         data |= {"group": terms, "stratum": strata, "cluster": rows.groups}
         formula = f"Surv({'entry, ' * (rows.entry is not None)}time, status) ~ group"
         if rows.upper is not None:
             data["upper"], formula = rows.upper, "Interval(time, upper) ~ group"
         formula += " + strata(stratum)" * (strata is not None)
-        robust = "robust" if self.df is None else "small_sample"
+        kinds = {"frequency weights": "frequency", "sampling weights": "sampling"}
         return {
             "formula": formula + " | cluster" * (rows.groups is not None),
             "data": {name: values for name, values in data.items() if values is not None},
             "weights": None if rows.weights is None else "weight",
-            "cov_type": "nonrobust" if self.units is None else robust,
+            "weight_type": kinds.get(self.weights_name or ""),
         }
 
     def censoring_times(self, curve: int) -> Array:

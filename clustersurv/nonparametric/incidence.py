@@ -25,7 +25,6 @@ from ..formula.reading import read_formula
 from .curve import PLOTTED, at_risk_options, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample
 from .gray import gray_test
-from .rank import rank_test
 from .step_curve import StepCurve, known_until, read_horizon
 
 
@@ -203,8 +202,9 @@ class CumulativeIncidence(StepCurve):
             Whether to shade the pointwise limits of overlaid curves. Stacked ones have none.
         at_risk : bool or array_like
             Whether to write the numbers at risk under the axis, or the times at which to do so.
-        which : {"risk", "survival", "cumhaz"}
-            "risk" is each cause's incidence. The others concern an event of any cause.
+        which : {"risk", "incidence", "survival", "cumhaz"}
+            The first two both mean each cause's incidence. The others concern an event of any
+            cause.
         until, test, labels
             As in the ``plot`` of a Kaplan-Meier curve. For the incidence of one ``cause``,
             ``test=True`` gives Gray's test. Causes are named as in ``{"cause": {1: "Relapse"}}``,
@@ -263,15 +263,11 @@ class CumulativeIncidence(StepCurve):
                 "Gray's test concerns one cause. Choose it, as in "
                 f"cause={self._causes.tolist()[codes[0] - 1]!r}."
             )
-        found = gray_test(cause=codes[0], **self._sample.test_arguments())
+        arguments = self._sample.test_arguments(self._sample.rows.cause)
+        found = gray_test(cause=codes[0], cov_type=self._test_cov_type, **arguments)
         # The test knows the cause by its code alone, and the axis names it.
         found.name = found.name.replace(f" for cause {codes[0]}", "")
         return found
-
-    def _test(self, name: str | None) -> HypothesisTest:
-        arguments = self._sample.test_arguments()
-        arguments["data"]["status"] = self._sample.rows.status
-        return rank_test(test=name or "logrank", **arguments)
 
     def _cells(self, times: Array) -> tuple[Array, dict[str, Any]]:
         sample, count = self._sample, len(self._causes)

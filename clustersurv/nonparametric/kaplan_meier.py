@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.hypothesis_test import HypothesisTest
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice, check_share
 from ..core.arrays import Array
@@ -15,7 +14,6 @@ from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..formula.expressions import caller_namespace
 from .curve import count_text, plot_curve
 from .curve_sample import CurveSample, read_groups
-from .rank import rank_test
 from .step_curve import StepCurve, known_until, read_horizon
 
 _SCALES = {"loglog": "log(-log S)", "log": "log S", "plain": "S"}
@@ -181,9 +179,6 @@ class KaplanMeier(StepCurve):
         """
         options: dict[str, Any] = {"until": until, "which": which, "test": test, "labels": labels}
         return plot_curve(self, ax, bands, censored, at_risk, **options)
-
-    def _test(self, name: str | None) -> HypothesisTest:
-        return rank_test(test=name or "logrank", **self._sample.test_arguments())
 
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         fit = self._fit

@@ -25,7 +25,6 @@ from .compared_groups import ComparedGroups
 from .curve import PLOTTED, at_risk_options, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample, read_histories
 from .gray import checked_as, robust_score_test, with_scores
-from .rank import rank_test
 from .step_curve import StepCurve, known_until
 
 
@@ -225,11 +224,6 @@ class MeanCount(StepCurve):
         if name is not None:
             raise ValueError(f"Mean counts have one test, so use test=True and not test={name!r}.")
         return self.test()
-
-    def _test(self, name: str | None) -> HypothesisTest:
-        arguments = self._sample.test_arguments()
-        arguments["data"]["status"] = self._sample.terminal
-        return rank_test(test=name or "logrank", **arguments)
 
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         mean, se = self._fit.sets.step_values(np.array([self._mean, self._se]), times, curves)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..base.hypothesis_test import HypothesisTest
 from ..base.prediction.request import read_breaks
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha, check_choice
@@ -21,7 +20,6 @@ from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
 from .curve import PLOTTED, Curve, count_text, plot_curve, plot_options
 from .curve_sample import CurveSample, read_groups
-from .rank import rank_test
 
 # Survival is exponential within a step, so it is drawn at this many points besides the breaks.
 _OUTLINE_POINTS = 200
@@ -131,9 +129,6 @@ class StepHazard(Curve):
         outlines = [self._hazard_outline(curve) for curve in range(sample.count)]
         (groups,), options = relabelled(labels, sample.labels), plot_options(self, until, test)
         return draw_hazard(ax, outlines, groups, time_label(sample), bands, start, **options)
-
-    def _test(self, name: str | None) -> HypothesisTest:
-        return rank_test(test=name or "logrank", **self._sample.test_arguments())
 
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         # A time on a break is in the later step, but Breslow's steps include their ends.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.hypothesis_test import HypothesisTest, critical_value
+from ..base.hypothesis_test import critical_value
 from ..base.prediction.request import read_times
 from ..base.report import Grid, number
 from ..base.requirements import check_alpha
@@ -25,7 +25,6 @@ from ..exceptions import DataError, FormulaError
 from ..formula.expressions import caller_namespace
 from .curve import Curve, count_text, plot_curve
 from .curve_sample import CurveSample, read_groups
-from .rank import rank_test
 
 # Masses are found to about 1e-9, so a level this near to a half is taken to be a half.
 _LEVEL_TOLERANCE = 1e-8
@@ -147,7 +146,7 @@ class Turnbull(Curve):
     def _limits(self, rows: Rows, times: Array, alpha: float) -> Array:
         """Return the limits of one group's cumulative hazard: (times, 2)."""
         fit, sandwich, df, none = pooled_fit(rows, "ph"), None, np.inf, np.zeros((0, 0))
-        if self._is_robust:
+        if self._sample.needs_sandwich:
             units = np.unique(rows.clusters, return_inverse=True)[1]
             count = int(units.max()) + 1
             if count < 3:
@@ -196,22 +195,15 @@ class Turnbull(Curve):
         options: dict[str, Any] = {"until": until, "which": which, "test": test, "labels": labels}
         return plot_curve(self, ax, cells=self._fits, **options)
 
-    def _test(self, name: str | None) -> HypothesisTest:
-        arguments = self._sample.test_arguments()
-        arguments["cov_type"] = "robust" if self._is_robust else "nonrobust"
-        return rank_test(test=name or "logrank", **arguments)
-
     @property
-    def _is_robust(self) -> bool:
-        sample = self._sample
-        return sample.rows.groups is not None or sample.weights_name == "sampling weights"
+    def _test_cov_type(self) -> None:
+        return None
 
     @property
     def _plain_errors(self) -> str:  # type: ignore[override]
         units = "rows" if self._sample.rows.groups is None else "clusters"
-        return (
-            "none; limits invert the likelihood ratio" + f", robust over {units}" * self._is_robust
-        )
+        robust = f", robust over {units}" * self._sample.needs_sandwich
+        return f"none; limits invert the likelihood ratio{robust}"
 
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         # The cells come curve by curve, each with the same times.
@@ -291,9 +283,10 @@ def turnbull(
     data, subset, missing, eval_env
         As in a model's ``from_formula``.
     weights : str or array_like, optional
-        Whole numbers act as repeated rows.
+        Whole numbers act as repeated rows. Fractional ones are sampling weights.
     weight_type : {"frequency", "sampling"}, optional
-        What the weights are called in the summary. The curve is the same.
+        Sampling weights make the limits and a plot's test robust, even if they are whole numbers.
+        The curve is the same.
     maxiter : int
         The most pairs of steps for a group, after which a ``ConvergenceWarning`` is given.
 

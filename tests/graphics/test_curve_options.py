@@ -163,3 +163,23 @@ def test_a_table_s_labels_serve_a_curve():
 def test_turnbull_says_where_its_limits_come_from():
     text = str(cs.turnbull("time + status ~ 1 | g", DATA[:120]).summary())
     assert "likelihood ratio, robust over clusters" in text
+
+
+@pytest.mark.parametrize("kind", ["sampling", "frequency"])
+def test_a_written_test_keeps_the_kind_of_weights(kind):
+    data, options = DATA.assign(w=1 + 4 * (DATA.index % 5)), {"weights": "w", "weight_type": kind}
+    curves = cs.cumulative_incidence("time + cause ~ x", data, **options)
+    gray = cs.gray_test("time + cause ~ x", data, 3, **options)
+    assert written_test(curves.plot(cause=3, test=True)).endswith(gray.line().split(", ")[-1])
+    rank = cs.rank_test("time + status ~ x", data, **options)
+    for estimate in cs.kaplan_meier, cs.step_hazard, cs.turnbull:
+        found = estimate("time + status ~ x", data, **options)._test(None)
+        assert (found.name, found.pvalue) == (rank.name, pytest.approx(rank.pvalue))
+
+
+def test_grays_test_is_written_with_delayed_entry_and_no_bar():
+    data = DATA.assign(entry=DATA.time * (DATA.index % 3) / 4)
+    formula = "Surv(entry, time, cause) ~ x"
+    figure = cs.cumulative_incidence(formula, data).plot(cause=2, test=True)
+    pvalue = cs.gray_test(formula, data, 2).pvalue
+    assert written_test(figure) == f"Gray's test (robust): p = {pvalue:.4f}"
