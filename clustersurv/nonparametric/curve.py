@@ -198,14 +198,9 @@ class Curve(Summarised):
         )
         columns = {"time": points}
         if rows.upper is None:  # intervals hide who is at risk
-            columns["n_risk"] = np.ravel([sample.at_risk(time) for time in times], "F")
-            columns["n_events"] = self._events_by(times, rows.status)
+            columns["n_risk"] = sample.at_risk(times).ravel()
+            columns["n_events"] = sample.events_by(times, rows.status).ravel()
         return curves, columns | self._if_known(self._estimates(points, curves), points, curves)
-
-    def _events_by(self, times: Array, is_event: Array) -> Array:
-        sample = self._sample
-        counts = [sample.total(is_event & (sample.rows.time <= t)) for t in tie_upper_limit(times)]
-        return np.ravel(counts, "F")
 
     def _if_known(self, columns: dict[str, Array], times: Array, curves: Array) -> dict[str, Array]:
         known = times <= tie_upper_limit(self._known_until[curves])

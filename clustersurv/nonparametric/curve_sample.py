@@ -26,6 +26,7 @@ from ..core.nonparametric.curve_leverage import curve_leverage
 from ..core.risk_sets import tie_upper_limit
 from ..core.segments import Segments, group_rows, stable_order, sum_by
 from ..core.small_sample import check_three_clusters, effective_count
+from ..core.spans import Spans
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.causes import Causes
 from ..formula.columns.table import listing
@@ -349,13 +350,29 @@ class CurveSample:
         """Sum weighted row values by curve."""
         return sum_by(self.codes, self.rows.case_weights * values, self.count)
 
-    def at_risk(self, time: float) -> Array:
-        """Return each curve's weighted number at risk. Rows that enter at zero count at zero."""
-        rows = self.rows
-        entered = (
-            True if rows.entry is None else (tie_upper_limit(rows.entry) < time) | (rows.entry == 0)
-        )
-        return self.total(entered & (tie_upper_limit(rows.time) >= time))
+    def at_risk(self, times: Array | float) -> Array:
+        """Return the weighted numbers at risk, (curves, *times). Entries at zero count at zero."""
+        rows, (grid, place) = self.rows, np.unique(times, return_inverse=True)
+        entry = rows.entry_times
+        first = np.searchsorted(grid, tie_upper_limit(entry), "right") * (entry != 0)
+        stop = np.searchsorted(grid, tie_upper_limit(rows.time), "right")
+        return self._total_between(first, stop, len(grid))[:, place.reshape(np.shape(times))]
+
+    def events_by(self, times: Array, is_event: Array) -> Array:
+        """Return the weighted numbers of events up to and including each time, (curves, times)."""
+        grid, place = np.unique(times, return_inverse=True)
+        first = np.searchsorted(tie_upper_limit(grid), self.rows.time)
+        return self._total_between(first, is_event * len(grid), len(grid))[:, place]
+
+    def _total_between(self, first: Array, stop: Array, size: int) -> Array:
+        """Sum by curve the weights of the rows that count from ``first`` to before ``stop``."""
+        own = np.flatnonzero(first < stop)
+        if not len(own):
+            return np.zeros((self.count, size))
+        # Subtracting exits from entries would leave rounding error where nobody is at risk.
+        start = self.codes[own].astype(np.int64) * size
+        spans = Spans(start + first[own], start + stop[own] - 1, self.count * size)
+        return spans.cover(self.rows.case_weights[own]).reshape(self.count, size)
 
     @property
     def needs_sandwich(self) -> bool:

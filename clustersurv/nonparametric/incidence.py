@@ -273,8 +273,8 @@ class CumulativeIncidence(StepCurve):
         sample, count = self._sample, len(self._causes)
         shape = sample.count, count, len(times)
         curves, cause, position = np.indices(shape).reshape(3, -1)
-        points, cell = times[position], curves * len(times) + position
-        events = [self._events_by(times, sample.rows.cause == k + 1) for k in range(count)]
+        points = times[position]
+        events = [sample.events_by(times, sample.rows.cause == k + 1) for k in range(count)]
         incidence, se = (
             self._fit.sets.step_values(values, points, curves)[cause, np.arange(len(cause))]
             for values in (self._fit.incidence[1:], self._se)
@@ -284,8 +284,8 @@ class CumulativeIncidence(StepCurve):
         return curves, {
             "cause": self._causes[cause],
             "time": points,
-            "n_risk": np.array([sample.at_risk(time) for time in times])[position, curves],
-            "n_events": np.array(events)[cause, cell],
+            "n_risk": sample.at_risk(times)[curves, position],
+            "n_events": np.array(events)[cause, curves, position],
             **self._if_known(estimates, points, curves),
         }
 

@@ -183,3 +183,23 @@ def test_grays_test_is_written_with_delayed_entry_and_no_bar():
     figure = cs.cumulative_incidence(formula, data).plot(cause=2, test=True)
     pvalue = cs.gray_test(formula, data, 2).pvalue
     assert written_test(figure) == f"Gray's test (robust): p = {pvalue:.4f}"
+
+
+@pytest.mark.parametrize("count", [7, 3000])
+def test_counts_at_times_are_plain_sums_from_one_pass(count, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = DATA.assign(entry=DATA.time * (DATA.index % 3) / 4, w=rng.uniform(0.1, 3, len(DATA)))
+    curves = cs.cumulative_incidence("Surv(entry, time, cause) ~ x", data, weights="w")
+    times = rng.choice(np.r_[data.time, data.entry], count).tolist()
+    times += [2 * data.time.max(), 0]
+    # A sum over all the rows for each time would cost rows x times.
+    monkeypatch.setattr(type(curves._sample), "total", None)
+    frame = curves.summary(times=times).frame
+    group, cause, time = (frame[name].to_numpy()[:, None] for name in ("group", "cause", "time"))
+    x, causes, entry, stop, w = data[["x", "cause", "entry", "time", "w"]].to_numpy(float).T
+    at_risk = (x == group) & ((entry < time) | (entry == 0)) & (stop >= time)
+    # With no absolute tolerance, an empty risk set must be exactly zero.
+    assert_allclose(frame.n_risk, at_risk @ w, rtol=1e-13)
+    events = (x == group) & (causes == cause) & (stop <= time)
+    assert_allclose(frame.n_events, events @ w, rtol=1e-13)
+    assert (frame.n_risk == 0).any()
