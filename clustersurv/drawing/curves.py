@@ -172,7 +172,7 @@ def draw_survival(
     until: float | None = None,
     test: str | None = None,
 ) -> Any:
-    """Draw the part ``which`` of each outline: "survival", "risk" or "cumhaz". Return the figure.
+    """Draw the part ``which`` of each outline: "survival", "risk", "cumhaz" or "mean".
 
     ``censored`` has each curve's censoring times and its heights there, and ``cells`` each Turnbull
     curve's cells. ``at_risk`` gives the numbers at risk by curve at one time. They are written at

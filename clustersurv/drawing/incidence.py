@@ -1,4 +1,4 @@
-"""Cumulative incidence curves, overlaid or stacked by cause, and mean counts."""
+"""Cumulative incidence curves, overlaid or stacked by cause."""
 
 from __future__ import annotations
 
@@ -55,41 +55,13 @@ def draw_overlaid(
     else:
         colors = _draw_crossed(ax, outlines, groups, causes, bands)
     ylabel = f"{_YLABEL}: {row_label(causes, 0)}" if len(causes) == 1 else _YLABEL
-    _finish(ax, flat, xlabel, ylabel, 1.02, until)
-    write_test(ax, test)
-    if at_risk is not None:
-        write_at_risk(ax, at_risk, times, groups, colors)
-    return figure
-
-
-def draw_means(
-    ax: Any,
-    outlines: Sequence[Outline],
-    groups: pd.Index | None,
-    xlabel: str,
-    bands: bool,
-    at_risk: NumbersAtRisk | None,
-    times: Array | None,
-    until: float | None,
-    test: str | None,
-) -> Any:
-    """Draw each group's ``mean`` number of events."""
-    figure, ax = canvas.axes(ax, (6.0, 4.0 + table_height(len(outlines)) * (at_risk is not None)))
-    outlines = [cut_at(outline, until) for outline in outlines]
-    colors = draw_curves(ax, outlines, "mean", groups, bands, "upper left")
-    _finish(ax, outlines, xlabel, "Mean number of events", np.inf, until)
-    write_test(ax, test)
-    if at_risk is not None:
-        write_at_risk(ax, at_risk, times, groups, colors)
-    return figure
-
-
-def _finish(
-    ax: Any, outlines: Sequence[Outline], xlabel: str, ylabel: str, most: float, until: float | None
-) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    leave_room_for_legend(ax, most)
-    set_time_limits(ax, min(outline["time"][0] for outline in outlines), until)
+    leave_room_for_legend(ax, 1.02)
+    set_time_limits(ax, min(outline["time"][0] for outline in flat), until)
+    write_test(ax, test)
+    if at_risk is not None:
+        write_at_risk(ax, at_risk, times, groups, colors)
+    return figure
 
 
 def _draw_crossed(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,19 @@ class Curve(Summarised):
         df = np.full(self._sample.count, np.inf) if df is None else df
         return critical_value(self._alpha, df)[curves]
 
+    def _log_limits(self, estimate: Array, se: Array, curves: Array) -> Array:
+        """Return limits that are symmetric in the log. They are zero where the estimate is."""
+        with np.errstate(all="ignore"):
+            margin = self._critical(curves) * se / estimate
+            return np.where(estimate == 0, 0.0, estimate * np.exp([-margin, margin]))
+
     @abstractmethod
     def _survival(self, times: Array, curves: Array) -> Array:
         """Evaluate each curve at its time, taking it to be constant after its end."""
 
     @abstractmethod
-    def _outline(self, curve: int) -> dict[str, Array]:
-        """Return points to join by lines: ``time``, ``survival``, ``cumhaz`` and any limits."""
+    def _outlines(self) -> list[dict[str, Array]]:
+        """Return each curve's points: ``time``, ``survival``, ``cumhaz`` and any limits."""
 
     @abstractmethod
     def _overview(self) -> tuple[Grid, list[str]]:
@@ -75,13 +82,12 @@ class Curve(Summarised):
         return {"survival": self._survival(times, curves)}
 
     def _cumhaz(self, times: Array, curves: Array) -> Array:
-        """Evaluate the cumulative hazard that ``_outline`` has."""
+        """Evaluate the cumulative hazard that ``_outlines`` gives."""
         return from_survival(self._survival(times, curves), "cumhaz")
 
-    def _cumhaz_outline(self, curve: int) -> dict[str, Array]:
-        """Return the outline of ``cumhaz``, with any limits of its own."""
-        outline = self._outline(curve)
-        return {"time": outline["time"], "cumhaz": outline["cumhaz"]}
+    def _cumhaz_outlines(self) -> list[dict[str, Array]]:
+        """Return the outlines of ``cumhaz``, with any limits of its own."""
+        return [{"time": own["time"], "cumhaz": own["cumhaz"]} for own in self._outlines()]
 
     @property
     def _test_cov_type(self) -> str | None:
@@ -264,7 +270,7 @@ class Curve(Summarised):
 
 def curve_outlines(curve: Curve) -> tuple[CurveSample, list[dict[str, Array]]]:
     """Return a curve's sample and each group's outline, which is all that ``graphics`` reads."""
-    return curve._sample, [curve._outline(number) for number in range(curve._sample.count)]
+    return curve._sample, curve._outlines()
 
 
 def plot_options(curve: Curve, until: Any, test: Any, run: Any = None) -> dict[str, Any]:
@@ -306,15 +312,32 @@ def at_risk_options(sample: CurveSample, at_risk: Any, until: float | None) -> d
     return {"at_risk": numbers if times is not None or at_risk else None, "times": times}
 
 
-def _plotted_outline(curve: Curve, group: int, which: str) -> dict[str, Array]:
-    if which == "cumhaz":
-        return curve._cumhaz_outline(group)
-    outline = curve._outline(group)
-    if which == "survival":
-        return outline
+def split_by_curve(curves: Array, count: int, columns: dict[str, Array]) -> list[dict[str, Array]]:
+    """Divide among the curves some columns that are sorted by ``curves``."""
+    edges = np.searchsorted(curves, np.arange(count + 1))
+    return [{name: v[start:stop] for name, v in columns.items()} for start, stop in pairwise(edges)]
+
+
+def _plotted_outlines(curve: Curve, which: str) -> list[dict[str, Array]]:
+    if which != "risk":
+        return curve._cumhaz_outlines() if which == "cumhaz" else curve._outlines()
     sources = {"risk": "survival", "lower": "upper", "upper": "lower"}
-    turned = {name: 1 - outline[own] for name, own in sources.items() if own in outline}
-    return {"time": outline["time"], **turned}
+    return [
+        {"time": own["time"]} | {name: 1 - own[old] for name, old in sources.items() if old in own}
+        for own in curve._outlines()
+    ]
+
+
+def _censoring_marks(curve: Curve, which: str) -> list[tuple[Array, Array]]:
+    """Return each curve's censoring times, and its heights there."""
+    sample = curve._sample
+    ticks = [sample.censoring_times(group) for group in range(sample.count)]
+    ticks = [own[own <= end] for own, end in zip(ticks, curve._known_until, strict=True)]
+    sizes = [len(own) for own in ticks]
+    at = np.concatenate(ticks), np.repeat(np.arange(sample.count), sizes)
+    is_cumhaz = which == "cumhaz"
+    heights = curve._cumhaz(*at) if is_cumhaz else from_survival(curve._survival(*at), which)
+    return list(zip(ticks, np.split(heights, np.cumsum(sizes)[:-1]), strict=True))
 
 
 def plot_curve(
@@ -334,15 +357,8 @@ def plot_curve(
     check_choice("which", which, PLOTTED)
     sample, options = curve._sample, plot_options(curve, until, test)
     (groups,) = relabelled(labels, sample.labels)
-    outlines = [_plotted_outline(curve, group, which) for group in range(sample.count)]
-    marks = []
-    for group in range(sample.count if censored else 0):
-        ticks = sample.censoring_times(group)
-        ticks = ticks[ticks <= curve._known_until[group]]
-        at = ticks, np.full(len(ticks), group)
-        is_cumhaz = which == "cumhaz"
-        heights = curve._cumhaz(*at) if is_cumhaz else from_survival(curve._survival(*at), which)
-        marks.append((ticks, heights))
+    outlines = _plotted_outlines(curve, which)
+    marks = _censoring_marks(curve, which) if censored else []
     ylabel = PLOTTED[which]
     if sample.follow_up.is_recurrent and which != "cumhaz":
         ylabel = f"{which.capitalize()}, counting every event"

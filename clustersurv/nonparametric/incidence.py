@@ -114,8 +114,7 @@ class CumulativeIncidence(StepCurve):
         >>> curves.incidence(365, cause=1).round(3).values
         array([[0.437, 0.398]])
         """
-        values, read = self._fit.incidence[self._code(cause)], self._fit.sets.step_values
-        return self._by_time(times, "incidence", lambda at, curves: read(values, at, curves))
+        return self._read(self._fit.incidence[self._code(cause)], times, "incidence")
 
     def std_error(self, times: Any, cause: Any = None) -> pd.DataFrame:
         """Return the standard error of ``incidence(times, cause)``.
@@ -138,8 +137,7 @@ class CumulativeIncidence(StepCurve):
         >>> curves.std_error(365, cause=1).round(4).values
         array([[0.0385, 0.0384]])
         """
-        values, read = self._se[self._code(cause) - 1], self._fit.sets.step_values
-        return self._by_time(times, "std_error", lambda at, curves: read(values, at, curves))
+        return self._read(self._se[self._code(cause) - 1], times, "std_error")
 
     def time_lost(self, tau: Any, cause: Any = None) -> pd.DataFrame:
         """Return the mean time lost to a cause before ``tau``: the area under its incidence.
@@ -243,7 +241,7 @@ class CumulativeIncidence(StepCurve):
                 f"A stacked plot has a panel for each group, and {sample.count} are too many. "
                 f"Choose up to {MOST_CURVES} with `subset=`."
             )
-        outlines = [[self._cause_outline(g, code) for code in codes] for g in range(sample.count)]
+        outlines = list(zip(*map(self._cause_outlines, codes), strict=True))
         options = plot_options(self, until, test, partial(self._gray_test, codes))
         options |= at_risk_options(sample, at_risk, options["until"])
         groups, causes = relabelled(labels, sample.labels, self._causes)
@@ -289,12 +287,10 @@ class CumulativeIncidence(StepCurve):
             **self._if_known(estimates, points, curves),
         }
 
-    def _cause_outline(self, curve: int, code: int) -> dict[str, Array]:
-        own = self._fit.sets.strata == curve
-        incidence = self._fit.incidence[code, own]
-        lower, upper = self._limits(incidence, self._se[code - 1, own], self._fit.sets.strata[own])
-        levels = {"incidence": incidence, "lower": lower, "upper": upper}
-        return self._steps(curve, {name: np.append(0.0, v) for name, v in levels.items()})
+    def _cause_outlines(self, code: int) -> list[dict[str, Array]]:
+        incidence = self._fit.incidence[code]
+        lower, upper = self._limits(incidence, self._se[code - 1], self._fit.sets.strata)
+        return self._steps({"incidence": incidence, "lower": lower, "upper": upper})
 
     def _recurrence_note(self) -> str:
         return (

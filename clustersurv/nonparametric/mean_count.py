@@ -16,7 +16,7 @@ from ..core.arrays import Array
 from ..core.cluster_sweep import curve_units
 from ..core.nonparametric.incidence import AalenJohansen
 from ..drawing.canvas import time_label
-from ..drawing.incidence import draw_means
+from ..drawing.curves import draw_survival
 from ..drawing.labels import relabelled
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
@@ -59,7 +59,7 @@ class MeanCount(StepCurve):
 
         at = np.flatnonzero(fit.cause_events[1])
         curves, mean, se = sets.strata[at], self._mean[at], self._se[at]
-        lower, upper = self._limits(mean, se, curves)
+        lower, upper = self._log_limits(mean, se, curves)
         columns = {
             "time": sets.times[at],
             "n_risk": fit.n_risk[at],
@@ -71,16 +71,6 @@ class MeanCount(StepCurve):
         }
         self.table = sample.frame(curves, columns | sample.df_column(curves))
         self._known_until = known_until(sample, fit)
-
-    def _limits(self, mean: Array, se: Array, curves: Array) -> Array:
-        """Return limits that are symmetric in the log. They are zero where the mean is."""
-        with np.errstate(all="ignore"):
-            factor = np.exp(self._critical(curves) * se / mean)
-            return np.where(mean > 0, [mean / factor, mean * factor], 0.0)
-
-    def _read(self, values: Array, times: Any, name: str) -> pd.DataFrame:
-        read = self._fit.sets.step_values
-        return self._by_time(times, name, lambda at, curves: read(values, at, curves))
 
     def mean(self, times: Any) -> pd.DataFrame:
         """Return the mean number of events per subject by each time.
@@ -209,16 +199,13 @@ class MeanCount(StepCurve):
             options: dict[str, Any] = {"until": until, "test": test, "labels": labels}
             return plot_curve(self, ax, bands, True, at_risk, which=which, **options)
         sample, curves = self._sample, self._fit.sets.strata
-        lower, upper = self._limits(self._mean, self._se, curves)
-        levels = {"mean": self._mean, "lower": lower, "upper": upper}
-        outlines = [
-            self._steps(g, {name: np.append(0.0, v[curves == g]) for name, v in levels.items()})
-            for g in range(sample.count)
-        ]
+        lower, upper = self._log_limits(self._mean, self._se, curves)
+        outlines = self._steps({"mean": self._mean, "lower": lower, "upper": upper})
         options = plot_options(self, until, test, self._test_of_means)
         options |= at_risk_options(sample, at_risk, options["until"])
         (groups,) = relabelled(labels, sample.labels)
-        return draw_means(ax, outlines, groups, time_label(sample), bands, **options)
+        names = groups, time_label(sample), "Mean number of events"
+        return draw_survival(ax, outlines, *names, bands=bands, which="mean", **options)
 
     def _test_of_means(self, name: str | None) -> HypothesisTest:
         if name is not None:
@@ -227,7 +214,7 @@ class MeanCount(StepCurve):
 
     def _estimates(self, times: Array, curves: Array) -> dict[str, Array]:
         mean, se = self._fit.sets.step_values(np.array([self._mean, self._se]), times, curves)
-        lower, upper = np.where(mean > 0, self._limits(mean, se, curves), np.nan)
+        lower, upper = np.where(mean > 0, self._log_limits(mean, se, curves), np.nan)
         return {"mean": mean, "se": se, "lower": lower, "upper": upper}
 
     def _overview(self) -> tuple[Grid, list[str]]:
@@ -237,7 +224,7 @@ class MeanCount(StepCurve):
         counts = {"subjects": self._sizes()["subjects"], "events": events, "deaths": deaths}
         columns: dict[str, tuple[Any, Any]] = {k: (v, count_text) for k, v in counts.items()}
         columns["last time"] = sample.ends, "{:.5g}".format
-        estimates = mean, *np.where(mean > 0, self._limits(mean, se, curves), np.nan)
+        estimates = mean, *np.where(mean > 0, self._log_limits(mean, se, curves), np.nan)
         for name, values in zip(("mean", *self._limit_names), estimates, strict=True):
             columns[name] = values, lambda value: number(value) or "-"
         note = "The mean is per subject, by the last time. Limits are set on the log scale."

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..core.arrays import Array
 from ..core.nonparametric.product_limit import ProductLimit, survival_limits
 from ..core.risk_sets import tie_upper_limit
 from ..exceptions import BiasWarning, DataWarning
-from .curve import Curve
+from .curve import Curve, split_by_curve
 from .curve_sample import START_LATER, CurveSample
 
 
@@ -78,21 +79,19 @@ class StepCurve(Curve):
     def _cumhaz(self, times: Array, curves: Array) -> Array:
         return self._fit.sets.step_values(self._fit.cumhaz, times, curves)
 
-    @cached_property
-    def _cumhaz_limits(self) -> Array:
-        """Limits of the Nelson-Aalen estimate at each event time, symmetric in its log."""
+    def _read(self, values: Array, times: Any, name: str) -> pd.DataFrame:
+        """Tabulate a step function from zero, given its values at the event times."""
+        return self._by_time(times, name, partial(self._fit.sets.step_values, values))
+
+    def _cumhaz_outlines(self) -> list[dict[str, Array]]:
         fit, sample, curves = self._fit, self._sample, self._fit.sets.strata
         variance = fit.cumhaz_variance()
         scale = fit.sets.by_stratum.cumsum(fit.n_events / fit.n_risk**2)
         variance = np.where(sample.is_degenerate(variance, scale, curves), np.nan, variance)
-        margin = self._critical(curves) * sample.standard_errors(variance, curves)
-        with np.errstate(all="ignore"):
-            return np.where(fit.cumhaz > 0, fit.cumhaz * np.exp([-margin, margin] / fit.cumhaz), 0)
-
-    def _cumhaz_outline(self, curve: int) -> dict[str, Array]:
-        own, names = self._fit.sets.strata == curve, ("cumhaz", "lower", "upper")
-        levels = zip(names, (self._fit.cumhaz, *self._cumhaz_limits), strict=True)
-        return self._steps(curve, {name: np.append(0.0, v[own]) for name, v in levels})
+        lower, upper = self._log_limits(
+            fit.cumhaz, sample.standard_errors(variance, curves), curves
+        )
+        return self._steps({"cumhaz": fit.cumhaz, "lower": lower, "upper": upper})
 
     def _area_table(
         self, horizon: float, area: Array, variance: Array, has_events: Array
@@ -111,24 +110,25 @@ class StepCurve(Curve):
         columns = {"tau": horizon, "estimate": area, "se": se, "lower": lower, "upper": upper}
         return sample.frame(curves, columns | sample.df_column(curves))
 
-    def _steps(self, curve: int, levels: dict[str, Array]) -> dict[str, Array]:
-        """Return the corners of step functions, given their levels from the curve's origin on."""
-        sets, sample = self._fit.sets, self._sample
-        times = sets.times[sets.strata == curve]
-        knots = np.concatenate([[sample.origins[curve]], times, [sample.ends[curve]]])
-        outline = {name: np.repeat(values, 2) for name, values in levels.items()}
-        return {"time": np.repeat(knots, 2)[1:-1], **outline}
+    def _steps(
+        self, levels: dict[str, Array], from_one: Collection[str] = ()
+    ) -> list[dict[str, Array]]:
+        """Return each curve's corners of step functions, given their levels at the event times.
 
-    def _outline(self, curve: int) -> dict[str, Array]:
-        fit, own = self._fit, self._fit.sets.strata == curve
+        Those named in ``from_one`` start at one, and the others at zero.
+        """
+        sets, sample, outlines = self._fit.sets, self._sample, []
+        parts = split_by_curve(sets.strata, sample.count, {"time": sets.times, **levels})
+        for own, origin, end in zip(parts, sample.origins, sample.ends, strict=True):
+            knots = np.concatenate([[origin], own.pop("time"), [end]])
+            steps = {k: np.repeat(np.append(float(k in from_one), v), 2) for k, v in own.items()}
+            outlines.append({"time": np.repeat(knots, 2)[1:-1], **steps})
+        return outlines
+
+    def _outlines(self) -> list[dict[str, Array]]:
         lower, upper = self._survival_limits()
-        levels = {
-            "survival": np.append(1.0, fit.survival[own]),
-            "lower": np.append(1.0, lower[own]),
-            "upper": np.append(1.0, upper[own]),
-            "cumhaz": np.append(0.0, fit.cumhaz[own]),
-        }
-        return self._steps(curve, levels)
+        levels = {"survival": self._fit.survival, "lower": lower, "upper": upper}
+        return self._steps(levels | {"cumhaz": self._fit.cumhaz}, from_one=levels)
 
     def _sizes(self) -> dict[str, Array]:
         """Return the summary's counts of rows and of subjects, by curve."""

@@ -18,7 +18,7 @@ from ..drawing.curves import draw_hazard
 from ..drawing.labels import relabelled
 from ..exceptions import DataWarning
 from ..formula.expressions import caller_namespace
-from .curve import PLOTTED, Curve, count_text, plot_curve, plot_options
+from .curve import PLOTTED, Curve, count_text, plot_curve, plot_options, split_by_curve
 from .curve_sample import CurveSample, read_groups
 
 # Survival is exponential within a step, so it is drawn at this many points besides the breaks.
@@ -74,14 +74,12 @@ class StepHazard(Curve):
         hazard = steps.n_events / exposure
         log_se = sample.standard_errors(steps.count_variance, steps.curves) / events
         log_se[sample.is_degenerate(log_se**2, 1 / events, steps.curves)] = np.nan
-        margin = self._critical(steps.curves) * log_se
-        lower, upper = hazard * np.exp(-margin), hazard * np.exp(margin)
-        se = hazard * log_se
-        empty = hazard == 0
-        lower[empty] = 0.0
-        if sample.units is None:
-            # The exact Poisson limit, since zero has no logarithm.
-            upper[empty] = -np.log(self._alpha / 2) / exposure[empty]
+        se, empty = hazard * log_se, hazard == 0
+        lower, upper = self._log_limits(hazard, se, steps.curves)
+        # Zero has no logarithm. Its exact Poisson limit has no robust form.
+        upper[empty] = (
+            -np.log(self._alpha / 2) / exposure[empty] if sample.units is None else np.nan
+        )
         hazard[(steps.exposure == 0) & (steps.n_events > 0)] = np.inf
         return {"hazard": hazard, "se": se, "lower": lower, "upper": upper}
 
@@ -126,7 +124,7 @@ class StepHazard(Curve):
             options: dict[str, Any] = {"until": until, "test": test, "labels": labels}
             return plot_curve(self, ax, bands, True, True, which=which, **options)
         sample, start = self._sample, self._sample.origins.min()
-        outlines = [self._hazard_outline(curve) for curve in range(sample.count)]
+        outlines = self._hazard_outlines()
         (groups,), options = relabelled(labels, sample.labels), plot_options(self, until, test)
         return draw_hazard(ax, outlines, groups, time_label(sample), bands, start, **options)
 
@@ -141,16 +139,24 @@ class StepHazard(Curve):
         }
         return super()._estimates(times, curves) | rates
 
-    def _outline(self, curve: int) -> dict[str, Array]:
-        span = np.linspace(self._sample.origins[curve], self._known_until[curve], _OUTLINE_POINTS)
-        times = np.union1d(span, self._steps.stop[self._steps.curves == curve])
-        cumhaz = self._steps.cumhaz_at(times, np.full(len(times), curve))
-        return {"time": times, "survival": np.exp(-cumhaz), "cumhaz": cumhaz}
+    def _outlines(self) -> list[dict[str, Array]]:
+        steps, count = self._steps, self._sample.count
+        spans = zip(self._sample.origins, self._known_until, strict=True)
+        stops = split_by_curve(steps.curves, count, {"stop": steps.stop})
+        grids = [
+            np.union1d(np.linspace(*span, _OUTLINE_POINTS), own["stop"])
+            for span, own in zip(spans, stops, strict=True)
+        ]
+        times, curves = np.concatenate(grids), np.repeat(np.arange(count), list(map(len, grids)))
+        cumhaz = steps.cumhaz_at(times, curves)
+        points = {"time": times, "survival": np.exp(-cumhaz), "cumhaz": cumhaz}
+        return split_by_curve(curves, count, points)
 
-    def _hazard_outline(self, curve: int) -> dict[str, Array]:
-        own = self._steps.curves == curve
-        times = np.column_stack([self._steps.start[own], self._steps.stop[own]]).ravel()
-        return {"time": times} | {name: np.repeat(v[own], 2) for name, v in self._rates.items()}
+    def _hazard_outlines(self) -> list[dict[str, Array]]:
+        steps = self._steps
+        corners = {"time": np.column_stack([steps.start, steps.stop]).ravel()}
+        corners |= {name: np.repeat(values, 2) for name, values in self._rates.items()}
+        return split_by_curve(np.repeat(steps.curves, 2), self._sample.count, corners)
 
     def _overview(self) -> tuple[Grid, list[str]]:
         steps, (lower, upper) = self._steps, self._limit_names

@@ -21,6 +21,7 @@ from ..core.nonparametric.turnbull import MAXITER, maximise_masses
 from ..core.rows import Rows
 from ..core.segments import group_rows, sum_by
 from ..core.small_sample import effective_count
+from ..drawing.curves import from_survival
 from ..exceptions import DataError, FormulaError
 from ..formula.expressions import caller_namespace
 from .curve import Curve, count_text, plot_curve
@@ -214,10 +215,11 @@ class Turnbull(Curve):
     def _limit_names(self) -> tuple[str, str]:
         return "[0.025", "0.975]"
 
-    def _outline(self, curve: int) -> dict[str, Array]:
-        time, survival = self._fits[curve].outline()
-        cumhaz = -np.log(np.where(survival > 0, survival, np.nan))
-        return {"time": time, "survival": survival, "cumhaz": cumhaz}
+    def _outlines(self) -> list[dict[str, Array]]:
+        return [
+            {"time": time, "survival": survival, "cumhaz": from_survival(survival, "cumhaz")}
+            for time, survival in (fit.outline() for fit in self._fits)
+        ]
 
     def _median_text(self, curve: int) -> str:
         fit = self._fits[curve]

@@ -203,3 +203,13 @@ def test_counts_at_times_are_plain_sums_from_one_pass(count, monkeypatch):
     events = (x == group) & (causes == cause) & (stop <= time)
     assert_allclose(frame.n_events, events @ w, rtol=1e-13)
     assert (frame.n_risk == 0).any()
+
+
+@pytest.mark.parametrize("which", ["survival", "risk"])
+def test_limits_are_computed_once_for_all_the_groups(which, monkeypatch):
+    curves = cs.cumulative_incidence("time + cause ~ k", DATA.assign(k=DATA.g % 13))
+    calls, critical = [], curves._critical
+    monkeypatch.setattr(curves, "_critical", lambda own: calls.append(own) or critical(own))
+    figure = curves.plot(which=which, cause=2 if which == "risk" else None, at_risk=False)
+    assert sum(line.get_gid() == "curve" for line in figure.axes[0].lines) == 13
+    assert len(calls) == 1
