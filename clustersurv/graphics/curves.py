@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..drawing import canvas
 from ..drawing.curves import draw_curves, draw_survival
 from ..nonparametric.curve import Curve, curve_outlines, plot_curve
+from ..nonparametric.mean_count import MeanCount
 from ..nonparametric.turnbull import Turnbull
 from .predicted import predicted_outlines
 
@@ -131,7 +132,8 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
     result : result of ``kaplan_meier``, ``step_hazard``, ``turnbull`` or a model's ``fit``
         A Kaplan-Meier result gives its Nelson-Aalen estimate, and a Turnbull result -log S, joined
         by lines across its cells. A model gives its ``baseline()``, joined by lines between the
-        event times: for ``CauseSpecificCox``, that of each cause.
+        event times: for ``CauseSpecificCox``, that of each cause. A result of
+        ``cumulative_incidence`` gives the hazard of any cause. One of ``mean_count`` is refused.
     ax : matplotlib Axes, optional
     log_time : bool
         Whether the horizontal axis is log time, or time.
@@ -148,10 +150,15 @@ def plot_log_cumhaz(result: Any, *, ax: Any = None, log_time: bool = True) -> An
     >>> import matplotlib.pyplot as plt
     >>> plt.close(figure)
     """
+    if isinstance(result, MeanCount):
+        raise TypeError(
+            "The result of mean_count is a mean number of events, and no hazard. Use its `plot()`, "
+            "or `plot(which='cumhaz')` for the cumulative hazard of the terminal event."
+        )
     if isinstance(result, Curve):
         sample, outlines = curve_outlines(result)
         labels, xlabel = sample.labels, canvas.time_label(sample, log_time)
-        ylabel = "Log cumulative hazard"
+        ylabel = "Log cumulative hazard" + " of any cause" * (sample.rows.cause is not None)
     else:
         outlines, labels = _baseline_outlines(result)
         xlabel, ylabel = "Log time" if log_time else "Time", "Log baseline cumulative hazard"

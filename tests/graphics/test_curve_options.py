@@ -213,3 +213,11 @@ def test_limits_are_computed_once_for_all_the_groups(which, monkeypatch):
     figure = curves.plot(which=which, cause=2 if which == "risk" else None, at_risk=False)
     assert sum(line.get_gid() == "curve" for line in figure.axes[0].lines) == 13
     assert len(calls) == 1
+
+
+def test_a_log_cumulative_hazard_says_whose_it_is():
+    figure = cs.graphics.plot_log_cumhaz(cs.cumulative_incidence("time + cause ~ x", DATA))
+    assert figure.axes[0].get_ylabel() == "Log cumulative hazard of any cause"
+    means = cs.mean_count("Surv(start, stop, cause) ~ 1 | id", cs.datasets.load("readmission"))
+    with pytest.raises(TypeError, match="mean_count is a mean number of events"):
+        cs.graphics.plot_log_cumhaz(means)
