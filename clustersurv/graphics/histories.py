@@ -16,8 +16,8 @@ from ..formula.causes import Causes
 from ..formula.columns.table import listing
 from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from ..formula.sample import Sample
+from ..nonparametric.curve_sample import read_groups
 
 _MARKERS = "oX^sDvP*"
 #: More subjects than this are not named on the axis.
@@ -104,8 +104,7 @@ def plot_histories(
     >>> plt.close(figure)
     """
     namespace = caller_namespace(eval_env, reference=1)
-    options: dict[str, Any] = {"subset": subset, "missing": missing, "causes": Causes(censored)}
-    sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
+    sample = read_groups(formula, data, namespace, subset, None, missing, causes=Causes(censored))
     _check(sample)
     rows, ids, causes = sample.rows, sample.labels["groups"], sample.labels["cause"].tolist()
     if labels is not None and not isinstance(labels, Mapping):

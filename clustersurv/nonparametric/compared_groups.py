@@ -18,7 +18,14 @@ from ..core.small_sample import effective_count
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError, warn
 from ..formula.columns.table import listing
 from ..formula.sample import Sample
-from .curve_sample import ACCEPTS, FEW_ROWS, TWO_CLUSTERS, nonrobust_notes, read_cov_type
+from .curve_sample import (
+    ACCEPTS,
+    FEW_ROWS,
+    nonrobust_notes,
+    one_cluster_remedy,
+    read_cov_type,
+    two_clusters_text,
+)
 from .follow_up import seems_recurrent
 
 _MOST_GROUPS = 1000
@@ -101,7 +108,7 @@ class ComparedGroups:
         count = int(self.rows.clusters.max()) + 1
         unit = "row" if self.rows.groups is None else "cluster"
         if count == 2 and self.rows.groups is not None:
-            return TWO_CLUSTERS
+            return two_clusters_text(self.sample)
         if count < self.count:
             return (
                 f"{count} clusters can compare {count} groups at most, and there are {self.count}. "
@@ -122,7 +129,9 @@ class ComparedGroups:
         count = int(self.rows.clusters.max()) + 1
         units = "rows" if self.rows.groups is None else f"clusters of {self.sample.cluster_name}"
         if count < 2:
-            raise DataError("A robust test needs at least two clusters. Drop the bar.")
+            raise DataError(
+                f"A robust test needs at least two clusters.{one_cluster_remedy(self.sample)}"
+            )
         if self.cov_type == "small_sample":
             return f"small-sample over {count} {units}"
         what, fewest = "the robust p-value is unreliable", self.clusters_by_group().min()

@@ -17,9 +17,8 @@ from ..core.nonparametric.curve_leverage import difference_df
 from ..core.segments import Segments
 from ..exceptions import BiasWarning, DataWarning, FormulaError
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from .compared_groups import check_compared_groups
-from .curve_sample import START_LATER, CurveSample, read_histories
+from .curve_sample import START_LATER, CurveSample, read_groups, read_histories
 from .curve_values import QUANTITIES, CurveValues, read_causes
 
 #: The most influences held in one block, and the most groups x times x times of a band.
@@ -132,8 +131,7 @@ def curve_contrast(
         options |= history | {"censored": censored}
         sample = read_histories(formula, data, namespace, "curve_contrast", **options)
     else:
-        options["causes"] = causes
-        sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
+        sample = read_groups(formula, data, namespace, causes=causes, **options)
     if sample.rows.strata is not None:
         raise FormulaError(
             "curve_contrast cannot take strata(): it adjusts for nothing. Drop them, and choose "

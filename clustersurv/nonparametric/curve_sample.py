@@ -42,10 +42,6 @@ ACCEPTS = Accepts(
 FEW_ROWS = 10
 #: Up to this many curves, sorting each by itself is the faster way.
 _FEW_CURVES = 100
-TWO_CLUSTERS = (
-    "Two clusters are too few to measure the variation between clusters. To draw conclusions about "
-    "these two alone, drop the bar."
-)
 START_LATER = (
     "To start the curve at a later time, drop the rows that end by then and raise the earlier "
     "entry times to it."
@@ -60,9 +56,10 @@ def read_groups(
     weights: Any,
     missing: str,
     weight_type: str | None = None,
+    **options: Any,
 ) -> Sample:
-    """Read a formula whose terms define groups, and not covariates."""
-    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
+    """Read a formula whose terms define groups. ``options`` are those of ``read_formula``."""
+    options |= {"subset": subset, "weights": weights, "missing": missing}
     options["weight_type"] = weight_type
     return read_formula(formula, data, namespace, terms_as_groups=True, **options)
 
@@ -81,7 +78,7 @@ def read_histories(
 ) -> Sample:
     """Read groups of subjects whose events recur until a terminal one."""
     options |= {"extras": {"subject": Extra(subject, True)}, "causes": Causes(censored)}
-    sample = read_formula(formula, data, namespace, terms_as_groups=True, **options)
+    sample = read_groups(formula, data, namespace, **options)
     check_sample(sample, ACCEPTS, who)
     check_events(sample)
     return with_recurrences(sample, event, terminal, who)
@@ -119,6 +116,27 @@ def nonrobust_notes(sample: Sample, cov_type: str | None) -> list[str]:
         notes.append(f"The variance ignores the clusters of {sample.cluster_name}.")
     weights = "The variance takes the sampling weights for counts of rows."
     return notes + [weights] * has_sampling_weights(sample)
+
+
+def without_clusters(sample: Sample, sentence: str) -> str:
+    """Fill in a sentence with the way to do without the clusters. It is empty if there is none."""
+    extras = sample.rows.extras
+    if "subject" in extras:
+        return sentence.format("name the subjects after the bar, and leave out `subject=`")
+    # Recurrences need the bar, which then names the subjects.
+    can_drop = sample.rows.groups is not None and "terminal" not in extras
+    return sentence.format("drop the bar") * can_drop
+
+
+def one_cluster_remedy(sample: Sample) -> str:
+    """Say what to do with data that hold one cluster."""
+    return without_clusters(sample, " To draw conclusions about this one alone, {}.")
+
+
+def two_clusters_text(sample: Sample) -> str:
+    """Say why two clusters will not do, and what will."""
+    remedy = without_clusters(sample, " To draw conclusions about these two alone, {}.")
+    return f"Two clusters are too few to measure the variation between clusters.{remedy}"
 
 
 def _groups(sample: Sample) -> tuple[Array, pd.Index | None]:
@@ -196,7 +214,7 @@ class CurveSample:
         # The curve for intervals has no errors, and so no use for units.
         if not intervals and (cov_type := read_cov_type(sample, cov_type)) != "nonrobust":
             name = "rows" if rows.groups is None else f"clusters of {sample.cluster_name}"
-            self._find_units(name, cov_type == "small_sample")
+            self._find_units(sample, name, cov_type == "small_sample")
 
     def _find_subjects(self, sample: Sample) -> None:
         self.terminal, (subjects, ids) = sample.rows.extras["terminal"], subjects_of(sample)
@@ -223,11 +241,12 @@ class CurveSample:
         weights[first] = self.rows.case_weights[first]
         return weights
 
-    def _find_units(self, name: str, is_small_sample: bool) -> None:
+    def _find_units(self, sample: Sample, name: str, is_small_sample: bool) -> None:
         total = int(self.rows.clusters.max()) + 1
         if total < 2:
             raise DataError(
-                "Robust errors need at least two clusters, and there is one. Drop the bar."
+                "Robust errors need at least two clusters, and there is one."
+                + one_cluster_remedy(sample)
             )
         self.units = curve_units(self.codes, self.rows.clusters)
         self.units_text = f"{total} {name}"
@@ -242,10 +261,15 @@ class CurveSample:
         if self._lone.any():
             self.warn(
                 f"Robust errors need at least two {name}, and are left missing for "
-                f"{self.named(self._lone)}, with one. Merge groups, or drop the bar.",
+                f"{self.named(self._lone)}, with one. Merge groups"
+                f"{without_clusters(sample, ', or {}')}.",
                 BiasWarning,
             )
-        if not self._lone.all():
+        if self._lone.all():
+            return
+        if total == 2 and self.rows.groups is not None:
+            self.warn(f"The robust errors are too small. {two_clusters_text(sample)}", BiasWarning)
+        else:
             self._check_unit_counts(sizes, by_curve, total, name)
 
     def _check_df(self, df: Array, name: str) -> None:
@@ -264,9 +288,6 @@ class CurveSample:
 
     def _check_unit_counts(self, sizes: Array, by_curve: Segments, total: int, name: str) -> None:
         """Warn if the plain sandwich has too few units, in all or in some curve."""
-        if total == 2 and self.rows.groups is not None:
-            self.warn(f"The robust errors are too small. {TWO_CLUSTERS}", BiasWarning)
-            return
         counts, fewest, units = by_curve.sizes, FEW_ROWS, name
         if self.rows.groups is not None:
             what = "robust errors may be too small, and their limits too narrow"

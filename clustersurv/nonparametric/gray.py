@@ -19,10 +19,9 @@ from ..core.small_sample import check_three_clusters
 from ..exceptions import DataError, DataWarning
 from ..formula.causes import Causes
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
-from .curve_sample import ACCEPTS
+from .curve_sample import ACCEPTS, read_groups
 from .follow_up import seems_recurrent
 from .rank_small_sample import few_clusters_test
 
@@ -118,10 +117,8 @@ def gray_test(
     """
     check_choice("cov_type", cov_type, (None, "nonrobust", "robust", "small_sample", "jackknife"))
     namespace = caller_namespace(eval_env, reference=1)
-    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
-    options["weight_type"] = weight_type
-    sample = read_formula(
-        formula, data, namespace, terms_as_groups=True, causes=Causes(censored), **options
+    sample = read_groups(
+        formula, data, namespace, subset, weights, missing, weight_type, causes=Causes(censored)
     )
     check_sample(sample, ACCEPTS, "gray_test")
     check_events(sample)

@@ -21,9 +21,8 @@ from ..exceptions import DataWarning, warn
 from ..formula.causes import Causes, cause_code
 from ..formula.columns.values import label_text
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
 from .curve import PLOTTED, at_risk_options, count_text, plot_curve, plot_options
-from .curve_sample import CurveSample
+from .curve_sample import CurveSample, read_groups
 from .gray import gray_test
 from .step_curve import StepCurve, known_until, read_horizon
 
@@ -388,10 +387,8 @@ def cumulative_incidence(
     """
     check_alpha(alpha)
     namespace = caller_namespace(eval_env, reference=1)
-    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
-    options["weight_type"] = weight_type
-    sample = read_formula(
-        formula, data, namespace, terms_as_groups=True, causes=Causes(censored), **options
+    sample = read_groups(
+        formula, data, namespace, subset, weights, missing, weight_type, causes=Causes(censored)
     )
     curve_sample = CurveSample(sample, "cumulative_incidence", cov_type=cov_type)
     causes = sample.labels["cause"].rename(sample.response.get("status", "cause"))

@@ -10,8 +10,7 @@ import pandas as pd
 from ..core.arrays import chunks
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
-from ..formula.reading import read_formula
-from .curve_sample import CurveSample
+from .curve_sample import CurveSample, read_groups
 from .curve_values import CurveValues, read_causes
 
 
@@ -76,8 +75,7 @@ def pseudo_values(
     """
     causes = read_causes(which, cause, censored)
     namespace = caller_namespace(eval_env, reference=1)
-    options: dict[str, Any] = {"subset": subset, "weights": weights, "missing": missing}
-    sample = read_formula(formula, data, namespace, terms_as_groups=True, causes=causes, **options)
+    sample = read_groups(formula, data, namespace, subset, weights, missing, causes=causes)
     if (late := sample.rows.entry_times > 0).any():
         raise FormulaError(
             "pseudo_values cannot take delayed entry or start-stop rows "

@@ -183,3 +183,19 @@ def test_a_group_without_events_has_a_mean_of_zero():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_too_few_centres_have_a_remedy_that_keeps_the_bar():
+    data = DATA.assign(one=0, two=pd.factorize(DATA.id)[0] % 2)
+    remedy = "name the subjects after the bar, and leave out `subject=`"
+    with pytest.raises(cs.DataError, match=remedy):
+        counts(f"{RESPONSE} ~ x | one", data, subject="id")
+    with pytest.warns(cs.BiasWarning, match=f"Merge groups, or {remedy}"):
+        counts(f"{RESPONSE} ~ two | two", data, subject="id")
+    with pytest.warns(cs.BiasWarning, match=f"these two alone, {remedy}"):
+        curves = counts(f"{RESPONSE} ~ x | two", data, subject="id")
+    with pytest.warns(cs.BiasWarning, match=f"these two alone, {remedy}"):
+        curves.test()
+    alone = data.assign(first=data.id == data.id.iloc[0])
+    with pytest.warns(cs.BiasWarning, match=r"with one\. Merge groups\.$"):
+        counts(f"{RESPONSE} ~ first | id", alone)
