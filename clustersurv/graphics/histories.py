@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Array
 from ..core.segments import Segments, unsort
 from ..core.spells import spell_problems
 from ..drawing import canvas
+from ..drawing.labels import relabelled
 from ..exceptions import DataError, DataWarning, FormulaError, warn
 from ..formula.causes import Causes
 from ..formula.columns.table import listing
@@ -63,13 +65,40 @@ def _subject_order(sample: Sample, groups: Array) -> Array:
     return np.lexsort((rows.entry_times[first] - subjects.max(rows.time[order]), groups[first]))
 
 
+def _entries(levels: pd.Index | None, renamed: pd.Index | None) -> list[str]:
+    """Write each level's new name, or else the level after the name of its variable."""
+    if levels is None or renamed is None:
+        return []
+    title = f"{label_text(tuple(renamed.names))} = " if all(renamed.names) else ""
+    pairs = zip(map(label_text, levels), map(label_text, renamed), strict=True)
+    return [title * (old == new) + new for old, new in pairs]
+
+
+def _legend_names(sample: Sample, labels: Any) -> tuple[list[str], list[Any]]:
+    """Name the groups and the causes."""
+    groups, status = sample.labels.get("group"), sample.response.get("status")
+    causes = sample.labels["cause"].rename(status)
+    by_cause: Mapping[Any, Any] = {}
+    if isinstance(labels, Mapping) and (causes.empty or any(cause in labels for cause in causes)):
+        # Bare keys are then causes, of which these subjects need not have all.
+        variables = [status, *([] if groups is None else groups.names)]
+        by_cause = labels
+        labels = {k: v for k, v in labels.items() if k in variables or isinstance(k, tuple)}
+    new_groups, new_causes = relabelled(labels, groups, causes)
+    names = _entries(causes, new_causes)
+    if status is None and names == list(map(label_text, causes)):
+        names = ["Event"] * len(names)
+    named = [by_cause.get(cause, name) for cause, name in zip(causes, names, strict=True)]
+    return _entries(groups, new_groups), named
+
+
 def plot_histories(
     formula: str,
     data: Any,
     subset: Any = None,
     *,
     censored: Any = 0,
-    labels: Mapping[Any, str] | None = None,
+    labels: Any = None,
     ax: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
@@ -87,8 +116,10 @@ def plot_histories(
         As in a model's ``from_formula``.
     censored : label
         The value of the cause that means no event. Every other has its own marker.
-    labels : dict, optional
-        Names for the causes in the legend, such as ``{1: "Readmission", 2: "Death"}``.
+    labels : list or dict, optional
+        Names for the causes in the legend, such as ``{1: "Readmission", 2: "Death"}``; or any form
+        that the ``plot`` of ``cumulative_incidence``'s result takes. A key that is both a cause and
+        a group names the cause, so name such groups as in ``{"arm": {1: "Drug"}}``.
     ax : matplotlib Axes, optional
 
     Returns
@@ -106,11 +137,8 @@ def plot_histories(
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, None, missing, causes=Causes(censored))
     _check(sample)
-    rows, ids, causes = sample.rows, sample.labels["groups"], sample.labels["cause"].tolist()
-    if labels is not None and not isinstance(labels, Mapping):
-        raise TypeError(f"`labels` must be a dict whose keys are the causes: {listing(causes)}.")
-    if labels and causes and not any(cause in labels for cause in causes):
-        raise ValueError(f"No key of `labels` is a cause. The causes are {listing(causes)}.")
+    rows, ids = sample.rows, sample.labels["groups"]
+    group_names, cause_names = _legend_names(sample, labels)
     groups = rows.extras.get("group", np.zeros(len(rows), np.intp))
     order = _subject_order(sample, groups)
     heights = unsort(np.arange(len(ids)), order)[rows.clusters]
@@ -125,9 +153,9 @@ def plot_histories(
         ax.hlines(heights[own], rows.entry_times[own], rows.time[own], color, linewidth=width)
         if levels is not None:
             handles += ax.plot([], [], color=color, linewidth=2.0)
-            names.append(f"{label_text(tuple(levels.names))} = {label_text(levels[number])}")
-    size, status = float(np.clip(0.8 * spacing, 2.0, 5.5)), sample.response.get("status")
-    for number, cause in enumerate(causes):
+            names.append(group_names[number])
+    size = float(np.clip(0.8 * spacing, 2.0, 5.5))
+    for number, name in enumerate(cause_names):
         own, face = rows.cause == number + 1, "black" if number % 2 else "white"
         look = {"linestyle": "", "marker": _MARKERS[number], "color": "black", "mfc": face}
         if levels is None:  # colour is then free to tell small markers apart
@@ -135,7 +163,7 @@ def plot_histories(
         ax.plot(rows.time[own], heights[own], markersize=size, mew=size / 8, **look)
         # The legend's own marker has one size, however many subjects there are.
         handles += ax.plot([], [], markersize=5.5, mew=0.7, **look)
-        names.append((labels or {}).get(cause, f"{status} = {cause}" if status else "Event"))
+        names.append(name)
 
     named = order if len(ids) <= _MOST_NAMED else order[:0]
     ax.set_yticks(np.arange(len(named)), [canvas.plain(i) for i in ids[named]], fontsize="small")

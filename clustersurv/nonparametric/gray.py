@@ -36,7 +36,7 @@ _ROUNDING = 1e-11
 def gray_test(
     formula: str,
     data: Any,
-    cause: Any = 1,
+    cause: Any = None,
     *,
     censored: Any = 0,
     subset: Any = None,
@@ -55,8 +55,9 @@ def gray_test(
         the terms' values is a group. ``strata(s)`` compares within strata, and ``| cluster`` makes
         the variance robust to dependence within clusters.
     data : DataFrame or dict
-    cause : int or str
-        The cause whose incidence is compared. The others compete with it.
+    cause : int or str, optional
+        The cause whose incidence is compared. The others compete with it. The default is the only
+        cause, or else cause 1.
     censored : int, str or None
         The value that marks a censored row, or None if no row is censored.
     subset, missing, eval_env
@@ -122,7 +123,7 @@ def gray_test(
     )
     check_sample(sample, ACCEPTS, "gray_test")
     check_events(sample)
-    code = sample.cause_code(cause)
+    code = sample.cause_code(1 if cause is None and len(sample.labels["cause"]) > 1 else cause)
     groups = _compared_groups(sample, code, cov_type)
     name = f"Gray's test for cause {sample.labels['cause'][code - 1]}"
     if groups.robust:

@@ -35,7 +35,27 @@ def test_groups_come_together():
 def test_doubtful_input():
     with pytest.raises(cs.FormulaError, match="each subject's rows"):
         cs.graphics.plot_histories("Surv(start, stop, cause) ~ 1", ROWS)
-    with pytest.raises(ValueError, match="No key of `labels`"):
-        cs.graphics.plot_histories(FORMULA, ROWS, labels={"1": "Relapse"})
+    with pytest.raises(ValueError, match="key 7, which is no label"):
+        cs.graphics.plot_histories(FORMULA, ROWS, labels={7: "Relapse"})
     with pytest.warns(cs.DataWarning, match="`id` 'b' overlap"):
         cs.graphics.plot_histories("stop + cause ~ 1 | id", ROWS)
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["Old", "New"], "Old|New|cause = 1|cause = 2"),
+        ({"u": "Old"}, "Old|arm = v|cause = 1|cause = 2"),
+        ({"arm": "Arm", "cause": {2: "Death"}}, "Arm = u|Arm = v|cause = 1|Death"),
+        ({("arm", "v"): "New", 1: "Stay", 3: "Absent"}, "arm = u|New|Stay|cause = 2"),
+    ],
+)
+def test_labels_take_the_forms_of_curves(labels, expected):
+    ax = cs.graphics.plot_histories(FORMULA.replace("1", "arm"), ROWS, labels=labels).axes[0]
+    assert texts(ax.get_legend().get_texts()) == expected.split("|")
+
+
+def test_a_key_that_is_a_cause_and_a_group_names_the_cause():
+    rows, labels = ROWS.assign(arm=[0, 1, 1, 0]), {0: "Censored", 1: "Stay"}
+    ax = cs.graphics.plot_histories(FORMULA.replace("1", "arm"), rows, labels=labels).axes[0]
+    assert texts(ax.get_legend().get_texts()) == ["arm = 0", "arm = 1", "Stay", "cause = 2"]

@@ -150,3 +150,11 @@ def test_few_clusters_are_warned_of_and_the_note_survives_pickling():
 def test_bad_input_is_named(formula, options, message):
     with pytest.raises(ValueError, match=message):
         cs.gray_test(formula, causes(), **options)
+
+
+def test_the_default_cause_is_the_only_one_or_else_the_first():
+    data = causes().assign(end=lambda d: np.where(d.status, "dead", "alive"))
+    found = cs.gray_test("time + end ~ x", data, censored="alive")
+    assert found.name == "Gray's test for cause dead"
+    assert found.statistic == cs.gray_test("time + status ~ x", data, 1).statistic
+    assert cs.gray_test("time + cause ~ x", data).name == "Gray's test for cause 1"
