@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.arrays import TIE_TOLERANCE, Array
 from ..core.risk_sets import rank_times, tie_upper_limit
 from ..core.segments import Segments
-from ..exceptions import DataError
+from ..exceptions import DataError, DataWarning, warn
 from .causes import Causes
 from .columns.cells import parse_number
 from .columns.table import Table, some_rows
@@ -98,7 +98,8 @@ def split_times(
         cuts = _own_cuts(table, at, time, response.in_days)
         first, last = (cuts <= after).astype(np.intp), (cuts < before).astype(np.intp)
     else:
-        cuts = _common_cuts(stop[(event > 0) & ~np.isnan(stop)] if at is None else at)
+        given = stop[(event > 0) & ~np.isnan(stop)] if at is None else at
+        cuts = _common_cuts(given, time, response.in_days)
         first, last = np.searchsorted(cuts, after, side="right"), np.searchsorted(cuts, before)
     counts = np.where(np.isnan(stop + event + begin), 0, np.maximum(last - first, 0)) + 1
     if counts.sum() > MAX_ROWS:
@@ -128,8 +129,28 @@ def split_times(
     return result
 
 
-def _common_cuts(at: Any) -> Array:
-    cuts = as_numbers(pd.Series(list(at) if np.ndim(at) else [at]), "`at`")
+def check_time_unit(
+    values: pd.Series, name: str, time: str, in_days: bool, *, refuse: bool = False
+) -> None:
+    """Warn of timedeltas beside a response's ``time`` that is a plain number, or refuse them."""
+    if in_days or kind_of(plain(values)) != "m":
+        return
+    if refuse:
+        raise DataError(_mixed_units(name, time))
+    warn(f"{_mixed_units(name, time)} `{name}` is read in days.", DataWarning)
+
+
+def _mixed_units(duration: str, number: str) -> str:
+    return (
+        f"`{duration}` is a timedelta but `{number}` is a plain number, whose unit is unknown. "
+        "Give both as plain numbers in one unit, or both as timedeltas."
+    )
+
+
+def _common_cuts(at: Any, time: str, in_days: bool) -> Array:
+    given = pd.Series(list(at) if np.ndim(at) else [at])
+    check_time_unit(given, "at", time, in_days)
+    cuts = as_numbers(given, "`at`")
     if np.isnan(cuts).any():
         raise ValueError("`at` has a missing value. For a time of each row's own, name a column.")
     return rank_times(cuts)[2]
@@ -137,10 +158,8 @@ def _common_cuts(at: Any) -> Array:
 
 def _own_cuts(table: Table, at: str, time: str, in_days: bool) -> Array:
     column = plain(table.column(at))
-    if column.notna().any() and not is_dates(column) and (kind_of(column) == "m") != in_days:
-        duration, number = (time, at) if in_days else (at, time)
-        raise DataError(
-            f"`{duration}` is a timedelta but `{number}` is a plain number, whose unit is unknown. "
-            "Give all the times in one form."
-        )
+    if column.notna().any() and not is_dates(column):
+        check_time_unit(column, at, time, in_days, refuse=True)
+        if in_days and kind_of(column) != "m":
+            raise DataError(_mixed_units(time, at))
     return as_numbers(column, f"The time `{at}`")

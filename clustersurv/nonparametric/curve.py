@@ -132,7 +132,7 @@ class Curve(Summarised):
         self, times: Any, name: str, evaluate: Callable[[Array, Array], Array]
     ) -> pd.DataFrame:
         """Tabulate ``evaluate(times, curves)`` by time and group, as far as each curve is known."""
-        grid, sample = read_times(times), self._sample
+        grid, sample = read_times(times, self._sample), self._sample
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
         known = points <= tie_upper_limit(self._known_until[curves])
         values = np.where(known, evaluate(points, curves), np.nan)
@@ -215,7 +215,8 @@ class Curve(Summarised):
     def _at_times(self, times: Any) -> tuple[pd.DataFrame, Grid, list[str]]:
         if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
-        sample, (curves, columns) = self._sample, self._cells(read_times(times))
+        sample = self._sample
+        curves, columns = self._cells(read_times(times, sample))
         titles = {"n_risk": "at risk", "n_events": "events", "se": "std err"}
         titles |= dict(zip(("lower", "upper"), self._limit_names, strict=True))
         writers: dict[str, Any] = {"cause": label_text, "time": "{:.6g}".format}
@@ -278,7 +279,7 @@ def plot_options(curve: Curve, until: Any, test: Any, run: Any = None) -> dict[s
     if until is not None:
         start = curve._sample.origins.min()
         try:
-            (until,) = read_times(until)
+            (until,) = read_times(until, curve._sample, "until")
         except ValueError:
             raise ValueError(f"`until` must be one finite time, not {until!r}.") from None
         if until <= start:
@@ -305,7 +306,8 @@ def _test_text(test: HypothesisTest) -> str:
 
 def at_risk_options(sample: CurveSample, at_risk: Any, until: float | None) -> dict[str, Any]:
     """Turn a plot's ``at_risk``, a switch or some times, into the arguments of its drawing."""
-    times = None if isinstance(at_risk, bool | np.bool_ | None) else read_times(at_risk)
+    is_switch = isinstance(at_risk, bool | np.bool_ | None)
+    times = None if is_switch else read_times(at_risk, sample, "at_risk")
     if times is not None and until is not None:
         times = times[times <= until]
     numbers = NumbersAtRisk(sample.at_risk, sample.weights_name is not None)

@@ -57,7 +57,7 @@ class CurveValues:
     ) -> None:
         if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
-        self.times, self._curves = read_times(times), curves
+        self.times, self._curves = read_times(times, sample), curves
         self._cause = sample.cause_code(cause) if which in _BY_CAUSE else int(which == "mean")
         self.is_bounded = which != "mean"
         self._is_area = which in ("rmst", "time_lost")

@@ -166,7 +166,7 @@ class CumulativeIncidence(StepCurve):
         array([[414.4,  35.6],
                [369.1,  32.1]])
         """
-        horizon = read_horizon(tau)
+        horizon = read_horizon(tau, self._sample)
         left = np.maximum(horizon - self._fit.sets.times, 0.0)
         area, variance = self._fit.weighted_sum(left, self._code(cause), self._sample.count)
         return self._area_table(horizon, area, variance, area > 0)

@@ -34,11 +34,11 @@ _MOST_POINTS, _MOST_RESAMPLED = 5_000_000, 40_000_000
 _MASS_TOLERANCE = 0.05
 
 
-def _read_axis(name: str, times: Any) -> Array:
+def _read_axis(name: str, times: Any, sample: Sample) -> Array:
     if np.size(times) == 0:
         raise ValueError(f"`{name}` is empty. Give at least one time.")
     try:
-        return read_times(times)
+        return read_times(times, sample, name)
     except ValueError as error:
         raise ValueError(str(error).replace("`times`", f"`{name}`")) from None
 
@@ -105,8 +105,9 @@ class JointSurvival(Summarised):
         self.members = tuple(sample.labels["member"].tolist())
         self.total_mass: float | None = None
         one, two = sample.rows.members()
-        s = estimator.steps(one, 1) if times[0] is None else np.unique(_read_axis("s", times[0]))
-        t = estimator.steps(two, 2) if times[1] is None else np.unique(_read_axis("t", times[1]))
+        s, t = times
+        s = estimator.steps(one, 1) if s is None else np.unique(_read_axis("s", s, sample))
+        t = estimator.steps(two, 2) if t is None else np.unique(_read_axis("t", t, sample))
         _check_size(s, t, resampling["n_boot"])
         if estimator.method == "burke":
             self.total_mass = float(estimator.masses(one, two).sum())
@@ -180,7 +181,7 @@ class JointSurvival(Summarised):
         >>> print(round(joint.survival(100, 30).iat[0, 0], 3))
         0.317
         """
-        s, t = _read_axis("s", s), _read_axis("t", t)
+        s, t = _read_axis("s", s, self._sample), _read_axis("t", t, self._sample)
         _check_size(s, t)
         (s_grid, rows), (t_grid, columns) = (np.unique(own, return_inverse=True) for own in (s, t))
         values = self._estimator.estimate(self._sample.rows, s_grid, t_grid)[np.ix_(rows, columns)]

@@ -131,7 +131,7 @@ class KaplanMeier(StepCurve):
         0      0  35.0      8.67  1.38   5.97  11.37
         1      1  35.0     23.29  2.83  17.75  28.83
         """
-        horizon = read_horizon(tau)
+        horizon = read_horizon(tau, self._sample)
         area, variance = self._fit.area(horizon, self._sample.count)
         return self._area_table(horizon, area, variance, area < horizon)
 

@@ -7,16 +7,15 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..base.hypothesis_test import HypothesisTest
+from ..base.prediction.request import read_breaks
 from ..base.requirements import check_choice
 from ..core.arrays import Array, quadratic_form
 from ..core.nonparametric.rank_tables import RankTables
 from ..core.risk_sets import tie_upper_limit
 from ..core.rows import Rows
 from ..exceptions import BiasWarning, DataError, DataWarning, FormulaError
-from ..formula.columns.values import as_numbers, kind_of
 from ..formula.expressions import caller_namespace
 from ..formula.sample import Sample
 from .compared_groups import ComparedGroups
@@ -230,13 +229,8 @@ def _in_intervals(sample: Sample, breaks: Any) -> Rows:
             "`breaks` counts a row as at risk for whole intervals, which is wrong with delayed "
             "entry or start-stop rows. Leave `breaks` out."
         )
-    if np.ndim(breaks) != 1 or len(breaks) == 0:
-        raise ValueError("breaks must be a list of times, such as [6, 12].")
-    given = pd.Series(breaks)
-    if kind_of(given) == "m" and not sample.in_days:
-        raise ValueError(f"breaks must be plain numbers, in the unit of `{sample.time_name}`.")
-    cuts = as_numbers(given, "`breaks`")
-    if not (cuts[0] >= 0 and (cuts[1:] > cuts[:-1]).all()):
-        raise ValueError("breaks must increase, and none may be negative or missing.")
+    cuts = read_breaks(breaks, sample, refuse=True)
+    if len(breaks) == 0:
+        raise ValueError("`breaks` is empty. Give a list of times, such as [6, 12].")
     intervals = np.searchsorted(cuts, tie_upper_limit(sample.rows.time), side="right")
     return replace(sample.rows, time=intervals.astype(float))

@@ -18,10 +18,10 @@ from .curve import Curve, split_by_curve
 from .curve_sample import START_LATER, CurveSample
 
 
-def read_horizon(tau: Any) -> float:
+def read_horizon(tau: Any, sample: CurveSample) -> float:
     """Read the time up to which an area is wanted."""
     try:
-        (horizon,) = read_times(tau)
+        (horizon,) = read_times(tau, sample, "tau")
     except ValueError:
         raise ValueError(f"`tau` must be one finite time, 0 or more, not {tau!r}.") from None
     return float(horizon)
@@ -88,9 +88,8 @@ class StepCurve(Curve):
         variance = fit.cumhaz_variance()
         scale = fit.sets.by_stratum.cumsum(fit.n_events / fit.n_risk**2)
         variance = np.where(sample.is_degenerate(variance, scale, curves), np.nan, variance)
-        lower, upper = self._log_limits(
-            fit.cumhaz, sample.standard_errors(variance, curves), curves
-        )
+        se = sample.standard_errors(variance, curves)
+        lower, upper = self._log_limits(fit.cumhaz, se, curves)
         return self._steps({"cumhaz": fit.cumhaz, "lower": lower, "upper": upper})
 
     def _area_table(

@@ -249,7 +249,7 @@ def step_hazard(
     1   10.0  23.0       8.0      43.0   0.186
     """
     check_alpha(alpha)
-    edges = None if breaks is None else read_breaks(breaks)
     namespace = caller_namespace(eval_env, reference=1)
     sample = read_groups(formula, data, namespace, subset, weights, missing, weight_type)
+    edges = None if breaks is None else read_breaks(breaks, sample)
     return StepHazard(CurveSample(sample, "step_hazard", cov_type=cov_type), alpha, edges)

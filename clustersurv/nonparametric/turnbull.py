@@ -125,7 +125,7 @@ class Turnbull(Curve):
         1      1  24.0     0.460  0.297  0.625
         """
         check_alpha(alpha)
-        sample, grid = self._sample, read_times(times)
+        sample, grid = self._sample, read_times(times, self._sample)
         if len(grid) * sample.count > (
             most := most_limits(len(sample.rows) // sample.count, False)
         ):

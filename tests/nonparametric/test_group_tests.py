@@ -275,7 +275,7 @@ def test_doubtful_data_warn():
         (cs.rank_test, "time ~ half + strata(g)", {}, "cannot be compared"),
         (cs.rank_test, "time ~ x | g", {"test": "zelen"}, "no robust form"),
         (cs.rank_test, "time ~ x | site", {"subset": "site == 'north'"}, "two clusters"),
-        (cs.rank_test, "time ~ x", {"breaks": [5, 2]}, "must increase"),
+        (cs.rank_test, "time ~ x", {"breaks": [5, 2]}, "must be increasing"),
         (cs.rank_test, "time ~ x", {"breaks": 5}, "list of times"),
         (cs.rank_test, "time ~ x", {"breaks": pd.to_timedelta(["1D"])}, "plain numbers"),
         (cs.rank_test, "Surv(entry, time, status) ~ x", {"breaks": [5]}, "whole intervals"),

@@ -14,10 +14,12 @@ from ...core.effects import EffectDistribution
 from ...core.memory import check_memory
 from ...core.parametric.curves import Curves
 from ...core.risk_sets import tie_upper_limit
+from ...drawing.canvas import TimeScale
 from ...exceptions import DataWarning, warn
 from ...formula.columns.table import some_rows
 from ...formula.columns.values import as_numbers
 from ...formula.new_data import NewData, read_new, read_path
+from ...formula.splitting import check_time_unit
 from ...formula.time_terms import TimeGrid
 from ..requirements import check_choice, check_share
 from ..specification import Specification
@@ -26,21 +28,33 @@ from .paths import read_histories
 from .quantities import QUANTITIES, Quantity, check_mean_count
 
 
-def read_times(times: Any) -> Array:
-    """Read the times at which a curve is wanted."""
+def read_times(times: Any, scale: TimeScale | None = None, name: str = "times") -> Array:
+    """Read the times at which a curve is wanted.
+
+    Timedeltas get a warning, under the argument's ``name``, if the unit of ``scale`` is unknown.
+    """
     if np.ndim(times) > 1:
         raise ValueError("`times` must be a number or a flat list of numbers.")
-    values = as_numbers(pd.Series([times] if np.ndim(times) == 0 else list(times)), "`times`")
+    given = pd.Series([times] if np.ndim(times) == 0 else list(times))
+    if scale is not None:
+        check_time_unit(given, name, scale.time_name, scale.in_days)
+    values = as_numbers(given, "`times`")
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("`times` must be finite and not negative.")
     return values
 
 
-def read_breaks(breaks: Any) -> Array:
-    """Read the times that cut follow-up into intervals. Zero and infinity are implied."""
+def read_breaks(breaks: Any, scale: TimeScale | None = None, *, refuse: bool = False) -> Array:
+    """Read the times that cut follow-up into intervals. Zero and infinity are implied.
+
+    Timedeltas get a warning if the unit of ``scale`` is unknown, or with ``refuse`` an error.
+    """
     if np.ndim(breaks) != 1:
         raise ValueError("`breaks` must be a flat list of times, as in `breaks=[30, 60]`.")
-    values = as_numbers(pd.Series(list(breaks), dtype=object), "`breaks`")
+    given = pd.Series(list(breaks), dtype=object)
+    if scale is not None:
+        check_time_unit(given, "breaks", scale.time_name, scale.in_days, refuse=refuse)
+    values = as_numbers(given, "`breaks`")
     if not ((values >= 0).all() and (values[1:] > tie_upper_limit(values[:-1])).all()):
         raise ValueError("`breaks` must be increasing times, none negative or missing.")
     return values[(values > 0) & np.isfinite(values)]
@@ -117,7 +131,7 @@ class Request:
             for share in grid:
                 check_share("q", share)
         elif times is not None:
-            grid = pd.Index(read_times(times), name="time")
+            grid = pd.Index(read_times(times, model._sample), name="time")
         if grid is not None:
             # Evaluating a cell takes at least eight numbers.
             what = f"Predictions for {n:,} rows at {len(grid):,} values of `{argument}`"
