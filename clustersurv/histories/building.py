@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ def start_stop(
     events: Any = None,
     at: str | None = None,
     entry: str | None = None,
+    censored: Any = None,
 ) -> pd.DataFrame:
     """Build (start, stop] rows from one row per subject, with measurements and recurrences.
 
@@ -54,6 +55,8 @@ def start_stop(
         The column of times in ``updates`` and ``events``, on the same scale as ``time``.
     entry : str, optional
         The column of ``subjects`` at which follow-up starts, if not at zero.
+    censored : label, optional
+        The value of ``status`` that means censored, which the rows before a subject's last get.
 
     Returns
     -------
@@ -68,8 +71,9 @@ def start_stop(
     Times are all numbers, all timedeltas or all dates. Timedeltas become days. Dates need
     ``entry``, and become days since the subject's own entry.
 
-    A censored row has the status 0 or false. Among words it has the column's own "censored", "no",
-    "none" or "alive"; failing those it has "censored", with a warning.
+    By default a censored row has the status 0 or false, with a warning if there are several codes
+    and none is 0. Among words it has the column's own "censored", "no", "none" or "alive"; failing
+    those it has "censored", with a warning.
 
     A ``DataWarning`` counts what is left out: unknown ids, missing times, updates at or after the
     end, events outside (entry, end], and second events at one time.
@@ -108,12 +112,12 @@ def start_stop(
 
     cuts = _Cuts(follow_up, records)
     result = own.table.frame(cuts.subjects).reset_index(drop=True)
-    result[status] = status_on_last(outcome, cuts.subjects, cuts.is_last)
+    result[status] = status_on_last(outcome, cuts.subjects, cuts.is_last, censored)
     for name in covariates:
         result[name] = cuts.covariate(name, own, records[: len(changes)])
     result["start"], result["stop"] = cuts.start, cuts.stop
     if recurrences:
-        _query_non_events(recurrences[0], {"event", status} - {id, at})
+        _query_non_events(recurrences[0], {"event", status} - {id, at}, isinstance(events, Mapping))
         result["event"] = cuts.event_column(records[-1])
     return result
 
@@ -151,12 +155,15 @@ def _covariates(
     return list(dict.fromkeys(names))
 
 
-def _query_non_events(events: Source, names: set[str]) -> None:
+def _query_non_events(events: Source, names: set[str], is_dict: bool) -> None:
     for name in sorted(names & set(events.table.names)):
         if (events.column(name).astype(object).dropna() == 0).any():
+            kept = f"events[events[{name!r}] != 0]"
+            if is_dict:
+                kept = f"pd.DataFrame(events).loc[lambda rows: rows[{name!r}] != 0]"
             warn(
                 f"Every row of `events` counts as an event, though `{name}` is 0 in some. If "
-                f"those are not events, pass `events[events[{name!r}] != 0]`.",
+                f"those are not events, pass `{kept}`.",
                 DataWarning,
             )
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, DataWarning, warn
-from ..formula.columns.cells import fold
+from ..formula.columns.cells import fold, parse_number
 from ..formula.columns.table import listing
 from ..formula.columns.values import factorize, is_dates, kind_of, plain
 from ..formula.mask import is_missing
@@ -56,36 +57,63 @@ def taken(values: pd.Series, positions: Array) -> pd.Series:
     return plain(result) if result.dtype == object else result
 
 
-def status_on_last(status: pd.Series, subjects: Array, is_last: Array) -> pd.Series:
+def status_on_last(status: pd.Series, subjects: Array, is_last: Array, censored: Any) -> pd.Series:
     """Give each subject's status to its last row, and censor the others."""
     status = status if _is_categorical(status) else plain(status)
     rows = status.take(subjects).reset_index(drop=True)
     if is_last.all():
         return rows
-    if kind_of(status) in "biuf":
-        return rows.where(is_last, rows.dtype.type(0))
-    if kind_of(status) != "O" or is_dates(status):
+    is_numeric = kind_of(status) in "biuf"
+    if not is_numeric and (kind_of(status) != "O" or is_dates(status)):
         raise DataError(
             f"The status `{status.name}` holds times. If only the events have one, write "
             f"`subjects[{status.name!r}] = subjects[{status.name!r}].notna()`."
         )
     present = factorize(status[~is_missing(status, blanks=True)])[1]
     labels = (status.cat.categories if _is_categorical(status) else present).tolist()
+    label = _usual_label(status, labels)
+    if censored is not None:
+        label = _given_label(censored, [*labels, label], status.name)
+    elif label not in labels:
+        _query_label(label, labels, status.name)
+    if _is_categorical(rows) and label not in labels:
+        rows = rows.cat.add_categories([label])
+    return rows.where(np.asarray(is_last), rows.dtype.type(label) if is_numeric else label)
+
+
+def _usual_label(status: pd.Series, labels: list[Any]) -> Any:
+    """Return the column's own label for censoring, or else the one that its labels imply."""
+    if _content(status) == "numbers":
+        return next((label for label in labels if label == 0), 0)
     by_key = dict(zip(fold(labels), labels, strict=True))
-    censored = next((by_key[key] for key in _NO_EVENT if key in by_key), None)
-    if censored is None:
-        # Where everyone has had an event, its code still implies the code of censoring.
-        implied = {"yes": "no", "true": "false"}.get("".join(by_key))
-        if all(key.replace(".", "").isdigit() for key in by_key):
-            implied = "0"
-        censored = 0 if _content(status) == "numbers" else implied or "censored"
-        if censored == "censored":
-            warn(
-                f"No value of `{status.name}` ({listing(labels)}) is known to mean censored, so "
-                "the rows before a subject's last get 'censored'. If one of them does, change it "
-                "to 'censored' in `subjects`, or it may be read as a cause.",
-                DataWarning,
-            )
-        if _is_categorical(rows):
-            rows = rows.cat.add_categories([censored])
-    return rows.where(np.asarray(is_last), censored)
+    for key in _NO_EVENT:
+        if key in by_key:
+            return by_key[key]
+    # Where everyone has had an event, its code still implies the code of censoring.
+    if all(key.replace(".", "").isdigit() for key in by_key):
+        return "0"
+    return {"yes": "no", "true": "false"}.get("".join(by_key), "censored")
+
+
+def _given_label(censored: Any, known: list[Any], name: Any) -> Any:
+    """Find ``censored`` as the column writes it. The last of ``known`` need not occur there."""
+    for label in known if np.ndim(censored) == 0 else []:
+        if label == censored or str(label) == str(censored):
+            return label
+    raise DataError(
+        f"censored={censored!r} is not a value of `{name}`, which holds {listing(known[:-1])}. "
+        f"Give the value that means censored, or censored={known[-1]!r} if no subject is."
+    )
+
+
+def _query_label(label: Any, labels: list[Any], name: Any) -> None:
+    """Warn of a label that the column lacks, if one that it has may mean censored."""
+    are_codes = label in (0, "0")
+    if label == "censored" or (are_codes and len(labels) > 1):
+        example = ", as 1 does in R's coding" * (set(map(parse_number, labels)) == {1, 2})
+        warn(
+            f"No value of `{name}` ({listing(labels)}) is known to mean censored, so the rows "
+            f"before a subject's last get {label!r}. If one of them does{example}, give it as "
+            f"`censored=`, or it may be read as a cause. If none does, pass censored={label!r}.",
+            DataWarning,
+        )

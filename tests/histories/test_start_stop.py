@@ -126,17 +126,41 @@ def test_two_tables_can_update_one_covariate():
     ("status", "censored"),
     [
         ([True, False], False),
-        ([2, 1], 0),
+        ([2, 2], 0),
         (["Yes", "No"], "No"),
         (["yes", "yes"], "no"),
         (["dead", "Alive"], "Alive"),
         (pd.Categorical(["relapse", "death"], ["censored", "relapse", "death"]), "censored"),
-        (pd.Categorical([1, 2]), 0),
+        (pd.Categorical([1, 1]), 0),
         (pd.array([1, 0], "Int64"), 0),
     ],
 )
 def test_earlier_rows_are_censored_in_the_status_own_terms(status, censored):
     assert list(build(SUBJECTS.assign(d=status)).d) == [censored, censored, *status]
+
+
+@pytest.mark.parametrize("status", [[2, 1], [2.0, 1.0], ["2", "1"], pd.Categorical([2, 1])])
+def test_codes_without_a_zero_need_the_one_that_means_censored(status):
+    subjects = SUBJECTS.assign(d=status)
+    with pytest.warns(cs.DataWarning, match="as 1 does in R's coding, give it as `censored=`"):
+        assert list(build(subjects).d.astype(int)) == [0, 0, 2, 1]
+    assert list(build(subjects, censored=0).d.astype(int)) == [0, 0, 2, 1]
+    assert list(build(subjects, censored=1).d) == [status[1], status[1], *status]
+    with pytest.raises(cs.DataError, match="censored=3 is not a value of `d`"):
+        build(subjects, censored=3)
+
+
+def test_a_word_for_censoring_can_be_given():
+    assert list(build(SUBJECTS.assign(d=["D", "A"]), censored="A").d) == ["A", "A", "D", "A"]
+
+
+@pytest.mark.parametrize("form", [dict, pd.DataFrame])
+def test_the_remedy_for_rows_that_are_no_events_runs(form):
+    events = form({"id": [1, 1, 2], "day": [5, 7, 4], "event": [0, 1, 1]})
+    with pytest.warns(cs.DataWarning, match="Every row of `events`") as caught:
+        build(events=events)
+    kept = eval(str(caught[0].message).split("`")[-2], {"pd": pd, "events": events})
+    assert_array_equal(build(events=kept)[COLUMNS], EXPECTED)
 
 
 def test_a_word_for_censoring_is_not_guessed():
