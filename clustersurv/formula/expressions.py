@@ -9,7 +9,6 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
-from keyword import iskeyword
 from types import CodeType
 from typing import Any
 
@@ -30,6 +29,7 @@ from .operands import (
     names_beside_numbers,
     names_in,
     numeric_names,
+    quoted,
     read_numbers,
     with_categories,
 )
@@ -238,8 +238,7 @@ def _as_term(name: Any) -> str:
             f"`.` needs columns whose names are text, and one is called {name!r}. Rename them with "
             "`data.rename(columns=str)`."
         )
-    is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
-    return name if is_plain and not iskeyword(name) else f"Q({str(name)!r})"
+    return quoted(name)
 
 
 def required_column(name: str, table: Table) -> pd.Series:

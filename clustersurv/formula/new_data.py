@@ -219,7 +219,7 @@ def read_new(
         _refuse_infinite(exog, index, "A covariate")
         random = _random_intercepts(sample, len(index))
     else:
-        exog, random = _design_matrices(design, columns, index, sample.covariate_names)
+        exog, random = design_matrices(design, columns, index, sample.covariate_names)
     usable = ~np.isnan(exog).any(axis=0)
     if random is not None:
         usable &= ~np.isnan(random).any(axis=0)
@@ -282,9 +282,10 @@ def _refuse_infinite(numbers: Array, index: pd.Index, what: str) -> None:
         raise DataError(f"{what} is infinite in {some_rows(index, infinite)}.")
 
 
-def _design_matrices(
+def design_matrices(
     design: Design, columns: Mapping[str, Any], index: pd.Index, names: list[str]
 ) -> tuple[Array, Array | None]:
+    """Build the named columns and any of random effects, (columns, rows), for complete rows."""
     values = {code: factor.evaluate(columns, index) for code, factor in design.factors.items()}
     for code, numbers in values.items():
         _refuse_infinite(np.atleast_2d(numbers), index, f"`{code}`")

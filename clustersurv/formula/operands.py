@@ -7,7 +7,9 @@ means what the formula's author meant.
 from __future__ import annotations
 
 import ast
+import unicodedata
 from functools import lru_cache
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -66,7 +68,8 @@ def gap_tested_names(code: str) -> frozenset[str]:
 
 def quoted(name: str) -> str:
     """Write a column's name as a formula needs it."""
-    return name if name.isidentifier() else f"Q({name!r})"
+    is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+    return name if is_plain and not iskeyword(name) else f"Q({str(name)!r})"
 
 
 def _is_number(node: ast.expr) -> bool:

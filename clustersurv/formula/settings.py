@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from .columns.table import Table, listing, nearest, some_rows
+from .columns.table import Table, listing, nearest
 from .columns.values import as_numbers
 from .design import Design, Factor, Subterm, Term, per_row
 from .expressions import Expression, find_column, required_column
 from .mask import complete_rows
+from .new_data import design_matrices
 from .operands import names_in
 from .sample import Sample
 from .time_terms import terms_of_time
@@ -69,16 +70,8 @@ def term_matrix(design: Design, terms: list[Term], table: Table) -> pd.DataFrame
     matrix = np.full((len(table), len(names)), np.nan)
     columns, complete = _complete([factor.expression for factor in factors.values()], table)
     if complete.any():
-        index = table.index[complete]
-        values = {code: factor.evaluate(columns, index) for code, factor in factors.items()}
-        for code, numbers in values.items():
-            if (infinite := np.isinf(np.atleast_2d(numbers)).any(axis=0)).any():
-                raise DataError(f"`{code}` is infinite in {some_rows(index, infinite)}.")
-        found = replace(design, terms=terms).matrix(values, len(index), names)
-        for code, factor in factors.items():
-            if factor.levels is not None:
-                found[:, values[code] < 0] = np.nan
-        matrix[complete] = found.T
+        own = replace(design, factors=factors, terms=terms, random=[])
+        matrix[complete] = design_matrices(own, columns, table.index[complete], names)[0].T
     return pd.DataFrame(matrix, columns=names)
 
 

@@ -58,3 +58,12 @@ def test_text_that_is_cleaned_or_dropped_raises_no_doubt(df):
     data = df.assign(h=df.h.mask(ROW == 0, "U"))
     assert not read("time ~ I(h.str.lower() == 'u')", data).caveats
     assert not read("time ~ I(h == 'u')", data.assign(time=df.time.mask(ROW == 0))).caveats
+
+
+def test_a_remedy_quotes_a_column_that_is_a_keyword(df):
+    data = df.assign(**{"class": np.where(ROW % 5, ROW % 2, np.nan)})
+    with pytest.warns(cs.DataWarning, match="`subset` keeps") as caught:
+        cs.kaplan_meier("time + status ~ 1", data, "Q('class') != 1")
+    (remedy,) = (code for code in str(caught[0].message).split("`") if "notna" in code)
+    curve = cs.kaplan_meier("time + status ~ 1", data, remedy.replace("...", "Q('class') != 1"))
+    assert len(curve._sample.rows) == (data["class"] == 0).sum()
