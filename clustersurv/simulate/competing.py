@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from ..core.arrays import Array
 from ..core.frailty.distributions import FRAILTIES
 from ..core.sampling.times import EffectSampler, LogFrailty
 from ..formula.causes import MAX_CAUSES
-from .layout import Layout, check_positive, log_frailty, read_params
+from .layout import Layout, by_part, check_positive, log_frailty, read_params
 
 #: The draws that set the rate of censoring, which is then right to about 0.3 points.
 _CALIBRATION_DRAWS = 20_000
@@ -144,17 +145,11 @@ def _read_incidence(
 
 def _by_cause(values: dict[str, float]) -> list[dict[str, float]]:
     """Return each cause's parameters, under names without the cause."""
-    shared: dict[str, float] = {}
-    own: dict[int, dict[str, float]] = {1: {}, 2: {}}
-    for name, value in values.items():
-        cause, _, rest = name.partition(":")
-        if not (cause.isdecimal() and rest):
-            shared[name] = value
-        elif 1 <= int(cause) <= MAX_CAUSES:
-            own.setdefault(int(cause), {})[rest] = value
-        else:
+    causes = {name: int(name.partition(":")[0]) for name in values if re.match(r"\d+:.", name)}
+    for name, cause in causes.items():
+        if not 1 <= cause <= MAX_CAUSES:
             raise ValueError(f"`params` has {name!r}, but causes run from 1 to {MAX_CAUSES}.")
-    return [shared | own.get(cause, {}) for cause in range(1, max(own) + 1)]
+    return by_part(values, [f"{cause + 1}:" for cause in range(max([2, *causes.values()]))])
 
 
 @dataclass(frozen=True)

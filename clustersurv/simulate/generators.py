@@ -22,7 +22,7 @@ from ..core.sampling.times import (
     risk_by_stratum,
 )
 from ..models.common.knots import read_knots
-from .layout import Layout, check_positive, log_frailty, read_params
+from .layout import Layout, by_part, check_positive, log_frailty, read_params
 
 
 def frailty_ph(
@@ -250,10 +250,8 @@ def copula_pairs(
     layout, copula = Layout(n_pairs, 2, covariates, generator), COPULAS[family]()
     theta = values.pop("theta", 0.0)
     _check_range("theta", theta, copula.lower, copula.upper)
-    shared = {name: value for name, value in values.items() if name[:2] not in ("1:", "2:")}
     etas, scales = [], []
-    for prefix in ("1:", "2:"):
-        own = shared | {name[2:]: value for name, value in values.items() if name[:2] == prefix}
+    for own in by_part(values, ("1:", "2:")):
         (shape,) = layout.take(own, {"shape": 1.0})
         check_positive("shape", shape)
         etas.append(layout.predictor(own, ("shape (each for member 1, 2 or both)", "theta")))

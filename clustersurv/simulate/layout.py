@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
 from numbers import Integral, Real
@@ -36,6 +36,15 @@ def read_params(params: Any) -> dict[str, float]:
             raise ValueError(f"`params` must map names to finite numbers, not {name!r}: {value!r}.")
         values[name] = float(value)
     return values
+
+
+def by_part(params: Mapping[str, float], prefixes: Sequence[str]) -> list[dict[str, float]]:
+    """Return each part's parameters without its prefix. Those that have none apply to all."""
+    shared = {name: value for name, value in params.items() if not name.startswith((*prefixes,))}
+    return [
+        shared | {k.removeprefix(prefix): v for k, v in params.items() if k.startswith(prefix)}
+        for prefix in prefixes
+    ]
 
 
 def read_count(name: str, count: Any) -> int:

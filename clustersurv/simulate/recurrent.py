@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,31 @@ from ..core.parametric.baselines import Weibull
 from ..core.parametric.hazards import ProportionalHazards
 from ..core.sampling.histories import draw_histories
 from ..core.sampling.times import family_quantile
-from .layout import Layout, check_positive, log_frailty, read_params
+from ..exceptions import DataWarning, warn
+from .layout import Layout, by_part, check_positive, log_frailty, read_params
 
 _PARTS = "event:", "terminal:"
+#: A name that is, or looks like, one of these is not taken for a new covariate.
+_RESERVED = ("alpha", "event", "terminal", "death", "recurrence", "recurrent")
+
+
+def _check_names(names: list[str], described: Collection[str]) -> None:
+    """Keep a misnamed parameter or part from becoming a covariate. ``names`` lack their parts."""
+    usage = "The parts are 'event:' and 'terminal:', and `theta` and `alpha` take none."
+    for name in dict.fromkeys(names):
+        factors = [] if name in described else name.split(":")
+        for factor in factors:
+            if factor not in described and get_close_matches(factor.lower(), _RESERVED, 1, 0.85):
+                raise ValueError(
+                    f"`params` has the unknown name {factor!r}. {usage} If it is a covariate, name "
+                    "it in `covariates`."
+                )
+        if len(factors) > 1 and factors[0] not in (*described, *names, "treat"):
+            warn(
+                f"{name!r} in `params` is read as an interaction with a new covariate "
+                f"`{factors[0]}`. {usage} If it is a covariate, name it in `covariates`.",
+                DataWarning,
+            )
 
 
 def recurrent_events(
@@ -35,7 +59,8 @@ def recurrent_events(
         As ``JointFrailty`` with Weibull baselines names them: ``event:treat``,
         ``terminal:Intercept``, ``event:shape``, ``theta``, ``alpha``. A coefficient or shape
         without a part applies to both. Left out, the shapes and ``alpha`` are 1 and the rest are 0.
-        If no name has ``terminal:``, nobody dies.
+        If no name has ``terminal:``, nobody dies. A covariate whose name is like that of a part or
+        a parameter, such as ``death``, must be in ``covariates``.
     frailty, covariates, seed
         As in ``frailty_ph``. Covariates are constant within subjects.
     censor_time : float, array_like or callable
@@ -70,12 +95,11 @@ def recurrent_events(
     generator, values = np.random.default_rng(seed), read_params(params)
     layout = Layout(n_subjects, 1, covariates, generator)
     theta, alpha = layout.take(values, {"theta": 0.0, "alpha": 1.0})
-    shared = {name: value for name, value in values.items() if not name.startswith(_PARTS)}
-    quantiles = []
-    for part in _PARTS:
-        own = {name.removeprefix(part): v for name, v in values.items() if name.startswith(part)}
-        never = part == "terminal:" and not own
-        (shape,) = layout.take(own := shared | own, {"shape": 1.0})
+    own_values, quantiles = by_part(values, _PARTS), []
+    _check_names([name for own in own_values for name in own], layout.columns)
+    has_deaths = any(name.startswith("terminal:") for name in values)
+    for own, never in zip(own_values, (False, not has_deaths), strict=True):
+        (shape,) = layout.take(own, {"shape": 1.0})
         check_positive("shape", shape)
         eta = layout.predictor(own, ("shape (each for one part or for both)", "theta", "alpha"))
         family = ProportionalHazards(Weibull())

@@ -254,3 +254,17 @@ def test_extreme_frailties_give_usable_times(frailty, theta):
 def test_refusals(generate, arguments, message):
     with pytest.raises(ValueError, match=message):
         generate(5, **{"params": {}} | arguments)
+
+
+@pytest.mark.parametrize("name", ["terminal:alpha", "death:treat", "treat:terminal", "Alpha"])
+def test_a_misnamed_parameter_of_recurrences_is_no_covariate(name):
+    with pytest.raises(ValueError, match="unknown name .* The parts are 'event:' and 'terminal:'"):
+        cs.simulate.recurrent_events(5, params={name: 0.5})
+
+
+def test_an_unknown_part_is_an_interaction_with_a_warning_unless_it_is_a_covariate():
+    with pytest.warns(cs.DataWarning, match="interaction with a new covariate `stay`"):
+        cs.simulate.recurrent_events(5, params={"stay:treat": 0.5}, seed=1)
+    params = {"death:treat": 0.5, "depth": 0.1, "event:depth:treat": 0.2}
+    data = cs.simulate.recurrent_events(5, params=params, covariates={"death": "binary"}, seed=1)
+    assert {"death", "depth", "treat"} < set(data)
