@@ -15,7 +15,7 @@ from ..drawing import canvas
 from ..drawing.forest import axis_range, draw_interval, interval_text
 from ..inference.comparison import Comparison, alpha_of, compare, shown_term
 from ..inference.imputation import Pooled
-from ..inference.tables.columns import records_of, slope_effects
+from ..inference.shown_effects import caveats_of, fits_of, slope_effects
 
 _ENDS = ["estimate", "lower", "upper"]
 _STYLES = {"hazard": (0, "s"), "time": (1, "o"), "odds": (2, "D"), "coefficient": (0, "s")}
@@ -30,18 +30,16 @@ def _comparison(results: Any, alpha: float | None) -> Comparison:
         results = [results]
     alpha = 0.05 if alpha is None else alpha
     given = list(results.values() if isinstance(results, Mapping) else results)
-    firsts = [own.fits[0] if isinstance(own, Pooled) else own for own in given]
+    firsts = [fits_of(own)[0] for own in given]
     named = dict(zip(results, firsts, strict=True)) if isinstance(results, Mapping) else firsts
     comparison = compare(named, alpha=alpha)
     # A first imputation gives the terms and their scale, and the pooled numbers replace its own.
     table = comparison.table
     for name, own in zip(comparison.results, given, strict=True):
-        if isinstance(own, Pooled) and (fit := record_of(own.fits[0])).slopes:
+        if isinstance(own, Pooled) and record_of(own.fits[0]).slopes:
             rows = table.index.get_level_values("model") == name
-            table.loc[rows, _ENDS] = slope_effects(own, fit, alpha)[:, :3]
-            table.loc[rows, "note"] = " ".join(
-                c.message for f in records_of(own) for c in f.caveats
-            )
+            table.loc[rows, _ENDS] = slope_effects(own, alpha)[:, :3]
+            table.loc[rows, "note"] = " ".join(caveat.message for caveat in caveats_of(own))
     return comparison
 
 

@@ -12,7 +12,6 @@ from ..base.covariance.estimator import estimators_of
 from ..base.hypothesis_test import format_pvalue
 from ..base.model import SurvivalModel
 from ..base.postestimation.nesting import same_response
-from ..base.postestimation.ratios import main_ratio, ratio_table
 from ..base.postestimation.submodels import default_model
 from ..base.postestimation.term_names import shown_names, spline_coefficients
 from ..base.record import FitRecord, record_of
@@ -34,6 +33,7 @@ from ..models.parametric.matched_aft import MatchedAFT
 from ..models.parametric.matched_ph import MatchedPH
 from ..models.parametric.parametric_aft import ParametricAFT
 from ..models.parametric.parametric_ph import ParametricPH
+from .shown_effects import RATIOS, model_names, ratio_kind, slope_effects
 
 _CANDIDATES: tuple[type[SurvivalModel], ...] = (
     MatchedCox,
@@ -51,16 +51,9 @@ _CANDIDATES: tuple[type[SurvivalModel], ...] = (
 _MOST_BOOTSTRAPPED_ROWS = 1000
 _COLUMNS = ["estimate", "lower", "upper", "pvalue"]
 _LEVELS = {"within clusters": "within", "within strata": "strata", "overall": "overall"}
-_RATIOS = {
-    "hazard": "HR",
-    "time": "TR",
-    "odds": "OR",
-    "mean": "MR",
-    "subdistribution hazard": "SHR",
-}
 _SCALES = {"coefficient": "coef"} | {
     f"{kind} ratio {level}": f"{letters} {short}"
-    for kind, letters in _RATIOS.items()
+    for kind, (letters, _) in RATIOS.items()
     for level, short in _LEVELS.items()
 }
 
@@ -180,15 +173,11 @@ def _comparable(fits: Mapping[str, FitRecord]) -> set[str]:
 
 def _rows(results: SurvivalResults, alpha: float, has_aic: bool) -> pd.DataFrame:
     fit = record_of(results)
-    kind = main_ratio(fit)
-    if kind is None:
-        columns = np.column_stack([fit.shown_params, results.conf_int(alpha), results.pvalues])
-        table = pd.DataFrame(columns, fit.names, _COLUMNS).iloc[fit.slopes]
-        scale = "coefficient"
-    else:
-        table = ratio_table(fit, kind, alpha)
-        kind = "subdistribution " * fit.traits.is_subdistribution + kind
-        scale = f"{kind} ratio {fit.contrast_level}"
+    kind = ratio_kind(fit)
+    scale = "coefficient" if kind is None else f"{kind} ratio {fit.contrast_level}"
+    table = pd.DataFrame(
+        slope_effects(results, alpha), [fit.names[j] for j in fit.slopes], _COLUMNS
+    )
     if table.empty:
         table = pd.DataFrame(np.nan, ["(no covariate)"], _COLUMNS)
     used = fit.clusters_used
@@ -230,11 +219,7 @@ def _named(results: Iterable[Any]) -> dict[str, Any]:
     if isinstance(results, Mapping):
         return {str(name): result for name, result in results.items()}
     results = list(results)
-    names = [type(record_of(result).model).__name__ for result in results]
-    return {
-        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name: result
-        for i, (name, result) in enumerate(zip(names, results, strict=True))
-    }
+    return dict(zip(model_names(map(record_of, results)), results, strict=True))
 
 
 def compare(

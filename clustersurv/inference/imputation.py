@@ -23,7 +23,7 @@ from ..base.postestimation.effects import (
     zero_test,
 )
 from ..base.postestimation.ratios import log_ratio_gradients, main_ratio
-from ..base.postestimation.term_names import shown_names
+from ..base.postestimation.term_names import shown_names, spline_coefficients
 from ..base.record import FitRecord, record_of
 from ..base.report import Grid, Report, Summarised, estimate_columns
 from ..base.saving import persistence
@@ -380,7 +380,9 @@ class Pooled(Summarised):
             for j, df in enumerate(self.df_inference)
         ]
         grids = [Grid(facts), Grid(rows, ["", "coef", "std err", *ends, "p", "df", "missing"])]
-        if (kind := main_ratio(first)) and (names := _with_ratios(first)):
+        splines = spline_coefficients(first.sample)
+        names = [first.names[j] for j in first.slopes if j not in splines]
+        if (kind := main_ratio(first)) and names:
             ratios = estimate_columns(self._ratios(kind, alpha).loc[names].to_numpy()[:, :3], 3)
             cells = [
                 [name, *row]
@@ -393,15 +395,6 @@ class Pooled(Summarised):
         notes += [caveat.message for caveat in self._caveats()]
         own = (c.message for fit in records for c in fit.caveats if c.kind != "boundary")
         return Report("Pooled imputations", grids, [*notes, *dict.fromkeys(own)])
-
-
-def _with_ratios(fit: FitRecord) -> list[str]:
-    """Name the slopes but for those of splines, whose columns have no meaning one by one."""
-    design, curved = fit.sample.design, set()
-    for term in design.terms if design else []:
-        if design and any(design.factors[code].width > 1 for code in term.factors):
-            curved |= {prefix + name for prefix in fit.sample.prefixes for name in term.columns}
-    return [fit.names[j] for j in fit.slopes if fit.names[j] not in curved]
 
 
 def pool_imputations(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:

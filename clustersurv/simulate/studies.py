@@ -80,7 +80,9 @@ class _Replicate:
                 return None
             limits = np.asarray(result.conf_int(self.alpha))
             columns = (result.params, result.bse, limits[:, 0], limits[:, 1], result.pvalues)
-            return list(zip(result.model.exog_names, *map(np.asarray, columns), strict=True))
+            # Pooled imputations have no one model.
+            names = result.model.exog_names if hasattr(result, "model") else result.params.index
+            return list(zip(names, *map(np.asarray, columns), strict=True))
         if hasattr(result, "pvalue"):
             if np.isnan(float(result.pvalue)):
                 raise ValueError(f"`{label}` gave no p-value.")
@@ -220,10 +222,10 @@ def study(
         Takes a ``numpy.random.Generator``, and returns a data set drawn with it alone. It is
         passed as ``seed=`` if there is such an argument, so ``results.simulate`` will do.
     models : dict of callables, or one callable
-        Each takes a data set and returns a fitted result, a test, or a dict of them. One that
-        raises a ``ValueError``, does not converge or gives a test without a p-value has failed on
-        that replicate. Each gets its own copy of a frame or an array. A test does not show whether
-        its fit converged, so return both in a dict.
+        Each takes a data set and returns a fitted result, pooled imputations, a test, or a dict of
+        them. One that raises a ``ValueError``, does not converge or gives a test without a p-value
+        has failed on that replicate. Each gets its own copy of a frame or an array. A test does not
+        show whether its fit converged, so return both in a dict.
     truth : dict or Series, optional
         The true value of each parameter; or, under a model's name, those for that model.
     n_replicates : int

@@ -147,3 +147,12 @@ def test_forest_gives_a_spline_no_ratios():
     for arguments in [(res, "bs(age, df=3)[0]"), (alone,)]:
         with pytest.raises(ValueError, match="plot_effect"):
             plot_forest(*arguments)
+
+
+def test_a_forest_plot_marks_a_warning_of_the_pooling_itself():
+    eyes = cs.datasets.load("retinopathy")
+    fits = [cs.CoxPH.from_formula("time + status ~ trt", d).fit() for d in (eyes, eyes[2:])]
+    with pytest.warns(cs.DataWarning, match="not imputations of one data set"):
+        pooled = cs.pool_imputations(fits)
+    ax = cs.graphics.plot_forest(pooled).axes[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["trt*"]

@@ -224,3 +224,18 @@ def test_pooled_fits_are_saved_and_drawn(tmp_path):
     assert_allclose(drawn, limits)
     with pytest.raises(TypeError, match="one of its `fits`"):
         cs.validate(pooled)
+
+
+def test_a_matrix_of_covariates_has_ratios_and_a_spline_has_none():
+    pooled = cs.pool_imputations(fits("np.column_stack([x, z]) + bs(g, df=3)"))
+    ratios = str(pooled.summary()).partition("hazard ratio")[2]
+    assert (ratios.count("column_stack"), ratios.count("bs(")) == (2, 0)
+
+
+def test_a_study_takes_pooled_fits():
+    pooled = cs.pool_imputations(fits("x + z"))
+    found = cs.simulate.study(lambda rng: None, lambda data: pooled, n_replicates=2, seed=1)
+    first = found.replicates[:2]
+    assert list(first.parameter) == ["x", "z"]
+    expected = np.column_stack([pooled.params, pooled.bse, pooled.conf_int()])
+    assert_allclose(first[["estimate", "se", "lower", "upper"]], expected)

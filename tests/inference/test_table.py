@@ -206,21 +206,13 @@ def test_doubtful_fits_say_so():
     assert "1.00 (fixed)" in str(cs.table(fixed))
 
 
-class Pooled:
-    """Has the numbers of one fit, and the rows of others."""
-
-    def __init__(self, numbers, fits):
-        self.fits = fits
-        for name in "params", "pvalues", "conf_int", "wald_test", "hazard_ratios":
-            setattr(self, name, getattr(numbers, name))
-
-
 def test_pooled_results_give_the_numbers():
     terms, data = f"C(female) + {SPLINE}", kidney()
     changed = data.assign(female=data.female.mask(data.id == 2, 0))
-    numbers = cox(terms, data[10:])
-    table = cs.table(Pooled(numbers, [cox(terms), cox(terms, changed)]))
-    assert_allclose(effects(table), effects(cs.table(numbers)))
+    pooled = cs.pool_imputations([cox(terms), cox(terms, changed)])
+    table = cs.table(pooled)
+    assert_allclose(table.frame.loc[1, NUMBERS].astype(float), pooled.hazard_ratios().iloc[0])
+    assert_allclose(table.frame.pvalue[2], pooled.wald_test(np.eye(len(pooled.params))[1:]).pvalue)
     assert table.frame.n.tolist() == [21, 55, 76]
     assert "2 imputations" in words(table)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.postestimation.nesting import fingerprint
 from ...base.postestimation.profiles import shown_by_profile
-from ...base.postestimation.ratios import main_ratio, ratio_caveats, ratio_table
+from ...base.postestimation.ratios import main_ratio, ratio_caveats
 from ...base.postestimation.term_lines import (
     Line,
     companions,
@@ -20,18 +20,13 @@ from ...base.postestimation.term_lines import (
     term_lines,
 )
 from ...base.postestimation.term_names import shown_names
-from ...base.record import FitRecord, record_of
+from ...base.record import FitRecord
 from ...base.report import number
 from ...base.results.summary import events_text
-from ...core.arrays import Array
 from ...exceptions import DataError, collect_warnings
+from ..imputation import Pooled
+from ..shown_effects import RATIOS, caveats_of, fits_of, ratio_kind, records_of, slope_effects
 
-_RATIOS = {
-    "hazard": ("HR", "hazard ratio"),
-    "time": ("TR", "time ratio"),
-    "odds": ("OR", "odds ratio"),
-    "mean": ("MR", "ratio of the mean numbers of events"),
-}
 _COMPARED = {"within clusters": " within clusters", "within strata": " within strata"}
 
 
@@ -55,33 +50,6 @@ class Column:
     cautions: list[str]
 
 
-def is_pooled(result: Any) -> bool:
-    """Recognise fits to imputed data sets, pooled into one result."""
-    return isinstance(getattr(result, "fits", None), list)
-
-
-def records_of(result: Any) -> list[FitRecord]:
-    """Return the record of a fit, or of each fit that was pooled."""
-    return [record_of(fit) for fit in (result.fits if is_pooled(result) else [result])]
-
-
-def slope_effects(result: Any, fit: FitRecord, alpha: float) -> Array:
-    """Return each slope's estimate, limits and p-value, as ratios if the model has them."""
-    kind, pooled = main_ratio(fit), is_pooled(result)
-    if kind is not None and not pooled:
-        return ratio_table(fit, kind, alpha).to_numpy()
-    if kind is not None and hasattr(result, f"{kind}_ratios"):
-        ratios = getattr(result, f"{kind}_ratios")(alpha)
-        names = [fit.names[j] for j in fit.slopes]
-        return ratios.reindex(names)[["estimate", "lower", "upper", "pvalue"]].to_numpy()
-    params = result.params if pooled else fit.shown_params
-    ends = np.column_stack([params, result.conf_int(alpha)])[fit.slopes]
-    # Odds and mean ratios are plain exponentials of their coefficients.
-    with np.errstate(over="ignore"):
-        ends = ends if kind is None else np.exp(ends)
-    return np.column_stack([ends, np.asarray(result.pvalues)[fit.slopes]])
-
-
 def _joint_pvalue(result: Any, fit: FitRecord, line: Line) -> float:
     free = [j for j in line.coefficients if not fit.estimate.fixed[j]]
     if not free or fit.estimate.diverging[free].any():
@@ -97,14 +65,10 @@ def _entries(result: Any, alpha: float) -> tuple[list[Entry], list[str]]:
     if len(fits) > 1:
         counts = np.mean([[(c.n, c.events) for c in term_lines(f)] for f in fits], axis=0)
         lines = [replace(c, n=n, events=d) for c, (n, d) in zip(lines, counts, strict=True)]
-    caveats = [caveat for own in fits for caveat in own.caveats]
-    if is_pooled(result):
-        caveats += getattr(result, "_caveats", list)()
+    caveats = caveats_of(result)
     entries, failed = [], any(own.failed for own in fits)
     with collect_warnings() as warned:
-        effects = (
-            {} if failed else dict(zip(fit.slopes, slope_effects(result, fit, alpha), strict=True))
-        )
+        effects = {} if failed else dict(zip(fit.slopes, slope_effects(result, alpha), strict=True))
         for line in lines:
             if not line.coefficients:
                 entry = Entry(line, (float(kind is not None), *[np.nan] * 3), "Reference")
@@ -132,7 +96,7 @@ def _facts(result: Any) -> str:
     fits = records_of(result)
     fit, sample = fits[0], fits[0].sample
     rows = f"{fit.counts[0]} rows" + f" ({sample.dropped_text})" * bool(sample.dropped)
-    events = events_text(result.fits[0] if is_pooled(result) else result)
+    events = events_text(fits_of(result)[0])
     # Most models give a number and then its parts; others say themselves what they count.
     counts = [rows, re.sub(r"^(\d+)(?=$| \(| of )", r"\1 events", events)]
     if sample.parts is not None:
@@ -149,12 +113,12 @@ def _facts(result: Any) -> str:
     if sample.rows.weights is not None:
         facts.append("Estimates are weighted, and counts are not")
     facts.append(f"Covariance: {fit.covariance.description}" + ", with t limits" * fit.use_t)
-    if is_pooled(result):
+    if isinstance(result, Pooled):
         facts.append(f"Pooled over {len(fits)} imputations, whose counts by level are averaged")
     elif shown_by_profile(fit).any():
         facts.append("Limits come from the penalised profile likelihood; p-values are Wald's")
     if not any(own.failed for own in fits):
-        params = np.asarray(result.params) if is_pooled(result) else fit.shown_params
+        params = np.asarray(result.params) if isinstance(result, Pooled) else fit.shown_params
         names = shown_names(sample, fit.names)
         dependence = [
             f"{names[j]}{f' ({meaning})' * bool(meaning)} {number(params[j], 3) or 'undefined'}"
@@ -170,12 +134,10 @@ def _facts(result: Any) -> str:
 
 
 def _scale(fit: FitRecord) -> tuple[str, str]:
-    if (kind := main_ratio(fit)) is None:
+    if (kind := ratio_kind(fit)) is None:
         return "Coef.", "coefficient"
-    symbol, meaning = _RATIOS[kind]
-    if fit.traits.is_subdistribution:
-        symbol, meaning = f"S{symbol}", f"subdistribution {meaning}"
-    elif fit.sample.by_cause:
+    symbol, meaning = RATIOS[kind]
+    if fit.sample.by_cause and not fit.traits.is_subdistribution:
         meaning = f"cause-specific {meaning}"
     return symbol, meaning + _COMPARED.get(fit.contrast_level, "")
 
@@ -191,7 +153,7 @@ def column_of(result: Any, alpha: float) -> Column:
 def _refitted(result: Any, terms: frozenset[str]) -> Any:
     """Fit only these terms: in each imputation, if the result was pooled."""
     fits = [fit_terms(fit, terms) for fit in records_of(result)]
-    return type(result)(fits, result._df_complete) if is_pooled(result) else fits[0]
+    return Pooled(fits, result._df_complete) if isinstance(result, Pooled) else fits[0]
 
 
 def univariable_column(result: Any, source: str, alpha: float) -> Column:

@@ -18,8 +18,9 @@ from ...drawing.labels import level_names
 from ...exceptions import DataWarning, warn
 from ...formula.markup import csv_text
 from ..comparison import Comparison
+from ..shown_effects import model_names, records_of
 from . import formats
-from .columns import Column, Entry, column_of, records_of, same_rows, univariable_column
+from .columns import Column, Entry, column_of, same_rows, univariable_column
 from .formats import Layout, Row, one_line
 
 _UNIVARIABLE = "Univariable"
@@ -251,11 +252,7 @@ def _named(fits: Any) -> dict[str, Any]:
         names, results = [one_line(name) for name in fits], list(fits.values())
     else:
         results = list(fits) if isinstance(fits, list | tuple) else [fits]
-        kinds = [type(records_of(result)[0].model).__name__ for result in results]
-        names = [
-            f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind
-            for i, kind in enumerate(kinds)
-        ]
+        names = model_names(records_of(result)[0] for result in results)
     if not results:
         raise ValueError("There are no fits to tabulate.")
     if len(set(names)) < len(names):
