@@ -258,7 +258,7 @@ def test_refusals(generate, arguments, message):
 
 @pytest.mark.parametrize("name", ["terminal:alpha", "death:treat", "treat:terminal", "Alpha"])
 def test_a_misnamed_parameter_of_recurrences_is_no_covariate(name):
-    with pytest.raises(ValueError, match="unknown name .* The parts are 'event:' and 'terminal:'"):
+    with pytest.raises(ValueError, match=r"unknown name .* The parts are 'event:' and 'terminal:'"):
         cs.simulate.recurrent_events(5, params={name: 0.5})
 
 
