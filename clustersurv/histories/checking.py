@@ -42,7 +42,20 @@ class SpellCheck(Summarised):
         self._facts = facts
 
     def summary(self) -> Report:
-        """Return the number of faults of each kind, with the first subjects that have them."""
+        """Return the number of faults of each kind, with the first subjects that have them.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rows = {"id": [1, 1], "start": [0, 2], "stop": [3, 5]}
+        >>> print(cs.check_spells(rows, "id", "start", "stop").summary().title)
+        Check of start-stop rows
+        """
         tables, lines, notes = [Grid(self._facts)], [], []
         for kind, meaning in _MEANINGS.items():
             ids = self.problems["id"][self.problems["kind"] == kind]

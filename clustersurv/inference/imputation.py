@@ -126,6 +126,19 @@ class Pooled(Summarised):
         Parameters
         ----------
         fname : str, path or open binary file
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> cs.pool_imputations(fits).save(file)
+        >>> len(cs.load(io.BytesIO(file.getvalue())).fits)
+        2
         """
         persistence.save(self, fname)
 
@@ -135,6 +148,19 @@ class Pooled(Summarised):
         Returns
         -------
         DataFrame
+            A row and a column per parameter.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).cov_params().round(4)
+                   age  female
+        age     0.0001  0.0004
+        female  0.0004  0.0899
         """
         return pd.DataFrame(self._within + self._between, self.params.index, self.params.index)
 
@@ -150,6 +176,18 @@ class Pooled(Summarised):
         -------
         DataFrame
             Lower and upper limits, a row per parameter.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).conf_int().round(2)
+                   0     1
+        age    -0.02  0.02
+        female -1.41 -0.23
         """
         limits = self._scales.back(self._pooled.table(alpha)[:, 1:3].T).T
         fixed, unpooled = self._records[0].estimate.fixed, self._n_on_boundary > 0
@@ -186,6 +224,18 @@ class Pooled(Summarised):
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).hazard_ratios().round(2)
+                estimate  lower  upper  pvalue
+        age         1.00   0.98   1.03    0.70
+        female      0.44   0.24   0.79    0.01
         """
         return self._ratios("hazard", alpha)
 
@@ -201,6 +251,18 @@ class Pooled(Summarised):
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.ParametricAFT.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).time_ratios().round(2)
+                estimate  lower  upper  pvalue
+        age         0.99   0.97   1.02    0.59
+        female      2.59   1.37   4.90    0.00
         """
         return self._ratios("time", alpha)
 
@@ -216,6 +278,18 @@ class Pooled(Summarised):
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.LogisticExponential.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).odds_ratios().round(2)
+                estimate  lower  upper  pvalue
+        age         1.01   0.99   1.03    0.53
+        female      0.41   0.23   0.73    0.00
         """
         return self._ratios("odds", alpha)
 
@@ -231,6 +305,17 @@ class Pooled(Summarised):
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> stays = cs.datasets.load("readmission")
+        >>> imputed = [stays.assign(chemo=stays.chemo.mask(stays.id == 1, v)) for v in (0, 1)]
+        >>> formula = "Surv(start, stop, cause) ~ chemo | id"
+        >>> fits = [cs.ProportionalMeans.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).mean_ratios().round(2)
+               estimate  lower  upper  pvalue
+        chemo      0.59   0.42   0.81     0.0
         """
         return self._ratios("mean", alpha)
 
@@ -244,12 +329,27 @@ class Pooled(Summarised):
         cause: Any = None,
         member: Any = None,
     ) -> pd.DataFrame:
-        """Pool the fits' ``contrast`` on the log scale. The arguments are those of that method.
+        """Pool the fits' ``contrast`` on the log scale.
+
+        Parameters
+        ----------
+        a, b, alpha, kind, cause, member
+            As in one fit's ``contrast``.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> cs.pool_imputations(fits).contrast({"age": 60}, {"age": 40}).round(2).values
+        array([[1.08, 0.72, 1.64, 0.7 ]])
         """
         first = self._records[0]
         kind, parts = read_kind(first, kind), read_parts(first, cause, member)
@@ -263,9 +363,25 @@ class Pooled(Summarised):
     ) -> HypothesisTest:
         """Test the hypothesis of one fit's ``test_linearity``, as ``wald_test`` does.
 
+        Parameters
+        ----------
+        column, cause, member, data
+            As in one fit's ``test_linearity``.
+
         Returns
         -------
         HypothesisTest
+            With the F ``statistic``, ``pvalue`` and the pair ``df``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + I(age**2)"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> print(round(cs.pool_imputations(fits).test_linearity("age").pvalue, 2))
+        0.38
         """
         first = self._records[0]
         rows = curvature(first, column, read_parts(first, cause, member), data)
@@ -298,6 +414,16 @@ class Pooled(Summarised):
         Li, K. H., Raghunathan, T. E. and Rubin, D. B. (1991). Large-sample significance levels
         from multiply imputed data using moment-based statistics and an F reference distribution.
         *Journal of the American Statistical Association* 86, 1065-1073.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> print(round(cs.pool_imputations(fits).wald_test("age = 0, female = 0").pvalue, 2))
+        0.03
         """
         rows, values = linear_constraints(r_matrix, list(self.params.index))
         test = self._test(rows, values, "Wald test")
@@ -351,6 +477,16 @@ class Pooled(Summarised):
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> kidney = cs.datasets.load("kidney")
+        >>> imputed = [kidney.assign(age=kidney.age.mask(kidney.id == 1, v)) for v in (25, 60)]
+        >>> formula = "time + status ~ age + female"
+        >>> fits = [cs.CoxPH.from_formula(formula, d).fit() for d in imputed]
+        >>> print(cs.pool_imputations(fits).summary().title)
+        Pooled imputations
         """
         records = self._records
         first, limits = records[0], self.conf_int(alpha).to_numpy()

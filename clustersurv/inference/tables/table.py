@@ -61,15 +61,69 @@ class EffectsTable:
         return formats.as_html(self._layout)
 
     def to_html(self, path: Any = None) -> str | None:
-        """Return or write a fragment of HTML, with its styles inline."""
+        """Return or write a fragment of HTML, with its styles inline.
+
+        Parameters
+        ----------
+        path : str, path or open text file, optional
+            Where to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written to ``path``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat", cs.datasets.load("leukemia")).fit()
+        >>> "<table" in cs.table(res).to_html()
+        True
+        """
         return _deliver(formats.as_html(self._layout), path)
 
     def to_latex(self, path: Any = None) -> str | None:
-        """Return or write a ``tabular`` and its notes, for a ``table``. It needs no package."""
+        """Return or write a ``tabular`` and its notes, for a ``table``. It needs no package.
+
+        Parameters
+        ----------
+        path : str, path or open text file, optional
+            Where to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written to ``path``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat", cs.datasets.load("leukemia")).fit()
+        >>> "{tabular}" in cs.table(res).to_latex()
+        True
+        """
         return _deliver(formats.as_latex(self._layout), path)
 
     def to_markdown(self, path: Any = None) -> str | None:
-        """Return or write a pipe table and its notes."""
+        """Return or write a pipe table and its notes.
+
+        Parameters
+        ----------
+        path : str, path or open text file, optional
+            Where to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written to ``path``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat", cs.datasets.load("leukemia")).fit()
+        >>> cs.table(res).to_markdown().startswith("| Variable")
+        True
+        """
         return _deliver(formats.as_markdown(self._layout), path)
 
     def to_csv(self, path: Any = None) -> str | None:
@@ -77,6 +131,23 @@ class EffectsTable:
 
         Text that starts with ``=``, ``+``, ``-`` or ``@`` gets an apostrophe before it, so that a
         spreadsheet does not run it as a formula.
+
+        Parameters
+        ----------
+        path : str, path or open text file, optional
+            Where to write, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written to ``path``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat", cs.datasets.load("leukemia")).fit()
+        >>> print(cs.table(res).to_csv().splitlines()[0])
+        model,variable,level,reference,n,events,estimate,lower,upper,pvalue,notes
         """
         frame = self.frame.assign(
             notes=[" ".join(self._layout.notes)] + [""] * (len(self.frame) - 1)
@@ -86,7 +157,18 @@ class EffectsTable:
         return _deliver(frame.to_csv(index=False, lineterminator="\n").removesuffix("\n"), path)
 
     def to_docx(self, path: Any) -> None:
-        """Write a Word document to a path or an open binary file. This needs python-docx."""
+        """Write a Word document. This needs python-docx.
+
+        Parameters
+        ----------
+        path : str, path or open binary file
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> res = cs.CoxPH.from_formula("time + status ~ treat", cs.datasets.load("leukemia")).fit()
+        >>> cs.table(res).to_docx("effects.docx")  # doctest: +SKIP
+        """
         formats.write_docx(self._layout, path)
 
 
