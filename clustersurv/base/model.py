@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.optimise.constraints import Subspace
+from ..core.optimise.likelihood import Likelihood
 from ..core.optimise.newton import DEFAULT_MAXITER, DEFAULT_TOL, maximise
 from ..core.optimise.warm_start import warm_start
 from ..exceptions import DataError
@@ -170,9 +171,9 @@ class SurvivalModel(Specification):
             )
         return start
 
-    def _warm_start(self) -> Array | None:
+    def _warm_start(self, likelihood: Likelihood) -> Array | None:
         try:
-            return warm_start(self._sample.rows, self._kernel, self._likelihood)
+            return warm_start(self._sample.rows, self._kernel, likelihood)
         except DataError:
             return None  # a model may refuse a part of the data although it takes the whole
 
@@ -224,8 +225,8 @@ class SurvivalModel(Specification):
     ) -> Estimate:
         maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
         tol = DEFAULT_TOL if tol is None else tol
-        likelihood, subspace = self._likelihood, self._subspace(constraints)
-        warm = self._warm_start() if start_params is None and maxiter > 0 else None
+        likelihood, subspace = self._likelihood.for_search(), self._subspace(constraints)
+        warm = self._warm_start(likelihood) if start_params is None and maxiter > 0 else None
         start, searched = self._start(start_params) if warm is None else warm, 0
         if method != "newton":
             start, searched = self._search(method, start, subspace, maxiter)
@@ -233,7 +234,7 @@ class SurvivalModel(Specification):
         own_start = start_params is None and warm is None
         if optimum.outcome != "converged" and not own_start and maxiter > 0:
             # From a poor start the search can stop in a flat region, which looks like separation.
-            fresh = maximise(likelihood, None, subspace, maxiter, tol)
+            fresh = maximise(self._likelihood.for_search(), None, subspace, maxiter, tol)
             optimum = fresh if fresh.outcome in ("converged", "diverged") else optimum
         first = optimum
         if maxiter > 0:
@@ -248,6 +249,7 @@ class SurvivalModel(Specification):
             constraints,
             settings,
             self._separation_remedy(),
+            has_profile=self._traits().has_likelihood,
         )
         if has_peaks:
             estimate = replace(estimate, details={"lower_peak": float(first.value)})

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from .arrays import Array
-from .segments import Segments, sum_by, unsort
+from .segments import Segments, compact_codes, stable_order, sum_by, unsort
 from .spans import Spans
 
 
 def curve_units(curves: Array, clusters: Array) -> Array:
     """Number the clusters from zero, a cluster having a new number in each curve that it joins."""
-    keys = curves.astype(np.int64) * (int(clusters.max()) + 1) + clusters
-    if keys.max() < 4 * len(keys):
-        return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
-    return np.unique(keys, return_inverse=True)[1]
+    return compact_codes(curves.astype(np.int64) * (int(clusters.max()) + 1) + clusters)
 
 
 class _Sweep:
@@ -29,7 +26,7 @@ class _Sweep:
     """
 
     def __init__(self, units: Array, position: Array, curves: Array) -> None:
-        self._order = np.argsort(units.astype(np.int64) * (len(curves) + 1) + position)
+        self._order = stable_order(units.astype(np.int64) * (len(curves) + 1) + position)
         self._by_unit = Segments.of_runs(units[self._order])
         self._position = position[self._order]
 
@@ -38,7 +35,7 @@ class _Sweep:
         return self._by_unit.cumsum(changes[self._order])
 
 
-def _expanded_square(sums: Sequence[Array], factors: Sequence[Array | float]) -> Array:
+def _expanded_square(sums: Iterable[Array], factors: Sequence[Array | float]) -> Array:
     pairs = combinations_with_replacement(range(len(factors)), 2)
     terms = (
         (1 + (i != j)) * factors[i] * factors[j] * total
@@ -63,8 +60,10 @@ class ClusterSweep(_Sweep):
         self._cells = unsort(cells, self._order)
         self._by_unit = Segments(np.diff(cells[self._by_unit.stops - 1], prepend=-1))
         first, by_unit = self._position[is_new], self._by_unit
+        del self._order, self._position, cells
         last = np.append(first[1:] - 1, 0)
-        ends = np.searchsorted(curves, curves, side="right") - 1
+        by_curve = Segments.of_runs(curves)
+        ends = by_curve.repeat(by_curve.stops - 1)
         last[by_unit.stops - 1] = ends[first[by_unit.starts]]
         self._nonempty = slice(None) if (first <= last).all() else first <= last
         self._spans = Spans(first[self._nonempty], last[self._nonempty], len(curves))
@@ -81,7 +80,7 @@ class ClusterSweep(_Sweep):
         """
         held = [state[self._nonempty] for state in (*states, self.states(at_risk))]
         pairs = combinations_with_replacement(held, 2)
-        return _expanded_square([self._spans.cover(a * b) for a, b in pairs], factors)
+        return _expanded_square((self._spans.cover(a * b) for a, b in pairs), factors)
 
 
 class ExitSweep(_Sweep):

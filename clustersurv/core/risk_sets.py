@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import TIE_TOLERANCE, Array, chunks, weighted_gram
 from .rows import Rows
-from .segments import Segments, stable_order, sum_by, unsort
+from .segments import Segments, sort_values, stable_order, sum_by, unsort
 from .spans import Spans
 
 
@@ -15,8 +15,7 @@ def rank_times(time: Array) -> tuple[Array, Array, Array]:
 
     Neighbours within the tie tolerance share a rank, and the smallest represents them.
     """
-    order = np.argsort(time)
-    ordered = time[order]
+    order, ordered = sort_values(time)
     is_new = np.ones(len(time), dtype=bool)
     is_new[1:] = ordered[1:] > tie_upper_limit(ordered[:-1])
     return order, np.cumsum(is_new) - 1, ordered[is_new]
@@ -70,11 +69,12 @@ class RiskSets:
         self.count, self.n_events = len(self._keys), len(event_keys)
 
         self.order = order[np.concatenate([events, censored])]
-        reached = np.searchsorted(self._keys, keys[censored], side="right") - 1
-        self.last = np.concatenate([self.ties.owner, reached])
-        own = np.zeros(len(time), dtype=np.intp) if strata is None else strata[self.order]
-        counts = np.bincount(self.strata, minlength=own.max() + 1)
-        earliest = (np.cumsum(counts) - counts)[own]
+        self.last = np.concatenate([self.ties.owner, self._reached(keys, censored)])
+        own, earliest = None, np.zeros(len(time), dtype=np.intp)
+        if strata is not None:
+            own = strata[self.order]
+            counts = np.bincount(self.strata, minlength=own.max() + 1)
+            earliest = (np.cumsum(counts) - counts)[own]
         self.first = earliest if entry is None else self._entering(entry[self.order], own)
         # A long chain of near-ties could put an event's entry level with its own time.
         failing = slice(self.n_events)
@@ -89,6 +89,12 @@ class RiskSets:
         self._leaving = Segments.of_runs(self.last[self.n_events :])
         self._leaving_times = self.last[self.n_events :][self._leaving.starts]
         self._are_sparse = len(self.last) < 8 * self.count
+
+    def _reached(self, keys: Array, censored: Array) -> Array:
+        """Return the last event time whose key is at most that of each censored row."""
+        # It is the one of the events before the row, or the next one if the two are tied.
+        before = np.append(-1, self.ties.owner)[censored - np.arange(len(censored))]
+        return before + (np.append(self._keys, -1)[before + 1] == keys[censored])
 
     @classmethod
     def of(cls, rows: Rows) -> RiskSets:
@@ -116,12 +122,14 @@ class RiskSets:
         ranks = np.searchsorted(self._distinct, tie_upper_limit(times), side="right")
         return np.searchsorted(self._keys, np.asarray(strata, np.int64) * self._stride + ranks)
 
-    def _entering(self, entry: Array, strata: Array) -> Array:
+    def _entering(self, entry: Array, strata: Array | None) -> Array:
         """Return ``after(entry, strata)``. Binary searches in order are several times faster."""
-        order = np.argsort(entry)
-        if self.by_stratum.count > 1:
-            order = order[stable_order(strata[order])]
-        return unsort(self.after(entry[order], strata[order]), order)
+        order, ordered = sort_values(entry)
+        if strata is None:
+            return unsort(np.searchsorted(self.times, tie_upper_limit(ordered), "right"), order)
+        codes = strata[order]
+        within = stable_order(codes)
+        return unsort(self.after(ordered[within], codes[within]), order[within])
 
     def following(self, rows: Rows, chosen: Array) -> tuple[Array, Array]:
         """Return those of the chosen rows whose stratum has a later event time, and the first."""
@@ -152,11 +160,18 @@ class RiskSets:
             leaving[..., self._leaving_times] += self._leaving.sum(censored)
         return self.by_stratum.cumsum(leaving, reverse=True), failing
 
-    def weighted_sums(self, columns: Array, weights: Array) -> tuple[Array, Array]:
-        """Return ``sums(columns * weights)``, a few columns at a time to save memory."""
-        at_risk, failing = np.empty((2, len(columns), self.count))
+    def weighted_sums(
+        self, columns: Array, weights: Array, times: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return ``sums(columns * weights)``, a few columns at a time to save memory.
+
+        With ``times``, the sums over the events are kept for those alone.
+        """
+        at_risk = np.empty((len(columns), self.count))
+        failing = np.empty((len(columns), self.count if times is None else len(times)))
         for some in chunks(len(columns), len(weights)):
-            at_risk[some], failing[some] = self.sums(columns[some] * weights)
+            at_risk[some], events = self.sums(columns[some] * weights)
+            failing[some] = events if times is None else events.take(times, axis=-1)
         return at_risk, failing
 
     def accumulate(self, values: Array) -> Array:
@@ -186,6 +201,19 @@ class RiskSets:
         cells = Segments(counts[rows])
         times = cells.repeat(before[self.first[rows]]) + cells.rank
         return cells.repeat(rows)[stable_order(times)], Segments(np.bincount(times))
+
+    def gather(self, columns: Array) -> Array:
+        """Return the input's columns, (p, n), in ``order``."""
+        p, size = len(columns), len(self.order)
+        if columns.shape[1] < 300_000 or 16 * self.count > size or p < 3:
+            return columns.take(self.order, axis=1)
+        # Beyond the cache, writing to the run of each time is faster than reading at random.
+        places, out = np.full(columns.shape[1], size), np.empty(p * size + 1)
+        places[self.order] = np.arange(size)
+        for j, column in enumerate(columns):
+            # The rows left out land on the next line's first cell, which is written later.
+            out[j * size :][places] = column
+        return out[:-1].reshape(p, size)
 
     def scatter(self, values: Array, n: int) -> Array:
         """Put row values back in the input's order, with zeros for the rows left out."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .arrays import Array
+from .segments import compact_codes, stable_order
 
 _PER_ROW = (
     "time",
@@ -108,11 +109,11 @@ class Rows:
         if self.strata is None:
             return self.clusters
         crossed = self.clusters.astype(np.int64) * (self.strata.max() + 1) + self.strata
-        return np.unique(crossed, return_inverse=True)[1]
+        return compact_codes(crossed)
 
     def members(self) -> tuple[Rows, Rows]:
         """Split pairs into the rows of each member, both in the order of the clusters."""
-        order = np.argsort(2 * self.clusters + self.extras["member"])
+        order = stable_order(2 * self.clusters + self.extras["member"])
         return self.take(order[::2]), self.take(order[1::2])
 
     def point_times(self, fraction: float = 0.5) -> Array:

@@ -10,6 +10,9 @@ from scipy import sparse
 
 from .arrays import BLOCK_ROWS, Array
 
+#: From this many values on, the routes that make more calls and less work are the faster ones.
+_MANY = 4096
+
 
 class Segments:
     """Consecutive, non-empty runs along the last axis of an array."""
@@ -57,9 +60,20 @@ class Segments:
             # A matrix product is several times faster than reduceat on short runs.
             sums = values.reshape(-1, self._common_size) @ np.ones(self._common_size)
             return sums.reshape((*values.shape[:-1], self.count))
+        if self.count > max(0.9 * self.length, _MANY) and values.dtype.kind == "f":
+            sums, (longer, rest, runs) = values.take(self.starts, axis=-1), self._later_rows
+            sums[..., longer] += runs.sum(values.take(rest, axis=-1))
+            return sums
         if self._are_short and values.dtype.kind == "f" and values.ndim <= 2:
             return sum_by(self.owner, values, self.count)
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    @cached_property
+    def _later_rows(self) -> tuple[Array, Array, Segments]:
+        """The segments with several rows, their rows but the first, and the segments of those."""
+        longer = np.flatnonzero(self.sizes > 1)
+        runs = Segments(self.sizes[longer] - 1)
+        return longer, runs.repeat(self.starts[longer] + 1) + runs.rank, runs
 
     def sum_rows(self, values: Array, columns: Array | None = None) -> Array:
         """Sum a (rows, q) array within segments.
@@ -122,18 +136,22 @@ class Segments:
                 for rows, before in self._rows_by_rank[:: -1 if reverse else 1]:
                     line[before if reverse else rows] = line[rows] + line[before]
             return out
+        if self.count == 1 and values.ndim == 1 and self.length > 4 * _MANY:
+            return _long_cumsum(values, reverse)
         if reverse:
             return self._mirror.cumsum(values[..., ::-1])[..., ::-1]
         if self.count <= 1:
             return np.cumsum(values, axis=-1)
-        out = np.empty(values.shape)
         if self.count <= 8:
+            out = np.empty(values.shape)
             for start, stop in zip(self.starts, self.stops, strict=True):
-                out[..., start:stop] = np.cumsum(values[..., start:stop], axis=-1)
+                np.cumsum(values[..., start:stop], axis=-1, out=out[..., start:stop])
             return out
-        for padded, real in self.padded:
-            out[..., padded[real]] = np.cumsum(values[..., padded], axis=-1)[..., real]
-        return out
+        scans = [
+            np.cumsum(values.take(rows, axis=-1), axis=-1).reshape((*values.shape[:-1], rows.size))
+            for rows, _ in self.padded
+        ]
+        return np.concatenate(scans, axis=-1, dtype=float).take(self._padded_cells, axis=-1)
 
     def lag(self, values: Array, first: Array | float = 0.0) -> Array:
         """Return the value of the row before, and ``first`` at the start of each segment."""
@@ -165,6 +183,12 @@ class Segments:
         return rectangles
 
     @cached_property
+    def _padded_cells(self) -> Array:
+        """Each row's place among the cells of ``padded``, laid end to end."""
+        rows, real = (np.concatenate(parts, axis=None) for parts in zip(*self.padded, strict=True))
+        return unsort(np.flatnonzero(real), rows[real])
+
+    @cached_property
     def _mirror(self) -> Segments:
         return Segments(self.sizes[::-1])
 
@@ -191,19 +215,75 @@ class Segments:
         ]
 
 
+def _long_cumsum(values: Array, reverse: bool) -> Array:
+    """Accumulate in blocks of 16. In a plain scan, each addition waits for the one before."""
+    step, spare = -1 if reverse else 1, len(values) % 16
+    whole = slice(spare, None) if reverse else slice(len(values) - spare)
+    if values.dtype != np.float64:
+        return np.cumsum(values[::step])[::step]
+    blocks = values[whole].reshape(-1, 16)
+    carried = np.cumsum((blocks @ np.ones(16))[::step])
+    if not np.isfinite(carried[-1]):
+        return np.cumsum(values[::step])[::step]
+    out, triangle = np.empty(len(values)), np.tri(16)
+    sums = np.matmul(blocks, triangle if reverse else triangle.T, out=out[whole].reshape(-1, 16))
+    sums += np.append(0.0, carried[:-1])[::step, None]
+    done = len(values) - spare
+    out[::step][done:] = carried[-1] + np.cumsum(values[::step][done:])
+    return out
+
+
+def _order_of_keys(keys: Array, bits: int) -> Array:
+    """Sort integers whose lowest ``bits`` are free, in place, with each one's position in those.
+
+    numpy sorts values two to three times faster than it finds their order.
+    """
+    keys |= np.arange(len(keys))
+    keys.sort()
+    keys &= (1 << bits) - 1
+    return keys.astype(np.intp, copy=False)
+
+
 def stable_order(codes: Array) -> Array:
-    """Sort non-negative integer codes below 2**32, keeping ties in their order."""
-    # numpy sorts 16-bit keys by counting, several times faster than it compares wider ones.
-    order = np.argsort(codes.astype(np.uint16), kind="stable")
-    if codes.max(initial=0) >> 16:
-        order = order[np.argsort((codes >> 16).astype(np.uint16)[order], kind="stable")]
-    return order
+    """Sort non-negative integer codes, keeping ties in their order."""
+    top, bits = int(codes.max(initial=0)), len(codes).bit_length()
+    if top >> 8 == 0 or (top >> 16 == 0 and len(codes) < _MANY):
+        # numpy sorts narrow keys by counting.
+        return np.argsort(codes.astype(np.uint16 if top >> 8 else np.uint8), kind="stable")
+    if top.bit_length() + bits > 63:
+        return np.argsort(codes, kind="stable")
+    return _order_of_keys(codes.astype(np.int64, copy=False) << bits, bits)
+
+
+def sort_values(values: Array) -> tuple[Array, Array]:
+    """Return an order that sorts numbers without NaN, and the sorted numbers."""
+    if len(values) < _MANY or values.dtype != np.float64:
+        order = values.argsort()
+        return order, values[order]
+    # Read as integers, floats are in order once the negative ones have their other bits flipped.
+    keys, bits = values.view(np.int64), len(values).bit_length()
+    if keys.min() < 0:
+        keys = keys ^ ((keys >> 63) & np.iinfo(np.int64).max)
+    order = _order_of_keys(keys & -(1 << bits), bits)
+    ordered = values.take(order)
+    if (ordered[1:] < ordered[:-1]).any():
+        # Some differ only in the bits that were given up. A merge sort mends that in one pass.
+        again = ordered.argsort(kind="stable")
+        return order.take(again), ordered.take(again)
+    return order, ordered
 
 
 def group_rows(codes: Array) -> tuple[Array, Segments]:
     """Return the order that brings equal codes together, and the resulting segments."""
     sizes = np.bincount(codes)
     return stable_order(codes), Segments(sizes[sizes > 0])
+
+
+def compact_codes(codes: Array) -> Array:
+    """Number non-negative codes from zero without gaps, in the same order."""
+    if codes.max() < 4 * len(codes):
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    return np.unique(codes, return_inverse=True)[1]
 
 
 def sum_by(codes: Array, values: Array, count: int = 0) -> Array:

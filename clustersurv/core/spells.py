@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import TIE_TOLERANCE, Array
-from .segments import Segments, stable_order, unsort
+from .segments import Segments, sort_values, stable_order, unsort
 
 
 class SpellProblems(NamedTuple):
@@ -21,7 +21,7 @@ class SpellProblems(NamedTuple):
 
 def spell_problems(subjects: Array, start: Array, stop: Array, is_terminal: Array) -> SpellProblems:
     """Compare each row with the earlier rows of its subject. An empty row covers no time."""
-    order = np.argsort(start)
+    order = sort_values(start)[0]
     order = order[stable_order(subjects[order])]
     codes, begins = subjects[order], start[order]
     if ((codes[1:] == codes[:-1]) & (begins[1:] == begins[:-1])).any():

@@ -242,13 +242,23 @@ class Design:
     def matrix(self, values: Mapping[str, Array], n: int, names: list[str]) -> Array:
         """Build the named columns, of shape (p, n), from the factors' values."""
         position = {name: j for j, name in enumerate(names)}
-        out = np.ones((len(names), n))
+        out = np.empty((len(names), n))
         for term in self.terms:
             products = (parts for sub in term.subterms for parts in self._products(sub))
             for name, parts in zip(term.columns, products, strict=True):
-                for code, column in parts if name in position else ():
-                    coded = self.factors[code].levels is not None
-                    out[position[name]] *= column[values[code]] if coded else values[code][column]
+                if name not in position:
+                    continue
+                factors = (
+                    values[code][column]
+                    if self.factors[code].levels is None
+                    else column[values[code]]
+                    for code, column in parts
+                )
+                line = out[position.pop(name)]
+                line[:] = next(factors, 1.0)
+                for factor in factors:
+                    line *= factor
+        out[list(position.values())] = 1.0
         return out
 
     def random_matrix(self, values: Mapping[str, Array], n: int) -> Array:

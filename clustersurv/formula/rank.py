@@ -20,16 +20,25 @@ _CONSTANT = 1e-24
 
 @np.errstate(over="ignore", invalid="ignore")
 def _centred_gram(
-    names: list[str], exog: Array, centres: Array, codes: Array | None = None
+    names: list[str],
+    exog: Array,
+    centres: Array,
+    codes: Array | None = None,
+    rows: Array | None = None,
 ) -> Array:
-    """Return the cross-products about one centre of shape (p, 1), or about each set's own."""
-    gram = np.zeros((len(exog), len(exog)))
+    """Return the cross-products about one centre of shape (p, 1), or about each set's own.
+
+    ``rows`` masks those that count.
+    """
+    gram, squares = np.zeros((len(exog), len(exog))), np.zeros(len(exog))
     for block in row_blocks(exog.shape[1]):
-        centred = exog[:, block] - (
-            centres if codes is None else centres.take(codes[block], axis=1)
-        )
+        values, own = exog[:, block], None if codes is None else codes[block]
+        if rows is not None and not rows[block].all():
+            used = np.flatnonzero(rows[block])
+            values, own = values.take(used, axis=1), None if own is None else own[used]
+        centred = values - (centres if own is None else centres.take(own, axis=1))
         gram += centred @ centred.T
-    squares = np.einsum("pn,pn->p", exog, exog)
+        squares += np.einsum("pn,pn->p", values, values)
     for j in np.flatnonzero(np.isinf(squares + np.diag(gram))):
         raise DataError(f"`{names[j]}` is so large that its square overflows. Rescale it.")
     flat = np.diag(gram) <= _CONSTANT * squares
@@ -116,18 +125,14 @@ def check_within(
 
 def _gram_within(sample: Sample, codes: Array | None, rows: Array | None) -> Array:
     exog = sample.rows.exog
-    if rows is not None and not rows.all():
-        used = np.flatnonzero(rows)
-        exog, codes = exog.take(used, axis=1), None if codes is None else codes[used]
+    used = np.arange(exog.shape[1]) if rows is None else np.flatnonzero(rows)
     # About a member, not the mean: the rank is the same, and a large set's mean has enough
     # rounding error to make a constant column seem to vary.
-    if codes is None or len(codes) == 0:
-        centres = exog[:, :1]
-    else:
-        member = np.zeros(codes.max() + 1, dtype=np.intp)
-        member[codes] = np.arange(len(codes))
-        centres = exog.take(member, axis=1)
-    return _centred_gram(sample.names, exog, centres, codes)
+    if codes is None or len(used) == 0:
+        return _centred_gram(sample.names, exog, exog[:, used[:1]], None, rows)
+    member = np.zeros(codes.max() + 1, dtype=np.intp)
+    member[codes[used]] = used
+    return _centred_gram(sample.names, exog, exog.take(member, axis=1), codes, rows)
 
 
 def _reference_columns(sample: Sample, gram: Array) -> Array:

@@ -129,3 +129,11 @@ def test_times_that_differ_by_rounding_are_tied():
     )
     assert list(sets.sums(np.ones(3))[0]) == [2, 1]
     assert sets.step_values(np.array([7, 8]), np.array([0.3 - 1e-16]), np.zeros(1, int)) == 7
+
+
+def test_many_tied_rows_are_gathered_in_order():
+    rng, n = np.random.default_rng(0), 300_000
+    time, columns = rng.integers(1, 50, n).astype(float), rng.normal(size=(3, n))
+    sets = RiskSets(time, (rng.random(n) < 0.6) & (time > 2))
+    assert len(sets.order) < n
+    assert np.array_equal(sets.gather(columns), columns[:, sets.order])

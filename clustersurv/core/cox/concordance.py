@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..risk_sets import RiskSets
-from ..segments import Segments, stable_order, sum_by, unsort
+from ..segments import Segments, sort_values, stable_order, sum_by, unsort
 
 
 class PairCounts(NamedTuple):
@@ -120,7 +120,7 @@ def concordance(
         return _NO_PAIRS
     count = int(clusters.max()) + 1
     risk, weights, clusters = risk[sets.order], weights[sets.order], clusters[sets.order]
-    order = np.argsort(risk)
+    order = sort_values(risk)[0]
     rises = np.diff(risk[order], prepend=-np.inf) > 1e-12 * np.abs(risk).max()
     rank = unsort(np.cumsum(rises) - 1, order)
     events = slice(sets.n_events)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import BLOCK_ROWS, Array
 from ..risk_sets import RiskSets
 from ..segments import Segments
 
@@ -51,6 +51,20 @@ class EfronTerms:
         return terms
 
     @cached_property
+    def tied_rows(self) -> Array:
+        """The events at the times in ``tied``."""
+        return self.sets.ties.select(self.tied)[0]
+
+    @cached_property
+    def tied_blocks(self) -> list[tuple[slice, slice, Segments]]:
+        """Parts of ``tied_terms`` that fit the cache: their times, terms and segments."""
+        whole = self.tied_terms
+        if whole.length <= 2 * BLOCK_ROWS:
+            return [(slice(None), slice(None), whole)]
+        blocks = whole.blocks(2 * BLOCK_ROWS)
+        return [(times, terms, Segments(whole.sizes[times])) for times, terms in blocks]
+
+    @cached_property
     def by_time(self) -> Segments:
         """The terms of each event time."""
         return self.sets.ties if len(self.tied) else Segments(np.ones(self.sets.count, np.intp))
@@ -61,7 +75,8 @@ class EfronTerms:
         return self.by_time.repeat(self.event_totals / self.by_time.sizes)
 
     @cached_property
-    def _fraction(self) -> Array:
+    def fraction(self) -> Array:
+        """Efron's l / d for each term."""
         return self.by_time.rank / self.by_time.repeat(self.by_time.sizes)
 
     def at_risk(self, values: Array) -> Array:
@@ -72,12 +87,12 @@ class EfronTerms:
         """Return ``total - (l / d) failing`` for each term, given both for each event time."""
         if len(self.tied) == 0:
             return total
-        return self.by_time.repeat(total) - self._fraction * self.by_time.repeat(failing)
+        return self.by_time.repeat(total) - self.fraction * self.by_time.repeat(failing)
 
     def exposure(self, values: Array) -> Array:
         """Sum values of the terms over each row's time at risk: the transpose of ``at_risk``."""
         total = self.sets.accumulate(self.by_time.sum(values))
         if len(self.tied):
-            efron_correction = self.by_time.sum(values * self._fraction)
+            efron_correction = self.by_time.sum(values * self.fraction)
             total[..., : self.sets.n_events] -= self.sets.at_own_time(efron_correction)
         return total

@@ -16,6 +16,8 @@ class FirthLikelihood(PartialLikelihood):
     Only ``evaluate`` has the penalty: it is no sum over rows, so their scores leave it out.
     """
 
+    has_quick_gradient = False
+
     def evaluate(self, params: Array) -> Evaluation:
         partial = super().evaluate(params)
         if len(params) == 0 or not partial.finite:

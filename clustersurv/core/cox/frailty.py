@@ -14,10 +14,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array, chunks, weighted_gram
+from ..arrays import Array, weighted_gram
 from ..effects import EffectDistribution
 from ..frailty.distributions import FrailtyDistribution
-from ..optimise.jumps import Jumps, maximise_jumps
+from ..optimise.jumps import Jumps, LastSolution, maximise_jumps
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.newton import maximise
 from ..risk_sets import RiskSets
@@ -31,6 +31,9 @@ from .scaled_risks import ScaledRiskSets, scaled_risks
 
 class FrailtyPartial(Likelihood):
     """The likelihood maximised over the jumps. At theta = 0 it is the partial likelihood."""
+
+    _remembers = False
+    _last: LastSolution | None = None
 
     def __init__(self, rows: Rows, ties: str, distribution: FrailtyDistribution) -> None:
         self.distribution = distribution
@@ -57,6 +60,11 @@ class FrailtyPartial(Likelihood):
         beta = fit.params if fit.outcome == "converged" else self.partial.start()
         return np.append(beta, self.distribution.start)
 
+    def for_search(self) -> FrailtyPartial:
+        other = copy(self)
+        other._remembers = True
+        return other
+
     def at(self, params: Array) -> BaselineJumps | None:
         """Maximise over the jumps by Newton's method, from those at theta = 0. None on failure."""
         make, first = self.jumps_at(params[:-1], float(params[-1]))
@@ -81,12 +89,18 @@ class FrailtyPartial(Likelihood):
         return jumps
 
     def evaluate(self, params: Array) -> Evaluation:
-        jumps = self.at(params)
+        make, first = self.jumps_at(params[:-1], float(params[-1]))
+        guess = None
+        if self._last is not None and params[-1] > 0:
+            first, guess = self._last.extrapolated(params, first)
+        jumps = maximise_jumps(make, first, self.terms.term_weights)
         if jumps is None:
             return Evaluation.impossible(len(params))
         # The solver's error is relative to the largest covariate, which may far exceed the rest.
         tolerance = 1e-5 if (np.abs(params[:-1]) < 20).all() else 1e-10
-        profiled = ProfileDerivatives(jumps, tolerance=tolerance)
+        profiled = ProfileDerivatives(jumps, tolerance=tolerance, start=guess)
+        if self._remembers and jumps.model.sets is self.sets:
+            self._last = LastSolution(params, jumps.logs, profiled.sensitivity)
         return Evaluation(jumps.value, profiled.gradient, -profiled.information)
 
     def scores(self, params: Array) -> Array:
@@ -184,7 +198,8 @@ class ProfileDerivatives:
     covariates times that function, at zero. Those come before theta.
 
     With ``recentre``, covariates are centred for each scale of the risks, so that an outlier costs
-    no precision. That changes ``d_cumhaz`` and ``sensitivity`` only.
+    no precision. That changes ``d_cumhaz`` and ``sensitivity`` only. ``start`` is a guess at the
+    latter.
     """
 
     def __init__(
@@ -193,6 +208,7 @@ class ProfileDerivatives:
         trend: Array | None = None,
         tolerance: float = 1e-9,
         recentre: bool = True,
+        start: Array | None = None,
     ) -> None:
         self.jumps, self.model = jumps, jumps.model
         model, marginal, exog = jumps.model, jumps.marginal, jumps.model.partial.exog
@@ -214,16 +230,12 @@ class ProfileDerivatives:
         is_finite = np.isfinite(mixed).all()
         cross[-1] = -jumps.times_jacobian(mixed) if is_finite else 0.0
         #: Minus the log jumps' derivatives, K^-1 times the cross information: (parameters, terms).
-        self.sensitivity = jumps.solve(cross, tolerance)
+        self.sensitivity, lost = jumps.profile_out(cross, tolerance, start)
 
         side = -(self.d_cumhaz @ mixed)[:, None]
         corner = -np.atleast_2d(model.weights @ marginal.d_theta2)
         direct = np.block([[own - weighted_gram(self.d_cumhaz, variance), side], [side.T, corner]])
-        # This form errs only by the square of the solver's error.
-        adjustment = 2 * cross @ self.sensitivity.T
-        for some in chunks(len(cross), len(jumps.risk)):
-            adjustment[some] -= jumps.times_information(self.sensitivity[some]) @ self.sensitivity.T
-        self.information = direct - (adjustment + adjustment.T) / 2
+        self.information = direct - lost
 
     def _add_band(self, sizes: Array, exog: Array, cross: Array, own: Array) -> None:
         """Add these jumps' part of ``d_cumhaz``, and of the information given frailties."""

@@ -26,9 +26,11 @@ TIES = ("efron", "breslow", "exact", "marginal")
 class PartialLikelihood(Likelihood):
     """The product over event times of P(these rows fail | risk set, number of events)."""
 
+    has_quick_gradient = True
+
     def __init__(self, rows: Rows, sets: RiskSets, ties: str, link: Link = LOG) -> None:
         self.rows, self.sets, self.ties, self.link = rows, sets, ties, link
-        exog = rows.exog.take(sets.order, axis=1)
+        exog = sets.gather(rows.exog)
         self.offset = None if rows.offset is None else rows.offset[sets.order]
         # Each stratum's own centre cancels, and taking it out keeps the information accurate.
         self.centres = np.zeros((len(exog), sets.by_stratum.count))
@@ -78,6 +80,12 @@ class PartialLikelihood(Likelihood):
         if self.link.power:
             information += self.link.power * weighted_gram(terms.exog, terms.martingale)
         return Evaluation(terms.value, terms.exog @ terms.martingale, -information)
+
+    def gradient(self, params: Array) -> Array:
+        if not self.has_quick_gradient:
+            return super().gradient(params)
+        terms = self.at(params)
+        return terms.exog @ terms.martingale
 
     def expected_events(self, params: Array) -> Array:
         martingale = self.sets.scatter(self.at(params).martingale, len(self.rows))

@@ -16,7 +16,7 @@ from ..parametric.family import StratumParameters
 from ..parametric.hazards import HazardFunction, HazardTerm, ProportionalHazards
 from ..risk_sets import tie_upper_limit
 from ..rows import Rows
-from ..segments import Segments
+from ..segments import Segments, sort_values
 from ..small_sample import ClusterInformation
 from .partial import PartialLikelihood
 
@@ -41,7 +41,7 @@ def time_transform(rows: Rows, kind: str) -> Transform:
         failed = np.append(0, curve.restarted_distribution())
         return lambda times: failed[np.searchsorted(tie_upper_limit(curve.sets.times), times)]
     if kind == "rank":
-        order = np.argsort(rows.time)
+        order = sort_values(rows.time)[0]
         ordered, counted = rows.time[order], np.append(0, np.cumsum(rows.case_weights[order]))
 
         def mid_rank(times: Array) -> Array:

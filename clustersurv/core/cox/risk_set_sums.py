@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, weighted_gram
+from ..arrays import Array, chunks, weighted_gram
 from .efron_terms import EfronTerms
 from .scaled_risks import ScaledRiskSets, scaled_risks
 
@@ -45,15 +45,17 @@ class RiskSetSums:
 
     def _add_efron_terms(self) -> None:
         tied, by_time, fraction = self.terms.tied, self.terms.tied_terms, self.terms.tied_fraction
-        weight = self.terms.event_totals[tied] / by_time.sizes
-        ratio = 1 - fraction * by_time.repeat(self.failing[tied] / self.total[tied])
-        self._log_correction = float(weight @ by_time.sum(np.log(ratio)))
-        inverse = 1 / ratio
-        scaled = fraction * inverse
-        summands = inverse, inverse * inverse, scaled, scaled * inverse, scaled * scaled
-        a0, b0, self._a1, self._b1, self._b2 = (weight * by_time.sum(s) for s in summands)
+        share, sums = self.failing[tied] / self.total[tied], np.empty((6, len(tied)))
+        for times, terms, runs in self.terms.tied_blocks:
+            ratio = 1 - fraction[terms] * runs.repeat(share[times])
+            inverse = 1 / ratio
+            scaled = fraction[terms] * inverse
+            summands = np.log(ratio), inverse, inverse**2, scaled, scaled * inverse, scaled**2
+            sums[:, times] = [runs.sum(summand) for summand in summands]
+        sums *= self.terms.event_totals[tied] / by_time.sizes
+        self._log_correction, (self._a1, self._b1, self._b2) = float(sums[0].sum()), sums[3:]
         self._a0, self._b0 = self._a0.copy(), self._b0.copy()
-        self._a0[tied], self._b0[tied] = a0, b0
+        self._a0[tied], self._b0[tied] = sums[1:3]
 
     @property
     def value(self) -> float:
@@ -74,12 +76,12 @@ class RiskSetSums:
     @cached_property
     def _means(self) -> tuple[Array, Array]:
         """Risk-weighted covariate sums over S0: of each risk set, and of the tied events."""
-        at_risk, failing = self.sets.weighted_sums(self.exog, self.risk)
+        at_risk, failing = self.sets.weighted_sums(self.exog, self.risk, self.terms.tied)
         at_risk /= self.total
-        return at_risk, failing[:, self.terms.tied] / self.total[self.terms.tied]
+        return at_risk, failing / self.total[self.terms.tied]
 
-    def _combined(self, of_all: Array, of_tied: Array) -> Array:
-        at_risk, failing = self._means
+    def _combined(self, of_all: Array, of_tied: Array, columns: slice = slice(None)) -> Array:
+        at_risk, failing = (part[columns] for part in self._means)
         combined = at_risk * of_all
         combined[:, self.terms.tied] -= failing * of_tied
         return combined
@@ -97,7 +99,10 @@ class RiskSetSums:
     def _integrated(self, per_time: Array, efron_correction: Array) -> Array:
         """Return risk times the sum over each row's time at risk, with Efron's correction."""
         total = self.sets.accumulate(per_time)
-        if len(self.terms.tied):
+        are_few = 0 < 8 * self.terms.tied_terms.length < self.sets.n_events
+        if are_few and not isinstance(self.sets, ScaledRiskSets):
+            total[..., self.terms.tied_rows] -= self.terms.tied_terms.repeat(efron_correction)
+        elif len(self.terms.tied):
             own = np.zeros(per_time.shape)
             own[..., self.terms.tied] = efron_correction
             total[..., : self.sets.n_events] -= self.sets.at_own_time(own)
@@ -153,15 +158,19 @@ class RiskSetSums:
 
     def score_residuals(self, factor: Array | None = None) -> Array:
         """Return each row's score residual, times its case weight: (p, rows)."""
-        terms, sets = self.terms, self.sets
-        at_risk, failing = self._means
-        efron_correction = at_risk[:, terms.tied] * self._b1 - failing * self._b2
-        efron_correction /= self.total[terms.tied]
+        terms, sets, events = self.terms, self.sets, slice(self.sets.n_events)
         factor = np.ones(sets.count) if factor is None else factor
-        scores = self._integrated(self.hazard_exog * factor, efron_correction * factor[terms.tied])
-        scores -= self.exog * self.expected(factor)
-        mean = self.expected_exog / np.where(terms.event_totals > 0, terms.event_totals, 1.0)
-        events = slice(sets.n_events)
+        scale, expected = factor / self.total, self.expected(factor)
         weights = terms.event_weights * sets.ties.repeat(factor)
-        scores[:, events] += (self.exog[:, events] - sets.ties.repeat(mean)) * weights
+        per_event = 1 / np.where(terms.event_totals > 0, terms.event_totals, 1.0)
+        scores = np.empty(self.exog.shape)
+        for some in chunks(len(scores), len(self.risk)):
+            at_risk, failing = (part[some] for part in self._means)
+            correction = (at_risk[:, terms.tied] * self._b1 - failing * self._b2) * scale[
+                terms.tied
+            ]
+            own = self._integrated(self._combined(self._b0, self._b1, some) * scale, correction)
+            np.subtract(own, self.exog[some] * expected, out=scores[some])
+            mean = self._combined(self._a0, self._a1, some) * per_event
+            scores[some, events] += (self.exog[some, events] - sets.ties.repeat(mean)) * weights
         return scores

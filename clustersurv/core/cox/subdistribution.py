@@ -18,7 +18,7 @@ from ...exceptions import DataError
 from ..arrays import Array
 from ..risk_sets import RiskSets, rank_times
 from ..rows import Rows
-from ..segments import Segments, sum_by
+from ..segments import Segments, stable_order, sum_by
 from .baseline import baseline_sums
 from .censoring_curves import CensoringCurves, Points
 from .partial import PartialLikelihood, PartialTerms
@@ -97,7 +97,7 @@ class SubdistributionSets(RiskSets):
     def _lay_cells(self, following: Array, groups: Array) -> None:
         """Give each group of each stratum a run of cells, from its first stayer on."""
         keys = groups.astype(np.int64) * self.count + following
-        order = np.argsort(keys)
+        order = stable_order(keys)
         stratum = self.by_stratum.owner[following]
         runs = Segments.of_runs((keys - following + stratum)[order])
         leaders = order[runs.starts]

@@ -16,7 +16,7 @@ from ..parametric.hazards import ProportionalHazards
 from ..parametric.independent import IndependentRows
 from ..risk_sets import RiskSets
 from ..rows import Rows
-from ..segments import Segments, group_rows, sum_by
+from ..segments import Segments, group_rows, stable_order, sum_by
 from ..small_sample import ClusterInformation, empty_matrices
 from . import exponential_processes
 from .working_correlation import STRUCTURES, Series
@@ -56,7 +56,7 @@ class Equations(ABC):
     def __init__(self, rows: Rows, weighting: Weighting) -> None:
         if "occasion" in rows.extras:
             occasions = rows.extras["occasion"].astype(np.int64)
-            order = np.argsort(rows.clusters * (occasions.max() + 1) + occasions)
+            order = stable_order(rows.clusters * (occasions.max() + 1) + occasions)
             segments, occasions = Segments(np.bincount(rows.clusters)), occasions[order]
         else:
             order, segments = group_rows(rows.clusters)

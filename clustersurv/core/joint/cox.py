@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, chunks, weighted_gram
+from ..arrays import Array, weighted_gram
 from ..cox.frailty import BaselineJumps, FrailtyPartial
 from ..frailty.distributions import FrailtyDistribution, Gamma
-from ..optimise.jumps import Jumps, maximise_jumps
+from ..optimise.jumps import Jumps, LastSolution, maximise_jumps
 from ..optimise.likelihood import Evaluation
 from ..rows import Rows
 from ..segments import sum_by
@@ -87,15 +87,12 @@ class JointJumps(Jumps):
             cross[params, own] += part.sizes * at_risk
         return cross
 
-    def profiled(self, sensitivity: Array) -> Evaluation:
-        """Differentiate the profile likelihood, given K^-1 times ``cross``."""
+    def profiled(self, tolerance: float, start: Array | None) -> tuple[Evaluation, Array]:
+        """Differentiate the profile likelihood. Return K^-1 times ``cross`` too."""
         value, gradient, hessian = self.model.chained(self._part_terms, self.terms)[0]
-        # This form errs only by the square of the solver's error.
-        adjustment = 2 * self.cross @ sensitivity.T
-        for some in chunks(len(sensitivity), self.n_rows):
-            adjustment[some] -= self.times_information(sensitivity[some]) @ sensitivity.T
+        sensitivity, lost = self.profile_out(self.cross, tolerance, start)
         gradient = gradient - sensitivity @ (self.model.observed - self.expected)
-        return Evaluation(value, gradient, hessian + (adjustment + adjustment.T) / 2)
+        return Evaluation(value, gradient, hessian + lost), sensitivity
 
     def residuals(self, vectors: Array) -> Array:
         """Sum each subject's events less its expected events over the jumps, times each vector."""
@@ -118,7 +115,7 @@ class JointPartial(JointLikelihood):
         super().__init__(rows, [part.partial.space for part in self.parts], frailty.density)
         self.observed = np.concatenate([part.terms.term_weights for part in self.parts])
         self._n_rows, self._remembers = len(rows[0]), False
-        self._last: tuple[Array, Array, Array] | None = None
+        self._last: LastSolution | None = None
 
     def start(self) -> Array:
         return np.concatenate([*(part.start()[:-1] for part in self.parts), [0.5, 1.0]])
@@ -128,8 +125,8 @@ class JointPartial(JointLikelihood):
         other._remembers = True
         return other
 
-    def at(self, params: Array) -> JointJumps | None:
-        """Maximise over the jumps. None on failure."""
+    def _at(self, params: Array) -> tuple[JointJumps | None, Array | None]:
+        """Maximise over the jumps, giving None on failure. Return a guess at their sensitivity."""
         pairs = zip(self.parts, self.slices, strict=True)
         makers, firsts = zip(*(part.jumps_at(params[own], 0.0) for part, own in pairs), strict=True)
 
@@ -137,24 +134,18 @@ class JointPartial(JointLikelihood):
             parts = zip(makers, np.split(logs, [len(firsts[0])]), strict=True)
             return JointJumps(self, [maker(own) for maker, own in parts], params)
 
-        start = np.concatenate(firsts)
+        start, guess = np.concatenate(firsts), None
         if self._last is not None and params[-2] > 0:
-            before, logs, sensitivity = self._last
-            guess = logs - (params - before) @ sensitivity
-            start = (
-                guess
-                if np.abs(guess - logs).max() < 3 and np.abs(guess - start).max() < 20
-                else start
-            )
+            start, guess = self._last.extrapolated(params, start)
         try:
-            return maximise_jumps(make, start, self.observed)
+            return maximise_jumps(make, start, self.observed), guess
         except ArithmeticError:
-            return None
+            return None, None
 
     def solved(self, params: Array) -> JointJumps:
         """Return the maximising jumps, at parameters where they are known to exist."""
         with np.errstate(all="ignore"):
-            jumps = self.at(params)
+            jumps = self._at(params)[0]
         if jumps is None:
             raise ArithmeticError("The baseline hazards have no estimate at these parameters.")
         return jumps
@@ -167,13 +158,14 @@ class JointPartial(JointLikelihood):
         return np.array([part.model.sets.scatter(part.cumhaz, self._n_rows) for part in parts])
 
     def evaluate(self, params: Array) -> Evaluation:
-        if (jumps := self.at(params)) is None:
+        jumps, guess = self._at(params)
+        if jumps is None:
             return Evaluation.impossible(len(params))
         # The solver's error is relative to the largest covariate, which may far exceed the rest.
-        sensitivity = jumps.solve(jumps.cross, 1e-4 if (np.abs(params) < 20).all() else 1e-10)
+        found, sensitivity = jumps.profiled(1e-4 if (np.abs(params) < 20).all() else 1e-10, guess)
         if self._remembers:
-            self._last = params, jumps.logs, sensitivity
-        return jumps.profiled(sensitivity)
+            self._last = LastSolution(params, jumps.logs, sensitivity)
+        return found
 
     def scores(self, params: Array) -> Array:
         return self.solved(params).scores()

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..frailty.densities import Density
 from ..optimise.constraints import Subspace
-from ..optimise.likelihood import Bounds, Evaluation, Likelihood, ParameterSpace
+from ..optimise.likelihood import Bounds, Evaluation, ParameterSpace
 from ..optimise.newton import Optimum, Reparametrised, newton
 from ..rows import Rows
 from ..segments import sum_by
@@ -84,10 +84,6 @@ class JointLikelihood(Reparametrised):
         value = sum(part.value for part in parts) + float(self.weights @ terms.value)
         return Evaluation(value, scores.sum(axis=1), hessian), scores
 
-    def for_search(self) -> Likelihood:
-        """Return the likelihood, which may now start each evaluation from the one before."""
-        return self
-
     def maximise(self, start: Array, subspace: Subspace, maxiter: int, tol: float) -> Optimum:
         theta, alpha, positive = self.space.size - 2, self.space.size - 1, self.space.positive
         likelihood, (has_theta, has_alpha) = (
@@ -97,7 +93,12 @@ class JointLikelihood(Reparametrised):
         start = np.where((np.arange(len(start)) == theta) & (start <= 0), 0.5, start)
         found = None
         if has_theta or subspace.origin[theta] > 0 or subspace.basis[theta].any():
-            found = newton(likelihood, start, subspace, maxiter, tol, theta if has_theta else None)
+            floor = theta if has_theta else None
+            found = newton(likelihood, start, subspace, maxiter, tol, floor)
+            if found.outcome in ("bad start", "stalled"):
+                # Else the fit without a frailty would win by default.
+                fresh = newton(likelihood, self.start(), subspace, maxiter, tol, floor)
+                found = found if found.value >= fresh.value else fresh
             is_clear = found.params[theta] ** 2 > 16 * found.covariance()[theta, theta] > 0
             if not has_theta or found.outcome in ("diverged", "maxiter") or is_clear:
                 return found
@@ -108,6 +109,8 @@ class JointLikelihood(Reparametrised):
         separate = newton(likelihood, start, subspace, maxiter, tol)
         if found is None:
             return separate
+        if found.outcome in ("bad start", "stalled") and self.rises_from_zero(separate.evaluation):
+            return found
         if found.params[theta] >= LEAST_THETA and found.value > separate.value + 1e-9:
             return found
         ends = np.append(np.zeros(theta, dtype=bool), [True, has_alpha])

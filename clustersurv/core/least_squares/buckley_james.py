@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ...exceptions import DataError
-from ..arrays import Array
+from ..arrays import Array, weighted_gram
 from ..cycles import Limit, iterate_to_cycle
 from ..optimise.scaling import standardise
 from ..rows import Rows
+from ..segments import sort_values
 
 #: Residuals this close, in standard deviations of the response, are tied.
 _TIED = 1e-10
@@ -26,8 +27,7 @@ class ResidualTable:
     """
 
     def __init__(self, residuals: Array, status: Array, weights: Array | None, tied: float) -> None:
-        order = residuals.argsort()
-        ordered = residuals[order]
+        order, ordered = sort_values(residuals)
         is_new = np.empty(len(order), dtype=bool)
         is_new[0] = True
         np.greater(ordered[1:] - ordered[:-1], tied, out=is_new[1:])
@@ -50,7 +50,8 @@ class ResidualTable:
         values = self.values if power == 1 else self.values**power
         survival, excess = self.survival[:-1], np.zeros(len(values))
         areas = survival * (values[1:] - values[:-1])
-        np.divide(areas[::-1].cumsum()[::-1], survival, out=excess[:-1], where=survival > 0)
+        alive = slice(np.count_nonzero(survival))
+        np.divide(areas[::-1].cumsum()[::-1][alive], survival[alive], out=excess[alive])
         return excess[self.rank]
 
 
@@ -71,12 +72,12 @@ class CensoredRegression:
         self.spread = float(np.sqrt(share @ (response - level) ** 2)) or 1.0
 
         columns, space = standardise(np.array(rows.exog, dtype=float), rows.constant)
-        root = _inverse_root((columns * share) @ columns.T)
-        basis = root.T @ columns
-        self._events_root = _inverse_root((basis * (share * self.status)) @ basis.T)
-        self._basis, self._projector = basis * self.spread, basis * (share / self.spread)
+        gram = weighted_gram(columns, share)
+        root = _inverse_root(gram)
+        self._basis, self._share = (root.T * self.spread) @ columns, share / self.spread**2
+        self._events_root = _inverse_root(weighted_gram(self._basis, self._share * self.status))
         self._to_coefficients = space.matrix @ root * self.spread
-        self._to_point = root.T @ (columns * share) @ columns.T @ space.inverse / self.spread
+        self._to_point = root.T @ gram @ space.inverse / self.spread
 
         fitted = self.project(response - level)
         self._residuals = response - level - fitted @ self._basis
@@ -98,7 +99,7 @@ class CensoredRegression:
 
     def project(self, residuals: Array) -> Array:
         """Regress residuals on the design."""
-        return self._projector @ residuals
+        return self._basis @ (self._share * residuals)
 
     def table(self, residuals: Array) -> ResidualTable:
         """Tabulate residuals."""

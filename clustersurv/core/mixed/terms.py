@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..arrays import Array
-from ..segments import group_rows
+from ..segments import compact_codes, group_rows
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ def square_root(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
 
 def distinct_rows(codes: Array, columns: Sequence[Array]) -> Array:
     """Number the combinations of codes and the columns' values, in order of the codes."""
-    codes = _without_gaps(codes)
+    codes = compact_codes(codes)
     for column in columns:
         low, high = column.min(), column.max()
         if low == high:
@@ -182,11 +182,5 @@ def distinct_rows(codes: Array, columns: Sequence[Array]) -> Array:
         own = column == high
         if not (own | (column == low)).all():
             own = np.unique(column, return_inverse=True)[1]
-        codes = _without_gaps(codes.astype(np.int64) * (int(own.max()) + 1) + own)
+        codes = compact_codes(codes.astype(np.int64) * (int(own.max()) + 1) + own)
     return codes
-
-
-def _without_gaps(codes: Array) -> Array:
-    if codes.max() < 4 * len(codes):
-        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-    return np.unique(codes, return_inverse=True)[1]

@@ -156,6 +156,8 @@ class Likelihood(ABC):
     is_stationary = True
     #: The most that one Newton step may move the bounded parameter.
     longest_bounded_step = np.inf
+    #: Whether ``gradient`` takes much less time than ``evaluate``.
+    has_quick_gradient = False
 
     @abstractmethod
     def start(self) -> Array:
@@ -164,6 +166,10 @@ class Likelihood(ABC):
     def restart(self, params: Array) -> Array:
         """Return where to start on resampled rows, given the estimate from all of them."""
         return params
+
+    def for_search(self) -> Likelihood:
+        """Return the likelihood, which may now start each evaluation from the one before."""
+        return self
 
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:

@@ -78,7 +78,7 @@ class Profile:
         refit: bool = True,
     ) -> None:
         """Take the estimate and its model-based covariance as reported."""
-        self.likelihood = Counted(likelihood)
+        self.likelihood = Counted(likelihood.for_search())
         self.subspace = subspace
         self.estimate = estimate
         self.index = index

@@ -21,7 +21,9 @@ _MAX_CORRECTION = 0.25  # as a share of the step
 
 
 @np.errstate(all="ignore")
-def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood) -> Array | None:
+def warm_start(
+    rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likelihood, refine: bool = True
+) -> Array | None:
     """Return working parameters of ``whole``, or None for few data or a failed subsample fit.
 
     It saves two to four of Newton's passes over all the rows.
@@ -36,8 +38,8 @@ def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likeliho
         some = replace(rows, groups=codes).take(np.flatnonzero(codes * _STRIDE == rows.groups))
     if some.status.sum() < 10 * space.size:
         return None
-    subsample = kernel(some)
-    start = warm_start(some, kernel, subsample)
+    subsample = kernel(some).for_search()
+    start = warm_start(some, kernel, subsample, refine=False)
     start = subsample.start() if start is None else start
     found = newton(subsample, start, Subspace.whole(space.size), 15, 3e-4, space.variance)
     if found.outcome != "converged" or found.on_bound:
@@ -45,14 +47,15 @@ def warm_start(rows: Rows, kernel: Callable[[Rows], Likelihood], whole: Likeliho
     params = space.working(subsample.space.report(found.params))
     if not np.abs(params).max(initial=0.0) < _MAX_PARAMETER:
         return None
-    return _corrected_step(whole, subsample, params)
+    return _corrected_step(whole, subsample, params, refine and whole.has_quick_gradient)
 
 
-def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array) -> Array:
+def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array, refine: bool) -> Array:
     """Take a Newton step on all the rows, less that step's error in the subsample.
 
     That error comes from the third derivatives, which the two nearly share. If it is not small
-    beside the step, return ``params`` unchanged.
+    beside the step, return ``params`` unchanged. With ``refine``, a second step needs only the
+    gradient: the Hessian is taken to have changed as the subsample's did.
     """
     here = whole.evaluate(params)
     step = inverse(-here.hessian) @ here.gradient
@@ -62,11 +65,16 @@ def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array) -> 
     before, after = (subsample.evaluate(to_subsample @ point) for point in (params, params + step))
     implied_step = inverse(before.hessian) @ (after.gradient - before.gradient)
     error = whole.space.working(subsample.space.report(implied_step)) - step
-    corrected, is_small = (
-        params + step - error,
-        np.abs(error).max() < _MAX_CORRECTION * np.abs(step).max(),
-    )
-    return corrected if is_small and _is_inside(whole, corrected) else params
+    corrected, limit = params + step - error, _MAX_CORRECTION * np.abs(step).max()
+    if not (np.abs(error).max() < limit and _is_inside(whole, corrected)):
+        return params
+    if not refine:
+        return corrected
+    change = inverse(after.hessian) @ before.hessian @ to_subsample
+    second = change @ inverse(-here.hessian) @ whole.gradient(corrected)
+    refined = corrected + whole.space.working(subsample.space.report(second))
+    is_small = np.abs(refined - corrected).max() < limit
+    return refined if is_small and _is_inside(whole, refined) else corrected
 
 
 def _is_inside(likelihood: Likelihood, params: Array) -> bool:

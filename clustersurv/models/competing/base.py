@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import ClassVar, NoReturn
 
 from ...base.compat import UnavailableError
-from ...base.estimate import PROFILE_ADVICE, Estimate
+from ...base.estimate import Estimate
 from ...base.requirements import Accepts
 from ...core.arrays import Array
 from ...core.cox.step_curves import StepCurves
@@ -82,9 +82,7 @@ class SubdistributionModel(PartialModel, BreslowModel):
 
     def _amended(self, estimate: Estimate) -> Estimate:
         caveats = checks.weight_caveats(self._sample, self._likelihood.sets, estimate)
-        for caveat in estimate.caveats:
-            caveats.append(replace(caveat, message=caveat.message.replace(PROFILE_ADVICE, "")))
-        return replace(estimate, caveats=caveats)
+        return replace(estimate, caveats=caveats + estimate.caveats)
 
     def _facts(self) -> list[tuple[str, str]]:
         sample = self._sample

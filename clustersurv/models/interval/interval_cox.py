@@ -206,7 +206,7 @@ class IntervalCox(SurvivalModel):
         edges = self._edges_of(rows) if rows is self._sample.rows else None
         return IntervalLikelihood(rows, self._options["model"], self._has_frailty, edges)
 
-    def _warm_start(self) -> Array:
+    def _warm_start(self, likelihood: object) -> Array:
         return self._likelihood.restart(self._likelihood.start())
 
     def _check_cox_view(self, what: str) -> NoReturn:

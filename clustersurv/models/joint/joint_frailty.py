@@ -249,7 +249,7 @@ class JointFrailty(JointModel):
         assert frailty.density is not None
         return ParametricJoint(parts, self._family(), frailty.density)
 
-    def _warm_start(self) -> None:
+    def _warm_start(self, likelihood: object) -> None:
         return None
 
     def _highest_peak(self, found: Any, *arguments: Any, **keywords: Any) -> Any:

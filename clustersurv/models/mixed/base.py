@@ -156,7 +156,7 @@ class MixedModel(SimulableModel):
         entries = self._structure.entries([len(own) for own in self._sample.groupings.values()])
         return MixedEffects.of(posterior, entries, self._resolution(params))
 
-    def _warm_start(self) -> None:
+    def _warm_start(self, likelihood: object) -> None:
         return None
 
     def _highest_peak(

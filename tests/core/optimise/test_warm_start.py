@@ -29,7 +29,7 @@ def test_every_model_ends_at_the_same_place(case, monkeypatch):
         data = clustered((2,) * 1200, seed=1)
         model = case.build(data.assign(cause=data.status * (1 + data.index % 2)))
         assert_same_end(model, monkeypatch)
-    assert model._warm_start() is not None
+    assert model._warm_start(model._likelihood) is not None
 
 
 @pytest.mark.parametrize("terms", ["x + rare", "x + I(rare + 0.1)", "x + strata(rare)"])
@@ -44,7 +44,7 @@ def test_separation_in_the_pilot_alone_is_not_reported(monkeypatch):
     data["status"] = np.where((data.g % pilot._STRIDE == 0) & (data.x == 0), 0, data.status)
     model = cs.CoxPH.from_formula("time + status ~ x | g", data)
     assert_same_end(model, monkeypatch)
-    assert model._warm_start() is None
+    assert model._warm_start(model._likelihood) is None
 
 
 @pytest.mark.parametrize("model", [cs.FrailtyPH, cs.ParametricAFT, cs.MatchedCox])
@@ -53,9 +53,9 @@ def test_the_pilot_improves_on_a_plain_newton_step(model, monkeypatch):
     whole = model._likelihood
     end = whole.space.working(model.fit().params.to_numpy())
     use_pilot(monkeypatch, model.nobs)
-    bent = model._warm_start()
+    bent = model._warm_start(model._likelihood)
     monkeypatch.setattr(pilot, "_MAX_CORRECTION", 0)
-    start = model._warm_start()
+    start = model._warm_start(model._likelihood)
     here = whole.evaluate(start)
     plain = start - np.linalg.solve(here.hessian, here.gradient)
     assert np.linalg.norm(bent - end) < np.linalg.norm(plain - end) / 3
@@ -64,3 +64,25 @@ def test_the_pilot_improves_on_a_plain_newton_step(model, monkeypatch):
 @pytest.mark.parametrize("model", [cs.CoxPH, cs.FrailtyCox, cs.ParametricAFT])
 def test_no_covariates(model, monkeypatch):
     assert_same_end(model.from_formula("time + status ~ 1 | g", clustered((2,) * 900)), monkeypatch)
+
+
+@pytest.mark.parametrize("model", [cs.CoxPH, cs.MatchedCox])
+def test_a_step_by_the_gradient_alone_comes_closer_still(model, monkeypatch):
+    model = model.from_formula("time + status ~ x + z | g", clustered((2,) * 5000, seed=1))
+    whole = model._likelihood
+    end = whole.space.working(model.fit().params.to_numpy())
+    use_pilot(monkeypatch, model.nobs)
+    one, two = (pilot.warm_start(whole.rows, model._kernel, whole, r) for r in (False, True))
+    assert np.linalg.norm(two - end) < np.linalg.norm(one - end) / 10
+    assert_allclose(whole.gradient(one), whole.evaluate(one).gradient)
+
+
+def test_a_search_that_remembers_its_jumps_finds_the_same_derivatives():
+    formula = "time + status ~ x + z | g"
+    plain = cs.FrailtyCox.from_formula(formula, clustered((4,) * 50, seed=1))._likelihood
+    searching, start = plain.for_search(), plain.start()
+    for move in 0.0, 0.3, 0.3001, 5.0:
+        found, expected = searching.evaluate(start + move), plain.evaluate(start + move)
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+    assert plain._last is None

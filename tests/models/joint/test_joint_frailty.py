@@ -342,3 +342,11 @@ def test_a_transformed_covariate_is_fitted_as_its_column_would_be():
         for term in ("I(2 * chemo)", "twice")
     )
     np.testing.assert_allclose(computed, given)
+
+
+def test_a_start_that_cannot_be_evaluated_is_not_taken_for_no_frailty():
+    formula, data = "Surv(start, stop, cause) ~ chemo | id", READMISSION.query("id <= 120")
+    model = cs.JointFrailty.from_formula(formula, data)
+    expected, found = model.fit(), model.fit(start_params=[0, 0, 1000, 1])
+    assert expected.params["theta"] > 1
+    assert_allclose(found.params, expected.params, rtol=1e-6)
