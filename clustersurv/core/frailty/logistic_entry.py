@@ -19,10 +19,11 @@ _MOST_SCANS = 30
 
 
 class LogisticEntryIntegral(ClusterIntegral):
-    """For the logistic ``LocationScale`` with one sigma, and a normal density."""
+    """For the logistic ``LocationScale`` with a sigma for each stratum, and a normal density."""
 
     def _grids(self, eta: Array, ancillary: Array, scale: float, fall: float) -> Array:
-        rows, sigma = self.rows, ancillary[0]
+        rows = self.rows
+        sigma = ancillary[rows.stratum_codes * (len(ancillary) > 1)]
         assert rows.entry is not None
         span = np.where(rows.entry > 0, np.log(rows.time / rows.entry) / sigma, np.inf)
         row_curvatures = _MAX_FIRST * rows.status + np.minimum(_MAX_FIRST, _MAX_SECOND * span)
@@ -31,7 +32,7 @@ class LogisticEntryIntegral(ClusterIntegral):
         grids = []
         for some, segments, function in self._blocks:
             integrand = self._log_integrand(function, segments, eta[some], ancillary, scale)
-            curvature = 1 + (scale / sigma) ** 2 * segments.sum(row_curvatures[some])
+            curvature = 1 + scale**2 * segments.sum(row_curvatures[some] / sigma[some] ** 2)
             grids.append(_scan(integrand, segments.sum(row_bounds[some]), curvature, fall))
         return np.hstack(grids)
 

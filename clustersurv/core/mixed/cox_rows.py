@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..cox.efron_terms import EfronTerms
 from ..segments import Segments, unsort
+from ..spans import Spans
 from .bordered import choose_layout
 from .laplace import RowLikelihood
 from .modes import RowDerivatives
@@ -41,7 +42,9 @@ class _Columns(ABC):
         origins = self.runs.starts[rows.runs] - by_stratum.starts[sets.row_strata]
         self._exits, self._entries = (origins + bins.owner[t] for t in (sets.last, sets.first))
         self._late = np.flatnonzero(sets.first > sets.by_stratum.starts[sets.row_strata])
-        self._later = np.flatnonzero(bins.owner[sets.first] > by_stratum.starts[sets.row_strata])
+        self._spans = None
+        if (bins.owner[sets.first] > by_stratum.starts[sets.row_strata]).any():
+            self._spans = Spans(self._entries.ravel(), self._exits.ravel(), self.runs.length)
 
     def _scatter(self, cells: Array, by_row: Array, rows: Array | slice = slice(None)) -> Array:
         values = self.values[:, rows] * by_row[rows]
@@ -54,14 +57,15 @@ class _Columns(ABC):
 
     def _cover(self, risk: Array) -> Array:
         """Sum z times the risk over the rows that are at risk at some time of each cell's bin."""
-        changes = self._scatter(self._exits, risk)
-        if len(self._later):
-            changes -= self._scatter(self._entries - 1, risk, self._later)
-        return self.runs.cumsum(changes, reverse=True)
+        if self._spans is not None:
+            return self._spans.cover((self.values * risk).ravel())
+        return self.runs.cumsum(self._scatter(self._exits, risk), reverse=True)
 
     def _cover_transposed(self, by_cell: Array) -> Array:
-        sums = self.runs.cumsum(by_cell)
-        return self._gather(self._exits, sums) - self._gather(self._entries - 1, sums, self._later)
+        if self._spans is not None:
+            sums = self._spans.collect(by_cell).reshape(self.values.shape)
+            return np.einsum("kn,kn->n", self.values, sums)
+        return self._gather(self._exits, self.runs.cumsum(by_cell))
 
     @abstractmethod
     def entries(self, risk: Array, jumps: Array) -> Array:
@@ -81,7 +85,7 @@ class _Exact(_Columns):
         self.columns, self._tied = by_time.select(self.cell_bins)
         self.sizes = self.runs.sum(self._tied.sizes)
         self.information = self.terms.term_weights
-        self._fraction = (by_time.rank / by_time.repeat(by_time.sizes))[self.columns]
+        self._fraction = self.terms.fraction[self.columns]
         self._events = slice(self.terms.sets.n_events)
 
     def _at_risk(self, risk: Array) -> Array:
@@ -107,8 +111,7 @@ class _Binned(_Columns):
         super().__init__(rows, bins)
         self.columns, self.sizes = self.cell_bins, self.runs.sizes
         self.information = self.bins.sum(self.terms.event_totals)
-        by_time = self.terms.by_time
-        self._fraction = by_time.rank / by_time.repeat(by_time.sizes)
+        self._fraction = self.terms.fraction
 
     def _missed(self, jumps: Array) -> tuple[Array, Array, Array]:
         """Return each bin's hazard, and what each row misses of its last and its first bin."""

@@ -301,3 +301,33 @@ def test_a_pedigree_that_is_too_large_is_refused(monkeypatch):
     monkeypatch.setattr(pedigree, "MAX_PAIRS", 1000)
     with pytest.raises(cs.DataError, match="pairs of relatives"):
         cs.kinship(range(1, 51), [0] + [1] * 49, [0] * 50)
+
+
+def test_a_late_entrant_with_a_huge_risk_leaves_the_earlier_risk_sets_alone():
+    data = DATA.assign(entry=0.0)
+    last = data.time[data.status == 1].nlargest(2).min()
+    outlier = data.iloc[:1].assign(entry=last * (1 + 1e-6), time=2 * data.time.max(), status=0)
+
+    def loglike(x):
+        both = pd.concat([data, outlier.assign(x=x)], ignore_index=True)
+        model = cs.MixedCox.from_formula("Surv(entry, time, status) ~ x | g", both)
+        # The last event's term is minus the outlier's log risk, but for a constant.
+        return model.loglike([1.0, 0.5]) + x
+
+    assert loglike(45.0) == pytest.approx(loglike(25.0), abs=1e-6)
+
+
+def test_each_stratum_bounds_a_loglogistic_integral_by_its_own_sigma():
+    rng, n = np.random.default_rng(0), 160
+    stratum, g = np.arange(n) % 2, np.arange(n) // 40
+    time = np.exp(rng.normal(size=4)[g] + np.array([2.0, 0.08])[stratum] * rng.logistic(size=n))
+    data = pd.DataFrame({"entry": 0.5 * time, "time": time, "status": 1, "g": g})
+
+    def loglike(labels, sigmas):
+        formula, options = "Surv(entry, time, status) ~ strata(s) | g", {"truncation": "riskset"}
+        model = cs.MixedAFT.from_formula(
+            formula, data.assign(s=labels), dist="loglogistic", **options
+        )
+        return model.loglike([0.0, *sigmas, 1.0])
+
+    assert loglike(stratum, [2.0, 0.08]) == pytest.approx(loglike(1 - stratum, [0.08, 2.0]))
