@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, FormulaError
+from .columns.short_text import python_objects
 from .columns.table import Table, is_mask, listing, some_rows
 from .columns.values import as_codes, as_numbers, joint_codes, plain
 from .expressions import Expression, required_column
@@ -231,6 +232,9 @@ def is_missing(column: Any, blanks: bool = False) -> Array:
         return pd.isna(column).reshape(len(column), -1).any(axis=1)
     if blanks and _may_hold_text(column):
         return as_codes(column)[0] < 0
+    cells = python_objects(column)
+    if cells is not None and pd.api.types.infer_dtype(cells, skipna=False) == "string":
+        return np.zeros(len(cells), dtype=bool)
     # A nullable float can hold NaN as well as its own missing value.
     return np.asarray(pd.isna((plain(column) if column.dtype.kind == "f" else column).array))
 

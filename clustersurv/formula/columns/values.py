@@ -11,6 +11,7 @@ from ...core.arrays import Array
 from ...core.segments import unsort
 from ...exceptions import DataError
 from .cells import as_text, is_blank, parse_number
+from .short_text import text_codes
 from .table import listing, some_rows
 from .text_numbers import column_remedy
 
@@ -31,6 +32,8 @@ def plain(values: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype) and kind != "O" and (kind not in "iu" or dtype == np.int64):
         return values
     if kind not in "biuf":
+        if values.dtype == object and len(values) and isinstance(values.iloc[0], str):
+            return values
         values = values.astype(object)
         content = pd.api.types.infer_dtype(values.dropna(), skipna=True)
         if content.startswith("timedelta"):
@@ -122,6 +125,8 @@ def as_codes(values: pd.Series) -> tuple[Array, pd.Index]:
         first = int(values.to_numpy().min())
         codes = values.to_numpy().astype(np.intp) - first
         labels = pd.Index(np.arange(first, first + codes.max() + 1))
+    elif (found := text_codes(values)) is not None:
+        codes, labels = found
     else:
         codes, labels = factorize(values)
         try:
