@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -21,23 +22,28 @@ class _Progress:
     def __init__(self, label: str, total: int, wanted: bool | None) -> None:
         self.label, self.total, self.wanted = label, total, wanted
         self.began = self.last = time.monotonic()
-        self.shown = False
+        self.done, self.shown = 0, False
+        if wanted:
+            self._show("")
+
+    def _show(self, ending: str) -> None:
+        line = f"{self.label}: {self.done} of {self.total}{ending}"
+        # The padding covers a longer line before it.
+        print(f"\r{line:<{len(self.label) + 45}}", end="", file=sys.stderr, flush=True)
+        self.last, self.shown = time.monotonic(), True
 
     def update(self, done: int) -> None:
-        now, finished = time.monotonic(), done == self.total
-        is_long = now - self.began > _QUIET_SECONDS and (self.shown or not finished)
-        if (is_long if self.wanted is None else self.wanted) and (
-            finished or now - self.last > 0.5
-        ):
-            left = (now - self.began) * (self.total - done) / done
-            ending = f"{now - self.began:.0f} s\n" if finished else f"about {left:.0f} s left  "
-            print(
-                f"\r{self.label}: {done} of {self.total}, {ending}",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
-            self.last, self.shown = now, True
+        self.done, now = done, time.monotonic()
+        is_due = now - self.began > _QUIET_SECONDS if self.wanted is None else self.wanted
+        if is_due and done < self.total and now - self.last > 0.5:
+            self._show(f", about {(now - self.began) * (self.total - done) / done:.0f} s left")
+
+    def close(self) -> None:
+        """End the line, also after an error or Ctrl-C."""
+        if self.shown:
+            stopped = "stopped after " * (self.done < self.total)
+            self._show(f", {stopped}{time.monotonic() - self.began:.0f} s")
+            print(file=sys.stderr, flush=True)
 
 
 def _run_some(task: Callable[[int], Value], numbers: range) -> list[Value]:
@@ -48,19 +54,22 @@ def _seeded(task: Callable[[np.random.Generator], Value], entropy: int, number: 
     return task(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
 
 
-def _in_parallel(task: Any, count: int, n_jobs: int | None) -> Iterator[list[Any]]:
+def _in_parallel(task: Any, count: int, n_jobs: int | None) -> Generator[list[Any], None, None]:
     try:
         import joblib
     except ImportError:
         raise ImportError("n_jobs needs joblib: pip install joblib.") from None
-    workers = joblib.effective_n_jobs(n_jobs)
-    size = max(count // (8 * workers), 1)
-    chunks = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    workers, done, size = joblib.effective_n_jobs(n_jobs), 0, 1
     with joblib.Parallel(n_jobs) as parallel:
         # Rounds give progress on every backend, including those that cannot stream results.
-        for first in range(0, len(chunks), 2 * workers):
-            some = chunks[first : first + 2 * workers]
-            yield from parallel(joblib.delayed(_run_some)(task, chunk) for chunk in some)
+        while done < count:
+            began, stop = time.monotonic(), min(done + 4 * workers * size, count)
+            size = -((done - stop) // (4 * workers))
+            chunks = [range(first, min(first + size, stop)) for first in range(done, stop, size)]
+            found = parallel(joblib.delayed(_run_some)(task, chunk) for chunk in chunks)
+            yield [value for chunk in found for value in chunk]
+            growth = _QUIET_SECONDS / max(time.monotonic() - began, 1e-3)
+            done, size = stop, max(int(size * min(growth, 16)), 1)
 
 
 def run_replicates(
@@ -90,13 +99,10 @@ def run_numbered(
     serial = n_jobs == 1 or (
         n_jobs is None and (joblib is None or joblib.effective_n_jobs(None) == 1)
     )
-    if serial:
-        chunks: Iterator[list[Value]] = ([task(i)] for i in range(count))
-    else:
-        chunks = _in_parallel(task, count, n_jobs)
+    chunks = ([task(i)] for i in range(count)) if serial else _in_parallel(task, count, n_jobs)
     results: list[Value] = []
-    meter = _Progress(label, count, progress)
-    for chunk in chunks:
-        results += chunk
-        meter.update(len(results))
+    with closing(_Progress(label, count, progress)) as meter, closing(chunks):
+        for chunk in chunks:
+            results += chunk
+            meter.update(len(results))
     return results

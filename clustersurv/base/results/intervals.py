@@ -11,7 +11,13 @@ from scipy import special
 from ...core.arrays import Array
 from ...core.optimise.likelihood import Bounds
 from ..hypothesis_test import critical_value
-from ..postestimation.profiles import likelihood_limits, profile_limits, profile_of, warn_of_profile
+from ..postestimation.profiles import (
+    all_profile_limits,
+    likelihood_limits,
+    profile_limits,
+    profile_of,
+    warn_of_profile,
+)
 from ..postestimation.ratios import ratio_caveats, ratio_table
 from ..requirements import check_alpha, check_choice, check_share
 from .fitted import Fitted
@@ -30,7 +36,14 @@ def _bounded_limits(bounds: Bounds, limits: Array, centre: float, margin: Array)
 class Intervals(Fitted):
     """Wald, profile and plausibility intervals."""
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Array:
         """Return confidence limits for the parameters.
 
         Parameters
@@ -44,6 +57,11 @@ class Intervals(Fitted):
             ones: NaN if the fit did not converge, or if a short search does not find them.
             "profile" searches for longer.
             "percentile" takes quantiles of the estimates of a bootstrap fit.
+        n_jobs : int, optional
+            Processes that share the searches for profile limits, through joblib. The limits do not
+            depend on it.
+        progress : bool, optional
+            Show their progress. By default it is shown after five seconds.
 
         Returns
         -------
@@ -65,8 +83,7 @@ class Intervals(Fitted):
         if method == "profile":
             self.model._require_data()
             self._record.warn_if_pseudo_likelihood("A profile interval")
-            limits = [profile_limits(self._record, j, alpha, True) for j in range(len(self.params))]
-            return np.array(limits).reshape(-1, 2)
+            return all_profile_limits(self._record, alpha, n_jobs, progress)
         critical = critical_value(alpha, self._df_of_tests)
         margin = np.outer(np.where(self._estimate.fixed, 0.0, self.bse * critical), [-1, 1])
         centre = self.params[:, None]
@@ -101,6 +118,14 @@ class Intervals(Fitted):
         -------
         Series
             Indexed by ``values``.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.relative_likelihood("rx", [0, 0.9]).round(2).tolist()
+        [0.02, 1.0]
         """
         index = self._record.index(name)
         if self._estimate.fixed[index]:
@@ -191,6 +216,14 @@ class Intervals(Fitted):
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``pvalue``, without the intercept.
+
+        Examples
+        --------
+        >>> import clustersurv as cs
+        >>> rats = cs.datasets.load("rats").query("sex == 'f'")
+        >>> res = cs.FrailtyPH.from_formula("time + status ~ rx | litter", rats).fit()
+        >>> res.time_ratios().estimate.round(2).tolist()
+        [0.79]
         """
         return self._checked_ratios("time", alpha)
 
