@@ -32,10 +32,10 @@ class _Resampler:
         rows = self.rows.take(self.order[chosen])
         # A cluster drawn twice is two clusters.
         rows = rows if rows.groups is None else replace(rows, groups=segments.owner)
-        return quietly(self.statistic, rows)
+        return statistic_or_none(self.statistic, rows)
 
 
-def quietly(statistic: Statistic, rows: Rows) -> Array | None:
+def statistic_or_none(statistic: Statistic, rows: Rows) -> Array | None:
     """Return the statistic on a resample, or None if the resample does not allow one."""
     try:
         with np.errstate(all="ignore"):

@@ -18,6 +18,12 @@ def format_pvalue(pvalue: float) -> str:
     return "" if pvalue != pvalue else "<0.0001" if pvalue < 0.0001 else f"{pvalue:.4f}"
 
 
+def pvalue_text(pvalue: float) -> str:
+    """Write "p = 0.0312" or "p < 0.0001"."""
+    text = format_pvalue(pvalue) or "nan"
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
 def _table_text(table: Any) -> str:
     """Write a test's table with one number of decimals in each column."""
     cells = table.rename(index=label_text)
@@ -83,39 +89,6 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
         pvalue = (fewer + stats.chi2.sf(statistic, df)) / 2 if statistic > 0 else 1.0
         return cls(statistic, pvalue, df, name, "chibar2")
 
-    @classmethod
-    def likelihood_ratio(
-        cls, statistic: float, df: int, boundaries: int, name: str
-    ) -> HypothesisTest:
-        """Refer twice a log ratio, whose null hypothesis has so many parameters on a boundary."""
-        test = cls.boundary if boundaries == 1 else cls.chi2
-        return test(max(statistic, 0.0), df, name + " (conservative)" * (boundaries > 1))
-
-    @classmethod
-    def few_clusters(
-        cls, wald: float, q: int, df: float, count: int, name: str, **more: Any
-    ) -> HypothesisTest:
-        """Refer Wald's statistic for q restrictions, from ``count`` clusters, to F.
-
-        With s = (count - q) / (count - 1), F is s wald / q, on q and s df degrees of freedom.
-        """
-        if q >= count:
-            warn(
-                f"{count} clusters can test {count - 1} restrictions at most, and this hypothesis "
-                f"has {q}, so it has no p-value. Test fewer at once.",
-                BiasWarning,
-            )
-        elif np.isnan(wald + df):
-            warn(
-                "One cluster alone determines a part of this hypothesis, so nothing measures its "
-                "variation between clusters, and it has no p-value.",
-                BiasWarning,
-            )
-        scale = (count - q) / (count - 1) if q < count and not np.isnan(wald + df) else np.nan
-        statistic, denominator = scale * wald / q, float(scale * df)
-        pvalue = stats.f.sf(statistic, q, denominator)
-        return cls(statistic, pvalue, (q, denominator), name, "F", **more)
-
     @property
     def statistic(self) -> float:
         """The test statistic."""
@@ -138,12 +111,41 @@ class HypothesisTest(tuple):  # type: ignore[type-arg]
             if isinstance(self.df, tuple)
             else self.df
         )
-        p = format_pvalue(self.pvalue) or "nan"
-        relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
         symbol = self.symbol if self.symbol == "z" else f"{self.symbol}({df})"
-        return f"{symbol} = {self.statistic:.3f}, p {relation}"
+        return f"{symbol} = {self.statistic:.3f}, {pvalue_text(self.pvalue)}"
 
     def __repr__(self) -> str:
         text = f"{self.name}: {self.line()}"
         table = vars(self).get("table")
         return text if table is None else f"{text}\n{_table_text(table)}"
+
+
+def likelihood_ratio_test(statistic: float, df: int, boundaries: int, name: str) -> HypothesisTest:
+    """Refer twice a log ratio, whose null hypothesis has so many parameters on a boundary."""
+    test = HypothesisTest.boundary if boundaries == 1 else HypothesisTest.chi2
+    return test(max(statistic, 0.0), df, name + " (conservative)" * (boundaries > 1))
+
+
+def small_sample_f_test(
+    wald: float, q: int, df: float, count: int, name: str, **more: Any
+) -> HypothesisTest:
+    """Refer Wald's statistic for q restrictions, from ``count`` clusters, to F.
+
+    With s = (count - q) / (count - 1), F is s wald / q, on q and s df degrees of freedom.
+    """
+    if q >= count:
+        warn(
+            f"{count} clusters can test {count - 1} restrictions at most, and this hypothesis "
+            f"has {q}, so it has no p-value. Test fewer at once.",
+            BiasWarning,
+        )
+    elif np.isnan(wald + df):
+        warn(
+            "One cluster alone determines a part of this hypothesis, so nothing measures its "
+            "variation between clusters, and it has no p-value.",
+            BiasWarning,
+        )
+    scale = (count - q) / (count - 1) if q < count and not np.isnan(wald + df) else np.nan
+    statistic, denominator = scale * wald / q, float(scale * df)
+    pvalue = stats.f.sf(statistic, q, denominator)
+    return HypothesisTest(statistic, pvalue, (q, denominator), name, "F", **more)

@@ -19,7 +19,7 @@ from ..exceptions import BiasWarning, warn
 from ..formula.sample import Sample
 from .covariance import find_estimator
 from .estimate import Caveat, Covariance, Estimate
-from .hypothesis_test import HypothesisTest
+from .hypothesis_test import HypothesisTest, small_sample_f_test
 from .requirements import has_sampling_weights, weights_name
 from .saving.names import CacheKey
 from .specification import Specification
@@ -248,7 +248,7 @@ class FitRecord:
         elif isinstance(df, Satterthwaite):
             df = df.joint_df(basis)
         count = self.covariance.units or 0
-        return HypothesisTest.few_clusters(wald, max(len(basis), 1), df, count, name)
+        return small_sample_f_test(wald, max(len(basis), 1), df, count, name)
 
     @property
     def is_pseudo_likelihood(self) -> bool:

@@ -35,6 +35,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.0f}" if 1e5 <= size < 1e7 else f"{value:.{5 if 1e3 <= size < 1e5 else 3}g}"
 
 
+def limit_names(alpha: float) -> list[str]:
+    """Head the columns of confidence limits, as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def numbers(values: Iterable[float], digits: int = 4, scales: Iterable[float] = ()) -> list[str]:
     """Write a column with one number of decimals.
 

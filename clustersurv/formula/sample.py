@@ -198,3 +198,13 @@ def check_weight_type(sample: Sample) -> Sample:
             f"{sample.some_rows(fractional)}. For inverse probabilities use weight_type='sampling'."
         )
     return sample
+
+
+def without_clusters(sample: Sample, sentence: str) -> str:
+    """Fill in a sentence with the way to do without the clusters. It is empty if there is none."""
+    extras = sample.rows.extras
+    if "subject" in extras:
+        return sentence.format("name the subjects after the bar, and leave out `subject=`")
+    # Recurrences need the bar, which then names the subjects.
+    can_drop = sample.rows.groups is not None and "terminal" not in extras
+    return sentence.format("drop the bar") * can_drop

@@ -15,7 +15,7 @@ from ..base.postestimation.nesting import same_response
 from ..base.postestimation.submodels import default_model
 from ..base.postestimation.term_names import shown_names, spline_coefficients
 from ..base.record import FitRecord, record_of
-from ..base.report import Grid, Report, Summarised, estimate_columns
+from ..base.report import Grid, Report, Summarised, estimate_columns, limit_names
 from ..base.requirements import check_alpha, check_choice
 from ..base.results.results import SurvivalResults
 from ..exceptions import DataError, FormulaError, collect_warnings
@@ -111,7 +111,7 @@ class Comparison(Summarised):
             table.loc[table.index.isin(splines) & (table.scale != "coefficient"), _COLUMNS[:3]] = (
                 np.nan
             )
-        ends = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
+        ends = limit_names(self._alpha)
         grids = [
             Grid(
                 _lines(block),

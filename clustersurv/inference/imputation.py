@@ -25,7 +25,7 @@ from ..base.postestimation.effects import (
 from ..base.postestimation.ratios import log_ratio_gradients, main_ratio
 from ..base.postestimation.term_names import shown_names, spline_coefficients
 from ..base.record import FitRecord, record_of
-from ..base.report import Grid, Report, Summarised, estimate_columns
+from ..base.report import Grid, Report, Summarised, estimate_columns, limit_names
 from ..base.saving import persistence
 from ..core.arrays import Array, quadratic_form
 from ..formula.parse import linear_constraints
@@ -384,8 +384,9 @@ class Pooled(Summarised):
         0.38
         """
         first = self._records[0]
-        rows = curvature(first, column, read_parts(first, cause, member), data)
-        return self._test(rows, np.zeros(len(rows)), linearity_name(column))
+        parts = read_parts(first, cause, member)
+        rows = curvature(first, column, parts, data)
+        return self._test(rows, np.zeros(len(rows)), linearity_name(column, parts))
 
     def wald_test(self, r_matrix: Any) -> ContrastResults:
         r"""Test linear hypotheses jointly, by the statistic :math:`D_1`.
@@ -490,7 +491,7 @@ class Pooled(Summarised):
         """
         records = self._records
         first, limits = records[0], self.conf_int(alpha).to_numpy()
-        ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        ends = limit_names(alpha)
 
         def span(counts: list[int]) -> str:
             return " to ".join(map(str, sorted({min(counts), max(counts)})))

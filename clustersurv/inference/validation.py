@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.report import Grid, Report, Summarised, number
+from ..base.report import Grid, Report, Summarised, limit_names, number
 from ..base.requirements import check_alpha
 from ..base.scoring.folds import held_out, read_folds
 from ..base.scoring.measures import Errors, calibration_table, censoring_of, measure_table
@@ -124,7 +124,7 @@ class Validation(Summarised):
             [name, "" if np.isnan(time) else f"{time:g}", *(_cell(value) for value in values)]
             for name, time, *values in self.table.itertuples(index=False)
         ]
-        limits = f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"
+        limits = limit_names(self._alpha)
         grid = Grid(lines, ["", "time", "estimate", "std err", *limits])
         return Report(_TITLES[self.kind], [Grid(self._facts), grid], self._notes)
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.hypothesis_test import HypothesisTest, critical_value, format_pvalue
+from ..base.hypothesis_test import HypothesisTest, critical_value, pvalue_text
 from ..base.prediction.request import read_times
-from ..base.report import Grid, Report, Summarised, number
+from ..base.report import Grid, Report, Summarised, limit_names, number
 from ..base.requirements import check_choice
 from ..core.arrays import Array
 from ..core.nonparametric.turnbull import Masses
@@ -265,8 +265,8 @@ class Curve(Summarised):
         return Grid(lines, ["" if labels is None else label_text(tuple(labels.names)), *columns])
 
     @property
-    def _limit_names(self) -> tuple[str, str]:
-        return f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"
+    def _limit_names(self) -> Sequence[str]:
+        return limit_names(self._alpha)
 
 
 def curve_outlines(curve: Curve) -> tuple[CurveSample, list[dict[str, Array]]]:
@@ -299,9 +299,7 @@ def _test_text(test: HypothesisTest) -> str:
     """Give the test's name, the kind of its variance if that is not the usual one, and p."""
     name, _, variance = test.name.partition(", ")
     kinds = [kind for kind in ("small-sample", "jackknife", "robust") if kind in variance]
-    p = format_pvalue(test.pvalue) or "nan"
-    relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
-    return f"{name}{f' ({kinds[0]})' if kinds else ''}: p {relation}"
+    return f"{name}{f' ({kinds[0]})' if kinds else ''}: {pvalue_text(test.pvalue)}"
 
 
 def at_risk_options(sample: CurveSample, at_risk: Any, until: float | None) -> dict[str, Any]:

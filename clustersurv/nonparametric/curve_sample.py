@@ -32,7 +32,7 @@ from ..formula.causes import Causes
 from ..formula.columns.table import listing
 from ..formula.mask import Extra
 from ..formula.reading import read_formula
-from ..formula.sample import Sample
+from ..formula.sample import Sample, without_clusters
 from .follow_up import FollowUp, follow_up
 
 ACCEPTS = Accepts(
@@ -116,16 +116,6 @@ def nonrobust_notes(sample: Sample, cov_type: str | None) -> list[str]:
         notes.append(f"The variance ignores the clusters of {sample.cluster_name}.")
     weights = "The variance takes the sampling weights for counts of rows."
     return notes + [weights] * has_sampling_weights(sample)
-
-
-def without_clusters(sample: Sample, sentence: str) -> str:
-    """Fill in a sentence with the way to do without the clusters. It is empty if there is none."""
-    extras = sample.rows.extras
-    if "subject" in extras:
-        return sentence.format("name the subjects after the bar, and leave out `subject=`")
-    # Recurrences need the bar, which then names the subjects.
-    can_drop = sample.rows.groups is not None and "terminal" not in extras
-    return sentence.format("drop the bar") * can_drop
 
 
 def one_cluster_remedy(sample: Sample) -> str:

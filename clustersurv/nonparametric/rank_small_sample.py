@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..base.hypothesis_test import HypothesisTest
+from ..base.hypothesis_test import HypothesisTest, small_sample_f_test
 from ..core.arrays import Array, whitening
 from ..core.cox.cluster_information import cox_information
 from ..core.cox.efron_terms import EfronTerms
@@ -64,4 +64,4 @@ def few_clusters_test(
             "so the test has little power and may not hold its level.",
             BiasWarning,
         )
-    return HypothesisTest.few_clusters(wald, q, df, int(groups.rows.clusters.max()) + 1, name)
+    return small_sample_f_test(wald, q, df, int(groups.rows.clusters.max()) + 1, name)

@@ -16,7 +16,7 @@ from ...core.rows import Rows
 from ...core.small_sample import check_three_clusters
 from ...exceptions import DataError
 from ...formula.columns.table import listing
-from ..bootstrap import quietly
+from ..bootstrap import statistic_or_none
 from ..estimate import Caveat, Covariance, Estimate
 from ..replicates import run_numbered
 from ..specification import Specification
@@ -150,7 +150,7 @@ class _LeaveOneOut:
         rows = self.rows.take(np.flatnonzero(self.units != unit))
         if rows.groups is not None:
             rows = replace(rows, groups=(np.cumsum(np.bincount(rows.groups) > 0) - 1)[rows.groups])
-        return quietly(self.refit, rows)
+        return statistic_or_none(self.refit, rows)
 
 
 def _enough_units(model: Specification, keywords: Mapping[str, Any], kind: str) -> Units:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...exceptions import DataError
+from ...formula.sample import without_clusters
 from ..estimate import Caveat, Covariance, Estimate
 from ..specification import Specification
 from .estimator import CovarianceEstimator, register
@@ -39,7 +40,7 @@ def sandwich(
         if units.groups is not None:
             advice = "Give `groups` with several values"
         elif model._accepts.cluster_role == "robust":
-            advice = "Drop the bar"
+            advice = without_clusters(model._sample, "{}").capitalize() or advice
         advice += ", or use cov_type='nonrobust'" * model._traits().has_likelihood
         raise DataError(f"Robust errors need at least two clusters, and there is one. {advice}.")
     matrix, caveats = outer_products(units.total(dfbeta), estimate), few_units(units, estimate)

@@ -11,7 +11,7 @@ from ...core.arrays import Array, inverse, quadratic_form
 from ...core.small_sample import ClusterInformation
 from ..covariance.units import Units, few_clusters_caveats
 from ..estimate import Caveat
-from ..hypothesis_test import HypothesisTest
+from ..hypothesis_test import HypothesisTest, small_sample_f_test
 from ..record import FitRecord
 from ..requirements import check_choice
 
@@ -98,4 +98,4 @@ class ScoreTests:
         information = None if self.is_additive else self.information
         wald, df = self.clusters.score_test(self.scores, tested, information)
         name = "Small-sample score test"
-        return HypothesisTest.few_clusters(wald, len(tested), df, self.scores.shape[1], name)
+        return small_sample_f_test(wald, len(tested), df, self.scores.shape[1], name)

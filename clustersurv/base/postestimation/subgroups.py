@@ -19,7 +19,7 @@ from ...formula.operands import quoted
 from ...formula.settings import InteractionError, covariate, term_matrix, terms_using
 from ..hypothesis_test import format_pvalue
 from ..record import FitRecord, record_of
-from ..report import Grid, Report, Summarised, number
+from ..report import Grid, Report, Summarised, limit_names, number
 from ..requirements import check_alpha
 from .effects import Contrasts, Part, difference_at, rows_and_events, scale_name, zero_test
 from .submodels import Refits, Terms, release_likelihood
@@ -118,7 +118,7 @@ class Subgroups(Summarised):
             ]
             for line in self._lines({})
         ]
-        limits = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
+        limits = limit_names(self._alpha)
         grid = Grid(rows, ["", f"events/{self._counted}", "estimate", *limits, "p interaction"])
         note = "Each variable has its own refit. Nothing is adjusted for the number of tests."
         return Report(

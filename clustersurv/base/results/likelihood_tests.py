@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..estimate import Caveat
-from ..hypothesis_test import HypothesisTest
+from ..hypothesis_test import HypothesisTest, likelihood_ratio_test
 from ..postestimation import nesting
 from ..postestimation.null_models import llf_null, no_effects, overall_lr_test
 from ..postestimation.score_test import ScoreTests
@@ -79,7 +79,7 @@ class LikelihoodTests(Fitted):
             Caveat("convergence", "One of the two fits is not at its maximum.").issue()
         df = self._estimate.n_free - small.estimate.n_free
         count = self._count_boundaries(restriction)
-        return HypothesisTest.likelihood_ratio(statistic, df, count, "Likelihood-ratio test")
+        return likelihood_ratio_test(statistic, df, count, "Likelihood-ratio test")
 
     def _comparable(self, restricted: FitRecord) -> FitRecord:
         """Return a smaller fit under the same approximation of the likelihood as this one."""

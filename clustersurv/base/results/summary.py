@@ -16,7 +16,7 @@ from ..postestimation.null_models import no_effects, overall_lr_test
 from ..postestimation.profiles import profile_caveats, profile_limits, shown_by_profile
 from ..postestimation.ratios import main_ratio, ratio_caveats, ratio_table
 from ..postestimation.term_names import shown_names, spline_coefficients
-from ..report import FrameSummary, Grid, Report, estimate_columns
+from ..report import FrameSummary, Grid, Report, estimate_columns, limit_names
 from ..saving.names import CacheKey
 from .fitted import Fitted
 
@@ -117,8 +117,7 @@ class Summaries(Fitted):
             z: np.where(positive, np.nan, self.tvalues),
             **({"df": self.df_inference} if self._record.has_own_df else {}),
             f"P>|{z}|": np.where(positive, np.nan, self.pvalues),
-            f"[{alpha / 2:g}": limits[:, 0],
-            f"{1 - alpha / 2:g}]": limits[:, 1],
+            **dict(zip(limit_names(alpha), limits.T, strict=True)),
         }
         summary = FrameSummary()
         summary.add_title(title or self.model._title())
@@ -260,7 +259,7 @@ class Summaries(Fitted):
             ]
             for j, row in zip(slopes, cells, strict=True)
         ]
-        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header += limit_names(alpha)
         if kind is not None and is_spline.all():
             return Grid([row[:-3] for row in rows], header[:-3])
         return Grid(rows, header)
@@ -282,7 +281,7 @@ class Summaries(Fitted):
             ]
             for j, row in zip(others, self._estimate_cells(others, limits), strict=True)
         ]
-        return Grid(rows, [*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+        return Grid(rows, [*header, *limit_names(alpha)])
 
     def _tests(self) -> list[tuple[str, str]]:
         """List the tests under the tables."""

@@ -114,7 +114,8 @@ class Scoring:
             )
         if cause is not None and not model._accepts.causes:
             raise ValueError("`cause` is for FineGray and CauseSpecificCox, which have several.")
-        grid = np.unique(read_times(times)) if times is not None and np.size(times) else np.zeros(0)
+        has_times = times is not None and np.size(times)
+        grid = np.unique(read_times(times, fit.sample)) if has_times else np.zeros(0)
         if model._accepts.causes:
             code = fit.sample.cause_code(model._options.get("cause") if cause is None else cause)
             cause = fit.sample.labels["cause"].tolist()[code - 1]

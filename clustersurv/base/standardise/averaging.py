@@ -16,6 +16,7 @@ from ...exceptions import DataError
 from ...formula.columns.table import listing, some_rows
 from ...formula.columns.values import label_text
 from ...formula.new_data import NewData
+from ...formula.sample import without_clusters
 from ..covariance.units import Units, few_clusters_caveats
 from ..covariance.untestable import find_untestable, quoted_names
 from ..estimate import Caveat
@@ -62,10 +63,10 @@ class Standardization:
         sample = predictor.fit.require_data()
         if sample.rows.groups is not None and not sample.rows.clusters.any():
             raise DataError(
-                "The errors of `standardize` need at least two clusters, and there is one. Drop "
-                "the bar."
+                "The errors of `standardize` need at least two clusters, and there is one."
+                + without_clusters(sample, " To draw conclusions about this one alone, {}.")
             )
-        times = read_times(times) if times is not None else np.zeros(0)
+        times = read_times(times, sample) if times is not None else np.zeros(0)
         if len(times) == 0:
             raise ValueError("`times` must hold at least one time.")
         try:
@@ -248,8 +249,8 @@ class Standardization:
         if units.count < _FEWEST_UNITS:
             message = (
                 "Two clusters are too few to measure the variation between clusters, so the errors "
-                "are too small. To draw conclusions about these two alone, drop the bar."
-            )
+                "are too small."
+            ) + without_clusters(fit.sample, " To draw conclusions about these two alone, {}.")
             return [Caveat("bias", message)]
         # The fit's own errors may be model-based, and sound where a sandwich is not.
         if (untestable := find_untestable(fit.model, units, self._moved)[0]).any():

@@ -14,7 +14,7 @@ from ...drawing.standardized import draw_standardized
 from ...formula.columns.values import label_text
 from ..contrasts import contrast_frame
 from ..hypothesis_test import critical_value, format_pvalue
-from ..report import Grid, Report, Summarised, estimate_columns
+from ..report import Grid, Report, Summarised, estimate_columns, limit_names
 from ..requirements import check_alpha
 
 #: What each value of ``which`` is called.
@@ -133,7 +133,7 @@ class Standardized(Summarised):
         'Standardized survival by trt'
         """
         term, first = str(self._values.name), label_text(self._values[0])
-        limits = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
+        limits = limit_names(self._alpha)
 
         def grid(frame: pd.DataFrame, name: str, *more: str) -> Grid:
             numbers = frame.drop(columns=["value", "time", "df"], errors="ignore").to_numpy()

@@ -99,7 +99,7 @@ class BivariateAFTResults(DependenceResults):
             members = self.model._require_data().rows.members()
             grids = [np.unique(own.time[own.status]) for own in members]
         else:
-            grids = [read_times(times)] * 2
+            grids = [read_times(times, self.model._sample)] * 2
         member, points = np.repeat(both, list(map(len, grids))), np.concatenate(grids)
         level, intercepts = np.zeros(self._record.n_coefficients), self.model._intercepts
         level[intercepts] = 1 / np.asarray(sample.rows.constant)[intercepts]
@@ -188,7 +188,7 @@ class BivariateAFTResults(DependenceResults):
     def _joint(
         self, exog: Any, transform: bool, s: Any, t: Any, partner: Any, offset: Any
     ) -> PairCurve:
-        s, t = read_times(s), read_times(t)
+        s, t = read_times(s, self.model._sample, "s"), read_times(t, self.model._sample, "t")
         if len(s) != len(t) and 1 not in (len(s), len(t)):
             raise ValueError(
                 f"`s` and `t` are taken in pairs, but have {len(s)} and {len(t)} times. For a "
@@ -309,7 +309,7 @@ class BivariateAFTResults(DependenceResults):
         members, (partner_time, partner_status) = self.model._members, known
         if np.ndim(member) or member not in members:
             raise ValueError(f"`member` must be {members[0]!r} or {members[1]!r}, not {member!r}.")
-        own, times = members.index(member), read_times(times)
+        own, times = members.index(member), read_times(times, self.model._sample)
         index, linear = self._pair_predictors(exog, transform, partner, offset, own)
         time = as_numbers(_by_pair(partner_time, index, "`partner_time`"), "`partner_time`")
         status = as_status(_by_pair(partner_status, index, "`partner_status`"), "partner_status")

@@ -80,7 +80,8 @@ class CoxResults(SurvivalResults):
         )
 
     def _step_hazard(self, breaks: Any) -> pd.DataFrame:
-        sample, edges = self.model._require_data(), read_breaks(breaks)
+        sample = self.model._require_data()
+        edges = read_breaks(breaks, sample)
         rows = sample.rows
         log_risk = self.model._link.log_risk(self.params @ rows.exog, rows.offset)
         level = np.median(log_risk)

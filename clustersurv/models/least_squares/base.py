@@ -164,7 +164,7 @@ class BuckleyJamesResults(SurvivalResults):
         for level, (values, survival) in zip(levels, steps, strict=True):
             drops = level + values[np.diff(survival, prepend=1.0) < 0]
             own = np.exp(np.clip(drops, -700, 700)) if model._logged else drops
-            grids.append(own if times is None else read_times(times))
+            grids.append(own if times is None else read_times(times, model._sample))
         codes = np.arange(len(steps))
         rows, points = np.repeat(codes, [len(grid) for grid in grids]), np.concatenate(grids)
         cumhaz = cumhaz_at_origin(ResidualCurves(steps, levels, codes, model._logged), rows, points)

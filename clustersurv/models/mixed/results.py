@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ...base.hypothesis_test import HypothesisTest
+from ...base.hypothesis_test import HypothesisTest, likelihood_ratio_test
 from ...base.postestimation.null_models import lr_at_zero
 from ...base.postestimation.ratios import main_ratio
 from ...base.record import FitRecord, record_of
@@ -74,7 +74,7 @@ class MixedResults(RandomEffectResults):
         statistic = lr_at_zero(fit, rows, "no effects", CacheKey.LLF_INDEPENDENT)
         df, count = is_free[self.model._n_fixed :].sum(), is_free[self._deviations].sum()
         name = "Likelihood-ratio test of no random effects"
-        return HypothesisTest.likelihood_ratio(statistic, int(df), int(count), name)
+        return likelihood_ratio_test(statistic, int(df), int(count), name)
 
     def _comparable(self, restricted: FitRecord) -> FitRecord:
         other = restricted.model

@@ -239,7 +239,7 @@ def test_one_or_two_clusters_are_named():
     def fit(count):
         return cs.CoxPH.from_formula(PLAIN, DATA.assign(g=DATA.g % count)).fit(cov_type="nonrobust")
 
-    with pytest.raises(cs.DataError, match=r"at least two clusters.*Drop the bar"):
+    with pytest.raises(cs.DataError, match=r"at least two clusters.*drop the bar"):
         fit(1).standardize("x", times=8)
     with pytest.warns(cs.BiasWarning, match=r"Two clusters are too few.*drop the bar"):
         fit(2).standardize("x", times=8)

@@ -268,3 +268,10 @@ def test_other_models_refuse_the_mean(model):
         res.predict(marrow[:1], which="mean", times=5)
     with pytest.raises(ValueError, match=f"{model.__name__} has no which='mean'"):
         res.standardize("cells", which="mean", times=5)
+
+
+def test_the_advice_for_one_centre_keeps_the_subjects():
+    data = cs.datasets.load("readmission").assign(centre=1)
+    formula = "Surv(start, stop, cause) ~ chemo | centre"
+    with pytest.raises(cs.DataError, match="Name the subjects after the bar, and leave out"):
+        cs.ProportionalMeans.from_formula(formula, data, subject="id").fit()
