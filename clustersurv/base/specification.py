@@ -55,6 +55,10 @@ class Specification(ModelInput):
         """Return the model's random effect, if it has one."""
         return None
 
+    def _groupings(self) -> dict[str, tuple[Array, Array]]:
+        """Give each grouping of independent random effects: its codes, and the effects' columns."""
+        return {}
+
     def _kernel(self, rows: Rows) -> Likelihood:
         """Build the likelihood of these rows."""
         raise NotImplementedError

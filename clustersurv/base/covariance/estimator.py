@@ -10,10 +10,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.small_sample import effective_count
 from ..estimate import Caveat, Covariance, Estimate
 from ..requirements import check_choice, weights_count_copies
 from ..specification import Specification
-from .units import FEW_CLUSTERS, Units, few_clusters_caveats
+from .units import FEW_CLUSTERS, FEW_SLOPES, few_clusters_caveats
 
 Model = TypeVar("Model", bound=Specification)
 # A standard error counts as zero at this share of the estimate, or of the model-based one.
@@ -161,22 +162,41 @@ def _zero_se_caveats(
 
 
 def _between_cluster_caveats(model: Specification, estimate: Estimate) -> list[Caveat]:
-    """Warn that a frailty model's own errors of a cluster-level term need many clusters."""
-    if not len(model._sample):
+    """Warn of terms whose model-based errors rest on the variance between few clusters.
+
+    Those are the terms that are constant within clusters, or have a random slope.
+    """
+    sample, rows, caveats = model._sample, model._sample.rows, []
+    if not len(sample) or rows.groups is None:
         return []
-    units, rows = Units.read(model._sample, {}), model._sample.rows
-    if (effective := units.effective) is None or effective >= FEW_CLUSTERS:
-        return []
-    some = np.empty(units.count, dtype=np.intp)
-    some[rows.clusters] = np.arange(len(rows))
-    partner, exog = some[rows.clusters], model._sample.coefficient_columns
-    terms = [
-        f"`{name}`"
-        for name, columns in model._sample.term_columns().items()
-        if set(columns) <= set(model._slopes)
-        and not estimate.fixed[columns].all()
-        and np.allclose(own := rows.exog[exog[columns]], own[:, partner], rtol=1e-12, atol=0)
-    ]
-    what = f"model-based errors may be too small for {', '.join(terms)}, constant within clusters"
-    remedy = model._traits().few_clusters_type
-    return few_clusters_caveats(what, units.count, effective, units.name, remedy) if terms else []
+    left = {
+        name: sample.coefficient_columns[columns]
+        for name, columns in sample.term_columns().items()
+        if set(columns) <= set(model._slopes) and not estimate.fixed[columns].all()
+    }
+    groupings = model._groupings() or {sample.cluster_name: (rows.clusters, rows.exog[:0])}
+    for grouping, (codes, random) in sorted(groupings.items(), key=lambda item: item[1][0].max()):
+        events = np.bincount(codes, rows.case_weights * rows.status)
+        if (effective := effective_count(events)) >= FEW_CLUSTERS:
+            continue
+        some = np.empty(len(events), dtype=np.intp)
+        some[codes] = np.arange(len(rows))
+        found: dict[str, list[str]] = {}
+        for name, columns in list(left.items()):
+            own = rows.exog[columns]
+            is_constant = np.allclose(own, own[:, some[codes]], rtol=1e-12, atol=0)
+            has_slope = any((random == column).all(axis=1).any() for column in own)
+            if is_constant or (has_slope and effective < FEW_SLOPES):
+                reason = "constant within clusters" if is_constant else "with a random slope"
+                found.setdefault(reason, []).append(f"`{name}`")
+                del left[name]
+        if found:
+            terms = ", and for ".join(f"{', '.join(own)}, {why}" for why, own in found.items())
+            caveats += few_clusters_caveats(
+                f"model-based errors may be too small for {terms}",
+                len(events),
+                effective,
+                f"clusters of {grouping}",
+                model._traits().few_clusters_type,
+            )
+    return caveats

@@ -19,6 +19,8 @@ from ..estimate import Caveat, Covariance
 #: Effective clusters under which the plain sandwich gets a warning, and a note in the summary.
 #: In simulations its 5% tests rejected 6% to 15% of the time with 30, and up to 9% with 40.
 FEW_CLUSTERS, SOME_CLUSTERS = 30, 50
+#: The same for a term with a random slope, whose model-based limits cover about 95% with 30.
+FEW_SLOPES = 20
 
 
 @dataclass(frozen=True)

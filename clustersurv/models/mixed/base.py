@@ -137,6 +137,20 @@ class MixedModel(SimulableModel):
         kind = RandomTerms if self._traits().risk_sign == 1 else RandomTermsOfTime
         return kind(self._options.get("truncation") == "conditional", self)
 
+    def _groupings(self) -> dict[str, tuple[Array, Array]]:
+        rows, structure, found = self._sample.rows, self._structure, {}
+        assert rows.levels is not None and rows.random is not None
+        for name, codes in zip(structure.groupings, rows.levels, strict=True):
+            if name not in structure.matrices:
+                own = [
+                    j
+                    for part in structure.components
+                    if part.grouping == name
+                    for j in part.columns
+                ]
+                found[name] = codes, rows.random[own]
+        return found
+
     def _ancillary(self) -> dict[str, str]:
         names = (name for own in self._structure.components for name in own.parameters)
         return super()._ancillary() | dict.fromkeys(names, "")

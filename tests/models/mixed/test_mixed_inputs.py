@@ -14,6 +14,7 @@ import clustersurv as cs
 from clustersurv.core.mixed import bordered, pedigree
 from clustersurv.formula.parse import parse
 from mixed_data import levels, twins
+from support import ignoring
 
 DATA = levels(12, 12, slope=0.8, ward=0.7).assign(
     arm=lambda d: np.array(["a", "b", "c"])[d.index % 3],
@@ -305,8 +306,8 @@ def test_a_pedigree_that_is_too_large_is_refused(monkeypatch):
 
 def test_a_late_entrant_with_a_huge_risk_leaves_the_earlier_risk_sets_alone():
     data = DATA.assign(entry=0.0)
-    last = data.time[data.status == 1].nlargest(2).min()
-    outlier = data.iloc[:1].assign(entry=last * (1 + 1e-6), time=2 * data.time.max(), status=0)
+    latest = data[data.status == 1].nlargest(2, "time")
+    outlier = latest.iloc[:1].assign(entry=latest.time.mean(), status=0)
 
     def loglike(x):
         both = pd.concat([data, outlier.assign(x=x)], ignore_index=True)
@@ -318,16 +319,33 @@ def test_a_late_entrant_with_a_huge_risk_leaves_the_earlier_risk_sets_alone():
 
 
 def test_each_stratum_bounds_a_loglogistic_integral_by_its_own_sigma():
-    rng, n = np.random.default_rng(0), 160
-    stratum, g = np.arange(n) % 2, np.arange(n) // 40
-    time = np.exp(rng.normal(size=4)[g] + np.array([2.0, 0.08])[stratum] * rng.logistic(size=n))
-    data = pd.DataFrame({"entry": 0.5 * time, "time": time, "status": 1, "g": g})
+    rng, g = np.random.default_rng(1), np.arange(480) // 40
+    errors = np.where(g % 2, 0.08, 2.0) * rng.logistic(size=len(g))
+    time = np.exp(rng.normal(size=12)[g] + errors)
+    data = pd.DataFrame(
+        {"entry": rng.uniform(0, 0.05, len(g)) * time, "time": time, "status": 1, "g": g}
+    )
+    options = {"dist": "loglogistic", "truncation": "riskset"}
 
     def loglike(labels, sigmas):
-        formula, options = "Surv(entry, time, status) ~ strata(s) | g", {"truncation": "riskset"}
-        model = cs.MixedAFT.from_formula(
-            formula, data.assign(s=labels), dist="loglogistic", **options
-        )
+        formula = "Surv(entry, time, status) ~ strata(s) | g"
+        model = cs.MixedAFT.from_formula(formula, data.assign(s=labels), **options)
         return model.loglike([0.0, *sigmas, 1.0])
 
-    assert loglike(stratum, [2.0, 0.08]) == pytest.approx(loglike(1 - stratum, [0.08, 2.0]))
+    assert loglike(g % 2, [2.0, 0.08]) == pytest.approx(loglike(1 - g % 2, [0.08, 2.0]))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x + z + (x | g)", "12 clusters of g .* for `x`, with a random slope. Use cov_type='jack"),
+        ("x + large + (x | g)", "`x`, with a random slope, and for `large`, constant within"),
+        (
+            "large + (1 | g) + (1 | arm)",
+            "12 clusters of g .* for `large`, constant within clusters.$",
+        ),
+    ],
+)
+def test_terms_that_rest_on_few_levels_of_any_grouping_are_named(terms, message):
+    with ignoring(cs.BoundaryWarning), pytest.warns(cs.BiasWarning, match=message):
+        build(terms).fit()

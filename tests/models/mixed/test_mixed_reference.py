@@ -34,7 +34,7 @@ def stored_fit(name):
     model = getattr(cs, case["class"]).from_formula(
         case["formula"], data, case.get("subset"), **options
     )
-    with ignoring(cs.BoundaryWarning):
+    with ignoring(cs.BoundaryWarning, *[cs.BiasWarning] * (name == "cgd_nested")):
         return model.fit()
 
 
