@@ -28,6 +28,16 @@ class EffectDistribution(ABC):
     def average(self, clusters: Array, curve: ConditionalCurve) -> tuple[Array, Array]:
         """Return each cell's cumulative hazard and hazard, with w integrated out."""
 
+    def proportional(self, clusters: Array, at_one: Array) -> tuple[Array, Array]:
+        """Average the cumulative hazards ``at_one * exp(w)``. Give the slope in log ``at_one``."""
+
+        def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
+            cumhaz = at_one[cells] * np.exp(shift)
+            return cumhaz, cumhaz
+
+        with np.errstate(all="ignore"):
+            return self.average(clusters, conditional)
+
     @abstractmethod
     def shift_moments(self) -> tuple[Array, Array]:
         """Return the mean and variance of w."""

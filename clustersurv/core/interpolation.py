@@ -12,10 +12,17 @@ from .arrays import Array, chunks, paired_keys, row_blocks
 
 _ORDER = 16
 _TOLERANCE = 1e-9
-_ANGLES = np.pi * (np.arange(_ORDER) + 0.5) / _ORDER
-#: From the values at a panel's nodes to the coefficients of Chebyshev's series: (terms, nodes).
-_TO_SERIES = np.cos(np.outer(np.arange(_ORDER), _ANGLES)) * 2 / _ORDER
-_TO_SERIES[0] /= 2
+
+
+def _chebyshev(order: int) -> tuple[Array, Array]:
+    """Return nodes in [0, 1], and the map from values there to a series: (terms, nodes)."""
+    angles = np.pi * (np.arange(order) + 0.5) / order
+    to_series = np.cos(np.outer(np.arange(order), angles)) * 2 / order
+    to_series[0] /= 2
+    return (1 + np.cos(angles)) / 2, to_series
+
+
+_NODES, _TO_SERIES = _chebyshev(_ORDER)
 
 
 @dataclass(frozen=True)
@@ -53,8 +60,37 @@ class Interpolation:
             )
         columns = _ORDER * panel[:, None] + np.arange(_ORDER)
         matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), _ORDER * np.arange(n + 1)))
-        nodes = width * (panels.imag[:, None] + (1 + np.cos(_ANGLES)) / 2)
+        nodes = width * (panels.imag[:, None] + _NODES)
         return cls(nodes.ravel(), np.repeat(panels.real.astype(np.intp), _ORDER), matrix)
+
+    def are_inexact(self, values: Array) -> Array:
+        """Mask the points at which a positive function may lack nine significant digits."""
+        if self.matrix.nnz == self.matrix.shape[0]:  # the points are their own nodes
+            return np.zeros(self.matrix.shape[0], dtype=bool)
+        panels = values.reshape(-1, _ORDER)
+        is_rough = np.abs(panels @ _TO_SERIES[-2:].T).max(axis=1) > _TOLERANCE * panels.min(axis=1)
+        is_rough |= np.isnan(panels).any(axis=1) & ~np.isnan(panels).all(axis=1)
+        return is_rough[self.matrix.indices[self.matrix.indptr[:-1]] // _ORDER]
+
+
+def relative_values(
+    function: Callable[[Array, Array], Array], points: Array, groups: Array
+) -> Array:
+    """Return ``function(points, groups)``, of shape (values, n), from each group's nodes.
+
+    The first value must be positive, and vary as fast as any. Panels are narrowed where it falls
+    so steeply that its relative error would be large.
+    """
+    out, left = np.empty((0, len(points))), np.arange(len(points))
+    for width in 1.0, 1 / 8, 1 / 64:
+        grid = Interpolation.of(points[left], width, groups[left])
+        values = function(grid.nodes, grid.groups)
+        out = out if len(out) else np.empty((len(values), len(points)))
+        out[:, left] = values @ grid.matrix.T
+        if not len(left := left[grid.are_inexact(values[0])]):
+            return out
+    out[:, left] = function(points[left], groups[left])
+    return out
 
 
 def smooth_values(function: Callable[[Array], Array], points: Array) -> Array:
@@ -66,13 +102,11 @@ def smooth_values(function: Callable[[Array], Array], points: Array) -> Array:
     (count, n), order = points.shape, 16
     low, width = points.min(axis=1, keepdims=True), np.ptp(points, axis=1, keepdims=True)
     while 4 * order**count < n and np.isfinite(width).all():
-        angles = np.pi * (np.arange(order) + 0.5) / order
-        nodes = (1 + np.cos(angles))[np.indices((order,) * count).reshape(count, -1)] / 2
+        nodes, to_series = _chebyshev(order)
+        nodes = nodes[np.indices((order,) * count).reshape(count, -1)]
         series = function(low + width * nodes).reshape(-1, *(order,) * count)
-        to_series = np.cos(np.outer(angles, np.arange(order))) * 2 / order
-        to_series[:, 0] /= 2
         for _ in range(count):
-            series = np.tensordot(series, to_series, (1, 0))
+            series = np.tensordot(series, to_series, (1, 1))
         if not np.isfinite(series).all():
             break
         last = max(np.abs(series.take([-2, -1], j + 1)).max() for j in range(count))

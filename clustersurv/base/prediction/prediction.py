@@ -62,7 +62,19 @@ class Prediction:
         return self._request.reported(np.where(self._spread == 0, self._values, moved))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return the lower and upper limits, in the order of ``summary_frame``'s rows."""
+        """Return the lower and upper limits, in the order of ``summary_frame``'s rows.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray of shape (values, 2)
+            Pointwise limits, by row and then by time or probability. They are NaN for an
+            incomplete row, beyond follow-up, and for a level that a curve's limit never passes.
+        """
         check_alpha(alpha)
         critical = critical_value(alpha, self._df)
         if self._limits is not None:
@@ -73,7 +85,19 @@ class Prediction:
         return np.column_stack(ends[::-1] if self._request.quantity.is_decreasing else ends)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and then by time."""
+        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and then by time.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like the rows, with a further level for any ``times`` or list of ``q``. Where
+            the limits do not come from a standard error, as for a Cox quantile, ``se`` is NaN.
+        """
         index, grid = self._request.new.index, self._request.grid
         if grid is not None:
             repeated = index.repeat(len(grid))

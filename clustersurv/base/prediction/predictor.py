@@ -144,12 +144,7 @@ class Predictor:
             return fit.df
         baseline = None if request.quantity.method is None else self.step_baseline()
         if baseline is not None:
-            # The log cumulative hazard is the baseline's level plus the centred linear predictor.
-            new = request.new
-            strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
-            gradients = np.zeros((len(strata), len(fit.params)))
-            gradients[:, : len(new.exog)] = (new.exog - baseline.centres[:, strata]).T
-            return fit.curve_df(gradients, strata)[request.rows]
+            return self._df_about(request, baseline.centres)
         se = np.sqrt(np.diag(fit.covariance.matrix))
         gradients = np.zeros((len(request.rows), len(se)))
         for j in np.flatnonzero(se > 0):
@@ -157,6 +152,14 @@ class Predictor:
         # A curve at time zero has no gradient, and needs no degrees of freedom.
         gradients[~np.isfinite(gradients).all(axis=1)] = 0.0
         return np.where(gradients.any(axis=1), fit.curve_df(gradients, None), np.inf)
+
+    def _df_about(self, request: Request, centres: Array) -> Array:
+        """Take the log cumulative hazard as a stratum's level plus the centred linear predictor."""
+        fit, new = self.fit, request.new
+        strata = np.zeros(new.exog.shape[1], np.intp) if new.strata is None else new.strata
+        gradients = np.zeros((len(strata), len(fit.params)))
+        gradients[:, : len(new.exog)] = (new.exog - centres[:, strata]).T
+        return np.asarray(fit.curve_df(gradients, strata))[request.rows]
 
     def _derivative(self, request: Request, direction: Array) -> Array:
         """Differentiate each cell, on the interval scale, along a change of the parameters."""

@@ -89,6 +89,11 @@ class RestrictedMean(Quantity):
     def from_interval_scale(self, scaled: Array, points: Array) -> Array:
         return special.expit(scaled) * points
 
+    @staticmethod
+    def interval_slope(values: Array, points: Array) -> Array:
+        """Differentiate ``to_interval_scale``, which carries a standard error to that scale."""
+        return points / (values * (points - values))
+
 
 QUANTITIES: dict[str, Quantity] = {
     "linear": LinearPredictor(),

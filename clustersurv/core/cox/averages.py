@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, chunks
 from ..interpolation import Interpolation
@@ -73,6 +74,28 @@ class StepAverage:
         by_cumhaz = np.divide(by_level, baseline.cumhaz, out=by_level, where=by_level != 0)
         by_jump = Segments.of_runs(baseline.strata).cumsum(by_cumhaz, reverse=True)
         return cls(by_row, by_log_risk, by_cumhaz, by_jump)
+
+
+@dataclass(frozen=True)
+class AreaNodes:
+    """An area under any smooth function of log H0, from that function at a few ``levels`` of H0."""
+
+    before: float  # the time before the first step
+    levels: Array
+    weights: sparse.csr_matrix  # (nodes, event times): each node's share of each step's width
+    widths: Array  # the sums of those
+
+    @classmethod
+    def of(cls, baseline: StepBaseline, stratum: int, time: float) -> AreaNodes:
+        """Take one stratum's steps up to a time."""
+        events = np.flatnonzero(baseline.strata == stratum)
+        steps = _step_weights(baseline.times[events], np.array([time]), True)[0]
+        used = np.flatnonzero(steps[1:] > 0) if steps[1:].any() else np.zeros(1, np.intp)
+        grid = Interpolation.of(np.log(baseline.cumhaz[events[used]]))
+        parts = steps[1 + used], (np.arange(len(used)), events[used])
+        placed = sparse.csr_matrix(parts, shape=(len(used), len(baseline.times)))
+        weights = (grid.matrix.T @ placed).tocsr()
+        return cls(steps[0], np.exp(grid.nodes), weights, steps[1 + used] @ grid.matrix)
 
 
 def _step_weights(event_times: Array, times: Array, is_area: bool) -> Array:

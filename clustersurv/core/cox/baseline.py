@@ -39,6 +39,10 @@ class StepBaseline:
     #: The exact log of ``cumhaz``, if extreme risks made that leave the range of a float.
     log_cumhaz: Array | None = None
 
+    def jumps_of(self, sums: Array) -> Array:
+        """Undo a running sum over each stratum's event times, such as ``cumhaz``."""
+        return sums - Segments.of_runs(self.strata).lag(sums)
+
 
 def baseline_sums(likelihood: PartialLikelihood, params: Array) -> RiskSetSums:
     """Return the sums whose ``hazard`` gives the jumps of the baseline.

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse, special
 
-from ..arrays import Array, chunks
+from ...exceptions import DataError
+from ..arrays import Array, chunks, paired_keys
 from ..effects import EffectDistribution
 from ..segments import Segments
-from .averages import StepAverage
+from .averages import AreaNodes, StepAverage
 from .baseline import StepBaseline, baseline_of, with_exact_logs
 from .efron_terms import EfronTerms
 from .frailty import BaselineJumps, ProfileDerivatives
+from .limits.frailty_covariance import FrailtyCovariance
+from .limits.jump_table import JumpCovariance, JumpTable
+from .limits.low_rank import RunningSums
+from .limits.search import first_reaching
+from .limits.work import layers_of
 from .scaled_risks import MAX_LOG_RISK, ScaledRiskSets, stratum_medians
 from .step_curves import StepCurves, quantile_level
 from .varying_curves import RowBaselines
@@ -22,6 +31,14 @@ from .varying_curves import RowBaselines
 #: The rows times event times that one round of the search for a quantile's limits may take,
 #: and about how many solves the two limits take in all when it must bisect.
 _SEARCH_WORK, _SEARCH_SOLVES = 1_000_000, 30
+#: With fewer conditional areas, or event times, interpolation in the baseline saves nothing.
+_MANY_CELLS = 400
+#: About how many nodes that interpolation has, each of which takes a solve.
+_AREA_SOLVES = 200
+#: Up to this many solves times rows, each sum of jumps has its own solve.
+_EXACT_WORK = 1_000_000
+#: Limits take a pass of conjugate gradients for each distinct time: this bounds times by rows.
+MAX_LIMIT_WORK = 500_000_000
 
 
 def frailty_baseline(jumps: BaselineJumps, coefficients: Array) -> StepBaseline:
@@ -36,17 +53,6 @@ def frailty_baseline(jumps: BaselineJumps, coefficients: Array) -> StepBaseline:
     return baseline if shift is None else with_exact_logs(baseline, shift, log_jumps)
 
 
-def _average(effects: EffectDistribution, clusters: Array, at_one: Array) -> tuple[Array, Array]:
-    """Return the cumulative hazard over the effects, and its derivative by log ``at_one``."""
-
-    def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
-        cumhaz = at_one[cells] * np.exp(shift)
-        return cumhaz, cumhaz
-
-    with np.errstate(all="ignore"):
-        return effects.average(clusters, conditional)
-
-
 @dataclass(frozen=True)
 class FrailtyStepCurves(StepCurves):
     """Step curves averaged over a cluster effect: the first one, if there are no ``clusters``."""
@@ -58,28 +64,64 @@ class FrailtyStepCurves(StepCurves):
         """Return the cumulative hazard at event times, and its derivative by the log risk."""
         at_one = super()._at_events(rows, index)
         own = np.zeros(len(rows), np.intp) if self.clusters is None else self.clusters[rows]
-        return _average(self.effects, own, at_one)
+        return self.effects.proportional(own, at_one)
 
     def _at_events(self, rows: Array, index: Array) -> Array:
         return self.averaged(rows, index)[0]
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
-        starts, high = (part[self.strata[rows]] for part in self._by_stratum)
-        low, level = np.zeros(len(rows), np.intp), quantile_level(probabilities)
-        while len(active := np.flatnonzero(low < high)):  # bisect each row's event times
-            middle = (low[active] + high[active]) // 2
-            is_early = self._at_events(rows[active], starts[active] + middle) < level[active]
-            low[active[is_early]], high[active[~is_early]] = middle[is_early] + 1, middle[~is_early]
-        return self._time_at(rows, low)
+        starts, sizes = (part[self.strata[rows]] for part in self._by_stratum)
+        level = quantile_level(probabilities)
+        found = first_reaching(
+            starts, starts + sizes, lambda own, at: ~(self._at_events(rows[own], at) < level[own])
+        )
+        return self._time_at(rows, found - starts)
+
+    def rmst(self, rows: Array, times: Array) -> Array:
+        areas, (groups, rest) = np.empty(len(rows)), self.shared_areas(rows, times)
+        areas[rest] = super().rmst(rows[rest], times[rest])
+        for cells in groups:
+            nodes = AreaNodes.of(self.baseline, self.strata[rows[cells[0]]], times[cells[0]])
+            for some, survival, _ in self.at_nodes(rows[cells], nodes):
+                areas[cells[some]] = nodes.before + survival @ nodes.widths
+        return areas
+
+    def shared_areas(self, rows: Array, times: Array) -> tuple[list[Array], Array]:
+        """Return the large groups of conditional cells with one stratum and time, and the rest."""
+        base, is_left, groups = self.baseline, np.ones(len(rows), dtype=bool), []
+        is_plain = base.log_cumhaz is None and not isinstance(base, RowBaselines)
+        if self.clusters is not None and is_plain and len(rows) >= _MANY_CELLS:
+            usable = (self.locate(rows, times)[1] == 1) & ~self.far_rows[rows]
+            usable &= self._by_stratum[1][self.strata[rows]] >= _MANY_CELLS
+            cells = np.flatnonzero(usable)
+            keys = paired_keys(self.strata[rows[cells]], times[cells])
+            order = np.argsort(keys, kind="stable")
+            runs = Segments.of_runs(keys[order])
+            for j in np.flatnonzero(runs.sizes >= _MANY_CELLS):
+                groups.append(cells[order[runs.starts[j] : runs.stops[j]]])
+                is_left[groups[-1]] = False
+        return groups, np.flatnonzero(is_left)
+
+    def at_nodes(self, rows: Array, nodes: AreaNodes) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield some rows, their survival at the nodes, and minus its slope in the log risk."""
+        assert self.clusters is not None
+        for some in chunks(len(rows), len(nodes.levels), 1 << 16):
+            at_one = self._risk[rows[some], None] * nodes.levels
+            own = self.clusters[rows[some]].repeat(len(nodes.levels))
+            survival, slope = _transform(self.effects, at_one, own)
+            yield some, survival, -slope
 
     @property
     def _differ_only_in_risk(self) -> bool:
         return self.clusters is None and super()._differ_only_in_risk
 
 
-def _transform(prior: EffectDistribution, at_one: Array) -> tuple[Array, Array]:
+def _transform(
+    prior: EffectDistribution, at_one: Array, clusters: Array | None = None
+) -> tuple[Array, Array]:
     """Return the survival averaged over a prior, and its derivative by log ``at_one``."""
-    cumhaz, slope = _average(prior, np.zeros(at_one.size, np.intp), at_one.ravel())
+    own = np.zeros(at_one.size, np.intp) if clusters is None else clusters
+    cumhaz, slope = prior.proportional(own, at_one.ravel())
     survival = np.exp(-cumhaz).reshape(at_one.shape)
     return survival, np.where(survival > 0, -survival * slope.reshape(at_one.shape), 0.0)
 
@@ -95,6 +137,54 @@ class StepCurveErrors(ABC):
     priors: dict[int, tuple[EffectDistribution, EffectDistribution, float]]
     terms: EfronTerms
     log_jumps: Array  # of each term, for a log risk of zero
+    #: The errors at all event times, once a request has needed so many.
+    table: JumpTable | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def _jump_covariance(self) -> JumpCovariance | None:
+        """Return the errors of all the log jumps, unless they cannot serve these curves."""
+
+    def _parts(self, rows: Array) -> Array:
+        """Label the cells so that those with different labels can share a solve."""
+        return np.zeros(len(rows), np.intp)
+
+    def _through_sums(self, shares: sparse.csr_matrix, rows: Array) -> Array:
+        """Return ``_through_jumps`` for a line of shares for each of these rows."""
+        found = np.empty((len(self.covariance) + 1, len(rows)))
+        for some in chunks(len(rows), len(self.terms.sets.order), 1 << 19):
+            found[:, some] = self._through_jumps(shares[some].toarray(), self._clusters(rows[some]))
+        return found
+
+    def _batches(self, rows: Array) -> Iterator[Array]:
+        """Yield the cells of a few solves at a time."""
+        layers = layers_of(self._parts(rows))
+        order = np.argsort(layers, kind="stable")
+        edges = np.append(0, np.cumsum(np.bincount(layers)))
+        for some in chunks(len(edges) - 1, len(self.terms.sets.order), 1 << 19):
+            yield order[edges[some.start] : edges[some.stop]]
+
+    def _affordable(self, solves: int, what: str, argument: str) -> None:
+        """Refuse so many solves if they would take too long."""
+        nobs = len(self.terms.sets.order)
+        if solves * nobs > MAX_LIMIT_WORK:
+            raise DataError(
+                f"Limits at {solves:,} {what} would take too long on {nobs:,} rows: their "
+                f"product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer {argument}."
+            )
+
+    def _solves(self, rows: Array) -> int:
+        return int(np.bincount(self._parts(rows)).max(initial=0))
+
+    def _tabulated(self, solves: int) -> StepCurveErrors:
+        """Add the ``table``, if it is quicker than so many solves and is not too large."""
+        base, nobs = self.curves.baseline, len(self.terms.sets.order)
+        is_plain = base.log_cumhaz is None and not isinstance(base, RowBaselines)
+        if self.table is not None or not is_plain or solves * nobs <= _EXACT_WORK:
+            return self
+        if (covariance := self._jump_covariance()) is None:
+            return self
+        sums = RunningSums.of(self.terms, self.log_jumps)
+        return replace(self, table=JumpTable.of(covariance, sums, solves))
 
     @abstractmethod
     def _through_jumps(self, shares: Array, clusters: Array) -> Array:
@@ -112,31 +202,32 @@ class StepCurveErrors(ABC):
         clusters = self.curves.clusters if self.conditional else None
         return np.zeros(len(rows), np.intp) if clusters is None else clusters[rows]
 
-    def _shares(self, index: Array) -> Array:
+    def _shares(self, index: Array) -> sparse.csr_matrix:
         """Differentiate log H0 at these event times by the log jumps: (times, terms)."""
-        baseline, sets = self.curves.baseline, self.terms.sets
-        by_stratum, time = sets.by_stratum, self.terms.by_time.owner
+        baseline, sets, by_time = self.curves.baseline, self.terms.sets, self.terms.by_time
         if isinstance(baseline, RowBaselines):
-            weights = baseline.weights(index, sets.count)[:, time]
-        else:
-            last = index[:, None]
-            weights = 1.0 * ((time <= last) & (time >= by_stratum.starts[by_stratum.owner[last]]))
-        with np.errstate(divide="ignore"):
-            logs = self.log_jumps + np.log(weights)
-        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return shares / shares.sum(axis=1, keepdims=True)
+            with np.errstate(divide="ignore"):
+                logs = np.log(baseline.weights(index, sets.count)[:, by_time.owner])
+            return sparse.csr_matrix(special.softmax(self.log_jumps + logs, axis=1))
+        first = by_time.starts[sets.by_stratum.starts[sets.by_stratum.owner[index]]]
+        segments = Segments(by_time.stops[index] - first)
+        terms = segments.repeat(first) + segments.rank
+        parts = segments.softmax(self.log_jumps[terms])[1], terms, np.append(0, segments.stops)
+        return sparse.csr_matrix(parts, shape=(len(index), by_time.length))
 
-    def _by_log_jump(self, segments: Segments, index: Array, by_jump: Array) -> Array:
+    def _by_log_jump(self, segments: Segments, index: Array, by_jump: Array) -> sparse.csr_matrix:
         """Turn derivatives by the curves' jumps at ``index`` into those by the fit's log jumps.
 
         Each segment belongs to one estimate. The result is (segments, terms).
         """
         terms, baseline = self.terms.by_time, self.curves.baseline
-        sizes = baseline.cumhaz - Segments.of_runs(baseline.strata).lag(baseline.cumhaz)
         source = baseline.source[index] if isinstance(baseline, RowBaselines) else index
-        cells = segments.owner * terms.count + source
-        by_time = np.bincount(cells, by_jump * sizes[index], segments.count * terms.count)
-        return by_time.reshape(-1, terms.count)[:, terms.owner] * terms.softmax(self.log_jumps)[1]
+        parts = by_jump * baseline.jumps_of(baseline.cumhaz)[index], (segments.owner, source)
+        by_time = sparse.csr_matrix(parts, shape=(segments.count, terms.count))
+        shares = terms.softmax(self.log_jumps)[1]
+        return by_time @ sparse.csr_matrix(
+            (shares, np.arange(terms.length), np.append(0, terms.stops))
+        )
 
     def _direct(self, rows: Array, index: Array) -> tuple[Array, Array, Array]:
         """Return H and its derivatives by the log risk and the parameters, at fixed jumps."""
@@ -161,49 +252,63 @@ class StepCurveErrors(ABC):
 
     def _log_variance(self, rows: Array, index: Array) -> tuple[Array, Array]:
         """Return H at event times, and the variance of its log."""
-        keys, position = np.unique(self._keys(rows, index), return_inverse=True)
-        clusters, times = np.divmod(keys, len(self.curves.baseline.times))
-        through_jumps = np.empty((len(self.covariance) + 1, len(keys)))
-        for some in chunks(len(keys), len(self.terms.sets.order), 1 << 19):
-            through_jumps[:, some] = self._through_jumps(self._shares(times[some]), clusters[some])
+        if self.table is not None:
+            through_jumps = self.table.at(index, self._clusters(rows))
+        else:
+            keys = self._keys(rows, index)
+            _, first, position = np.unique(keys, return_index=True, return_inverse=True)
+            found = np.empty((len(self.covariance) + 1, len(first)))
+            for some in self._batches(rows[first]):
+                cells = first[some]
+                found[:, some] = self._through_sums(self._shares(index[cells]), rows[cells])
+            through_jumps = found[:, position]
         cumhaz, slope, direct = self._direct(rows, index)
-        return cumhaz, self._variance(slope / cumhaz, direct / cumhaz, through_jumps[:, position])
-
-    def solves(self, method: str, rows: Array, points: Array) -> int:
-        """Count, roughly for quantiles, the solves with K that these cells' limits take."""
-        if method == "cumhaz":
-            index = np.maximum(self.curves.locate(rows, points)[0], 0)
-            return len(np.unique(self._keys(rows, index)))
-        if method == "rmst":
-            return len(rows)
-        every = len(np.unique(self._clusters(rows))) * len(self.curves.baseline.times)
-        return min(every, _SEARCH_SOLVES * len(rows))
+        return cumhaz, self._variance(slope / cumhaz, direct / cumhaz, through_jumps)
 
     def log_cumhaz_variance(self, rows: Array, times: Array) -> Array:
         """Return the variance of the log of ``cumhaz``."""
         index, factor = self.curves.locate(rows, times)
-        return factor * self._log_variance(rows, np.maximum(index, 0))[1]
+        variance, cells = factor * 0.0, np.flatnonzero(factor == 1)
+        rows, index = rows[cells], index[cells]
+        distinct = rows[np.unique(self._keys(rows, index), return_index=True)[1]]
+        errors = self._tabulated(solves := self._solves(distinct))
+        if errors.table is None:
+            self._affordable(solves, "distinct times", "`times`")
+        variance[cells] = errors._log_variance(rows, index)[1]
+        return variance
 
     def rmst_variance(self, rows: Array, times: Array) -> Array:
         """Return the variance of ``rmst``, whose change is minus the sum of area times dH."""
-        variance = np.zeros(len(rows))
-        for some in chunks(len(rows), len(self.terms.sets.order), 1 << 19):
-            own = rows[some]
-            for cells, segments, index, areas in self.curves._areas(own, times[some]):
-                slope, direct = self._direct(segments.repeat(own[cells]), index)[1:]
-                weights = np.where(areas > 0, areas * slope, 0.0)
-                total = segments.sum(weights)
-                weights /= segments.repeat(np.where(total > 0, total, 1.0))
-                by_jump = segments.cumsum(
-                    weights / self.curves.baseline.cumhaz[index], reverse=True
-                )
-                shares = self._by_log_jump(segments, index, by_jump)
-                variance[some.start + cells] = self._variance(
-                    total,
-                    segments.sum(np.where(areas > 0, areas * direct, 0.0)),
-                    self._through_jumps(shares, self._clusters(own[cells])),
-                )
+
+        def exact(curves: Any, *cells: Array) -> Array:
+            return replace(self, curves=curves)._area_parts(*cells)
+
+        found = self.curves.area_errors(rows, times, exact)
+        variance = found[-1] + np.sum(found[1:-1] * (self.covariance @ found[1:-1]), axis=0)
         return np.where(np.isnan(self.curves.locate(rows, times)[1]), np.nan, variance)
+
+    def _area_parts(self, rows: Array, times: Array) -> Array:
+        """Return the lines of ``area_errors``. The last is the variance at known parameters."""
+        self._affordable(self._solves(rows), "points of the curves", "rows or `times`")
+        found = np.zeros((len(self.covariance) + 2, len(rows)))
+        for batch in self._batches(rows):
+            done, shares = [], []
+            for some, segments, index, areas in self.curves._areas(rows[batch], times[batch]):
+                cells = batch[some]
+                slope, direct = self._direct(segments.repeat(rows[cells]), index)[1:]
+                weights = np.where(areas > 0, areas * slope, 0.0)
+                found[0, cells] = total = segments.sum(weights)
+                found[1:-1, cells] = segments.sum(np.where(areas > 0, areas * direct, 0.0))
+                weights = weights / segments.repeat(np.where(total > 0, total, 1.0))
+                later = segments.cumsum(weights / self.curves.baseline.cumhaz[index], reverse=True)
+                shares.append(self._by_log_jump(segments, index, later))
+                done.append(cells)
+            if done:
+                cells = np.concatenate(done)
+                through_jumps = self._through_sums(sparse.vstack(shares, "csr"), rows[cells])
+                found[1:-1, cells] += found[0, cells] * through_jumps[:-1]
+                found[-1, cells] = found[0, cells] ** 2 * through_jumps[-1]
+        return found
 
     def average(self, weights: Array, times: Array, is_area: bool) -> tuple[Array, Array, Array]:
         """Return the rows' survivals or areas, and their mean's gradient and influences.
@@ -225,7 +330,7 @@ class StepCurveErrors(ABC):
 
         found = under(curves.effects)
         segments = Segments(np.full(len(times), len(base.times)))
-        by_log_jump = self._by_log_jump(segments, segments.rank, found.by_jump.ravel())
+        by_log_jump = self._by_log_jump(segments, segments.rank, found.by_jump.ravel()).toarray()
         gradient, influence = self._through_baseline(by_log_jump)
         if isinstance(base, RowBaselines):
             direct = found.by_cumhaz @ base.cumhaz_gradient.T
@@ -235,6 +340,21 @@ class StepCurveErrors(ABC):
         for j, (above, below, step) in self.priors.items():
             gradient[:, j] += (under(above).by_row - under(below).by_row) @ weights / (2 * step)
         return found.by_row, gradient, influence
+
+    def for_quantiles(self, rows: Array) -> StepCurveErrors:
+        """Return the errors ready for ``quantile_limits``, or refuse if those take too long."""
+        curves = self.curves
+        keys = self._clusters(rows) * len(curves.baseline.follow_up) + curves.strata[rows]
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        # Cells of one cluster and stratum share the solves at its event times.
+        each = np.minimum(
+            _SEARCH_SOLVES * counts, curves._by_stratum[1][curves.strata[rows[first]]]
+        )
+        solves = int(np.bincount(self._parts(rows[first]), each).max(initial=0))
+        errors = self._tabulated(solves)
+        if errors.table is None:
+            self._affordable(solves, "points of the curves", "rows or `q`")
+        return errors
 
     def quantile_limits(self, rows: Array, probabilities: Array, critical: Array | float) -> Array:
         """Return the times at which the curve's two limits pass the same level: (cells, 2).
@@ -271,18 +391,53 @@ class FrailtyCurveErrors(StepCurveErrors):
     #: For conditional curves, the posterior variance of each cluster's log frailty.
     posterior_variance: Array | None
 
+    def _jump_covariance(self) -> FrailtyCovariance:
+        return FrailtyCovariance(self.profiled, self.posterior_variance)
+
+    def _parts(self, rows: Array) -> Array:
+        if isinstance(self.curves.baseline, RowBaselines):
+            return super()._parts(rows)
+        clusters = self._clusters(rows) if self.conditional else None
+        return self._jump_covariance().parts(self.curves.strata[rows], clusters)
+
     def _through_jumps(self, shares: Array, clusters: Array) -> Array:
-        profiled, jumps, model = self.profiled, self.profiled.jumps, self.profiled.model
-        gradient, known = -profiled.sensitivity @ shares.T, np.zeros(len(shares))
-        if self.posterior_variance is not None:
-            chosen = (clusters[:, None] == model.present) / jumps.marginal.d_h
-            by_frailty = jumps.times_jacobian(chosen * jumps.marginal.d_hh)
-            shares, known = shares + by_frailty, self.posterior_variance[clusters]
-            gradient -= profiled.sensitivity @ by_frailty.T
-            gradient[:-1] += profiled.d_cumhaz @ (chosen * jumps.marginal.d_hh).T
-            gradient[-1] += chosen @ np.nan_to_num(jumps.marginal.d_h_theta)
-        known = known + np.einsum("ks,ks->k", shares, jumps.solve(shares, 1e-6))
-        return np.vstack([model.space.inverse.T @ gradient, known])
+        parts = np.zeros(len(clusters), np.intp)
+        return self._jump_covariance().of_sums(sparse.csr_matrix(shares), clusters, parts)
+
+    def _through_sums(self, shares: sparse.csr_matrix, rows: Array) -> Array:
+        return self._jump_covariance().of_sums(shares, self._clusters(rows), self._parts(rows))
+
+    def rmst_variance(self, rows: Array, times: Array) -> Array:
+        curves, (groups, rest) = self.curves, self.curves.shared_areas(rows, times)
+        variance, covariance = np.empty(len(rows)), self._jump_covariance()
+        clusters = np.unique(self._clusters(np.delete(rows, rest)))
+        table = self._tabulated(len(clusters)).table
+        solves = _AREA_SOLVES * len(groups) + len(clusters) * (table is None)
+        if not groups or solves > self._solves(rows):
+            return super().rmst_variance(rows, times)
+        self._affordable(solves, "points of the curves", "rows or `times`")
+        variance[rest] = super().rmst_variance(rows[rest], times[rest])
+        of_effects = np.zeros((len(self.covariance) + 1, covariance.n_clusters))
+        if table is None:
+            none = sparse.csr_matrix((len(clusters), len(self.log_jumps)))
+            of_effects[:, clusters] = covariance.of_sums(none, clusters, 0 * clusters)
+        else:
+            of_effects = table.of_effects()
+        del table
+        sums = RunningSums.of(self.terms, self.log_jumps)
+        for cells in groups:
+            stratum = curves.strata[rows[cells[0]]]
+            nodes = AreaNodes.of(curves.baseline, stratum, times[cells[0]])
+            gradient, gram, with_effects = covariance.of_means(sums, nodes.weights)
+            for some, _, slope in curves.at_nodes(rows[cells], nodes):
+                own = rows[cells[some]]
+                total, theirs = slope @ nodes.widths, self._clusters(own)
+                direct = gradient @ slope.T
+                direct[:-1] += total * curves.log_cumhaz_gradient(own, own)
+                crossed = np.sum(slope * with_effects[theirs], axis=1)
+                variance[cells[some]] = self._variance(total, direct, of_effects[:, theirs])
+                variance[cells[some]] += np.sum(slope @ gram * slope, axis=1) + 2 * total * crossed
+        return variance
 
     def _through_baseline(self, by_log_jump: Array) -> tuple[Array, Array]:
         jumps, model = self.profiled.jumps, self.profiled.model

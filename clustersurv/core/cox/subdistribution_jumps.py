@@ -30,6 +30,10 @@ class SubdistributionJumps(RobustJumps):
         assert isinstance(self.sums.sets, SubdistributionSets)
         return self.sums.sets
 
+    @property
+    def by_strata(self) -> bool:
+        return False  # the strata share the censoring curves
+
     def _by_unit(self, factor: Array) -> Array:
         sums, sets, by_unit = self.sums, self._sets, super()._by_unit(factor)
         if sets.curves is not None:
@@ -54,6 +58,7 @@ class SubdistributionJumps(RobustJumps):
     def with_errors(self, baseline: StepBaseline, index: Array) -> StepBaseline:
         """Give the baseline its robust errors at these event times; others may be NaN."""
         sets, are_swept = self._sets, self._are_swept(index)
+        self.check_passes(self.work(index))
         variance, cross = np.full(sets.count, np.nan), np.full(baseline.slope.shape, np.nan)
         for stratum in np.unique(sets.strata[index[are_swept]]):
             own = sets.strata == stratum

@@ -141,10 +141,9 @@ class RowBaselines(StepBaseline):
         source = by_time[position]
         own, cells = base.strata[source], (rows, interval[rows, position])
         risk = np.exp(log_risk[cells] - base.log_centres[own])
-        by_stratum = Segments.of_runs(base.strata)
 
         def jumps(sums: Array) -> Array:
-            return (sums - by_stratum.lag(sums))[..., source]
+            return base.jumps_of(sums)[..., source]
 
         cumsum, hazard = Segments.of_runs(rows).cumsum, risk * jumps(base.cumhaz)
         d_cumhaz = cumsum((gradient[:, cells[0], cells[1]] - base.centres[:, own]) * hazard)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..cox.limits.search import first_reaching
 from ..effects import EffectDistribution
 from ..nonparametric.turnbull import Masses
 from ..risk_sets import tie_upper_limit
@@ -83,12 +84,9 @@ class CellCurves:
         shifted = levels + self.eta[rows]
         if self.effects is None:
             return cumhaz_of(self.link, shifted)
-
-        def conditional(cells: Array, shift: Array) -> tuple[Array, Array]:
-            return np.exp(shifted[cells] + shift), np.zeros(len(cells))
-
         own = np.zeros(len(rows), np.intp) if self.clusters is None else self.clusters[rows]
-        return np.where(levels == np.inf, np.inf, self.effects.average(own, conditional)[0])
+        averaged = self.effects.proportional(own, np.exp(shifted))[0]
+        return np.where(levels == np.inf, np.inf, averaged)
 
     def locate(self, rows: Array, times: Array) -> tuple[Array, Array]:
         """Return the last cell that has ended, or -1, and whether the time is inside the next."""
@@ -117,14 +115,10 @@ class CellCurves:
         """Find, by bisection, the first cell by whose end this share has failed."""
         cells, target = self.baseline.by_stratum, -np.log1p(-probabilities) * (1 - 1e-9)
         low, high = cells.starts[self.strata[rows]], cells.stops[self.strata[rows]] - 1
-        while (low < high).any():
-            middle = (low + high) // 2
-            reached = self.at_levels(rows, self.baseline.levels[middle]) >= target
-            low, high = (
-                np.where(reached, low, np.minimum(middle + 1, high)),
-                np.where(reached, middle, high),
-            )
-        return high
+        levels = self.baseline.levels
+        return first_reaching(
+            low, high, lambda own, cell: self.at_levels(rows[own], levels[cell]) >= target[own]
+        )
 
     def quantile(self, rows: Array, probabilities: Array) -> Array:
         """Return the first time by which this share is known to have failed, or NaN."""

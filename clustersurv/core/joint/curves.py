@@ -9,6 +9,7 @@ from scipy import special
 
 from ..arrays import Array, chunks
 from ..cox.frailty_curves import StepCurveErrors
+from ..cox.limits.jump_table import SolvedCovariance
 from ..cox.step_curves import StepCurves
 from ..effects import GridEffects
 from ..interpolation import Interpolation
@@ -116,7 +117,7 @@ class StepMeans:
         np.add.at(by_level, before[known], (reached * slopes)[:, known].T)
         strata = Segments.of_runs(dying.strata)
         later = strata.cumsum(by_level.T / dying.cumhaz, reverse=True)
-        return by_event, later * (dying.cumhaz - strata.lag(dying.cumhaz))
+        return by_event, later * dying.jumps_of(dying.cumhaz)
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,16 @@ class DeathCurveErrors(StepCurveErrors):
 
     def _padded(self, by_log_jump: Array) -> Array:
         return np.pad(by_log_jump, ((0, 0), (self.errors.jumps.slices[1].start, 0)))
+
+    def _jump_covariance(self) -> SolvedCovariance:
+        jumps = self.errors.jumps
+        own = jumps.slices[1]
+        diagonal = jumps.expected[own]
+
+        def excess(vectors: Array) -> Array:
+            return jumps.solve(self._padded(vectors), 1e-10)[:, own] - vectors / diagonal
+
+        return SolvedCovariance(-self.errors.sensitivity[:, own], diagonal, excess)
 
     def _through_jumps(self, shares: Array, clusters: Array) -> Array:
         shares = self._padded(shares)

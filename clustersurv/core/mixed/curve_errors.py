@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..cox.frailty_curves import StepCurveErrors
+from ..cox.limits.jump_table import JumpCovariance, SolvedCovariance
 from .cox import MixedPartial, NormalPosterior
 from .modes import Step
 
@@ -49,15 +50,27 @@ class MixedCurveErrors(StepCurveErrors):
     #: For conditional curves: a row of Z for each of the curves' clusters.
     loadings: sparse.csr_matrix | None
 
-    def _response(self, by_effect: Array) -> Step:
+    def _response(self, by_effect: Array, tolerance: float = 1e-4) -> Step:
         """Divide by the penalised information of the effects."""
         posterior = self.sensitivity.posterior
-        return posterior.search.solve(posterior.at, by_effect, 1e-4)
+        return posterior.search.solve(posterior.at, by_effect, tolerance)
 
     def _by_effect(self, by_log_jump: Array) -> Array:
         """Differentiate by the effects: each lowers the jumps in whose risk sets it has a share."""
         shares = self.sensitivity.posterior.at.shares(by_log_jump)
         return -(self.likelihood.design.transposed @ shares.T).T
+
+    def _jump_covariance(self) -> JumpCovariance | None:
+        # A conditional curve needs its own effects' variance, which takes a solve for each cluster.
+        if self.loadings is not None:
+            return None
+        at = self.sensitivity.posterior.at
+
+        def excess(vectors: Array) -> Array:
+            steps = (self._response(line, 1e-9) for line in self._by_effect(vectors))
+            return -np.array([at.means(step.eta) for step in steps])
+
+        return SolvedCovariance(self.sensitivity.log_jumps, self.terms.term_weights, excess)
 
     def _through_jumps(self, shares: Array, clusters: Array) -> Array:
         gradient, by_effect = self.sensitivity.log_jumps @ shares.T, self._by_effect(shares)

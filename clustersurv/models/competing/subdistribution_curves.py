@@ -29,10 +29,17 @@ class _CurvesWithInfluence(StepCurves):
 
     jumps: SubdistributionJumps
 
+    def _with_errors_at(self, index: Array) -> StepCurves:
+        baseline = self.jumps.with_errors(self.baseline, index)
+        return StepCurves(baseline, self.log_risk, self.gradient, self.strata)
+
+    def with_errors(self, rows: Array) -> StepCurves:
+        is_wanted = np.isin(self.baseline.strata, self.strata[rows])
+        return self._with_errors_at(np.flatnonzero(is_wanted))
+
     def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
-        baseline = self.jumps.with_errors(self.baseline, np.unique(np.maximum(index, 0)))
-        curves = StepCurves(baseline, self.log_risk, self.gradient, self.strata)
-        return curves._log_variance(rows, np.maximum(index, 0), covariance)
+        index = np.maximum(index, 0)
+        return self._with_errors_at(np.unique(index))._log_variance(rows, index, covariance)
 
 
 class SubdistributionPredictor(CoxPredictor):

@@ -12,6 +12,7 @@ from ...base.model import SurvivalModel
 from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
+from ...base.prediction.quantities import RestrictedMean
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...core.arrays import Array, chunks
@@ -115,7 +116,7 @@ class CoxPredictor(Predictor):
         arguments = request.rows, request.points, self.fit.covariance.matrix
         if request.quantity.method != "rmst":
             return curves.log_cumhaz_variance(*arguments)
-        slope = request.points / (values * (request.points - values))
+        slope = RestrictedMean.interval_slope(values, request.points)
         return curves.rmst_variance(*arguments, self._robust_jumps()) * slope**2
 
     def _step_average(self, curves: StepCurves, weights: Array, task: Averaging) -> StepAverage:
@@ -152,7 +153,7 @@ class CoxPredictor(Predictor):
         if request.quantity.method != "quantile":
             return super().prediction(request, values)
         # A step curve's quantile has no standard error: its limits are those of the curve's limits.
-        curves = self._curves_for_variance(request.new)
+        curves = self._curves_for_variance(request.new).with_errors(request.rows)
         limits = partial(
             curves.quantile_limits, request.rows, request.points, self.fit.covariance.matrix
         )

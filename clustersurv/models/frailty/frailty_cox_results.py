@@ -12,6 +12,7 @@ from ...base.postestimation.cox_view import require_free_maximum, time_transform
 from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
+from ...base.prediction.quantities import RestrictedMean
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...base.specification import Specification
@@ -28,13 +29,9 @@ from ...core.cox.ph_test import TimeTrendScores, standardised
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.parametric.links import LOG
-from ...exceptions import DataError
 from ...formula.new_data import NewData
 from ..cox.curves import cox_curves
 from .results import FrailtyResults
-
-#: Limits take a pass of conjugate gradients for each distinct time: this bounds times by rows.
-MAX_LIMIT_WORK = 500_000_000
 
 
 def _jumps(model: Specification, params: Array) -> BaselineJumps:
@@ -97,25 +94,11 @@ class FrailtyCoxPredictor(Predictor):
             self.fit.posterior().shift_moments()[1] if self.conditional else None,
         )
 
-    def _affordable_errors(self, request: Request) -> StepCurveErrors:
-        errors = self._errors(request.new)
-        method, nobs = str(request.quantity.method), self.fit.counts[0]
-        solves = errors.solves(method, request.rows, request.points)
-        if solves * nobs > MAX_LIMIT_WORK:
-            what, remedy = "distinct times", "`times`"
-            if method != "cumhaz":
-                what, remedy = "points of the curves", f"rows or `{request.quantity.argument}`"
-            raise DataError(
-                f"Limits at {solves:,} {what} would take too long on {nobs:,} rows: their "
-                f"product may be {MAX_LIMIT_WORK:,} at most. Ask for fewer {remedy}."
-            )
-        return errors
-
     def curve_variance(self, request: Request, values: Array) -> Array:
-        errors, rows, times = self._affordable_errors(request), request.rows, request.points
+        errors, rows, times = self._errors(request.new), request.rows, request.points
         if request.quantity.method != "rmst":
             return errors.log_cumhaz_variance(rows, times)
-        return errors.rmst_variance(rows, times) * (times / (values * (times - values))) ** 2
+        return errors.rmst_variance(rows, times) * RestrictedMean.interval_slope(values, times) ** 2
 
     def average(self, task: Averaging) -> Average:
         errors = self._errors(task.new)
@@ -126,7 +109,7 @@ class FrailtyCoxPredictor(Predictor):
         if request.quantity.method != "quantile":
             return super().prediction(request, values)
         # A step curve's quantile has no standard error: its limits are those of the curve's limits.
-        errors = self._affordable_errors(request)
+        errors = self._errors(request.new).for_quantiles(request.rows)
         limits = partial(errors.quantile_limits, request.rows, request.points)
         return Prediction(request, values, values * np.nan, self.df(request), limits)
 

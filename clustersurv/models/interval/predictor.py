@@ -13,10 +13,12 @@ import numpy as np
 from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
+from ...base.prediction.quantities import RestrictedMean
 from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...base.specification import Specification
 from ...core.arrays import Array, chunks
+from ...core.cox.frailty_curves import MAX_LIMIT_WORK
 from ...core.effects import EffectDistribution
 from ...core.interpolation import Interpolation
 from ...core.interval.curves import CellBaseline, CellCurves
@@ -27,7 +29,6 @@ from ...core.nonparametric.turnbull import Masses
 from ...core.segments import sum_by
 from ...exceptions import DataError
 from ...formula.new_data import NewData
-from ..frailty.frailty_cox_results import MAX_LIMIT_WORK
 
 
 def _point(model: Specification, params: Array) -> Point:
@@ -124,7 +125,7 @@ class IntervalPredictor(Predictor):
                 )
             else:
                 variance[some] = np.sum(sandwich.influence(point, by_level, by_params) ** 2, axis=1)
-        return variance * (request.points / (values * (request.points - values))) ** 2
+        return variance * RestrictedMean.interval_slope(values, request.points) ** 2
 
     def average(self, task: Averaging) -> Average:
         new, times, point = task.new, task.times, _point(self.fit.model, self.fit.params)
@@ -155,15 +156,11 @@ class IntervalPredictor(Predictor):
         return Average(np.array(by_row), np.array(by_params) @ point.data.space.inverse, influence)
 
     def _df_of_curves(self, request: Request) -> Array | float:
-        fit, new = self.fit, request.new
-        if not fit.has_own_df:
-            return fit.df
-        gradients = np.zeros((new.exog.shape[1], len(fit.params)))
-        strata = np.zeros(len(gradients), np.intp) if new.strata is None else new.strata
-        rows = fit.require_data().rows
+        if not self.fit.has_own_df:
+            return self.fit.df
+        rows = self.fit.require_data().rows
         centres = sum_by(rows.stratum_codes, rows.exog) / np.bincount(rows.stratum_codes)
-        gradients[:, : len(new.exog)] = (new.exog - centres[:, strata]).T
-        return fit.curve_df(gradients, strata)[request.rows]
+        return self._df_about(request, centres)
 
     def _limits(self, request: Request, critical: Any) -> Array:
         fit, new, point = self.fit, request.new, _point(self.fit.model, self.fit.params)

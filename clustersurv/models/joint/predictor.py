@@ -14,6 +14,7 @@ from ...base.saving.names import CacheKey
 from ...base.traits import SurvivalCurves
 from ...core.arrays import Array, chunks
 from ...core.cox.baseline import StepBaseline
+from ...core.cox.frailty_curves import MAX_LIMIT_WORK
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.joint.cox import JointPartial
@@ -22,7 +23,7 @@ from ...core.joint.integral import JointEffects
 from ...core.segments import Segments
 from ...exceptions import DataError
 from ...formula.new_data import NewData
-from ..frailty.frailty_cox_results import MAX_LIMIT_WORK, FrailtyCoxPredictor
+from ..frailty.frailty_cox_results import FrailtyCoxPredictor
 from .base import EVENT, PARTS, TERMINAL, JointModel
 
 #: Under step baselines each row's mean takes a pass over the event times: this bounds the product.

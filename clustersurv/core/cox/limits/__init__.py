@@ -1,0 +1,1 @@
+"""What makes the limits of step curves affordable for many rows."""
