@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, chunks, paired_keys
 from ..cox.baseline import StepBaseline
-from ..cox.step_curves import RobustJumps, quantile_level
+from ..cox.limits.search import first_reaching
+from ..cox.limits.work import check_visits
+from ..cox.step_curves import RobustJumps, StepCurves, quantile_level
 from ..cox.varying_curves import interval_of, is_followed, last_known
 from ..interpolation import smooth_values
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
-from ..segments import Segments
+from ..segments import group_rows
 
 _CELLS = 1 << 18
+#: Small strata are taken together, until they have about this many event times.
+_BATCH_TIMES = 128
+#: With fewer rows in a stratum, interpolation would save nothing.
+_MANY_ROWS = 1024
+#: An interpolated incidence this close to one has too few digits in its complement.
+_NEARLY_ALL = 0.999
 
 
 class CurveGradient(NamedTuple):
@@ -53,9 +62,16 @@ class CauseBaselines:
         sums = [getattr(cause, name) for cause in self.causes]
         increments = np.zeros((len(sums), *sums[0].shape[:-1], len(self.times)))
         for code, cause in enumerate(self.causes):
-            before = Segments.of_runs(cause.strata).lag(sums[code])
-            increments[code][..., self.places[code]] = sums[code] - before
+            increments[code][..., self.places[code]] = cause.jumps_of(sums[code])
         return increments
+
+    def at(self, points: Array) -> CauseBaselines:
+        """Keep some points of the grid. The result has no ``influence``."""
+        part = copy(self)
+        part.times, part.strata, part.places = self.times[points], self.strata[points], []
+        for name in "jumps", "_reciprocals", "_log_slopes", "_log_variances":
+            setattr(part, name, getattr(self, name)[..., points])
+        return part
 
     @cached_property
     def _reciprocals(self) -> Array:
@@ -135,6 +151,89 @@ class CauseCurves:
         """Group cells so that an array with an entry per cell and jump stays small."""
         return chunks(count, max(self.baselines.jumps.size, least_size), _CELLS)
 
+    @property
+    def _is_constant(self) -> bool:
+        return self.ends.shape == (1,)
+
+    def check_passes(self, count: float) -> None:
+        """Refuse so many passes over the jumps if they would take too long."""
+        check_visits(count, self.baselines.jumps.size, "curves", "event times and causes")
+
+    def _of_rows(self, rows: Array, baselines: CauseBaselines) -> CauseCurves:
+        parts = self.log_risk[:, rows], self.exog[:, rows], self.strata[rows]
+        return CauseCurves(baselines, *parts, self.ends, self.cause)
+
+    def by_strata(self, rows: Array) -> list[tuple[Array, CauseCurves, Array]]:
+        """Return some cells at a time, their curves on their strata's times alone, and rows."""
+        base, count = self.baselines, len(self.baselines.causes[0].follow_up)
+        if count == 1 or not self._is_constant or len(rows) == 0:
+            return [(np.arange(len(rows)), self, rows)]
+        sizes = np.bincount(base.strata, minlength=count)
+        is_large = sizes >= _BATCH_TIMES
+        batch = np.cumsum(sizes) // _BATCH_TIMES + np.cumsum(is_large) * 2 - is_large
+        points = np.argsort(batch[base.strata], kind="stable")
+        edges = np.searchsorted(batch[base.strata[points]], np.arange(batch[-1] + 2))
+        (order, runs), parts = group_rows(batch[self.strata[rows, 0]]), []
+        for cells in np.split(order, runs.stops[:-1]):
+            distinct, own = np.unique(rows[cells], return_inverse=True)
+            number = batch[self.strata[distinct[0], 0]]
+            chosen = points[edges[number] : edges[number + 1]]
+            grid = base.at(chosen if len(chosen) else points[:1])
+            parts.append((cells, self._of_rows(distinct, grid), own))
+        return parts
+
+    def _evaluate(
+        self, exact: Callable[[CauseCurves, Array, Array], Array], rows: Array, times: Array
+    ) -> Array:
+        """Return the positive values ``exact(self, rows, times)`` a few strata at a time.
+
+        A row costs a pass over its event times, so many rows at the same times are interpolated.
+        """
+        values, parts = np.empty(len(rows)), self.by_strata(rows)
+        are_smooth = [curves._is_smooth(own, times[cells]) for cells, curves, own in parts]
+        work = sum(
+            len(np.unique(own)) * curves.baselines.jumps.size
+            for (_, curves, own), is_smooth in zip(parts, are_smooth, strict=True)
+            if not is_smooth
+        )
+        count = max(np.count_nonzero(np.bincount(rows)), 1)
+        check_visits(count, work / count, "curves", "event times and causes")
+        for (cells, curves, own), is_smooth in zip(parts, are_smooth, strict=True):
+            if not is_smooth:
+                values[cells] = exact(curves, own, times[cells])
+                continue
+            grid, which = np.unique(times[cells], return_inverse=True)
+
+            def logs(nodes: CauseCurves, grid: Array = grid) -> Array:
+                n = len(nodes.strata)
+                found = exact(nodes, np.tile(np.arange(n), len(grid)), grid.repeat(n))
+                return np.log(np.maximum(found, 1e-300)).reshape(-1, n)
+
+            distinct, position = np.unique(own, return_inverse=True)
+            found = curves._interpolated(logs, distinct)[which, position]
+            values[cells] = np.where(found > -690, np.exp(found), 0.0)
+        return values
+
+    def _is_smooth(self, rows: Array, times: Array) -> bool:
+        """Whether these cells are many rows of one stratum, at the same times."""
+        if len(rows) < _MANY_ROWS or not self._is_constant or self.far_rows[rows].any():
+            return False
+        count = len(np.unique(rows))
+        is_grid = count * len(np.unique(times)) <= 2 * len(rows)
+        return bool(count >= _MANY_ROWS and is_grid and np.ptp(self.strata[rows]) == 0)
+
+    def _interpolated(self, function: Callable[[CauseCurves], Array], rows: Array) -> Array:
+        """Return a smooth function of the log risks, (values, rows), for rows of one stratum."""
+
+        def exact(log_risk: Array) -> Array:
+            own = self._of_rows(np.full(log_risk.shape[1], rows[0]), self.baselines)
+            return function(replace(own, log_risk=log_risk[..., None]))
+
+        points, position = self.log_risk[:, rows, 0], np.arange(len(rows))
+        if 2 * len(np.unique(points[0, :1000])) < len(rows[:1000]):  # as with factors alone
+            points, position = np.unique(points, axis=1, return_inverse=True)
+        return smooth_values(exact, points)[:, position.ravel()]
+
     def _hazards(self, rows: Array) -> Array:
         """Return the jumps of each cause's cumulative hazard: (causes, rows, times)."""
         risk = self._at_jumps(np.exp(np.minimum(self._centred_log_risk[:, rows], 600.0)), rows)
@@ -155,18 +254,17 @@ class CauseCurves:
             rest = -np.log(survival + _from_zero(others))
             return np.where(incidence < 0.5, -np.log1p(-incidence), rest)
 
-    def _by_row(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some cells, the cumulative hazards of their rows, and which of those each has."""
+    def _by_row(
+        self, rows: Array, count: int | None = None
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some cells, their rows' first ``count`` hazards, and which row each cell has."""
         distinct, position = np.unique(rows, return_inverse=True)
+        self.check_passes(len(distinct))
         order = np.argsort(position, kind="stable")
         starts = np.searchsorted(position[order], np.arange(len(distinct) + 1))
         for some in self.chunks(len(distinct)):
             cells = order[starts[some.start] : starts[some.stop]]
-            yield (
-                cells,
-                self._cumulative(self._hazards(distinct[some])),
-                position[cells] - some.start,
-            )
+            yield cells, self._hazards(distinct[some])[..., :count], position[cells] - some.start
 
     def _count(self, times: Array) -> Array:
         return np.searchsorted(self.baselines.times, tie_upper_limit(times), side="right")
@@ -179,39 +277,62 @@ class CauseCurves:
         edges = np.concatenate([[0.0], self.baselines.times, [np.inf]])
         return np.diff(np.minimum(edges, times[:, None]))
 
+    @property
+    def _is_a_sum(self) -> bool:
+        """Whether the cumulative hazard is the sum of the causes' own, as in their Cox models."""
+        is_plain = all(cause.log_cumhaz is None for cause in self.baselines.causes)
+        return self.cause is None and self._is_constant and is_plain and not self.far_rows.any()
+
+    def _summed_cumhaz(self, rows: Array, times: Array) -> Array:
+        times, strata = np.minimum(times, self._last[rows]), self.strata[:, 0]
+        causes = zip(self.baselines.causes, self.log_risk[..., 0], strict=True)
+        return sum(
+            StepCurves(*own, self.exog[..., 0], strata).cumhaz(rows, times) for own in causes
+        )
+
+    def _stepped_cumhaz(self, rows: Array, times: Array) -> Array:
+        values, counts = np.empty(len(rows)), self._count(times)
+        for cells, hazards, own in self._by_row(rows, counts.max(initial=0)):
+            values[cells] = self._cumulative(hazards)[own, counts[cells]]
+        return values
+
+    def _incidence(self, rows: Array, times: Array) -> Array:
+        assert self.cause is not None
+        values, counts = np.empty(len(rows)), self._count(times)
+        for cells, hazards, own in self._by_row(rows, counts.max(initial=0)):
+            steps = _failing(hazards)[1] * hazards[self.cause]
+            values[cells] = _from_zero(steps)[own, counts[cells]]
+        return values
+
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return minus the log of the curve."""
-        values = np.empty(len(rows))
-        for cells, cumhaz, own in self._by_row(rows):
-            values[cells] = cumhaz[own, self._count(times[cells])]
+        if self._is_a_sum:
+            values = self._summed_cumhaz(rows, times)
+        elif self.cause is None:
+            values = self._stepped_cumhaz(rows, times)
+        else:
+            incidence = self._evaluate(CauseCurves._incidence, rows, times)
+            values = -np.log1p(-np.minimum(incidence, _NEARLY_ALL))
+            near = np.flatnonzero(incidence > _NEARLY_ALL)
+            for cells, curves, own in self.by_strata(rows[near]):
+                values[near[cells]] = curves._stepped_cumhaz(own, times[near[cells]])
         return self._within_follow_up(values, rows, times)
 
     def risks(self, times: Array) -> Array:
         """Return the cause's incidence, for rows with constant covariates: (times, rows).
 
-        A row costs a pass over all event times, so many rows are interpolated in their log risks.
+        Unlike that of ``cumhaz``, the error of interpolation is absolute, which takes fewer nodes.
         """
-        counts = self._count(times)
 
-        def exact(stratum: int, log_risk: Array) -> Array:
-            n = log_risk.shape[1]
-            own = replace(self, log_risk=log_risk[..., None], strata=np.full((n, 1), stratum))
-            found = np.empty((len(times), n))
-            for some in self.chunks(n):
-                hazards = own._hazards(np.arange(n)[some])[..., : counts.max()]
-                total = hazards.sum(axis=0)
-                failing = np.exp(-_from_zero(total)[:, :-1]) * -np.expm1(-total)
-                steps = failing * hazards[self.cause] / np.where(total > 0, total, 1.0)
-                found[:, some] = _from_zero(steps)[:, counts].T
-            return found
+        def exact(curves: CauseCurves) -> Array:
+            n = len(curves.strata)
+            cells = np.tile(np.arange(n), len(times)), times.repeat(n)
+            return curves._incidence(*cells).reshape(-1, n)
 
         values = np.empty((len(times), len(self.strata)))
-        for stratum in np.unique(self.strata):
-            rows = np.flatnonzero(self.strata[:, 0] == stratum)
-            points, position = self.log_risk[:, rows, 0], np.arange(len(rows))
-            if 2 * len(np.unique(points[0, :1000])) < len(rows[:1000]):  # as with factors alone
-                points, position = np.unique(points, axis=1, return_inverse=True)
-            values[:, rows] = smooth_values(partial(exact, stratum), points)[:, position.ravel()]
+        for rows, curves, own in self.by_strata(np.arange(len(self.strata))):
+            is_one = np.ptp(curves.strata) == 0
+            values[:, rows] = curves._interpolated(exact, own) if is_one else exact(curves)
         return np.where(times[:, None] > tie_upper_limit(self._last), np.nan, values.clip(0, 1))
 
     def hazard(self, rows: Array, times: Array) -> Array:
@@ -224,18 +345,38 @@ class CauseCurves:
     def quantile(self, rows: Array, probabilities: Array) -> Array:
         """Return the first time at which each share has had an event; NaN if there is none."""
         values, times = np.empty(len(rows)), np.append(self.baselines.times, np.nan)
-        for cells, cumhaz, own in self._by_row(rows):
-            levels = quantile_level(probabilities[cells])
-            values[cells] = times[np.sum(cumhaz[own, 1:] <= levels[:, None], axis=1)]
+        levels, first = quantile_level(probabilities), np.zeros(len(rows), np.intp)
+        if self._is_a_sum:
+
+            def has_reached(cells: Array, index: Array) -> Array:
+                return self._summed_cumhaz(rows[cells], times[index]) > levels[cells]
+
+            return times[first_reaching(first, first + len(times) - 1, has_reached)]
+        for cells, hazards, own in self._by_row(rows):
+            cumhaz = self._cumulative(hazards)[own, 1:]
+            values[cells] = times[np.sum(cumhaz <= levels[cells, None], axis=1)]
+        return values
+
+    def _areas(self, rows: Array, times: Array) -> Array:
+        values, counts = np.empty(len(rows)), self._count(times)
+        edges = np.append(0.0, self.baselines.times)[: counts.max(initial=0) + 1]
+        for cells, hazards, own in self._by_row(rows, len(edges) - 1):
+            curve, last = np.exp(-self._cumulative(hazards)), counts[cells]
+            before = _from_zero(curve[:, :-1] * np.diff(edges))[own, last]
+            values[cells] = before + curve[own, last] * (times[cells] - edges[last])
         return values
 
     def rmst(self, rows: Array, times: Array) -> Array:
         """Return the area under the curve up to each time."""
-        values = np.empty(len(rows))
-        for some in self.chunks(len(rows)):
-            curve = np.exp(-self._cumulative(self._hazards(rows[some])))
-            values[some] = np.sum(curve * self._widths(times[some]), axis=1)
-        return self._within_follow_up(values, rows, times)
+        areas = self._evaluate(CauseCurves._areas, rows, times)
+        # Before any step the area is the time itself, which interpolation would miss by rounding.
+        if self._is_a_sum:
+            areas = np.where(self._summed_cumhaz(rows, times) == 0, times, areas)
+        return self._within_follow_up(np.minimum(areas, times), rows, times)
+
+    def steps_followed(self, rows: Array) -> Array:
+        """Count the times of the grid that lie within each row's follow-up."""
+        return self._count(self._last[rows])
 
     def step_times(self, row: int) -> Array:
         """Return the times at which a row's curve can step."""
@@ -337,14 +478,18 @@ def _later(steps: Array) -> Array:
     return _from_zero(steps[:, ::-1])[:, -2::-1]
 
 
+def _failing(hazards: Array) -> tuple[Array, Array, Array]:
+    """Return survival, its fall at each jump per unit of hazard, and one over the total hazard."""
+    total = hazards.sum(axis=0)
+    survival, per_unit = np.exp(-_from_zero(total)), 1 / np.maximum(total, 1e-300)
+    return survival, survival[:, :-1] * (-np.expm1(-total) * per_unit), per_unit
+
+
 def _incidence_steps(hazards: Array, cause: int) -> tuple[Array, Array, Array, Array]:
     """Return survival, each cause's share of each jump, and the steps of one cause and the rest."""
-    total = hazards.sum(axis=0)
-    survival = np.exp(-_from_zero(total))
-    shares = hazards / np.where(total > 0, total, 1.0)
-    failing = survival[:, :-1] * -np.expm1(-total)
-    others = np.delete(shares, cause, axis=0).sum(axis=0)
-    return survival, shares, failing * shares[cause], failing * others
+    survival, failing, per_unit = _failing(hazards)
+    others = np.delete(hazards, cause, axis=0).sum(axis=0)
+    return survival, hazards * per_unit, failing * hazards[cause], failing * others
 
 
 def _curve_and_level(hazards: Array, cause: int | None) -> tuple[Array, Array, Array | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,7 @@ from ..effects import GridEffects
 from ..interpolation import Interpolation
 from ..parametric.curves import FAR
 from ..risk_sets import tie_upper_limit
-from ..segments import Segments
+from ..segments import Segments, group_rows
 from .cox import JointJumps
 from .integral import JointEffects
 
@@ -57,6 +57,28 @@ class WeibullMeans:
 
 
 @dataclass(frozen=True)
+class _StratumSteps:
+    """A stratum's times of recurrence and of death, as indices into the two baselines."""
+
+    events: Array
+    deaths: Array
+    count: Array  # of the deaths before each recurrence
+    levels: Interpolation  # in the log cumulative hazard of death
+
+    @classmethod
+    def of(cls, events: StepCurves, deaths: StepCurves, stratum: int) -> _StratumSteps:
+        base, dying = events.baseline, deaths.baseline
+        own, theirs = (
+            np.arange(*np.searchsorted(b.strata, [stratum, stratum + 1])) for b in (base, dying)
+        )
+        count = np.searchsorted(tie_upper_limit(dying.times[theirs]), base.times[own])
+        logs = (
+            np.log(dying.cumhaz[theirs]) if dying.log_cumhaz is None else dying.log_cumhaz[theirs]
+        )
+        return cls(own, theirs, count, Interpolation.of(logs))
+
+
+@dataclass(frozen=True)
 class StepMeans:
     """The same under step baselines: the sum of r(s) E[u S(s- | u)] over the recurrences' times."""
 
@@ -64,44 +86,68 @@ class StepMeans:
     deaths: StepCurves
     effects: JointEffects
     subjects: Array | None
+    _strata: dict[int, _StratumSteps] = field(default_factory=dict, init=False)
 
     @property
     def far_rows(self) -> Array:
         """Mask of the rows whose relative risks are too large for floating point."""
         return self.events.far_rows | self.deaths.far_rows
 
+    def _stratum(self, stratum: int) -> _StratumSteps:
+        if stratum not in self._strata:
+            self._strata[stratum] = _StratumSteps.of(self.events, self.deaths, stratum)
+        return self._strata[stratum]
+
+    def _log_risks(self, curves: StepCurves, rows: Array | int) -> Array:
+        return curves.log_risk[rows] - curves.baseline.log_centres[curves.strata[rows]]
+
+    def _surviving(self, steps: _StratumSteps, log_risk: float, subject: int) -> Array:
+        """Return E[u S] before each recurrence, and its slope in death's log risk: (2, times)."""
+        w, masses = _nodes(self.effects, subject)
+        logs = log_risk + steps.levels.nodes[:, None] + self.effects.alpha * w
+        hazards = np.exp(np.minimum(logs, 700.0))
+        surviving = np.exp(-hazards)
+        at_deaths = steps.levels.matrix @ np.c_[surviving @ masses, -(hazards * surviving) @ masses]
+        return np.vstack([[masses.sum(), 0.0], at_deaths])[steps.count].T
+
     def _steps(self, row: int) -> tuple[Array, Array, Array, Array]:
         """Return the recurrence times of a row's stratum, and the last death time before each.
 
         Then come the mean's jumps, and their derivatives by the log cumulative hazard of death.
         """
-        base, dying = self.events.baseline, self.deaths.baseline
-        own, stratum = (
-            np.flatnonzero(base.strata == self.events.strata[row]),
-            self.events.strata[row],
-        )
-        theirs = np.flatnonzero(dying.strata == stratum)
-        count = np.searchsorted(tie_upper_limit(dying.times[theirs]), base.times[own])
-        levels = np.log(self.deaths._at_events(np.full(len(theirs), row), theirs))
-        w, masses = _nodes(self.effects, 0 if self.subjects is None else self.subjects[row])
-        grid = Interpolation.of(levels)
-        hazards = np.exp(np.minimum(grid.nodes[:, None] + self.effects.alpha * w, 700.0))
-        surviving = np.exp(-hazards)
-        mean = np.append(masses.sum(), grid.matrix @ (surviving @ masses))
-        slope = np.append(0.0, grid.matrix @ -((hazards * surviving) @ masses))
+        steps = self._stratum(self.events.strata[row])
+        subject = 0 if self.subjects is None else self.subjects[row]
+        mean, slope = self._surviving(steps, self._log_risks(self.deaths, row), subject)
+        own = steps.events
         rates = np.diff(self.events._at_events(np.full(len(own), row), own), prepend=0.0)
-        return own, np.append(-1, theirs)[count], rates * mean[count], rates * slope[count]
+        return own, np.append(-1, steps.deaths)[steps.count], rates * mean, rates * slope
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a mean is the recurrences' risk times one smooth function of death's log risk."""
+        is_plain = self.events.baseline.log_cumhaz is None and not self.far_rows.any()
+        return self.subjects is None and is_plain
 
     def cumhaz(self, rows: Array, times: Array) -> Array:
         """Return the mean number of recurrences; NaN beyond follow-up."""
-        (index, factor), out = self.events.locate(rows, times), np.empty(len(rows))
-        for cells in (
-            np.split(np.arange(len(rows)), Segments.of_runs(rows).stops[:-1]) if len(rows) else ()
-        ):
-            own, _, jumps, _ = self._steps(rows[cells[0]])
-            out[cells] = np.append(0.0, np.cumsum(jumps))[
-                np.searchsorted(own, index[cells], "right")
-            ]
+        (index, factor), out = self.events.locate(rows, times), np.zeros(len(rows))
+        is_smooth, base = self.is_smooth, self.events.baseline
+        order, groups = group_rows(self.events.strata[rows] if is_smooth else rows)
+        rates = base.jumps_of(base.cumhaz)
+        for cells in np.split(order, groups.stops[:-1]) if len(rows) else ():
+            steps = self._stratum(self.events.strata[rows[cells[0]]])
+            count = np.searchsorted(steps.events, index[cells], "right")
+            if not is_smooth:
+                out[cells] = np.append(0.0, np.cumsum(self._steps(rows[cells[0]])[2]))[count]
+                continue
+            grid = Interpolation.of(self._log_risks(self.deaths, rows[cells]))
+            weights = grid.matrix.tocsc()
+            for j, node in enumerate(grid.nodes):
+                jumps = rates[steps.events] * self._surviving(steps, node, 0)[0]
+                own = slice(*weights.indptr[j : j + 2])
+                means = np.append(0.0, np.cumsum(jumps))[count[weights.indices[own]]]
+                out[cells[weights.indices[own]]] += weights.data[own] * means
+            out[cells] *= np.exp(self._log_risks(self.events, rows[cells]))
         return out * factor
 
     def by_log_jumps(self, row: int, times: Array) -> tuple[Array, Array]:

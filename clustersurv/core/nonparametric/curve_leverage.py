@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..segments import Segments
-from ..small_sample import ClusterInformation
+from ..small_sample import _LONE, ClusterInformation
 
 
 def curve_leverage(sizes: Array, by_curve: Segments) -> tuple[Array, Array]:
@@ -15,13 +15,15 @@ def curve_leverage(sizes: Array, by_curve: Segments) -> tuple[Array, Array]:
     ``sizes`` holds the units' weights n_g, curve after curve. The degrees of freedom are NaN for a
     curve that has under three units, or nearly all its weight in one.
     """
-    factors, df = np.ones(len(sizes)), np.full(by_curve.count, np.nan)
-    for curve in np.flatnonzero(by_curve.sizes >= 3):
-        own = slice(by_curve.starts[curve], by_curve.stops[curve])
-        information = ClusterInformation.proportional(np.eye(1), sizes[own])
-        factors[None, own], satterthwaite = information.adjust(factors[None, own])
-        df[curve] = satterthwaite.df(np.eye(1))[0]
-    return factors, df
+    shares = sizes / by_curve.repeat(by_curve.sum(sizes))
+    is_lone, is_used = shares >= 1 - _LONE, by_curve.sizes >= 3
+    rest = np.maximum(1 - shares, _LONE)
+    own = shares**2 / rest
+    # The sum over pairs of different units, without subtracting a dominant unit's square.
+    pairs = 2 * by_curve.sum(own * by_curve.lag(by_curve.cumsum(own)))
+    df = 1 / (by_curve.sum(shares**2) + pairs)
+    factors = np.where(by_curve.repeat(is_used), ~is_lone / np.sqrt(rest), 1.0)
+    return factors, np.where(is_used & ~by_curve.max(is_lone), df, np.nan)
 
 
 def difference_df(sizes: Array) -> float:

@@ -2,6 +2,7 @@
 
 Partial assignments with the same totals are merged, which makes tied and whole-number scores
 cheap. Each pass extends all of them at once, and a budget bounds the passes' number and size.
+Many small blocks with scores on a lattice are assigned once for each kind, and then convolved.
 """
 
 from __future__ import annotations
@@ -12,12 +13,17 @@ import numpy as np
 
 from ..arrays import Array, paired_keys
 from ..segments import Segments
+from .lattice_sums import LatticeSum, lattice_step, total_of
 from .permutation import Permutations
 
 #: The most numbers that one pass may hold, which keeps the memory under about 1 GB.
 _CELLS_AT_ONCE = 1 << 24
 #: What a pass costs however small it is, in the unit of the budget: numbers handled.
 _PASS_COST = 4000
+#: Blocks are convolved if there are at least so many, and none has more units than this.
+_MANY_BLOCKS, _SMALL_BLOCK = 64, 16
+#: A convolution makes about this many products in the time of one unit of the budget.
+_PRODUCTS = 200
 
 
 @dataclass
@@ -41,6 +47,9 @@ class _Assignments:
     def assign(self, score: float) -> None:
         """Give the next unit to each group that has a free place."""
         vacancies = np.vstack([self.remaining - self.places.sum(axis=0), self.places])
+        if len(vacancies) == 2:
+            self._assign_of_two(score, vacancies)
+            return
         group, source = np.nonzero(vacancies)
         given = np.arange(1, len(vacancies))[:, None] == group
         state = np.vstack([self.totals[:, source] + score * given, self.places[:, source] - given])
@@ -52,12 +61,59 @@ class _Assignments:
         self.probability = np.add.reduceat(probability[order], starts)
         self.remaining -= 1
 
+    def _assign_of_two(self, score: float, vacancies: Array) -> None:
+        """Do the same for two groups. Each gives a sorted run, which a stable sort merges."""
+        keys, is_open = paired_keys(self.places[0], self.totals[0]), vacancies > 0
+        keys = np.append(keys[is_open[0]], keys[is_open[1]] + complex(-1, score))
+        probability = (self.probability * vacancies / self.remaining)[is_open]
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        is_new = np.append(True, keys[1:] != keys[:-1])
+        keys = keys[is_new]
+        self.places, self.totals = keys.real[None], keys.imag[None]
+        self.probability = np.bincount(np.cumsum(is_new) - 1, probability[order])
+        self.remaining -= 1
+
+
+def _convolved_pvalue(design: Permutations, budget: float) -> float | None:
+    """Return the p-value of two groups in many small blocks, or None if this way does not suit."""
+    blocks = design.blocks
+    if len(design.counts) > 2 or blocks.count < _MANY_BLOCKS or blocks.sizes.max() > _SMALL_BLOCK:
+        return None
+    above = design.scores - blocks.repeat(blocks.min(design.scores))
+    if (step := lattice_step(above)) is None:
+        return None
+    whole, sd = np.round(above / step), np.sqrt(design.covariance[1, 1]) / step
+    table = np.zeros((blocks.count, blocks.sizes.max() + 2), np.int16)
+    table[:, 0], table[:, 1] = blocks.sizes, design.counts[1]
+    table[blocks.owner, 2 + blocks.rank] = whole
+    table = table[np.lexsort(table.T)]
+    runs = Segments.of_runs(np.cumsum(np.append(True, (table[1:] != table[:-1]).any(axis=1))))
+    kinds = table[runs.starts]
+    width = min(whole.sum(), 75 * sd)  # of the totals whose probability a float can hold
+    if (
+        _PASS_COST * int(kinds[:, 0].sum()) + width**2 * np.log2(2 * len(kinds)) / _PRODUCTS
+        > budget
+    ):
+        return None
+    parts = []
+    for (size, chosen, *scores), copies in zip(kinds.tolist(), runs.sizes, strict=True):
+        own = _Assignments.start(2)
+        own.begin_block(np.array([size - chosen, chosen]))
+        for score in scores[:size]:
+            own.assign(score)
+        parts.append(LatticeSum.of(own.totals[0], own.probability).repeated(copies))
+    mean = design.counts[1] @ (blocks.sum(whole) / blocks.sizes)
+    return min(total_of(parts).beyond(mean, np.sqrt(design.threshold) * sd), 1.0)
+
 
 def exact_pvalue(design: Permutations, budget: float) -> float | None:
     """Return the probability of totals as extreme as the observed, or None if over the budget.
 
     Two groups are assigned from both ends, so the work is the square root of a full enumeration's.
     """
+    if (pvalue := _convolved_pvalue(design, budget)) is not None:
+        return pvalue
     count, owner = len(design.counts), design.blocks.owner
     budget -= _PASS_COST * len(owner)
     # On a grid this fine nothing is lost, and sums no longer depend on the order of their terms.
@@ -65,14 +121,20 @@ def exact_pvalue(design: Permutations, budget: float) -> float | None:
     scores = np.round(design.scores / grid) * grid
     front, back = _Assignments.start(count), _Assignments.start(count)
     first, last = 0, len(scores) - 1
+    # While one group is sure to have a free place, no pass is smaller than the one before.
+    sure, least = design.counts.max(axis=0), 0
     while first <= last:
         from_back = count == 2 and len(back.probability) < len(front.probability)
         end, unit = (back, last) if from_back else (front, first)
         cells = 2 * count * end.totals.size
         budget -= cells
-        if budget < 0 or cells > _CELLS_AT_ONCE:
-            return None
         end.begin_block(design.counts[:, owner[unit]])
+        if end.remaining == design.blocks.sizes[owner[unit]]:
+            least = max(least, cells)  # nor is any smaller than one that begins a block
+        growing = sure[owner[unit]] - (design.blocks.sizes[owner[unit]] - end.remaining) - 1
+        ahead = max((last - first) * least, min(growing, last - first) * cells)
+        if budget < ahead or cells > _CELLS_AT_ONCE:
+            return None
         end.assign(scores[unit])
         first, last = first + (not from_back), last - from_back
     mean = design.counts[1:] @ (design.blocks.sum(scores) / design.blocks.sizes)

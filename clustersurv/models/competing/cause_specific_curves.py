@@ -12,6 +12,7 @@ import numpy as np
 from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
+from ...base.prediction.quantities import RestrictedMean
 from ...base.prediction.request import Request
 from ...base.record import FitRecord
 from ...base.saving.names import CacheKey
@@ -19,6 +20,8 @@ from ...base.specification import Specification
 from ...core.arrays import Array
 from ...core.competing.curves import CauseBaselines, CauseCurves, CurveGradient
 from ...core.cox.baseline import StepBaseline
+from ...core.cox.limits.search import first_reaching
+from ...core.cox.limits.work import check_visits
 from ...core.cox.step_curves import RobustJumps
 from ...core.effects import EffectDistribution
 from ...core.segments import sum_by
@@ -29,9 +32,13 @@ from ...formula.sample import Sample
 from ..cox.cox_ph import CoxPH
 from ..cox.curves import CoxPredictor
 
-Differentiate = Callable[[Array, Array], CurveGradient]
+Differentiate = Callable[[CauseCurves, Array, Array], CurveGradient]
 #: The most distinct rows x event times x causes in an average, which take some seconds.
 MOST_AVERAGED = 200_000_000
+#: Up to this many visits to a jump or a row, a quantile's limits are tried at every event time.
+_EXHAUSTIVE = 100_000_000
+#: So they are on curves with fewer steps than this, whose limits need not rise steadily.
+_MANY_STEPS = 200
 
 
 class CauseModels(Specification):
@@ -197,38 +204,80 @@ class CausePredictor(Predictor):
         joint = replace(df, whitening=np.hstack([df.whitening, df.level_whitening[:, :-1]]))
         return np.where((rows @ joint.whitening.T).any(axis=1), joint.df(rows), self.fit.df)
 
+    def _parts(
+        self, curves: CauseCurves, rows: Array, passes: float = 1.0
+    ) -> list[tuple[Array, CauseCurves, Array]]:
+        """Divide cells as ``by_strata`` does, or refuse so many passes for each as too slow."""
+        if not self.fit.is_model_based:
+            size = len(curves.log_risk) * len(self.fit.sample)
+            check_visits(passes * len(rows), size, "robust variances", "fitted rows and causes")
+            return [(np.arange(len(rows)), curves, rows)]
+        parts = curves.by_strata(rows)
+        work = sum(len(cells) * own.baselines.jumps.size for cells, own, _ in parts)
+        size = work / max(len(rows), 1)
+        check_visits(passes * len(rows), size, "variances", "event times and causes")
+        return parts
+
     def _errors(
         self, curves: CauseCurves, differentiate: Differentiate, rows: Array, points: Array
     ) -> tuple[Array, Array]:
         """Return the standard error and the degrees of freedom of each cell."""
         variance, df = np.empty((2, len(rows)))
-        for some in curves.chunks(len(rows), len(self.fit.sample)):
-            gradient = differentiate(rows[some], points[some])
-            variance[some] = self._variance(curves.baselines, gradient)
-            df[some] = self._gradient_df(curves.baselines, gradient)
+        least_size = 0 if self.fit.is_model_based else len(self.fit.sample)
+        for cells, part, own in self._parts(curves, rows):
+            for some in part.chunks(len(cells), least_size):
+                gradient = differentiate(part, own[some], points[cells[some]])
+                variance[cells[some]] = self._variance(part.baselines, gradient)
+                df[cells[some]] = self._gradient_df(part.baselines, gradient)
         return np.sqrt(variance), df
 
     def prediction(self, request: Request, values: Array) -> Prediction:
         curves, rows, points = self.curves(request.new, None), request.rows, request.points
         if request.quantity.method == "rmst":
-            se, df = self._errors(curves, curves.rmst_gradient, rows, points)
-            return Prediction(request, values, se * points / (values * (points - values)), df)
+            se, df = self._errors(curves, CauseCurves.rmst_gradient, rows, points)
+            slope = RestrictedMean.interval_slope(values, points)
+            return Prediction(request, values, se * slope, df)
         if request.quantity.method == "cumhaz":
-            se, df = self._errors(curves, curves.cumhaz_gradient, rows, points)
+            se, df = self._errors(curves, CauseCurves.cumhaz_gradient, rows, points)
             return Prediction(request, values, se / values, df)
         # A step curve's quantile has no standard error: its limits are those of the curve's limits.
-        bands = {row: self._log_cumhaz_band(curves, row) for row in np.unique(rows)}
+        distinct, count = np.unique(rows), len(curves.baselines.times)
+        steps = np.bincount(curves.baselines.strata, minlength=self.fit.sample.n_strata)
+        steps, rounds = steps[curves.strata[distinct]].sum(), 2 * np.ceil(np.log2(count + 1))
+        is_searched = steps * max(count, len(self.fit.sample)) > _EXHAUSTIVE
+        is_searched &= steps > _MANY_STEPS * len(rows)
+        self._parts(curves, rows, rounds if is_searched else steps / max(len(rows), 1))
         at = np.where(np.isnan(values), curves.baselines.times[-1], values)
-        df = self._errors(curves, curves.cumhaz_gradient, rows, at)[1]
+        df = self._errors(curves, CauseCurves.cumhaz_gradient, rows, at)[1]
+        if is_searched:
+            limits = partial(self._bisected_limits, curves, rows, points)
+            return Prediction(request, values, values * np.nan, df, limits)
+        bands = {row: self._log_cumhaz_band(curves, row) for row in np.unique(rows)}
         limits = partial(_quantile_limits, [bands[row] for row in rows], points)
         return Prediction(request, values, values * np.nan, df, limits)
+
+    def _bisected_limits(
+        self, curves: CauseCurves, rows: Array, probabilities: Array, critical: Array
+    ) -> Array:
+        """Return the limits of quantiles on large data, where a curve's limits rise steadily."""
+        times, both = curves.baselines.times, rows.repeat(2)
+        multiple, level = np.outer(critical, [1, -1]).ravel(), -np.log1p(-probabilities).repeat(2)
+
+        def has_passed(cells: Array, index: Array) -> Array:
+            cumhaz = curves.cumhaz(both[cells], times[index])
+            se = self._errors(curves, CauseCurves.cumhaz_gradient, both[cells], times[index])[0]
+            return np.log(cumhaz / level[cells]) + multiple[cells] * se / cumhaz >= 0
+
+        stops = curves.steps_followed(both)
+        found = first_reaching(0 * stops, stops, has_passed)
+        return np.where(found < stops, np.append(times, np.nan)[found], np.nan).reshape(-1, 2)
 
     def _log_cumhaz_band(self, curves: CauseCurves, row: int) -> tuple[Array, Array, Array]:
         """Return the times of a row's steps, with the log cumulative hazard and its error."""
         times = curves.step_times(row)
         rows = np.full(len(times), row)
         cumhaz = curves.cumhaz(rows, times)
-        se = self._errors(curves, curves.cumhaz_gradient, rows, times)[0]
+        se = self._errors(curves, CauseCurves.cumhaz_gradient, rows, times)[0]
         return times, np.log(cumhaz), se / cumhaz
 
 

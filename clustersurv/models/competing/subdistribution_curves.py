@@ -11,6 +11,7 @@ from ...base.saving.names import CacheKey
 from ...core.arrays import Array
 from ...core.cox import baseline as cox_baseline
 from ...core.cox.baseline import StepBaseline
+from ...core.cox.limits.search import first_reaching
 from ...core.cox.step_curves import StepCurves
 from ...core.cox.subdistribution import SubdistributionSets
 from ...core.cox.subdistribution_jumps import SubdistributionJumps
@@ -21,6 +22,8 @@ from ..cox.curves import CoxPredictor
 #: The baseline's errors are kept without the rows if they take this many visits to a row at most,
 #: or this few passes over all of them.
 _MOST_WORK, _FEW_PASSES = 3e7, 100
+#: Beyond so many visits, a few quantiles' limits are bisected, each in about so many passes.
+_EXHAUSTIVE, _SEARCH_PASSES = 3e8, 35
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,30 @@ class _CurvesWithInfluence(StepCurves):
         return StepCurves(baseline, self.log_risk, self.gradient, self.strata)
 
     def with_errors(self, rows: Array) -> StepCurves:
-        is_wanted = np.isin(self.baseline.strata, self.strata[rows])
-        return self._with_errors_at(np.flatnonzero(is_wanted))
+        index = np.flatnonzero(np.isin(self.baseline.strata, self.strata[rows]))
+        passes, searched = self.jumps.work(index), _SEARCH_PASSES * len(rows)
+        if passes * len(self.jumps.units) <= _EXHAUSTIVE or passes <= 10 * searched:
+            return self._with_errors_at(index)
+        self.jumps.check_passes(searched)
+        return self
+
+    def _searched_passages(
+        self, rows: Array, probabilities: Array, covariance: Array, critical: Array
+    ) -> Array:
+        """Bisect, since each time tried takes a pass. On large data the limits rise steadily."""
+        both, multiple = np.tile(rows, 2), np.append(critical, -critical)
+        level = np.tile(-np.log1p(-probabilities), 2)
+
+        def has_passed(cells: Array, index: Array) -> Array:
+            se = np.sqrt(self._log_variance(both[cells], index, covariance))
+            return (
+                np.log(self._at_events(both[cells], index) / level[cells]) >= -multiple[cells] * se
+            )
+
+        starts, sizes = (part[self.strata[both]] for part in self._by_stratum)
+        return (first_reaching(starts, starts + sizes, has_passed) - starts).reshape(2, -1)
+
+    _tried_passages = _searched_passages
 
     def _log_variance(self, rows: Array, index: Array, covariance: Array) -> Array:
         index = np.maximum(index, 0)

@@ -26,7 +26,7 @@ from ...formula.new_data import NewData
 from ..frailty.frailty_cox_results import FrailtyCoxPredictor
 from .base import EVENT, PARTS, TERMINAL, JointModel
 
-#: Under step baselines each row's mean takes a pass over the event times: this bounds the product.
+#: Each row's conditional mean takes a pass over the event times: this bounds the product.
 MAX_MEAN_CELLS = 50_000_000
 
 
@@ -121,12 +121,14 @@ class JointCoxPredictor(JointPredictor, FrailtyCoxPredictor):
     def _means(self, params: Array, new: NewData, effects: JointEffects) -> StepMeans:
         events, deaths = (self.part_curves(new, None, part) for part in PARTS)
         assert isinstance(events, StepCurves) and isinstance(deaths, StepCurves)
-        if new.exog.shape[1] > (most := MAX_MEAN_CELLS // len(events.baseline.times)):
+        means = StepMeans(events, deaths, effects, new.groups)
+        most = MAX_MEAN_CELLS // len(events.baseline.times)
+        if new.exog.shape[1] > most and not means.is_smooth:
             raise DataError(
                 f"With {len(events.baseline.times):,} times of recurrence, which='mean' takes "
                 f"{most:,} rows at most. Predict for fewer: one for each subject is enough."
             )
-        return StepMeans(events, deaths, effects, new.groups)
+        return means
 
     def _steps(self) -> Array:
         params, steps = self.fit.params, np.zeros(len(self.fit.params))

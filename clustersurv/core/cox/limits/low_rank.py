@@ -48,11 +48,13 @@ class RunningSums:
         return self.means(self.sizes / diagonal) / self.totals
 
     def pieces(self, diagonal: Array, spacing: float) -> Segments:
-        """Cut each stratum's event times into runs, which shorten as the risk sets empty."""
+        """Cut each stratum's event times into runs, which are shortest at both ends."""
         strata = self.terms.sets.by_stratum
         variance = self.variances(diagonal) * self.totals**2
         middle = strata.repeat(variance[strata.starts + strata.sizes // 2])
-        position = np.log1p(variance / middle) + strata.rank / strata.repeat(strata.sizes)
+        # These weights make the relative error about the same early and late.
+        share = strata.rank / strata.repeat(strata.sizes)
+        position = 2 * np.sqrt(share) + 0.6 * np.log1p(variance / middle)
         cell = np.floor(position / spacing)
         return Segments.of_runs(np.cumsum(cell != strata.lag(cell, -1.0)))
 
