@@ -155,9 +155,11 @@ class CauseCurves:
     def _is_constant(self) -> bool:
         return self.ends.shape == (1,)
 
-    def check_passes(self, count: float) -> None:
-        """Refuse so many passes over the jumps if they would take too long."""
-        check_visits(count, self.baselines.jumps.size, "curves", "event times and causes")
+    def check_passes(self, count: float, jumps: float) -> None:
+        """Refuse so many passes, each over so many jumps, if they would take too long."""
+        check_visits(
+            count, jumps, "passes", "event times and causes", 1 if self.cause is not None else 4
+        )
 
     def _of_rows(self, rows: Array, baselines: CauseBaselines) -> CauseCurves:
         parts = self.log_risk[:, rows], self.exog[:, rows], self.strata[rows]
@@ -196,8 +198,8 @@ class CauseCurves:
             for (_, curves, own), is_smooth in zip(parts, are_smooth, strict=True)
             if not is_smooth
         )
-        count = max(np.count_nonzero(np.bincount(rows)), 1)
-        check_visits(count, work / count, "curves", "event times and causes")
+        count = max(len(np.unique(rows)), 1)
+        self.check_passes(count, work / count)
         for (cells, curves, own), is_smooth in zip(parts, are_smooth, strict=True):
             if not is_smooth:
                 values[cells] = exact(curves, own, times[cells])
@@ -259,7 +261,7 @@ class CauseCurves:
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield some cells, their rows' first ``count`` hazards, and which row each cell has."""
         distinct, position = np.unique(rows, return_inverse=True)
-        self.check_passes(len(distinct))
+        self.check_passes(len(distinct), self.baselines.jumps.size)
         order = np.argsort(position, kind="stable")
         starts = np.searchsorted(position[order], np.arange(len(distinct) + 1))
         for some in self.chunks(len(distinct)):
@@ -479,17 +481,17 @@ def _later(steps: Array) -> Array:
 
 
 def _failing(hazards: Array) -> tuple[Array, Array, Array]:
-    """Return survival, its fall at each jump per unit of hazard, and one over the total hazard."""
+    """Return survival, its fall at each jump per unit of hazard, and the total hazard or else 1."""
     total = hazards.sum(axis=0)
-    survival, per_unit = np.exp(-_from_zero(total)), 1 / np.maximum(total, 1e-300)
-    return survival, survival[:, :-1] * (-np.expm1(-total) * per_unit), per_unit
+    survival, divisor = np.exp(-_from_zero(total)), np.where(total > 0, total, 1.0)
+    return survival, survival[:, :-1] * (-np.expm1(-total) / divisor), divisor
 
 
 def _incidence_steps(hazards: Array, cause: int) -> tuple[Array, Array, Array, Array]:
     """Return survival, each cause's share of each jump, and the steps of one cause and the rest."""
-    survival, failing, per_unit = _failing(hazards)
+    survival, failing, total = _failing(hazards)
     others = np.delete(hazards, cause, axis=0).sum(axis=0)
-    return survival, hazards * per_unit, failing * hazards[cause], failing * others
+    return survival, hazards / total, failing * hazards[cause], failing * others
 
 
 def _curve_and_level(hazards: Array, cause: int | None) -> tuple[Array, Array, Array | None]:

@@ -101,7 +101,7 @@ class StepMeans:
     def _log_risks(self, curves: StepCurves, rows: Array | int) -> Array:
         return curves.log_risk[rows] - curves.baseline.log_centres[curves.strata[rows]]
 
-    def _surviving(self, steps: _StratumSteps, log_risk: float, subject: int) -> Array:
+    def _surviving(self, steps: _StratumSteps, log_risk: Array, subject: int) -> Array:
         """Return E[u S] before each recurrence, and its slope in death's log risk: (2, times)."""
         w, masses = _nodes(self.effects, subject)
         logs = log_risk + steps.levels.nodes[:, None] + self.effects.alpha * w

@@ -34,6 +34,8 @@ class _Assignments:
     totals: Array
     probability: Array
     remaining: int = 0  # units of that block still to assign
+    at_start: int = 1  # how many there were when it began; there are never fewer again
+    sure: int = 0  # for so many passes some group has a free place, so they cannot become fewer
 
     @classmethod
     def start(cls, count: int) -> _Assignments:
@@ -43,10 +45,12 @@ class _Assignments:
         """Begin a block, unless one is under way."""
         if self.remaining == 0:
             self.places, self.remaining = self.places + counts[1:, None], int(counts.sum())
+            self.at_start, self.sure = len(self.probability), int(counts.max())
 
     def assign(self, score: float) -> None:
         """Give the next unit to each group that has a free place."""
         vacancies = np.vstack([self.remaining - self.places.sum(axis=0), self.places])
+        self.sure -= 1
         if len(vacancies) == 2:
             self._assign_of_two(score, vacancies)
             return
@@ -121,18 +125,17 @@ def exact_pvalue(design: Permutations, budget: float) -> float | None:
     scores = np.round(design.scores / grid) * grid
     front, back = _Assignments.start(count), _Assignments.start(count)
     first, last = 0, len(scores) - 1
-    # While one group is sure to have a free place, no pass is smaller than the one before.
-    sure, least = design.counts.max(axis=0), 0
+    ends = [front, back] if count == 2 else [front]
     while first <= last:
         from_back = count == 2 and len(back.probability) < len(front.probability)
         end, unit = (back, last) if from_back else (front, first)
         cells = 2 * count * end.totals.size
         budget -= cells
         end.begin_block(design.counts[:, owner[unit]])
-        if end.remaining == design.blocks.sizes[owner[unit]]:
-            least = max(least, cells)  # nor is any smaller than one that begins a block
-        growing = sure[owner[unit]] - (design.blocks.sizes[owner[unit]] - end.remaining) - 1
-        ahead = max((last - first) * least, min(growing, last - first) * cells)
+        # Refuse as soon as the passes that are left cannot fit.
+        steady = min(last - first, *(e.sure if e.remaining else last for e in ends))
+        least = 2 * count * (count - 1) * min(e.at_start for e in ends)
+        ahead = max((last - first) * least, steady * cells, 0)
         if budget < ahead or cells > _CELLS_AT_ONCE:
             return None
         end.assign(scores[unit])

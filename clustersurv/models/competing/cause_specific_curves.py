@@ -214,8 +214,7 @@ class CausePredictor(Predictor):
             return [(np.arange(len(rows)), curves, rows)]
         parts = curves.by_strata(rows)
         work = sum(len(cells) * own.baselines.jumps.size for cells, own, _ in parts)
-        size = work / max(len(rows), 1)
-        check_visits(passes * len(rows), size, "variances", "event times and causes")
+        curves.check_passes(passes * len(rows), work / max(len(rows), 1))
         return parts
 
     def _errors(

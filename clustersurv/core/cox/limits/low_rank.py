@@ -54,7 +54,7 @@ class RunningSums:
         middle = strata.repeat(variance[strata.starts + strata.sizes // 2])
         # These weights make the relative error about the same early and late.
         share = strata.rank / strata.repeat(strata.sizes)
-        position = 2 * np.sqrt(share) + 0.6 * np.log1p(variance / middle)
+        position = 1.6 * np.sqrt(share) + 0.8 * np.log1p(variance / middle)
         cell = np.floor(position / spacing)
         return Segments.of_runs(np.cumsum(cell != strata.lag(cell, -1.0)))
 
@@ -78,7 +78,7 @@ def piece_sums(columns: Array, pieces: Segments, weights: Array) -> Array:
 
 
 def divide_by_root(columns: Array, matrix: Array) -> Array:
-    """Overwrite Y with U, such that U U' is Y times a generalised inverse of ``matrix`` times Y'."""
+    """Overwrite Y with U, where U U' = Y M Y' and M is a generalised inverse of ``matrix``."""
     scaled, scale = unit_diagonal((matrix + matrix.T) / 2)
     values, vectors = np.linalg.eigh(scaled)
     root = vectors / scale[:, None] / np.sqrt(np.where(values > 1e-10, values, np.inf))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, row_blocks
 
 
 def first_reaching(low: Array, high: Array, has_reached: Callable[[Array, Array], Array]) -> Array:
@@ -47,19 +47,27 @@ def first_passing(
     It is true if any step of the block passes, and is exact for a single step. Blocks that cannot
     pass are skipped and the others halved, so a steady curve takes O(log steps) rounds.
     """
+    found = high.copy()
+    for block in row_blocks(len(low)):
+        _walk(block.start + np.flatnonzero(low[block] < high[block]), low, found, may_pass)
+    return found
+
+
+def _walk(
+    active: Array, low: Array, found: Array, may_pass: Callable[[Array, Array, Array], Array]
+) -> None:
+    """Lower ``found`` to the first passage of each of these curves."""
 
     def widest(first: Array, stop: Array) -> Array:
         room = np.where(first > 0, np.minimum(first & -first, stop - first), stop)
         return np.frexp(room)[1].astype(np.intp) - 1
 
-    found, active = high.copy(), np.flatnonzero(low < high)
-    first, power = low[active], widest(low[active], high[active])
+    first, power = low[active], widest(low[active], found[active])
     while len(active):
-        may, stop = may_pass(active, first, power), high[active]
+        may, stop = may_pass(active, first, power), found[active]
         is_found = may & (power == 0)
         found[active[is_found]] = first[is_found]
         first = np.where(may, first, first + (1 << power))
         power = np.where(may, power - 1, widest(first, stop))
         kept = ~is_found & (first < stop)
         active, first, power = active[kept], first[kept], power[kept]
-    return found

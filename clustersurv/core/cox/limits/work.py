@@ -9,15 +9,18 @@ from ...arrays import Array
 from ...segments import Segments, unsort
 
 #: The most steps of curves, or fitted rows, that a request may visit. They take a minute or more.
-MAX_VISITS = 3_000_000_000
+MAX_VISITS = 5_000_000_000
 
 
-def check_visits(count: float, each: float, what: str, of_each: str) -> None:
-    """Refuse ``count`` passes, named by ``what``, over ``each`` items, named by ``of_each``."""
-    if count * each > MAX_VISITS:
+def check_visits(count: float, each: float, what: str, of_each: str, multiple: int = 1) -> None:
+    """Refuse ``count`` passes, named by ``what``, over ``each`` items, named by ``of_each``.
+
+    Visits that are quicker than most are allowed a ``multiple`` of the limit.
+    """
+    if count * each > (most := multiple * MAX_VISITS):
         raise DataError(
             f"This prediction would take too long: it needs {count:,.0f} {what}, each over "
-            f"{each:,.0f} {of_each}, and their product may be {MAX_VISITS:,} at most. Ask for "
+            f"{each:,.0f} {of_each}, and their product may be {most:,} at most. Ask for "
             "fewer rows or times, or round the times before fitting."
         )
 
