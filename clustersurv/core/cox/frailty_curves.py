@@ -90,7 +90,12 @@ class FrailtyStepCurves(StepCurves):
         """Return the large groups of conditional cells with one stratum and time, and the rest."""
         base, is_left, groups = self.baseline, np.ones(len(rows), dtype=bool), []
         is_plain = base.log_cumhaz is None and not isinstance(base, RowBaselines)
-        if self.clusters is not None and is_plain and len(rows) >= _MANY_CELLS:
+        if (
+            self.clusters is not None
+            and self.clusters.any()
+            and is_plain
+            and len(rows) >= _MANY_CELLS
+        ):
             usable = (self.locate(rows, times)[1] == 1) & ~self.far_rows[rows]
             usable &= self._by_stratum[1][self.strata[rows]] >= _MANY_CELLS
             cells = np.flatnonzero(usable)
@@ -111,9 +116,13 @@ class FrailtyStepCurves(StepCurves):
             survival, slope = _transform(self.effects, at_one, own)
             yield some, survival, -slope
 
-    @property
-    def _differ_only_in_risk(self) -> bool:
-        return self.clusters is None and super()._differ_only_in_risk
+    def _kinds(self, rows: Array) -> Array:
+        own = 0 if self.clusters is None else self.clusters[rows].astype(np.int64)
+        return own * len(self.baseline.follow_up) + self.strata[rows]
+
+    def _of_log_risks(self, log_risk: Array, keys: Array) -> tuple[StepCurves, Array, Array]:
+        clusters = keys.real.astype(np.int64) // len(self.baseline.follow_up)
+        return StepCurves._of_log_risks(replace(self, clusters=clusters), log_risk, keys)
 
 
 def _transform(

@@ -216,14 +216,18 @@ class StepCurves:
         if len(rows) < _MANY_AREAS or not self._differ_only_in_risk:
             return self._summed_areas(rows, times)
         # An area is smooth in the log risk, so a few rows' give all the others'.
-        keys, groups = np.unique(paired_keys(self.strata[rows], times), return_inverse=True)
+        keys, groups = np.unique(paired_keys(self._kinds(rows), times), return_inverse=True)
         grid = Interpolation.of(self.log_risk[rows], 1.0, groups)
         at_nodes, *cells = self._of_log_risks(grid.nodes, keys[grid.groups])
         return grid.matrix @ at_nodes._summed_areas(*cells)
 
+    def _kinds(self, rows: Array) -> Array:
+        """Give one number to the rows whose curves differ only in risk."""
+        return self.strata[rows]
+
     def _of_log_risks(self, log_risk: Array, keys: Array) -> tuple[StepCurves, Array, Array]:
-        """Return curves with no gradient but the centre's, and cells: a key is (stratum, time)."""
-        strata = keys.real.astype(np.intp)
+        """Return curves with no gradient but the centre's, and cells: a key is (kind, time)."""
+        strata = keys.real.astype(np.intp) % len(self.baseline.follow_up)
         gradient = self.baseline.centres[:, strata]
         curves = replace(self, log_risk=log_risk, gradient=gradient, strata=strata)
         return curves, np.arange(len(keys)), keys.imag
@@ -238,7 +242,7 @@ class StepCurves:
         """
         if len(rows) < _MANY_AREAS or not self._differ_only_in_risk:
             return exact(self, rows, times)
-        keys, groups = np.unique(paired_keys(self.strata[rows], times), return_inverse=True)
+        keys, groups = np.unique(paired_keys(self._kinds(rows), times), return_inverse=True)
 
         def at_nodes(log_risk: Array, own: Array) -> Array:
             found = exact(*self._of_log_risks(log_risk, keys[own]))
@@ -251,7 +255,7 @@ class StepCurves:
 
     @property
     def _differ_only_in_risk(self) -> bool:
-        """Whether a stratum's curves are one function of ``log_risk``."""
+        """Whether the curves of one kind are one function of ``log_risk``."""
         return not (isinstance(self.baseline, RowBaselines) or self.far_rows.any())
 
     def _summed_areas(self, rows: Array, times: Array) -> Array:

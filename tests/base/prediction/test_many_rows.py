@@ -133,7 +133,8 @@ def test_a_factor_from_solves(model, monkeypatch):
         data["x"] = data.groupby("id").x.transform("mean")
         formula = "Surv(start, stop, ended) ~ x | id"
         res = cs.JointFrailty.from_formula(formula, data, terminal=2).fit()
-    expected = table(res, which="cumhaz")
+    expected, areas = table(res, which="cumhaz"), table(res, which="rmst", times=0.8)
+    assert_allclose(areas[::50], table(res, data[::50], which="rmst", times=0.8), rtol=1e-7)
     monkeypatch.setattr(frailty_curves, "_EXACT_WORK", 0)
     monkeypatch.setattr(frailty_curves, "MAX_LIMIT_WORK", 0)
     monkeypatch.setattr(jump_table.JumpCovariance, "cost", 0.0)
