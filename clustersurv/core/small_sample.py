@@ -16,7 +16,7 @@ from .arrays import Array, chunks, inverse, quadratic_form, unit_diagonal
 from .segments import sum_by
 
 #: An eigenvalue of L this close to 1 is a direction that the cluster alone determines.
-_LONE = 1e-6
+LONE = 1e-6
 #: Among more clusters than this, one whose L has a norm below ``_SMALL`` takes I + L / 2.
 _MANY, _SMALL = 5000, 2e-3
 #: Numbers in the clusters' matrices, of eight bytes each.
@@ -191,7 +191,7 @@ class ClusterInformation:
         rest = leverage.sum(axis=2)
         second = _whitening(clipped.sum(axis=0) + rest)
         values, vectors = np.linalg.eigh(second @ clipped @ second.T)
-        factors = (values < 1 - _LONE) / np.sqrt(np.maximum(1 - values, _LONE))
+        factors = (values < 1 - LONE) / np.sqrt(np.maximum(1 - values, LONE))
 
         whitened = np.linalg.solve(first.T, np.eye(m)) @ influence
         whitened += np.einsum("abg,bg->ag", leverage, whitened) / 2

@@ -50,6 +50,7 @@ def our_incidence(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 
     table = cs.cumulative_incidence(f"time + cause ~ {covariates[0]} | g", data).table
+    table = table[table["cause"].to_numpy() == 1]
     return estimates(["last incidence"], table["incidence"].iloc[-1:], table["se"].iloc[-1:])
 
 
@@ -64,7 +65,7 @@ def our_gray_test(data: pd.DataFrame, covariates: list[str]) -> Estimates:
     import clustersurv as cs
 
     test = cs.gray_test(f"time + cause ~ {covariates[0]}", data)
-    return estimates(["score"], test.table["score"].iloc[-1:], [test.cov.iloc[-1, -1] ** 0.5])
+    return estimates(["z"], [test.statistic**0.5], [1.0])
 
 
 def _last_contrast(table: pd.DataFrame) -> Estimates:
@@ -223,3 +224,9 @@ class RFit:
     # Whether its standard errors mean the same as ours.
     errors: bool = True
     package: str = "survival"
+    # R expressions of `fit` for the estimates and their errors, and our names for them.
+    estimates: str = "coef(fit)"
+    bse: str = "sqrt(diag(as.matrix(vcov(fit))))"
+    names: tuple[str, ...] = ()
+    # The share of a standard error within which the fits agree, where the methods differ.
+    tolerance: float | None = None

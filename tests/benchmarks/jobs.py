@@ -21,7 +21,7 @@ class Job:
     ours: Fit
     # By the name of the module that the peer needs, or "R". Those not installed are skipped.
     peers: dict[str, Fit | RFit] = field(default_factory=dict)
-    # For a job without a peer: the job whose time ours is set against.
+    # For a job whose peers may not be installed: the job whose time ours is set against.
     yardstick: str | None = None
 
     @property
@@ -35,6 +35,12 @@ def _coxph(extra: str = "", **options: bool) -> RFit:
 
 def _survreg(response: str) -> RFit:
     return RFit(f"survreg({response} ~ {{}}, d, dist='weibull')", intercept=True)
+
+
+def _coxme(terms: str, options: str = "") -> RFit:
+    # Its errors take the variances as known.
+    call = f"coxme(Surv(time, status) ~ {{}} + {terms}, d{options})"
+    return RFit(call, errors=False, package="coxme", estimates="fixef(fit)")
 
 
 _FRAILTY_PH = {"surpyval": fits.surpyval_frailty_ph}
@@ -51,10 +57,53 @@ _RANDOM_TERMS = {
     "crossed": "(1 | g) + (1 | w)",
     "pairs": "(1 | g)",
 }
+_BY_CAUSE = "Event(time, cause) ~ {} + cluster(g)"
+_BY_HISTORY = "Event(start, stop, cause) ~ {} + cluster(g)"
+_RATE = "phreg(Surv(start, stop, cause == {}) ~ strata(x0) + cluster(g), d)"
+_R_PEERS = {
+    "fine_gray_200k": RFit(f"cifreg({_BY_CAUSE}, d, cause=1, propodds=NULL)", package="mets"),
+    "incidence_200k": RFit(
+        "mets::cif(Event(time, cause) ~ strata(x0) + cluster(g), d, cause=1)",
+        package="mets",
+        errors=False,
+        estimates="max(fit$mu[fit$strata == 1])",
+        bse="max(fit$se.mu[fit$strata == 1])",
+        names=("last incidence",),
+    ),
+    "gray_test_200k": RFit(
+        "cuminc(d$time, d$cause, d$x0)",
+        package="cmprsk",
+        errors=False,
+        estimates="sqrt(fit$Tests[1, 1])",
+        bse="1",
+        names=("z",),
+    ),
+    # Its errors are not the robust ones, which take it over a minute.
+    "cox_recurrent_50k": RFit(
+        "coxph(Surv(start, stop, status) ~ {}, d, timefix=FALSE)", errors=False
+    ),
+    "mean_count_50k": RFit(
+        f"recurrentMarginal({_RATE.format(1)}, {_RATE.format(2)})",
+        package="mets",
+        estimates="max(fit$mu[fit$strata == 1])",
+        bse="fit$se.mu[fit$strata == 1][which.max(fit$mu[fit$strata == 1])]",
+        names=("last mean",),
+    ),
+    "proportional_means_50k": RFit(
+        f"recreg({_BY_HISTORY}, d, cause=1, death.code=2)", package="mets"
+    ),
+    **{
+        f"mixed_cox_{name}": _coxme(_RANDOM_TERMS[name.split("_")[0]])
+        for name in ("slope_10k", "nested_20k", "crossed_20k", "pairs_20k")
+    },
+    "mixed_cox_kin_20k": _coxme(
+        "(1 | id)", ", varlist=2 * kinship2::kinship(d$id, d$father, d$mother)"
+    ),
+}
 _SMALL, _MEDIUM, _LARGE = (WORKLOADS[f"frailty_{size}"] for size in ("2k", "20k", "200k"))
 
 JOBS = {
-    job.name: job
+    job.name: replace(job, peers={"R": _R_PEERS[job.name]}) if job.name in _R_PEERS else job
     for job in [
         Job("frailty_ph_2k", _SMALL, ours("FrailtyPH"), _FRAILTY_PH),
         Job("frailty_ph_200k", _LARGE, ours("FrailtyPH"), _FRAILTY_PH),

@@ -6,19 +6,21 @@ import importlib.util
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
 
 from benchmarks.fits import Estimates, RFit
 from benchmarks.jobs import Job
 
-# A job is run three times at least, unless a run is long, and a short one for about a second.
-LEAST_RUNS, MOST_RUNS, LONG_RUN = 3, 20, 5.0
+# A short job is run for about a second. A long one stops early only at the time limit.
+LEAST_RUNS, MOST_RUNS = 5, 21
 THREAD_POOLS = ["OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR", "RAYON"]
 ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in THREAD_POOLS} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
@@ -28,11 +30,11 @@ d <- read.csv("data.csv", colClasses="numeric")
 before <- sum(gc(reset=TRUE)[, 2])
 seconds <- c()
 repeat {{
-    seconds <- c(seconds, system.time({{fit <- {call}; v <- vcov(fit)}})[["elapsed"]])
-    lines <- list(seconds, sum(gc()[, 6]) - before, coef(fit)[1:{k}], sqrt(diag(v))[1:{k}])
+    seconds <- c(seconds, system.time({{fit <- {call}; bse <- {bse}}})[["elapsed"]])
+    lines <- list(seconds, sum(gc()[, 6]) - before, {estimates}[1:{k}], bse[1:{k}])
     writeLines(sapply(lines, paste, collapse=" "), "draft")
     file.rename("draft", "log")
-    if (length(seconds) >= {runs} || min(seconds) > {long}) break
+    if (length(seconds) >= {runs}) break
 }}
 """
 
@@ -44,15 +46,27 @@ class Measurement:
     peak_bytes: int | None = None
     error: str | None = None
 
+    @property
+    def median(self) -> float:
+        return statistics.median(self.seconds)
+
+
+@cache
+def _rscript_with(package: str) -> str | None:
+    """Find the first R on the path that has a package: distributions have different ones."""
+    found = (shutil.which("Rscript", path=folder) for folder in os.get_exec_path())
+    for rscript in filter(None, found):
+        probe = [rscript, "-e", f"library({package})"]
+        if not subprocess.run(probe, capture_output=True).returncode:
+            return rscript
+    return None
+
 
 def is_installed(job: Job, library: str) -> bool:
     fit = job.fits[library]
     if not isinstance(fit, RFit):
         return importlib.util.find_spec(library) is not None
-    probe = ["Rscript", "-e", f"library({fit.package})"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )
+    return _rscript_with(fit.package) is not None
 
 
 def work(job: Job, library: str, log: Path) -> None:
@@ -72,8 +86,6 @@ def work(job: Job, library: str, log: Path) -> None:
         result.estimates = fit(data, job.workload.covariates)
         seconds.append(time.perf_counter() - start)
         save()
-        if min(seconds) > LONG_RUN:
-            break
     tracemalloc.start()
     fit(data, job.workload.covariates)
     result.peak_bytes = tracemalloc.get_traced_memory()[1]
@@ -81,19 +93,21 @@ def work(job: Job, library: str, log: Path) -> None:
     save()
 
 
+def _r_names(job: Job, fit: RFit) -> list[str]:
+    return list(fit.names) or ["Intercept"] * fit.intercept + job.workload.covariates
+
+
 def _r_command(job: Job, fit: RFit, folder: Path) -> list[str]:
-    covariates = job.workload.covariates
     job.workload.frame().to_csv(folder / "data.csv", index=False)
-    call, k = fit.call.format(" + ".join(covariates)), len(covariates) + fit.intercept
-    script = _R_SCRIPT.format(package=fit.package, call=call, k=k, runs=LEAST_RUNS, long=LONG_RUN)
+    parts = asdict(fit) | {"call": fit.call.replace("{}", " + ".join(job.workload.covariates))}
+    script = _R_SCRIPT.format(**parts, k=len(_r_names(job, fit)), runs=LEAST_RUNS)
     (folder / "fit.R").write_text(script)
-    return ["Rscript", "fit.R"]
+    return [_rscript_with(fit.package), "fit.R"]
 
 
 def _read_r(job: Job, fit: RFit, log: str) -> Measurement:
     seconds, peak, params, bse = ([float(x) for x in line.split()] for line in log.splitlines())
-    names = ["Intercept"] * fit.intercept + job.workload.covariates
-    found = zip(names, params, bse, strict=True)
+    found = zip(_r_names(job, fit), params, bse, strict=True)
     estimates = {name: (b, se if fit.errors else None) for name, b, se in found}
     return Measurement(seconds, estimates, int(peak[0] * 2**20))
 

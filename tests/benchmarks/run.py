@@ -2,10 +2,10 @@
 
     python tests/benchmarks/run.py [job ...]
 
-Each fit has a single-threaded process to itself. Its time is the best of three to twenty runs, or
-one run if that takes over five seconds. Peak memory comes from one more run under tracemalloc: it
-covers what Python and numpy allocate during the fit, but neither the input frame nor a compiled
-library's own allocator. For R it is the garbage collector's peak, less what it held before.
+Each fit has a single-threaded process to itself. Its time is the median of 5 to 21 runs, or of
+those that end within the limit. Peak memory comes from one more run under tracemalloc: it covers
+what Python and numpy allocate during the fit, but neither the input frame nor a compiled library's
+own allocator. For R it is the garbage collector's peak, less what it held before.
 
 A peer's time is compared with ours only if the two fits agree. Peers are not dependencies:
 install them in a separate environment, with statsmodels, and run this script with its Python.
@@ -30,7 +30,7 @@ from benchmarks.measure import Measurement, is_installed, measure, work
 TOLERANCE = 0.01
 
 
-def disagreement(ours: Estimates, theirs: Estimates) -> str | None:
+def disagreement(ours: Estimates, theirs: Estimates, tolerance: float = TOLERANCE) -> str | None:
     """Say how a peer's fit differs from ours, or return None if it does not."""
     if not theirs:
         return "no estimates to compare"
@@ -38,7 +38,7 @@ def disagreement(ours: Estimates, theirs: Estimates) -> str | None:
         if name not in ours:
             return f"we have no parameter {name}"
         our_value, our_error = ours[name]
-        allowed = TOLERANCE * our_error
+        allowed = tolerance * our_error
         error = our_error if error is None else error
         # Written so that a NaN on either side counts as a difference.
         if not (abs(value - our_value) <= allowed and abs(error - our_error) <= allowed):
@@ -53,7 +53,10 @@ def show(library: str, result: Measurement, limit: float, note: str = "") -> Non
         text = f"no result within {limit:g} s"
     else:
         memory = "?" if result.peak_bytes is None else f"{result.peak_bytes / 1e6:.1f}"
-        text = f"{min(result.seconds):9.4f} s {memory:>8} MB   {note}"
+        runs = (
+            f"({min(result.seconds):.3g} to {max(result.seconds):.3g}, {len(result.seconds)} runs)"
+        )
+        text = f"{result.median:9.4f} s {runs:<30}{memory:>7} MB   {note}"
     print(f"  {library:<14}{text}".rstrip(), flush=True)
 
 
@@ -71,10 +74,11 @@ def report(job: Job, limit: float) -> tuple[bool, dict[str, float]]:
             continue
         peer, note = measure(job, library, limit, __file__), ""
         if ours.seconds and peer.seconds:
-            if difference := disagreement(ours.estimates, peer.estimates):
+            tolerance = getattr(job.peers[library], "tolerance", None) or TOLERANCE
+            if difference := disagreement(ours.estimates, peer.estimates, tolerance):
                 note, sound = f"DISAGREES: {difference}", False
             else:
-                ratios[library] = min(peer.seconds) / min(ours.seconds)
+                ratios[library] = peer.median / ours.median
                 note = f"agrees; takes {ratios[library]:.1f}x our time"
         show(library, peer, limit, note)
         sound = sound and not peer.error
@@ -82,9 +86,7 @@ def report(job: Job, limit: float) -> tuple[bool, dict[str, float]]:
     if job.yardstick and ours.seconds:
         base, note = measure(JOBS[job.yardstick], OURS, limit, __file__), ""
         if base.seconds:
-            note = (
-                f"we take {min(ours.seconds) / min(base.seconds):.1f}x the time of {job.yardstick}"
-            )
+            note = f"we take {ours.median / base.median:.1f}x the time of {job.yardstick}"
         show("yardstick", base, limit, note)
         sound = sound and bool(base.seconds)
     return sound, ratios

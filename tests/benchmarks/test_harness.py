@@ -19,7 +19,7 @@ NOT_BY_COVARIATE = {
     "mean_count_50k": ["last mean"],
     "joint_cox_5k": ["event:x0", "terminal:x4"],
     "joint_weibull_5k": ["event:x0", "terminal:x4"],
-    "gray_test_200k": ["score"],
+    "gray_test_200k": ["z"],
     "standardize_200k": ["last difference"],
     "curve_contrast_200k": ["last difference"],
     "pseudo_values_200k": ["last mean"],
@@ -56,8 +56,8 @@ def test_differing_fits_are_noticed(theirs):
 @pytest.mark.parametrize(("their_x0", "agrees"), [(0.5001, True), (0.6, False)])
 def test_ratio_is_reported_only_for_a_peer_that_agrees(their_x0, agrees, monkeypatch, capsys):
     canned = {
-        "clustersurv": run.Measurement([2.0, 1.0, 3.0], FIT),
-        "scipy": run.Measurement([9.0, 8.0, 9.0], {"x0": (their_x0, 0.1)}),
+        "clustersurv": run.Measurement([1.0, 0.5, 3.0], FIT),
+        "scipy": run.Measurement([9.0, 8.0, 7.0], {"x0": (their_x0, 0.1)}),
     }
     monkeypatch.setattr(run, "measure", lambda job, library, *_: canned[library])
     fit = JOBS["frailty_ph_2k"].ours

@@ -135,11 +135,11 @@ def causes(model, frailty, theta):
     return generate
 
 
-def varying_effects(sign=1.0):
-    """Weibull times in clusters of ten, whose log hazards and effects of treatment vary."""
+def varying_effects(sign=1.0, size=10):
+    """Weibull times in clusters whose log hazards and effects of treatment vary."""
 
     def generate(rng, clusters, censored):
-        cluster, treat = np.arange(10 * clusters) // 10, np.arange(10 * clusters) % 2
+        cluster, treat = np.arange(size * clusters) // size, np.arange(size * clusters) % 2
         level, slope, noise = rng.standard_normal((3, clusters))[:, cluster]
         eta = 0.6 * level + (sign * EFFECT + SLOPE_SD * slope) * treat
         time = (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / SHAPE)

@@ -16,6 +16,7 @@ sys.path.insert(0, str(TESTS))
 from validation import (  # noqa: E402
     absolute_effects,
     bennett,
+    cluster_counts,
     error_rates,
     few_clusters,
     hasan,
@@ -29,6 +30,8 @@ from validation import (  # noqa: E402
 from validation.harness import Runner  # noqa: E402
 
 SECTIONS = {
+    "counts": cluster_counts.QUICK,
+    "counts-slow": cluster_counts.SLOW,
     "jagger-3": jagger.CHAPTER_3,
     "jagger-5": jagger.CHAPTER_5,
     "peng": peng.SECTION,

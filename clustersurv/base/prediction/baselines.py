@@ -48,7 +48,7 @@ def baseline_cells(fit: FitRecord, times: Any, rows: Rows | None = None) -> tupl
         own = np.zeros(len(rows)) if rows.strata is None else rows.strata
         cells = np.unique(np.column_stack([own, rows.point_times(1.0)])[rows.status], axis=0)
         return cells[:, 0].astype(np.intp), cells[:, 1]
-    grid, count = read_times(times), fit.sample.n_strata
+    grid, count = read_times(times, fit.sample), fit.sample.n_strata
     return np.repeat(np.arange(count), len(grid)), np.tile(grid, count)
 
 

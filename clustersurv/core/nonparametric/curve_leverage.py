@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..segments import Segments
-from ..small_sample import _LONE, ClusterInformation
+from ..small_sample import LONE, ClusterInformation
 
 
 def curve_leverage(sizes: Array, by_curve: Segments) -> tuple[Array, Array]:
@@ -16,8 +16,8 @@ def curve_leverage(sizes: Array, by_curve: Segments) -> tuple[Array, Array]:
     curve that has under three units, or nearly all its weight in one.
     """
     shares = sizes / by_curve.repeat(by_curve.sum(sizes))
-    is_lone, is_used = shares >= 1 - _LONE, by_curve.sizes >= 3
-    rest = np.maximum(1 - shares, _LONE)
+    is_lone, is_used = shares >= 1 - LONE, by_curve.sizes >= 3
+    rest = np.maximum(1 - shares, LONE)
     own = shares**2 / rest
     # The sum over pairs of different units, without subtracting a dominant unit's square.
     pairs = 2 * by_curve.sum(own * by_curve.lag(by_curve.cumsum(own)))

@@ -38,6 +38,7 @@ def stored_fit(name):
         return model.fit()
 
 
+@pytest.mark.filterwarnings("ignore:With only 128 clusters of center")
 @pytest.mark.parametrize("name", STORED)
 def test_stored_fit(name):
     case, res = STORED[name], stored_fit(name)
