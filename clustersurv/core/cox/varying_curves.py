@@ -54,6 +54,10 @@ class VaryingCurves(Curves):
     entry: Array | None = None  # there is no hazard until then
 
     @property
+    def _differ_by_eta_alone(self) -> bool:
+        return False
+
+    @property
     def _row_ends(self) -> Array:
         count = self.ends.shape[-1]
         return np.broadcast_to(self.ends, (len(self.eta) // count, count))

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, chunks, legendre_rule
+from ..arrays import Array, chunks, legendre_rule, paired_keys
 from ..effects import EffectDistribution
+from ..interpolation import relative_values
 from .family import Family
 
 _CELLS_AT_ONCE = 1 << 14
 # A curve is smooth between the times at which it passes these cumulative hazards.
 _PANEL_LEVELS = np.array([1e-10, 1e-7, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.7, 1.5, 3, 6, 12, 24, 48])
 _LOG_TIME_LIMIT = 700.0
+# Beyond so many restricted means, they are interpolated in the predictor.
+_MOST_INTEGRATED = 300
 #: Beyond this log relative risk, the square of a risk, and so a variance, is about to overflow.
 FAR = 300.0
 
@@ -107,9 +110,33 @@ class Curves:
         """Integrate the survival curve from zero, by Gauss-Legendre panels in log time."""
         out = np.zeros(len(rows))
         positive = np.flatnonzero(times > 0)
-        for some in chunks(len(positive), 16 + self._knots(rows[:0]).shape[1]):
-            cells = positive[some]
-            out[cells] = self._rmst_block(rows[cells], times[cells])
+        if len(positive) > _MOST_INTEGRATED and self._differ_by_eta_alone:
+            out[positive] = self._interpolated_rmst(rows[positive], times[positive])
+        else:
+            out[positive] = self._integrated_rmst(rows[positive], times[positive])
+        return out
+
+    @property
+    def _differ_by_eta_alone(self) -> bool:
+        """Whether the curves of a stratum are one smooth function of the predictor."""
+        return self.clusters is None and not self.far_rows.any()
+
+    def _interpolated_rmst(self, rows: Array, times: Array) -> Array:
+        strata = np.zeros(len(rows), np.intp) if self.strata is None else self.strata[rows]
+        keys, groups = np.unique(paired_keys(strata, times), return_inverse=True)
+        width = 3 * self.family.resolution(self.ancillary)
+
+        def at_nodes(nodes: Array, own: Array) -> Array:
+            codes = None if self.strata is None else keys.real[own].astype(np.intp)
+            curves = replace(self, eta=width * nodes, strata=codes)
+            return curves._integrated_rmst(np.arange(len(nodes)), keys.imag[own])[None]
+
+        return relative_values(at_nodes, self.eta[rows] / width, groups)[0]
+
+    def _integrated_rmst(self, rows: Array, times: Array) -> Array:
+        out = np.empty(len(rows))
+        for some in chunks(len(rows), 16 + self._knots(rows[:0]).shape[1]):
+            out[some] = self._rmst_block(rows[some], times[some])
         return out
 
     def _rmst_block(self, rows: Array, times: Array) -> Array:

@@ -14,7 +14,6 @@ from ...base.saving.names import CacheKey
 from ...base.traits import SurvivalCurves
 from ...core.arrays import Array, chunks
 from ...core.cox.baseline import StepBaseline
-from ...core.cox.frailty_curves import MAX_LIMIT_WORK
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution
 from ...core.joint.cox import JointPartial
@@ -26,7 +25,8 @@ from ...formula.new_data import NewData
 from ..frailty.frailty_cox_results import FrailtyCoxPredictor
 from .base import EVENT, PARTS, TERMINAL, JointModel
 
-#: Each row's conditional mean takes a pass over the event times: this bounds the product.
+#: A conditional mean takes a pass over the event times, and a limit several over the fitted rows.
+#: This bounds each product.
 MAX_MEAN_CELLS = 50_000_000
 
 
@@ -150,7 +150,7 @@ class JointCoxPredictor(JointPredictor, FrailtyCoxPredictor):
     def curve_variance(self, request: Request, values: Array) -> Array:
         if request.which != "mean":
             return super().curve_variance(request, values)
-        if len(values) > (most := MAX_LIMIT_WORK // self.fit.counts[0]):
+        if len(values) > (most := MAX_MEAN_CELLS // self.fit.counts[0]):
             raise DataError(
                 f"Limits of which='mean' take {most:,} rows times `times` at most here."
             )

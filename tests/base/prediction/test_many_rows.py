@@ -13,6 +13,7 @@ from clustersurv.core.cox import frailty_curves, step_curves
 from clustersurv.core.cox.limits import jump_table, work
 from clustersurv.core.cox.limits.frailty_covariance import FrailtyCovariance
 from clustersurv.core.interpolation import relative_values
+from clustersurv.core.parametric import curves as parametric_curves
 from clustersurv.exceptions import DataError
 from clustersurv.models.competing import cause_specific_curves, subdistribution_curves
 
@@ -190,3 +191,22 @@ def test_quantiles_of_competing_risks_are_bisected_or_refused(model, monkeypatch
     monkeypatch.setattr(work, "MAX_VISITS", 1000)
     with pytest.raises(DataError, match="would take too long"):
         res.get_prediction(**asked)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms", "options"),
+    [
+        (cs.ParametricPH, "x + strata(crossed)", {"baseline": "piecewise"}),
+        (cs.ParametricAFT, "x", {"dist": "loglogistic"}),
+        (cs.FrailtyPH, "x", {}),
+        pytest.param(cs.FrailtyAFT, "x", {}, marks=pytest.mark.slow),
+    ],
+)
+def test_parametric_restricted_means_are_interpolated(model, terms, options, monkeypatch):
+    data = sample(400)
+    res = model.from_formula(f"time + status ~ {terms} | id", data, **options).fit()
+    found = res.get_prediction(data, which="rmst", times=[0, 0.8])
+    monkeypatch.setattr(parametric_curves, "_MOST_INTEGRATED", NEVER)
+    direct = res.get_prediction(data.head(20), which="rmst", times=[0, 0.8])
+    assert_allclose(found.predicted[:20], direct.predicted, rtol=1e-9)
+    assert_allclose(found.se[:20], direct.se, rtol=1e-6)
