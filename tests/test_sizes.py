@@ -53,3 +53,30 @@ def test_many_restricted_means_equal_few(model):
     asked = {"which": "rmst", "times": [0, 4, 9, 1e3]}
     few = pd.concat([res.predict(data[j : j + 100], **asked) for j in (0, 100, 200)])
     assert_allclose(res.predict(data, **asked), few, rtol=1e-10)
+
+
+TIMES = np.sort(WIDE.time.to_numpy())
+
+
+def cox(terms):
+    return cs.CoxPH.from_formula(f"time ~ {terms}", WIDE).fit()
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: cs.pseudo_values("time ~ 1", WIDE, times=TIMES),
+        lambda: cs.kaplan_meier("time ~ I(id // 10)", WIDE).survival(TIMES),
+        lambda: cs.kaplan_meier("time ~ I(id // 10)", WIDE).summary(times=TIMES),
+        lambda: cs.step_hazard("time ~ I(id // 10)", WIDE, breaks=TIMES[::2]),
+        lambda: cox("v0 + strata(id // 10)").baseline(TIMES),
+        lambda: cox("v0").standardize("v0", values=TIMES, times=1),
+        lambda: cs.validate(cox("v0"), times=TIMES[:20_000]),
+        lambda: cs.MixedCox.from_formula("time ~ v1 + (C(id) | v0)", WIDE),
+        lambda: cs.simulate.frailty_ph(10**9, params={"x": 1}),
+        lambda: cs.simulate.frailty_ph(10, 10**9, params={"x": 1}),
+    ],
+)
+def test_other_tables_that_cannot_fit_are_refused(ask, two_gigabytes):
+    with pytest.raises(cs.DataError, match=r"this process may use 2\.0 GB"):
+        ask()

@@ -29,3 +29,9 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
             f"{what} would need over {8e-9 * numbers:,.1f} GB of memory, and this process may use "
             f"{1e-9 * most:,.1f} GB. {remedy}"
         )
+
+
+def check_grid(count: int, what: str, times: int, each: int) -> None:
+    """Refuse ``count`` rows or curves at so many times, if each cell takes ``each`` numbers."""
+    request = f"{count:,} {what} at {times:,} values of `times`"
+    check_memory(float(each) * count * times, request, "Ask for fewer times.")

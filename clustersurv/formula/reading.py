@@ -257,7 +257,8 @@ class _FormulaReader:
 
     def design(self, n: int, with_intercept: bool) -> Design:
         terms = [()] * with_intercept + list(self.parsed.terms if self.variables else [])
-        check_size(terms, self.factors, self.contrasts, n)
+        for some in terms, *(list(part.terms) for part in self.parsed.random):
+            check_size(some, self.factors, self.contrasts, n)
         coded = code_terms(terms, self.factors, self.contrasts)
         random = [
             RandomColumns(

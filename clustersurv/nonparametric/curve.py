@@ -15,6 +15,7 @@ from ..base.prediction.request import read_times
 from ..base.report import Grid, Report, Summarised, limit_names, number
 from ..base.requirements import check_choice
 from ..core.arrays import Array
+from ..core.memory import check_grid
 from ..core.nonparametric.turnbull import Masses
 from ..core.risk_sets import tie_upper_limit
 from ..drawing.canvas import time_label
@@ -133,6 +134,7 @@ class Curve(Summarised):
     ) -> pd.DataFrame:
         """Tabulate ``evaluate(times, curves)`` by time and group, as far as each curve is known."""
         grid, sample = read_times(times, self._sample), self._sample
+        check_grid(sample.count, "curves", len(grid), 8)
         points, curves = np.repeat(grid, sample.count), np.tile(np.arange(sample.count), len(grid))
         known = points <= tie_upper_limit(self._known_until[curves])
         values = np.where(known, evaluate(points, curves), np.nan)
@@ -215,8 +217,9 @@ class Curve(Summarised):
     def _at_times(self, times: Any) -> tuple[pd.DataFrame, Grid, list[str]]:
         if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
-        sample = self._sample
-        curves, columns = self._cells(read_times(times, sample))
+        sample, grid = self._sample, read_times(times, self._sample)
+        check_grid(sample.count, "curves", len(grid), 32)
+        curves, columns = self._cells(grid)
         titles = {"n_risk": "at risk", "n_events": "events", "se": "std err"}
         titles |= dict(zip(("lower", "upper"), self._limit_names, strict=True))
         writers: dict[str, Any] = {"cause": label_text, "time": "{:.6g}".format}

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.prediction.request import read_times
 from ..base.requirements import check_choice
 from ..core.arrays import Array, chunks
+from ..core.memory import check_grid
 from ..core.nonparametric.incidence import AalenJohansen
 from ..core.risk_sets import tie_upper_limit
 from ..core.segments import sum_by
@@ -58,6 +59,7 @@ class CurveValues:
         if not np.size(times):
             raise ValueError("`times` is empty. Give at least one time.")
         self.times, self._curves = read_times(times, sample), curves
+        check_grid(curves.count, "curves", len(self.times), 4)
         self._cause = sample.cause_code(cause) if which in _BY_CAUSE else int(which == "mean")
         self.is_bounded = which != "mean"
         self._is_area = which in ("rmst", "time_lost")

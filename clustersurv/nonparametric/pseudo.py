@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import chunks
+from ..core.memory import check_grid
 from ..exceptions import FormulaError
 from ..formula.expressions import caller_namespace
 from .curve_sample import CurveSample, read_groups
@@ -83,6 +84,7 @@ def pseudo_values(
             "or `standardize` after CoxPH."
         )
     curves = CurveSample(sample, "pseudo_values", cov_type="nonrobust")
+    check_grid(len(sample), "rows", np.size(times), 2)
     values = CurveValues(sample, curves, which, times, cause)
     assert sample.source is not None
     factor = curves.total(1.0)[curves.codes] / sample.rows.case_weights

@@ -15,6 +15,7 @@ from ..base.requirements import check_choice
 from ..base.simulation.follow_up import per_row
 from ..core.arrays import Array
 from ..core.frailty.distributions import FRAILTIES
+from ..core.memory import check_memory
 from ..core.sampling.times import EffectSampler, LogFrailty
 
 _COLUMNS = ("cluster", "member", "time", "status", "lower", "upper")
@@ -98,6 +99,7 @@ class Layout:
         self, n_clusters: Any, size: Any, covariates: Any, generator: np.random.Generator
     ) -> None:
         count = read_count("The number of clusters", n_clusters)
+        check_memory(8 * count, f"{count:,} clusters", "Draw fewer.")
         sizes = np.asarray(size(generator, count) if callable(size) else size)
         is_whole = sizes.dtype.kind in "iuf" and np.isfinite(sizes).all() and not (sizes % 1).any()
         if sizes.shape not in ((), (count,)) or not is_whole or sizes.min() < 1:
@@ -105,6 +107,8 @@ class Layout:
                 f"`size` must be a whole number from 1, or one for each of the {count} clusters."
             )
         sizes = np.broadcast_to(sizes.astype(np.intp), count)
+        rows = sizes.sum(dtype=float)
+        check_memory(8 * rows, f"{rows:,.0f} rows", "Draw fewer.")
         self.clusters = np.repeat(np.arange(count), sizes)
         self.rank = np.arange(len(self.clusters)) - (np.cumsum(sizes) - sizes)[self.clusters]
         self._generator = generator

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
+from ...core.memory import check_grid
 from ...core.parametric.curves import Curves
 from ...core.rows import Rows
 from ...exceptions import DataWarning, warn
@@ -49,6 +50,7 @@ def baseline_cells(fit: FitRecord, times: Any, rows: Rows | None = None) -> tupl
         cells = np.unique(np.column_stack([own, rows.point_times(1.0)])[rows.status], axis=0)
         return cells[:, 0].astype(np.intp), cells[:, 1]
     grid, count = read_times(times, fit.sample), fit.sample.n_strata
+    check_grid(count, "strata", len(grid), 8)
     return np.repeat(np.arange(count), len(grid)), np.tile(grid, count)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...core.competing.curves import CauseCurves
+from ...core.memory import check_grid
 from ...core.parametric.links import LOG
 from ...core.rows import Rows
 from ...exceptions import DataError, DataWarning, warn
@@ -136,6 +137,7 @@ class Scoring:
             self.sample = read_outcomes(fit.sample, data, weights, read, who)
             self._check_outcomes()
             self._read_new(data)
+        check_grid(len(self.sample), "rows", len(grid), 8)
         self.groups = fit.covariance.groups if data is None else None
 
     def _check_model(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, chunks
+from ...core.memory import check_memory
 from ...core.nonparametric.curve_leverage import curve_leverage, difference_df
 from ...core.segments import Segments, sum_by
 from ...exceptions import DataError
@@ -75,6 +76,12 @@ class Standardization:
             if isinstance(values, str) and values in TITLES and repr(values) in str(error):
                 raise DataError(f"{error} Did you mean which={values!r}?") from None
             raise
+        count, rows = len(population.values), len(population.weights)
+        check_memory(
+            float(count) * (rows * (len(sample.names) + 2) + count * len(times)),
+            f"Standardizing {rows:,} rows to {count:,} values of `{term}`",
+            "Give fewer `values`.",
+        )
         like = _CURVES.get(which, "survival")
         designs = [
             predictor.request(

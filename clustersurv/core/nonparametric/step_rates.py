@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..cluster_sweep import sum_of_squares
+from ..memory import check_memory
 from ..risk_sets import RiskSets, tie_upper_limit
 from ..rows import Rows
 from ..segments import Segments, search_within, sum_by
@@ -90,6 +91,7 @@ def between_breaks(
     by_curve = Segments(np.bincount(curves, minlength=count))
     lowest = by_curve.min(first[order])
     steps = Segments(by_curve.max(last[order]) - lowest + 1)
+    check_memory(12 * steps.length, f"{steps.length:,} steps of the hazard", "Give fewer `breaks`.")
     interval = steps.repeat(lowest) + steps.rank
     start = np.maximum(edges[interval], steps.repeat(by_curve.min(entry[order])))
     stop = np.minimum(edges[interval + 1], steps.repeat(by_curve.max(time[order])))
