@@ -1,5 +1,7 @@
 """Requests that cannot fit are refused, and large ones take shortcuts that change nothing."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,3 +82,13 @@ def cox(terms):
 def test_other_tables_that_cannot_fit_are_refused(ask, two_gigabytes):
     with pytest.raises(cs.DataError, match=r"this process may use 2\.0 GB"):
         ask()
+
+
+def test_few_cluster_checks_keep_no_table_of_clusters_by_strata():
+    model = cs.CoxPH.from_formula("time ~ v0 + strata(id // 10) | I(id // 2)", WIDE)
+    tracemalloc.start()
+    try:
+        model.fit(cov_type="small_sample")
+        assert tracemalloc.get_traced_memory()[1] < 1000 * len(WIDE)
+    finally:
+        tracemalloc.stop()

@@ -58,7 +58,8 @@ class Interpolation:
             weights[block] = np.polynomial.chebyshev.chebvander(within[block], _ORDER - 1) @ (
                 _TO_SERIES
             )
-        columns = _ORDER * panel[:, None] + np.arange(_ORDER)
+        kind = np.int32 if count < 2**31 else np.int64
+        columns = (_ORDER * panel).astype(kind)[:, None] + np.arange(_ORDER, dtype=kind)
         matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), _ORDER * np.arange(n + 1)))
         nodes = width * (panels.imag[:, None] + _NODES)
         return cls(nodes.ravel(), np.repeat(panels.real.astype(np.intp), _ORDER), matrix)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Array, whitening
-from ...core.segments import sum_by
+from ...core.segments import compact_codes, sum_by
 from ..estimate import Caveat
 from ..specification import Specification
 from .units import Units
@@ -82,9 +82,9 @@ def _lost_without_a_unit(exog: Array, levels: Array | None, units: Array) -> Arr
     parts, owners = root @ exog, units
     if levels is not None:
         keys = units.astype(np.int64) * len(sizes) + levels
-        cells, codes = np.arange(keys.max() + 1), keys
-        if len(cells) > 4 * len(keys):
-            cells, codes = np.unique(keys, return_inverse=True)
+        codes = compact_codes(keys)
+        cells = np.empty(codes.max() + 1, dtype=np.int64)
+        cells[codes] = keys
         others = sizes[cells % len(sizes)] - np.bincount(codes)
         shifts = sum_by(codes, parts) * (others > 0) / np.sqrt(others.clip(1))
         parts, owners = np.hstack([parts, shifts]), np.append(units, cells // len(sizes))

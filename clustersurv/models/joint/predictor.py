@@ -25,9 +25,10 @@ from ...formula.new_data import NewData
 from ..frailty.frailty_cox_results import FrailtyCoxPredictor
 from .base import EVENT, PARTS, TERMINAL, JointModel
 
-#: A conditional mean takes a pass over the event times, and a limit several over the fitted rows.
-#: This bounds each product.
+#: Each row's conditional mean takes a pass over the event times: this bounds the product.
 MAX_MEAN_CELLS = 50_000_000
+#: The limits of each mean take many passes over the fitted rows.
+MAX_MEAN_LIMIT_WORK = 20_000_000
 
 
 class JointPredictor(Predictor):
@@ -150,7 +151,7 @@ class JointCoxPredictor(JointPredictor, FrailtyCoxPredictor):
     def curve_variance(self, request: Request, values: Array) -> Array:
         if request.which != "mean":
             return super().curve_variance(request, values)
-        if len(values) > (most := MAX_MEAN_CELLS // self.fit.counts[0]):
+        if len(values) > (most := MAX_MEAN_LIMIT_WORK // self.fit.counts[0]):
             raise DataError(
                 f"Limits of which='mean' take {most:,} rows times `times` at most here."
             )
