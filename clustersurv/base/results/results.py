@@ -170,7 +170,10 @@ class SurvivalResults(
         """
         self._save(fname, remove_data, wrapped=False)
 
-    load = staticmethod(persistence.load)
+    @staticmethod
+    def load(fname: Any) -> Any:
+        """Read a saved result, as ``clustersurv.load`` does."""
+        return persistence.load(fname)
 
     def _save(self, file: Any, remove_data: bool, wrapped: bool) -> None:
         saved = type(self)(self.model, self._estimate, self._covariance, self.use_t, self._cache)
@@ -221,7 +224,7 @@ class SurvivalResultsWrapper(Wrapper):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         self._results._save(fname, remove_data, wrapped=True)
 
-    load = staticmethod(persistence.load)
+    load = staticmethod(SurvivalResults.load)
 
 
 populate_wrapper(SurvivalResultsWrapper, SurvivalResults)

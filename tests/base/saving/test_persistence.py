@@ -201,3 +201,10 @@ def test_labels_of_any_kind_survive(index):
     assert not names_in(encoded)
     assert codec.decode(encoded).tolist() == index.tolist()
     assert codec.decode(encoded).names == index.names
+
+
+def test_a_result_loads_by_the_keyword_of_statsmodels(tmp_path):
+    res = cs.CoxPH.from_formula("time + status ~ x", clustered((2,) * 20)).fit()
+    res.save(fname=tmp_path / "fit")
+    for holder in res, type(res), type(res._results):
+        assert holder.load(fname=tmp_path / "fit").params.equals(res.params)
