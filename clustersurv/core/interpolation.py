@@ -42,6 +42,8 @@ class Interpolation:
         """Choose nodes for each group's function. Few distinct points are their own nodes."""
         n = len(points)
         groups = np.zeros(n, np.intp) if groups is None else groups
+        if n == 0:
+            return cls(points, groups, sparse.csr_matrix((0, 0)))
         if not np.isfinite(points).all():
             return cls(points, groups, sparse.identity(n, format="csr"))
         panels, panel = np.unique(

@@ -350,3 +350,15 @@ def test_a_start_that_cannot_be_evaluated_is_not_taken_for_no_frailty():
     expected, found = model.fit(), model.fit(start_params=[0, 0, 1000, 1])
     assert expected.params["theta"] > 1
     assert_allclose(found.params, expected.params, rtol=1e-6)
+
+
+def test_mean_counts_in_strata_without_deaths_or_without_recurrences():
+    data = draw(theta=0.5)
+    kinds = data.groupby("id").cause.transform(lambda own: (own == 1).any() + 2 * (own == 2).any())
+    data["s"] = np.where(data.id % 3 == 0, np.select([kinds == 1, kinds == 2], [1, 2], 0), 0)
+    res = cs.JointFrailty.from_formula(FORMULA.replace("treat", "treat + strata(s)"), data).fit()
+    found = res.get_prediction({"treat": 0, "s": [1, 2]}, which="mean", times=0.5)
+    baseline = res.baseline([0.5]).query("stratum == 1").cumhaz
+    # Nobody dies in the first, and the frailty's mean is one.
+    assert_allclose(np.ravel(found.predicted), [baseline.max(), 0.0], rtol=1e-8)
+    assert np.ravel(found.se)[0] > 0
