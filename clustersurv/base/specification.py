@@ -168,7 +168,7 @@ class Specification(ModelInput):
         """Return the rows with the times that the likelihood uses, for residuals."""
         return self._sample.rows
 
-    def _check_cox_view(self, what: str) -> None:
+    def _check_risk_sets(self, what: str) -> None:
         """Refuse a check that rests on a Cox model with the same terms, if there is none."""
         if "hazard" not in self._ratios() or not self._slopes:
             raise ValueError(f"{what} needs a model with hazard ratios, and this one has none.")

@@ -197,3 +197,15 @@ class NormalEffects(EffectDistribution):
 
     def shift_quantile(self, probability: float) -> Array:
         return self.mean + special.ndtri(probability) * np.sqrt(self.variance)
+
+
+def joined_grids(batches: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array, Array]:
+    """Return the fields of ``GridEffects``, from batches of clusters, their nodes and masses.
+
+    Of the nodes, (clusters, any), only the first and last are read.
+    """
+    back = np.argsort(np.concatenate([clusters for clusters, _, _ in batches]))
+    ends = np.concatenate([nodes[:, [0, -1]] for _, nodes, _ in batches])[back]
+    sizes = np.concatenate([np.full(len(own), own.shape[1]) for _, _, own in batches])
+    masses = np.concatenate([own.ravel() for _, _, own in batches])
+    return ends[:, 0], ends[:, 1], sizes[back], masses[Segments(sizes).select(back)[0]]

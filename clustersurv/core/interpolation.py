@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +61,7 @@ class Interpolation:
             weights[block] = np.polynomial.chebyshev.chebvander(within[block], _ORDER - 1) @ (
                 _TO_SERIES
             )
-        kind = np.int32 if count < 2**31 else np.int64
+        kind: Any = np.int32 if count < 2**31 else np.int64
         columns = (_ORDER * panel).astype(kind)[:, None] + np.arange(_ORDER, dtype=kind)
         matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), _ORDER * np.arange(n + 1)))
         nodes = width * (panels.imag[:, None] + _NODES)

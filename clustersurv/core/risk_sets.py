@@ -174,6 +174,13 @@ class RiskSets:
             failing[some] = events if times is None else events.take(times, axis=-1)
         return at_risk, failing
 
+    def group_sums(self, values: Array, codes: Array, count: int) -> tuple[Array, Array]:
+        """Return ``sums`` for the rows of each code alone, as (codes, event times)."""
+        at_risk, failing = np.empty((2, count, self.count))
+        for code in range(count):
+            at_risk[code], failing[code] = self.sums(values * (codes == code))
+        return at_risk, failing
+
     def accumulate(self, values: Array) -> Array:
         """For each row, sum values over the event times at which it is at risk."""
         if self._spans is not None:

@@ -200,6 +200,13 @@ class Segments:
         ranks = (self.starts[self.sizes > rank] + rank for rank in range(1, self.sizes.max()))
         return [(rows, rows - 1) for rows in ranks]
 
+    def by_size(self) -> list[Array]:
+        """List the rows as a (segments, size) array for each size."""
+        return [
+            self.starts[self.sizes == size, None] + np.arange(size)
+            for size in np.unique(self.sizes)
+        ]
+
     def select(self, chosen: Array) -> tuple[Array, Segments]:
         """Return the rows of the chosen segments, repeats allowed, and their new segments."""
         selected = Segments(self.sizes[chosen])
@@ -295,6 +302,13 @@ def sum_by(codes: Array, values: Array, count: int = 0) -> Array:
     for line, row in zip(sums, values, strict=True):
         line[:] = np.bincount(codes, row, count)
     return sums
+
+
+def varies_within(codes: Array, values: Array) -> Array:
+    """Mask the codes whose rows have more than one value."""
+    some = np.empty(codes.max(initial=-1) + 1, values.dtype)
+    some[codes] = values
+    return np.bincount(codes, some[codes] != values) > 0
 
 
 def search_within(codes: Array, values: Array, at_codes: Array, at: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..exceptions import DataError
 from .arrays import Array, chunks, inverse, quadratic_form, unit_diagonal
-from .segments import sum_by
+from .segments import sum_by, varies_within
 
 #: An eigenvalue of L this close to 1 is a direction that the cluster alone determines.
 LONE = 1e-6
@@ -43,9 +43,7 @@ def check_three_clusters(count: int, cov_type: str) -> None:
 
 def shared_levels(strata: Array, units: Array, count: int) -> Array:
     """Number, by their codes, the strata in which two or more units have rows. Others get -1."""
-    some = np.empty(strata.max(initial=-1) + 1, np.intp)
-    some[strata] = units
-    is_shared = np.bincount(strata, some[strata] != units) > 0
+    is_shared = varies_within(strata, units)
     numbers = np.cumsum(is_shared) - 1
     if count * float(is_shared.sum()) ** 3 > (_MOST_WORK_FOR_FEW if count < _FEW else _MOST_WORK):
         numbers[:] = 0

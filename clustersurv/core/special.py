@@ -58,3 +58,11 @@ def exp_remainder(w: Array) -> tuple[Array, Array, Array]:
     if small.any():
         value[small], first[small], second[small] = polyval(w[small], _EXP_REMAINDER)
     return value, first, second
+
+
+def softmax(logs: Array) -> tuple[Array, Array]:
+    """Return the log-sum-exp along the last axis, and each exp(value) over that sum."""
+    top = logs.max(axis=-1, keepdims=True)
+    heights = np.exp(logs - top)
+    total = heights.sum(axis=-1, keepdims=True)
+    return (top + np.log(total))[..., 0], heights / total

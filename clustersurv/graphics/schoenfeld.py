@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..base.hypothesis_test import critical_value, format_pvalue
-from ..base.postestimation.cox_view import cox_view, time_transform
+from ..base.postestimation.partial_likelihood import partial_likelihood_of, time_transform
 from ..base.postestimation.term_names import shown_names
 from ..base.record import FitRecord, record_of
 from ..base.requirements import check_alpha, check_choice
@@ -131,7 +131,7 @@ def plot_schoenfeld(
     record_of(result)  # refuses what is no fit
     result = result._of_cause(cause)
     fit = record_of(result)
-    (likelihood, params), columns = cox_view(fit, "plot_schoenfeld"), fit.slopes
+    (likelihood, params), columns = partial_likelihood_of(fit, "plot_schoenfeld"), fit.slopes
     position, whole_term = _find_coefficient(fit, term)
     test = result.test_ph(transform).loc[whole_term]
     sets, terms, to_reported = (

@@ -183,7 +183,7 @@ def random_slopes(fit: FitRecord) -> list[str]:
     return [term.name for term in design.terms if term.name in varying]
 
 
-def companions(fit: FitRecord, name: str) -> frozenset[str]:
+def marginal_terms(fit: FitRecord, name: str) -> frozenset[str]:
     """Find the terms without which this one would change its meaning, and include it.
 
     They are those made from the same columns or fewer, such as an interaction's main effects or

@@ -19,8 +19,12 @@ from ...formula.expressions import caller_namespace
 from ...formula.new_data import NewData, read_new
 from ...formula.reading import read_formula
 from ...formula.sample import Sample
-from ..postestimation.cox_view import cox_view, require_free_maximum, time_transform
 from ..postestimation.outcomes import complete_outcomes, read_outcomes
+from ..postestimation.partial_likelihood import (
+    partial_likelihood_of,
+    require_free_maximum,
+    time_transform,
+)
 from ..postestimation.score_test import ScoreTests
 from ..requirements import frequency_factors
 from .fitted import Fitted
@@ -151,7 +155,7 @@ class Checks(Fitted):
 
     def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> ph_test.TimeTrendScores:
         """Return the scores of the model with x g(t) added, at zero coefficients for those."""
-        likelihood, params = cox_view(self._record, "test_ph")
+        likelihood, params = partial_likelihood_of(self._record, "test_ph")
         require_free_maximum(self._record)
         g = time_transform(self._record, transform)
         optimum = maximise(likelihood, params)

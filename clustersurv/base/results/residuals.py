@@ -10,7 +10,7 @@ import pandas as pd
 from ...core.arrays import Array, inverse
 from ...core.special import log_failure
 from ...exceptions import DataWarning, warn
-from ..postestimation.cox_view import cox_view
+from ..postestimation.partial_likelihood import partial_likelihood_of
 from ..postestimation.row_hazards import has_entry_and_effect, row_hazards
 from ..requirements import check_choice
 from .fitted import Fitted
@@ -156,7 +156,7 @@ class Residuals(Fitted):
         return pd.DataFrame(values, index, self._names) if sample.labelled else values
 
     def _schoenfeld(self, scaled: bool) -> Any:
-        likelihood, params = cox_view(self._record, "A Schoenfeld residual")
+        likelihood, params = partial_likelihood_of(self._record, "A Schoenfeld residual")
         sets, space = likelihood.sets, likelihood.space
         with np.errstate(all="ignore"):
             terms = likelihood.at(params)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..nonparametric.product_limit import life_table
 from ..risk_sets import RiskSets
 from ..rows import Rows
 
@@ -62,12 +63,8 @@ class CensoringCurves:
         self.weights = padded(rows.case_weights, 0.0)[sets.order]
         is_end = padded(ends, False)[sets.order[: sets.n_events]]
         self.end_weights = self.weights[: sets.n_events] * is_end
-        self.n_risk = sets.sums(self.weights)[0]
-        failing = sets.ties.sum(self.end_weights)
-        # Rows are counted, since two sums of the same fractional weights need not be equal.
-        counts = self.n_risk if rows.weights is None else sets.sums(1.0 * (sets.order < n))[0]
-        is_empty = counts == 0
-        all_fail = (counts == sets.ties.sum(1.0 * is_end)) & ~is_empty
+        table = life_table(sets, self.weights, is_end, rows.weights is not None)
+        (self.n_risk, failing, all_fail), is_empty = table, table[0] == 0
         self._per_risk = 1 / np.where(is_empty, np.inf, self.n_risk)
         self._per_survivor = 1 / np.where(is_empty | all_fail, np.inf, self.n_risk - failing)
         self._hazard = np.where(all_fail, 0.0, failing * self._per_risk)

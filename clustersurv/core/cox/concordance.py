@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..risk_sets import RiskSets
-from ..segments import Segments, sort_values, stable_order, sum_by, unsort
+from ..segments import Segments, sort_values, stable_order, sum_by, unsort, varies_within
 
 
 class PairCounts(NamedTuple):
@@ -135,10 +135,7 @@ def concordance(
     influence = weights * (involved[0] + involved[2] / 2 - estimate * involved.sum(axis=0)) / pairs
     # In a stratum that lies within one cluster, both members of a pair would count it.
     strata = sets.strata[sets.last]
-    some_cluster = np.zeros(strata.max() + 1, clusters.dtype)
-    some_cluster[strata] = clusters
-    is_shared = sum_by(strata, clusters != some_cluster[strata]) > 0
-    influence[~is_shared[strata]] /= 2
+    influence[~varies_within(strata, clusters)[strata]] /= 2
     compared = clusters[involved.sum(axis=0) * weights > 1e-12 * pairs]
     se = (
         np.linalg.norm(sum_by(clusters, influence, count) * factors) if np.ptp(compared) else np.nan

@@ -10,8 +10,6 @@ death that is counted as an event is both.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...exceptions import DataError
@@ -181,14 +179,6 @@ class SubdistributionLikelihood(PartialLikelihood):
 
     def __init__(self, rows: Rows, sets: SubdistributionSets) -> None:
         super().__init__(rows, sets, "breslow")
-
-    @classmethod
-    def of_cause(
-        cls, rows: Rows, cause: int, censoring: Array | None = None
-    ) -> SubdistributionLikelihood:
-        """Build the equations of one code of ``rows.cause``, with which the others compete."""
-        own = replace(rows, status=rows.cause == cause)
-        return cls(own, SubdistributionSets(own, *exits(own), censoring))
 
     def cluster_scores(self, terms: PartialTerms, factor: Array | None = None) -> Array:
         if self.sets.curves is None:

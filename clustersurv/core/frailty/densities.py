@@ -28,6 +28,13 @@ class Density(ABC):
         """Return the log density's first two derivatives by the scale, at fixed z."""
         return np.zeros(z.shape), np.zeros(z.shape)
 
+    def constant_derivatives(self, theta: float) -> tuple[float, float]:
+        """Differentiate twice by theta, the squared scale, the log density of w at zero."""
+        scale = theta**0.5
+        first, second = (d[0] for d in self.scale_derivatives(np.zeros(1), scale))
+        by_scale = first / (2 * scale), (second - first / scale) / (4 * theta)
+        return by_scale[0] - 0.5 / theta, by_scale[1] + 0.5 / theta**2
+
 
 class NormalDensity(Density):
     """z is standard normal."""

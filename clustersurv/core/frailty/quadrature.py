@@ -17,6 +17,7 @@ from ..arrays import Array
 from ..parametric.family import Family, RowFunction, RowTerms
 from ..rows import Rows
 from ..segments import Segments
+from ..special import softmax
 from .densities import Density
 
 STEP_AT_MODE = 0.75  # in units of 1 / sqrt(curvature); exact to 1e-15 for a normal shape
@@ -103,7 +104,7 @@ class ClusterIntegral:
             for clusters, count in self._in_batches(pending, counts):
                 z = low[clusters, None] + np.outer((high - low)[clusters], np.linspace(0, 1, count))
                 batch = self._batch(clusters, z, eta, ancillary, scale)
-                good = np.abs(2 * batch.posterior[:, ::2].sum(axis=1) - 1) < _COARSE_ERROR
+                good = are_resolved(batch.posterior)
                 if not good.all():
                     inaccurate.append(clusters[~good])
                     needed[clusters[~good]] = 2 * count
@@ -145,12 +146,9 @@ class ClusterIntegral:
             logs[piece.clusters] += piece.segments.sum_rows(piece.terms.value)
         if not kept:
             pieces = self._pieces(clusters, scale * z, eta, ancillary)
-        top = logs.max(axis=1)
-        heights = np.exp(logs - top[:, None])
-        total = heights.sum(axis=1)
+        log_total, posterior = softmax(logs)
         step = (z[:, -1] - z[:, 0]) / (z.shape[1] - 1)
-        log_integral = top + np.log(total * step)
-        return Batch(clusters, z, pieces, log_integral, heights / total[:, None])
+        return Batch(clusters, z, pieces, log_total + np.log(step), posterior)
 
     def _pieces(
         self, clusters: Array, shifts: Array, eta: Array, ancillary: Array
@@ -179,6 +177,11 @@ class ClusterIntegral:
             )
 
         return integrand
+
+
+def are_resolved(posterior: Array) -> Array:
+    """Mask the clusters, (clusters, nodes), on which the rule on every other node agrees."""
+    return np.abs(2 * posterior[:, ::2].sum(axis=1) - 1) < _COARSE_ERROR
 
 
 def find_grids(integrand: Integrand, count: int, depth: float, step_at_end: float) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, weighted_gram
-from ..effects import GridEffects
+from ..effects import GridEffects, joined_grids
 from ..optimise.likelihood import Evaluation, Likelihood
 from ..optimise.scaling import level_coefficients, standardise
 from ..parametric.family import Family
@@ -94,15 +94,10 @@ def grid_effects(
     integral: ClusterIntegral, eta: Array, ancillary: Array, scale: float
 ) -> GridEffects:
     """Return each cluster's posterior on its grid."""
-    batches = [
-        (batch.clusters, batch.z, batch.posterior)
-        for batch in integral.batches(eta, ancillary, scale, FOR_POSTERIOR)
-    ]
-    back = np.argsort(np.concatenate([clusters for clusters, _, _ in batches]))
-    sizes = np.concatenate([np.full(len(z), z.shape[1]) for _, z, _ in batches])
-    ends = scale * np.concatenate([z[:, [0, -1]] for _, z, _ in batches])[back]
-    masses = np.concatenate([posterior.ravel() for _, _, posterior in batches])
-    return GridEffects(ends[:, 0], ends[:, 1], sizes[back], masses[Segments(sizes).select(back)[0]])
+    batches = integral.batches(eta, ancillary, scale, FOR_POSTERIOR)
+    return GridEffects(
+        *joined_grids([(b.clusters, scale * b.z[:, [0, -1]], b.posterior) for b in batches])
+    )
 
 
 def prior_effects(family: Family, density: Density, ancillary: Array, scale: float) -> GridEffects:

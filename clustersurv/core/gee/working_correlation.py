@@ -38,9 +38,7 @@ class Series:
         cells = np.sum(sizes.astype(float) ** 2)
         if sizes.max() > MAX_DENSE_OCCASIONS or cells > MAX_DENSE_CELLS:
             raise _too_long(f"the longest has {sizes.max():,}, and there are {cells:,.0f} cells")
-        return [
-            self.segments.starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)
-        ]
+        return self.segments.by_size()
 
     def rectangles(self) -> Iterator[Array]:
         """Yield row numbers (subjects, size) for subjects of one size, a bounded number at once."""

@@ -28,11 +28,14 @@ LEAST_THETA = 1e-3
 
 
 def attempt(
-    data: IntervalRows, levels: Array, params: Array, tilt: tuple[int, float, Array] | None = None
+    data: IntervalRows,
+    levels: Array,
+    params: Array,
+    lagrange: tuple[int, float, Array] | None = None,
 ) -> Point | None:
     """Return the point, unless the likelihood there is zero or cannot be computed."""
     try:
-        point = Point(data, levels, params, tilt)
+        point = Point(data, levels, params, lagrange)
     except Unresolved:
         return None
     return point if np.isfinite(point.objective + point.terms.on_width.sum()) else None
@@ -41,7 +44,7 @@ def attempt(
 def _halved(point: Point, move: Callable[[float], tuple[Array, Array]]) -> Point:
     least = point.objective - 1e-12 * abs(point.objective)
     for size in 0.5 ** np.arange(25):
-        trial = attempt(point.data, *move(size), point.tilt)
+        trial = attempt(point.data, *move(size), point.lagrange)
         if trial is not None and trial.objective >= least:
             return trial
     return point
@@ -99,7 +102,9 @@ def _merged(point: Point) -> Point:
     is_new = np.append(True, (np.diff(levels) > _SAME) | (np.diff(strata) != 0))[: len(levels)]
     if is_new.sum() == point.runs.count:
         return point
-    merged = attempt(point.data, levels[is_new][np.cumsum(is_new) - 1], point.params, point.tilt)
+    merged = attempt(
+        point.data, levels[is_new][np.cumsum(is_new) - 1], point.params, point.lagrange
+    )
     is_same = merged is not None and merged.objective > point.objective - 1e-9 * abs(
         point.objective
     )

@@ -65,7 +65,7 @@ class Edges:
         ends = np.flatnonzero(np.append(differs, True)[: len(levels)]) + 1
         return Segments(np.diff(ends, prepend=0))
 
-    def first_failure(self, weights: Array) -> Array:
+    def starting_distribution(self, weights: Array) -> Array:
         """Return a distribution function to start from: each row's weight spread over its cells."""
         cells = Segments.of_runs(self.cell_strata)
         # A row without a finite level says nothing.

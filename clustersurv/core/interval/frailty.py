@@ -23,7 +23,7 @@ from ..parametric.hazards import ProportionalHazards
 from ..rows import Rows
 from ..segments import Segments, sum_by
 from .edges import Edges
-from .terms import Spread, Terms, cumulative_hazards, from_moments, proportional_hazards
+from .terms import ScoreCovariance, Terms, cumulative_hazards, from_moments, proportional_hazards
 
 #: Under this the derivatives by theta would be rounding error, and the first-order term will do.
 NEGLIGIBLE = 1e-5
@@ -107,12 +107,14 @@ class SharedGamma:
         by_row[:, self.bounded] = means[:n][self.is_bounded], curvature[self.is_bounded]
         survived = -means[self.factors.starts][self.clusters]
         parts = from_moments(hazards, self.weights * survived, *self.weights * by_row)
-        first, second = _constant_derivatives(theta)
+        first, second = LogGammaDensity().constant_derivatives(theta)
         score = self.cluster_weights * (means[n:] + first)
         information = self.cluster_weights * (2 * means[n:] / theta - second)
         return Terms(value, *parts, score, information, self._spread(hazards, blocks))
 
-    def _spread(self, hazards: tuple[Array, ...], blocks: list[tuple[Array, ...]]) -> Spread:
+    def _spread(
+        self, hazards: tuple[Array, ...], blocks: list[tuple[Array, ...]]
+    ) -> ScoreCovariance:
         (before, after, within), edges, bounded = hazards, self.edges, self.bounded
         n, of_total = self.factors.length, self.factors.starts[self.clusters]
         own = np.flatnonzero(self.is_bounded)
@@ -142,7 +144,9 @@ class SharedGamma:
             rights.append(right if size <= nodes else lefts[-1])
             clusters.append(some.repeat(left.shape[1]))
         first, second = (_stacked(parts, len(by_params)) for parts in (lefts, rights))
-        return Spread(statistics, by_edge, by_params, first, second, np.concatenate(clusters))
+        return ScoreCovariance(
+            statistics, by_edge, by_params, first, second, np.concatenate(clusters)
+        )
 
 
 def _stacked(parts: list[tuple[Array, Array, int]], width: int) -> sparse.csr_matrix:
@@ -151,11 +155,3 @@ def _stacked(parts: list[tuple[Array, Array, int]], width: int) -> sparse.csr_ma
     sizes = np.concatenate([np.full(len(own) // size, size) for own, _, size in parts])
     pointers = np.append(0, np.cumsum(sizes))
     return sparse.csr_matrix((values, columns, pointers), shape=(len(sizes), width))
-
-
-def _constant_derivatives(theta: float) -> tuple[float, float]:
-    """Differentiate twice by theta the log density of log u at zero."""
-    scale = theta**0.5
-    first, second = (d[0] for d in LogGammaDensity().scale_derivatives(np.zeros(1), scale))
-    by_scale = first / (2 * scale), (second - first / scale) / (4 * theta)
-    return by_scale[0] - 0.5 / theta, by_scale[1] + 0.5 / theta**2

@@ -54,7 +54,7 @@ class IntervalLikelihood(Likelihood):
 
     @cached_property
     def _first_levels(self) -> Array:
-        return level_of(self.data.link, self.data.edges.first_failure(self.data.weights))
+        return level_of(self.data.link, self.data.edges.starting_distribution(self.data.weights))
 
     @cached_property
     @np.errstate(all="ignore")
@@ -136,7 +136,7 @@ class IntervalLikelihood(Likelihood):
 def pooled_fit(rows: Rows, link: str) -> Point:
     """Return the best levels with every coefficient at zero, which give Turnbull's curves."""
     data = IntervalRows(rows, Edges.of(rows), link, has_frailty=False)
-    levels = level_of(link, data.edges.first_failure(data.weights))
+    levels = level_of(link, data.edges.starting_distribution(data.weights))
     point, converged = ascend(Point(data, levels, np.zeros(data.space.size)))
     if not converged:
         raise ArithmeticError("The pooled curve did not converge.")

@@ -129,8 +129,10 @@ class CurveLimits:
         )
         return lower, upper
 
-    def _limit(self, side: int, root: float, force: float, exog: Array, offset: float) -> float:
-        """Find the tilt at whose maximum the root of the deviance is ``root``, by secants."""
+    def _limit(
+        self, side: int, root: float, multiplier: float, exog: Array, offset: float
+    ) -> float:
+        """Find the multiplier at whose maximum the root of the deviance is ``root``, by secants."""
         edges, edge, extreme = self.data.edges, self.edge, np.inf if side > 0 else 0.0
         # With no row known to fail before the time, or to outlive it, nothing bounds that side.
         own = Segments.of_runs(edges.strata)
@@ -141,7 +143,7 @@ class CurveLimits:
         levels, params, low, high, last = self.levels, self.fit.params, 0.0, np.inf, (0.0, 0.0)
         for _ in range(60):
             gradient = self._gradient(levels[edge], params, exog, offset)
-            point = attempt(self.data, levels, params, (edge, side * force, gradient))
+            point = attempt(self.data, levels, params, (edge, side * multiplier, gradient))
             if point is None:
                 break
             point, converged = ascend(point, self.basis, 40, 1e-15)
@@ -150,10 +152,12 @@ class CurveLimits:
                 levels, params = point.levels, point.params
                 if abs(reached - root) < _TOLERANCE * root:
                     return self._cumhaz(levels[edge], params, exog, offset)
-            low, high = (force, high) if converged and reached < root else (low, force)
-            proposal = force + (root - reached) * np.divide(force - last[0], reached - last[1])
-            last = (force, reached) if converged else last
-            if not (converged and low < proposal < min(high, 4 * force)):
-                proposal = min((low + high) / 2, 4 * force)
-            force = proposal
+            low, high = (multiplier, high) if converged and reached < root else (low, multiplier)
+            proposal = multiplier + (root - reached) * np.divide(
+                multiplier - last[0], reached - last[1]
+            )
+            last = (multiplier, reached) if converged else last
+            if not (converged and low < proposal < min(high, 4 * multiplier)):
+                proposal = min((low + high) / 2, 4 * multiplier)
+            multiplier = proposal
         return np.nan

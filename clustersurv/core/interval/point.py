@@ -61,9 +61,9 @@ class Point:
 
     The support is the runs of equal levels. K is the information on their levels, B that between
     them and the parameters, and C the parameters' own. Z = inv(K) B is minus the change of the best
-    levels with the parameters. A ``tilt`` (edge, force, gradient) adds to the objective
-    ``force * (level + gradient @ params)``. Its maximum then has the highest likelihood among the
-    points with the same value of that sum.
+    levels with the parameters. A Lagrange term (edge, multiplier, gradient) adds to the objective
+    ``multiplier * (level + gradient @ params)``. Its maximum then has the highest likelihood among
+    the points with the same value of that sum.
     """
 
     def __init__(
@@ -71,20 +71,20 @@ class Point:
         data: IntervalRows,
         levels: Array,
         params: Array,
-        tilt: tuple[int, float, Array] | None = None,
+        lagrange: tuple[int, float, Array] | None = None,
     ) -> None:
-        self.data, self.levels, self.params, self.tilt = data, levels, params, tilt
+        self.data, self.levels, self.params, self.lagrange = data, levels, params, lagrange
         self.terms = data.terms(levels, params)
         self.objective = self.value = self.terms.value
-        if tilt is not None:
-            self.objective += tilt[1] * (levels[tilt[0]] + tilt[2] @ params)
+        if lagrange is not None:
+            self.objective += lagrange[1] * (levels[lagrange[0]] + lagrange[2] @ params)
 
     @cached_property
     def edge_score(self) -> Array:
         """The objective's derivative by each edge's level."""
         score = self.data.edges.sum(self.terms.low, self.terms.high)
-        if self.tilt is not None:
-            score[self.tilt[0]] += self.tilt[1]
+        if self.lagrange is not None:
+            score[self.lagrange[0]] += self.lagrange[1]
         return score
 
     @cached_property
@@ -194,7 +194,7 @@ class Point:
         t = self.terms
         score = self.data.exog @ (t.low + t.high)
         score = score if t.theta_score is None else np.append(score, t.theta_score.sum())
-        return score if self.tilt is None else score + self.tilt[1] * self.tilt[2]
+        return score if self.lagrange is None else score + self.lagrange[1] * self.lagrange[2]
 
     @cached_property
     def information(self) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ _CERTAIN = 200.0  # a cumulative hazard beyond which failure is certain in float
 
 
 @dataclass(frozen=True)
-class Spread:
+class ScoreCovariance:
     """A frailty's posterior covariance of the scores: ``G' L R' G``, with G of some statistics.
 
     Each cluster has a statistic for its time survived, one for each bounded row and one for theta.
@@ -44,7 +44,7 @@ class Terms:
     #: With a frailty the others are posterior means. These are by cluster.
     theta_score: Array | None = None
     theta_information: Array | None = None
-    spread: Spread | None = None
+    spread: ScoreCovariance | None = None
 
 
 def cumulative_hazards(low: Array, high: Array, width: Array) -> tuple[Array, Array, Array]:

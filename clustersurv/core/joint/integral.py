@@ -14,13 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, chunks
-from ..effects import EffectDistribution, GridEffects
+from ..effects import EffectDistribution, GridEffects, joined_grids
 from ..frailty.densities import Density
-from ..frailty.quadrature import FOR_INTEGRAL, FOR_POSTERIOR, GridLimits, Unresolved, find_grids
-from ..segments import Segments, group_rows
+from ..frailty.quadrature import (
+    FOR_INTEGRAL,
+    FOR_POSTERIOR,
+    GridLimits,
+    Unresolved,
+    are_resolved,
+    find_grids,
+)
+from ..segments import group_rows
 
-#: The widest step in w, and in alpha w. The rule on every other node must be within the second.
-_RESOLUTION, _COARSE_ERROR = 0.3, 1e-3
+#: The widest step in w, and in alpha w.
+_RESOLUTION = 0.3
 #: Caps alpha w, where exp of it would overflow and the integrand is zero.
 _MOST_EXPONENT = 150.0
 _PAIRS = np.triu_indices(5)
@@ -109,7 +116,7 @@ class JointIntegral:
             heights = np.exp(np.maximum(logs - top, -300.0, out=logs), out=logs)
             total = heights.sum(axis=1, keepdims=True)
             heights /= total
-            if (np.abs(2 * heights[:, ::2].sum(axis=1) - 1) < _COARSE_ERROR).all():
+            if are_resolved(heights).all():
                 return _Batch(subjects, w, (top + np.log(total * (w[1] - w[0])))[:, 0], heights)
             count *= 2
         raise Unresolved
@@ -141,13 +148,12 @@ class JointIntegral:
         covariance, deaths, g = second - mean[:, None] * mean, self.counts[1], self.totals[1]
         covariance[3] = deaths * covariance[3] - g * covariance[4]
         covariance[:, 3] = deaths * covariance[:, 3] - g * covariance[:, 4]
-        first, curved = (part[0] for part in self.density.scale_derivatives(zero, scale))
-        slope = (first - 1 / scale) / (2 * scale)
+        slope, curvature = self.density.constant_derivatives(self.theta)
         gradient = np.array([*mean[:2], mean[2] + slope, deaths * mean[3] - g * mean[4]])
         hessian = covariance[:4, :4]
         hessian[1, 3] -= mean[4]
         hessian[3, 1] = hessian[1, 3]
-        hessian[2, 2] += ((curved + 1 / self.theta) / 4 - slope / 2 - 2 * mean[2]) / self.theta
+        hessian[2, 2] += curvature - 2 * mean[2] / self.theta
         hessian[3, 3] -= g * second[3, 4]
         return JointTerms(value, gradient, hessian)
 
@@ -169,15 +175,11 @@ class JointIntegral:
             return JointEffects(
                 np.zeros(n), np.zeros(n), np.full(n, 2), np.full(2 * n, 0.5), self.alpha
             )
-        batches = list(self._batches(FOR_POSTERIOR))
-        back = np.argsort(np.concatenate([batch.subjects for batch in batches]))
-        counts = [len(batch.subjects) for batch in batches]
-        lowest, highest, sizes = np.repeat(
-            [(b.w[0], b.w[-1], len(b.w)) for b in batches], counts, 0
-        ).T
-        cells, own = Segments(sizes.astype(np.intp)).select(back)
-        masses = np.concatenate([batch.posterior.ravel() for batch in batches])[cells]
-        return JointEffects(lowest[back], highest[back], own.sizes, masses, self.alpha)
+        grids = [
+            (batch.subjects, np.broadcast_to(batch.w, batch.posterior.shape), batch.posterior)
+            for batch in self._batches(FOR_POSTERIOR)
+        ]
+        return JointEffects(*joined_grids(grids), self.alpha)
 
     def prior(self) -> JointEffects:
         """Return the distribution of a new subject's w."""

@@ -19,6 +19,7 @@ from ..frailty.random_effect import ClusterDerivatives
 from ..parametric.family import Family, RowTerms
 from ..rows import Rows
 from ..segments import Segments
+from ..special import softmax
 
 _CELLS_AT_ONCE = 1 << 16
 
@@ -63,13 +64,6 @@ class _Block(NamedTuple):
     def posterior(self) -> Array:
         """(groups, q)."""
         return (self.inner * self.outer[self.members.owner, :, None]).reshape(len(self.u), -1)
-
-
-def _softmax(logs: Array) -> tuple[Array, Array]:
-    top = logs.max(axis=-1, keepdims=True)
-    heights = np.exp(logs - top)
-    total = heights.sum(axis=-1, keepdims=True)
-    return (top + np.log(total))[..., 0], heights / total
 
 
 class GaussHermite:
@@ -173,12 +167,12 @@ class GaussHermite:
             logs = log_roots[groups, None] - np.einsum("gdq,gdq->gq", u[:, o:], u[:, o:]) / 2
             for _, segments, own, terms in held or pieces(rows, groups.start):
                 logs[own] += segments.sum_rows(terms.value)
-            by_outer, inner = _softmax(logs.reshape(len(u), nodes**o, -1) + inner_logs)
+            by_outer, inner = softmax(logs.reshape(len(u), nodes**o, -1) + inner_logs)
             by_outer = members.sum_rows(by_outer) + outer_logs
             if o:
                 by_outer -= u[members.starts, 0, ::nodes] ** 2 / 2
                 by_outer += np.log(affine[groups][members.starts, 0, 1:2])
-            values, outer = _softmax(by_outer)
+            values, outer = softmax(by_outer)
             yield _Block(
                 clusters,
                 groups,

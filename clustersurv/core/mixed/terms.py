@@ -151,10 +151,7 @@ def dense_blocks(matrix: sparse.csr_matrix, members: Array) -> Array:
 def members_by_size(labels: Array) -> list[Array]:
     """List the positions that share a label, as a (sets, s) array for each size s of a set."""
     order, sets = group_rows(labels)
-    return [
-        order[sets.starts[sets.sizes == size, None] + np.arange(size)]
-        for size in np.unique(sets.sizes)
-    ]
+    return [order[rows] for rows in sets.by_size()]
 
 
 def families(matrix: sparse.csr_matrix) -> list[Array]:

@@ -24,11 +24,8 @@ def gray_score(rows: Rows, cause: int, group: Array, count: int) -> tuple[Array,
     by_stratum, weights, codes = sets.by_stratum, rows.case_weights[sets.order], group[sets.order]
     events = slice(sets.n_events)
     own_weights = weights[events] * (rows.cause[sets.order[events]] == cause)
-    at_risk, failing, own = np.empty((3, count, sets.count))
-    for j in range(count):
-        member = codes == j
-        at_risk[j], failing[j] = sets.sums(weights * member)
-        own[j] = sets.ties.sum(own_weights * member[events])
+    at_risk, failing = sets.group_sums(weights, codes, count)
+    own = np.array([sets.ties.sum(own_weights * (codes[events] == j)) for j in range(count)])
     with np.errstate(divide="ignore"):
         survival = np.exp(by_stratum.cumsum(np.log1p(-_ratio(failing, at_risk))))
     before = by_stratum.lag(survival, 1.0)

@@ -14,6 +14,20 @@ from ..segments import Segments, sum_by
 _LEVEL_TOLERANCE = 1e-10
 
 
+def life_table(
+    sets: RiskSets, weights: Array, ends: Array, is_weighted: bool
+) -> tuple[Array, Array, Array]:
+    """Return each time's weight at risk, the weight that ends, and whether all at risk end.
+
+    ``ends`` masks those of the events that end a subject's follow-up. Rows are in the sets' order.
+    """
+    n_risk, own = sets.sums(weights)[0], weights[: sets.n_events] * ends[: sets.n_events]
+    # Rows are counted, since two sums of the same fractional weights need not be equal.
+    counts = sets.sums(1.0 * (weights > 0))[0] if is_weighted else n_risk
+    all_end = (counts == sets.ties.sum(1.0 * (own > 0))) & (counts > 0)
+    return n_risk, sets.ties.sum(own), all_end
+
+
 class RowSweep:
     """The units' states along the curves, which change only as their rows enter and leave."""
 
@@ -71,15 +85,11 @@ class ProductLimit:
         sets = self.sets = RiskSets(rows.time, status, rows.entry, rows.strata)
         self._weights = rows.case_weights[sets.order]
         self._units = None if units is None else units[sets.order]
-        self.n_risk, self.n_events = sets.sums(self._weights)
-        if terminal is None:
-            self.all_fail = sets.all_fail
-        else:
+        if terminal is not None:
             self._terminal = terminal[sets.order]
-            ending = 1.0 * self._terminal[: sets.n_events]
-            self.n_events = sets.ties.sum(self._weights[: sets.n_events] * ending)
-            counts = self.n_risk if rows.weights is None else sets.sums(np.ones(len(sets.order)))[0]
-            self.all_fail = counts == sets.ties.sum(ending)
+        ends = sets.is_event if self._terminal is None else self._terminal
+        table = life_table(sets, self._weights, ends, rows.weights is not None)
+        self.n_risk, self.n_events, self.all_fail = table
         if inflation is not None:
             # From here on the weights serve only for influences.
             self._weights = self._weights * inflation[sets.order]

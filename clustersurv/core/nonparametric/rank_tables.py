@@ -33,9 +33,7 @@ class RankTables:
     def __init__(self, rows: Rows, group: Array, count: int) -> None:
         self.sets = sets = RiskSets.of(rows)
         self._group, self._weights = group[sets.order], rows.case_weights[sets.order]
-        self.fractions, self.observed = np.empty((2, count, sets.count))
-        for j in range(count):
-            self.fractions[j], self.observed[j] = sets.sums(self._weights * (self._group == j))
+        self.fractions, self.observed = sets.group_sums(self._weights, self._group, count)
         self.at_risk, self.failing = self.fractions.sum(axis=0), self.observed.sum(axis=0)
         self.fractions /= self.at_risk
         self._hazard = np.minimum(self.failing / self.at_risk, 1.0)

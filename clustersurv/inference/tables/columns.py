@@ -13,9 +13,9 @@ from ...base.postestimation.profiles import shown_by_profile
 from ...base.postestimation.ratios import main_ratio, ratio_caveats
 from ...base.postestimation.term_lines import (
     Line,
-    companions,
     dependence_parameters,
     fit_terms,
+    marginal_terms,
     random_slopes,
     term_lines,
 )
@@ -161,7 +161,7 @@ def univariable_column(result: Any, source: str, alpha: float) -> Column:
     fit = records_of(result)[0]
     fit.require_data()
     lines = term_lines(fit)
-    needed = {line.term: companions(fit, line.term) for line in lines}
+    needed = {line.term: marginal_terms(fit, line.term) for line in lines}
     found: dict[tuple[Any, ...], Entry] = {}
     cautions: dict[str, list[str]] = {}
     for terms in dict.fromkeys(needed.values()):

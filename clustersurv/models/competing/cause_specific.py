@@ -172,7 +172,7 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
             caveats += few_clusters_caveats(what, units.count, effective_count(events), units.name)
         return caveats
 
-    def _check_cox_view(self, what: str) -> None:
+    def _check_risk_sets(self, what: str) -> None:
         raise ValueError(f"{what} concerns one cause. Give `cause=`.")
 
     def _population(self, params: Array) -> tuple[Population, Array | float]:

@@ -113,7 +113,7 @@ class ProportionalMeans(SubdistributionModel):
     def _ratios(self) -> dict[str, Ratio]:
         return {"mean": Ratio(1)}
 
-    def _check_cox_view(self, what: str) -> None:
+    def _check_risk_sets(self, what: str) -> None:
         if not self._slopes:
             raise ValueError(f"{what} needs a covariate, and this model has none.")
 

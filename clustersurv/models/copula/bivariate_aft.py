@@ -173,7 +173,7 @@ class BivariateAFT(CopulaModel):
             gradient[np.arange(len(slopes)), p + member] = -params[slopes]
         return factors, gradient
 
-    def _check_cox_view(self, what: str) -> None:
+    def _check_risk_sets(self, what: str) -> None:
         raise ValueError(
             f"{what} is not available for BivariateAFT. Fit CoxPH with the member in `strata()` "
             "and the pair after the bar."

@@ -8,7 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...base.postestimation.cox_view import cox_view, require_free_maximum, time_transform
+from ...base.postestimation.partial_likelihood import (
+    partial_likelihood_of,
+    require_free_maximum,
+    time_transform,
+)
 from ...base.requirements import Accepts
 from ...base.traits import ModelTraits, Ratio
 from ...core.arrays import Array
@@ -57,7 +61,7 @@ class FrailtyAFTResults(FrailtyResults):
 
     def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
         """Test a Weibull fit as the proportional-hazards model that it also is."""
-        cox_view(self._record, "test_ph")
+        partial_likelihood_of(self._record, "test_ph")
         require_free_maximum(self._record)
         sample = self.model._sample
         if sample.rows.offset is not None:

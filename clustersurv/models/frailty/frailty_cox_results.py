@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.postestimation.cox_view import require_free_maximum, time_transform
+from ...base.postestimation.partial_likelihood import require_free_maximum, time_transform
 from ...base.prediction.averages import Average, Averaging
 from ...base.prediction.prediction import Prediction
 from ...base.prediction.predictor import Predictor
@@ -127,7 +127,7 @@ class FrailtyCoxResults(FrailtyResults):
         return jumps.model.sets.scatter(expected, self.nobs), np.zeros(self.nobs)
 
     def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
-        self.model._check_cox_view("test_ph")
+        self.model._check_risk_sets("test_ph")
         require_free_maximum(self._record)
         jumps, p = _jumps(self.model, self.params), self._record.n_coefficients
         trend = standardised(time_transform(self._record, transform), self.model._sample.rows)

@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from ...base.postestimation.cox_view import cox_view, require_free_maximum, time_transform
+from ...base.postestimation.partial_likelihood import (
+    partial_likelihood_of,
+    require_free_maximum,
+    time_transform,
+)
 from ...base.requirements import Accepts
 from ...core.arrays import Array
 from ...core.cox.ph_test import TimeTrendScores, Transform, parametric_trends
@@ -30,7 +34,7 @@ class FrailtyPHResults(FrailtyResults):
     model: FrailtyPH
 
     def _time_trend_scores(self, transform: str | Callable[[Any], Any]) -> TimeTrendScores:
-        cox_view(self._record, "test_ph")
+        partial_likelihood_of(self._record, "test_ph")
         require_free_maximum(self._record)
         return self.model._time_trend_scores(self.params, time_transform(self._record, transform))
 

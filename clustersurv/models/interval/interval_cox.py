@@ -209,7 +209,7 @@ class IntervalCox(SurvivalModel):
     def _warm_start(self, likelihood: object) -> Array:
         return self._likelihood.restart(self._likelihood.start())
 
-    def _check_cox_view(self, what: str) -> NoReturn:
+    def _check_risk_sets(self, what: str) -> NoReturn:
         raise ValueError(
             f"{what} needs the risk set at each event, which IntervalCox lacks. To check "
             "proportional hazards, compare `turnbull` curves in plot_distribution, or the llf of "

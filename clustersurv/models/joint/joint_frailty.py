@@ -263,7 +263,7 @@ class JointFrailty(JointModel):
         alpha = as_list(self._options["alpha"])
         return np.eye(len(self.exog_names))[[-1] * len(alpha)], np.array(alpha, dtype=float)
 
-    def _check_cox_view(self, what: str) -> NoReturn:
+    def _check_risk_sets(self, what: str) -> NoReturn:
         raise ValueError(
             f"{what} is not available after JointFrailty. Fit FrailtyCox to the recurrences or "
             "CoxPH to the deaths."

@@ -8,7 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from clustersurv.core.cox.baseline import baseline_sums
-from clustersurv.core.cox.subdistribution import SubdistributionLikelihood
+from clustersurv.core.cox.subdistribution import (
+    SubdistributionLikelihood,
+    SubdistributionSets,
+    exits,
+)
 from clustersurv.core.cox.subdistribution_jumps import SubdistributionJumps
 from clustersurv.core.rows import Rows
 
@@ -63,7 +67,8 @@ def dense(rows, censoring, times, strata):
 
 
 def fast(rows, censoring):
-    kernel = SubdistributionLikelihood.of_cause(rows, 1, censoring)
+    own = replace(rows, status=rows.cause == 1)
+    kernel = SubdistributionLikelihood(own, SubdistributionSets(own, *exits(own), censoring))
     params = kernel.space.working(BETA)
     level = kernel.sets.by_stratum.repeat(np.exp(-BETA @ kernel.centres))
     score = kernel.evaluate(params).gradient @ kernel.space.inverse

@@ -15,10 +15,10 @@ from ..requirements import check_choice
 from .row_hazards import cluster_shifts
 
 
-def cox_view(fit: FitRecord, what: str) -> tuple[PartialLikelihood, Array]:
+def partial_likelihood_of(fit: FitRecord, what: str) -> tuple[PartialLikelihood, Array]:
     """Return the partial likelihood of the slopes, and the fit's log hazard ratios on its scale."""
     model, sample = fit.model, fit.require_data()
-    model._check_cox_view(what)
+    model._check_risk_sets(what)
     if sample.rows.upper is not None and fit.cluster_role != "matched":
         raise ValueError(f"{what} needs the risk set at each event, which intervals hide.")
     if sample.rows.constant is not None and not model._intercepts:
