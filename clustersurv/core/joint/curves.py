@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, chunks
-from ..cox.frailty_curves import StepCurveErrors
+from ..cox.frailty_errors import StepCurveErrors
 from ..cox.limits.jump_table import SolvedCovariance
 from ..cox.step_curves import StepCurves
 from ..effects import GridEffects

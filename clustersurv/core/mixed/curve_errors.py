@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..cox.frailty_curves import StepCurveErrors
+from ..cox.frailty_errors import StepCurveErrors
 from ..cox.limits.jump_table import JumpCovariance, SolvedCovariance
 from .cox import MixedPartial, NormalPosterior
 from .modes import Step

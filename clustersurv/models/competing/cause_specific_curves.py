@@ -18,7 +18,8 @@ from ...base.record import FitRecord
 from ...base.saving.names import CacheKey
 from ...base.specification import Specification
 from ...core.arrays import Array
-from ...core.competing.curves import CauseBaselines, CauseCurves, CurveGradient
+from ...core.competing.baselines import CauseBaselines, CurveGradient
+from ...core.competing.curves import CauseCurves
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.limits.search import first_reaching
 from ...core.cox.limits.work import check_visits

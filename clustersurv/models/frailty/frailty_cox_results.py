@@ -19,12 +19,8 @@ from ...base.specification import Specification
 from ...core.arrays import Array
 from ...core.cox.baseline import StepBaseline
 from ...core.cox.frailty import BaselineJumps, FrailtyPartial, ProfileDerivatives
-from ...core.cox.frailty_curves import (
-    FrailtyCurveErrors,
-    FrailtyStepCurves,
-    StepCurveErrors,
-    frailty_baseline,
-)
+from ...core.cox.frailty_curves import FrailtyStepCurves, frailty_baseline
+from ...core.cox.frailty_errors import FrailtyCurveErrors, StepCurveErrors
 from ...core.cox.ph_test import TimeTrendScores, standardised
 from ...core.cox.step_curves import StepCurves
 from ...core.effects import EffectDistribution

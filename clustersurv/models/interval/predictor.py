@@ -18,7 +18,7 @@ from ...base.prediction.request import Request
 from ...base.saving.names import CacheKey
 from ...base.specification import Specification
 from ...core.arrays import Array, chunks
-from ...core.cox.frailty_curves import MAX_LIMIT_WORK
+from ...core.cox.frailty_errors import MAX_LIMIT_WORK
 from ...core.effects import EffectDistribution
 from ...core.interpolation import Interpolation
 from ...core.interval.curves import CellBaseline, CellCurves

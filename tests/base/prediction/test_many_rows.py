@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import clustersurv as cs
 from clustersurv.core.competing import curves as cause_curves
-from clustersurv.core.cox import frailty_curves, step_curves
+from clustersurv.core.cox import frailty_curves, frailty_errors, step_curves
 from clustersurv.core.cox.limits import jump_table, work
 from clustersurv.core.cox.limits.frailty_covariance import FrailtyCovariance
 from clustersurv.core.interpolation import relative_values
@@ -70,7 +70,7 @@ def test_a_steep_function_keeps_its_relative_precision():
 
 
 def use_direct_solves(monkeypatch):
-    monkeypatch.setattr(frailty_curves, "_EXACT_WORK", NEVER)
+    monkeypatch.setattr(frailty_errors, "_EXACT_WORK", NEVER)
     monkeypatch.setattr(frailty_curves, "_MANY_CELLS", NEVER)
     monkeypatch.setattr(step_curves, "_MANY_AREAS", NEVER)
     monkeypatch.setattr(FrailtyCovariance, "parts", lambda _, strata, clusters: 0 * strata)
@@ -105,10 +105,10 @@ def test_frailty_limits(formula, size, options, conditional, monkeypatch):
     res = cs.FrailtyCox.from_formula(f"{formula} | id", data, **options).fit(cov_type="nonrobust")
     asked = {"conditional": conditional}
     with monkeypatch.context() as patch:
-        patch.setattr(frailty_curves, "_EXACT_WORK", 0)
+        patch.setattr(frailty_errors, "_EXACT_WORK", 0)
         patch.setattr(frailty_curves, "_MANY_CELLS", 50)
         areas = table(res, which="rmst", times=0.8, **asked)
-        patch.setattr(frailty_curves, "MAX_LIMIT_WORK", 0)  # so the factor must serve
+        patch.setattr(frailty_errors, "MAX_LIMIT_WORK", 0)  # so the factor must serve
         own = table(res, which="cumhaz", **asked)
         quantiles = pickle.loads(pickle.dumps(res.get_prediction(which="quantile", **asked)))
     use_direct_solves(monkeypatch)
@@ -136,16 +136,16 @@ def test_a_factor_from_solves(model, monkeypatch):
         res = cs.JointFrailty.from_formula(formula, data, terminal=2).fit()
     expected, areas = table(res, which="cumhaz"), table(res, which="rmst", times=0.8)
     assert_allclose(areas[::50], table(res, data[::50], which="rmst", times=0.8), rtol=1e-7)
-    monkeypatch.setattr(frailty_curves, "_EXACT_WORK", 0)
-    monkeypatch.setattr(frailty_curves, "MAX_LIMIT_WORK", 0)
+    monkeypatch.setattr(frailty_errors, "_EXACT_WORK", 0)
+    monkeypatch.setattr(frailty_errors, "MAX_LIMIT_WORK", 0)
     monkeypatch.setattr(jump_table.JumpCovariance, "cost", 0.0)
     assert_allclose(table(res, which="cumhaz"), expected, rtol=3e-7)
 
 
 def test_limits_beyond_the_factor_and_the_solves_are_refused(monkeypatch):
     res = cs.FrailtyCox.from_formula("time + status ~ x | id", sample(200)).fit()
-    monkeypatch.setattr(frailty_curves, "_EXACT_WORK", 0)
-    monkeypatch.setattr(frailty_curves, "MAX_LIMIT_WORK", 1000)
+    monkeypatch.setattr(frailty_errors, "_EXACT_WORK", 0)
+    monkeypatch.setattr(frailty_errors, "MAX_LIMIT_WORK", 1000)
     monkeypatch.setattr(jump_table, "MAX_FACTOR_SIZE", 1000)
     for asked in {"which": "cumhaz"}, QUANTILES, AREAS:
         with pytest.raises(DataError, match="would take too long"):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import clustersurv as cs
 from clustersurv.base.results.predictions import predictor_of
 from clustersurv.base.standardise.averaging import Standardization
-from clustersurv.core.cox import frailty_curves
+from clustersurv.core.cox import frailty_errors
 from clustersurv.graphics.predicted import predicted_outlines
 from support import ignoring
 
@@ -69,7 +69,7 @@ def test_the_search_on_large_data_finds_the_same_limits(res, monkeypatch):
     found = res.get_prediction(NEW, which="quantile", q=[0.4, 0.6])
     expected = found.conf_int()
     for work in (1, 300):
-        monkeypatch.setattr(frailty_curves, "_SEARCH_WORK", work)
+        monkeypatch.setattr(frailty_errors, "_SEARCH_WORK", work)
         assert_allclose(found.conf_int(), expected)
 
 
