@@ -77,7 +77,7 @@ class Robust(CovarianceEstimator[Specification]):
         if any(caveat.kind == "bias" for caveat in found.caveats):
             return found
         what = "robust errors may be too small, and their tests too liberal"
-        caveats = few_clusters_caveats(what, units.count, found.effective_units, units.name)
+        caveats = few_clusters_caveats(what, units.count, units.effective, units.name)
         return replace(found, caveats=found.caveats + caveats)
 
 

@@ -68,6 +68,13 @@ class Units:
             return None
         return effective_count(self.total(self.sample.rows.events_by_cluster))
 
+    @property
+    def effective_by_cause(self) -> list[float]:
+        """The same from each cause's own events, if each has its own coefficients."""
+        rows, count = self.sample.rows, len(self.sample.prefixes) * self.sample.by_cause
+        events = (rows.case_weights * (rows.cause == code + 1) for code in range(count))
+        return [effective_count(np.bincount(self.of_rows, own)) for own in events]
+
     def total(self, by_cluster: Array) -> Array:
         """Sum an array of shape (..., clusters) within the units."""
         return by_cluster if self.groups is None else sum_by(self.groups, by_cluster)
@@ -76,9 +83,8 @@ class Units:
         """Describe a covariance as ``how`` over these units."""
         description = f"{how} {self.count} {self.name}"
         found = Covariance(matrix, kind, description, self.count, self.groups, **fields)
-        return replace(
-            found, caveats=[*self.caveats, *found.caveats], effective_units=self.effective
-        )
+        fewest = (effective := self.effective) and min([effective, *self.effective_by_cause])
+        return replace(found, caveats=[*self.caveats, *found.caveats], effective_units=fewest)
 
 
 def describe_count(count: int, effective: float, name: str = "clusters") -> str:

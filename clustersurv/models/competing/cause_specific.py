@@ -19,7 +19,6 @@ from ...core.cox.partial import TIES, PartialLikelihood
 from ...core.risk_sets import RiskSets, rank_times
 from ...core.rows import Rows
 from ...core.sampling.times import Population
-from ...core.small_sample import effective_count
 from ...exceptions import DataError
 from ...formula.sample import Sample
 from ..common.strata import check_within_strata
@@ -165,11 +164,10 @@ class CauseSpecificCox(CauseModels, SurvivalModel):
         sample, units = self._sample, Units.read(self._sample, {})
         if cov_type != "robust" or (units.effective or 0) < FEW_CLUSTERS - 1e-6:
             return []
-        caveats, rows = [], sample.rows
-        for code, label in enumerate(sample.labels["cause"].tolist(), start=1):
-            events = np.bincount(rows.clusters, rows.case_weights * (rows.cause == code))
+        caveats, labels = [], sample.labels["cause"].tolist()
+        for label, effective in zip(labels, units.effective_by_cause, strict=True):
             what = f"robust errors for the cause {label!r} may be too small"
-            caveats += few_clusters_caveats(what, units.count, effective_count(events), units.name)
+            caveats += few_clusters_caveats(what, units.count, effective, units.name)
         return caveats
 
     def _check_risk_sets(self, what: str) -> None:

@@ -281,3 +281,11 @@ def test_a_cause_in_few_clusters_is_warned_of():
     data = rows().assign(cause=rows().cause.mask((rows().cause == 2) & (rows().g > 15), 1))
     with pytest.warns(cs.BiasWarning, match="errors for the cause 2 may be too small"):
         model("day + cause ~ x | g", data).fit()
+
+
+def test_the_summary_counts_the_clusters_of_the_rarest_cause():
+    data = rows().assign(cause=rows().cause.mask((rows().cause == 2) & (rows().g > 48), 1))
+    events = data[data.cause == 2].groupby("g").size()
+    effective = int(events.sum() ** 2 / (events**2).sum())
+    text = " ".join(str(model("day + cause ~ x | g", data).fit().summary()).split())
+    assert f"(effectively {effective}, given their events), robust errors run small" in text
