@@ -91,7 +91,6 @@ OTHER_COVARIANCES = Section(
     measure_covariance,
 )
 COMPETING = Section(_at_both_sizes(designs.COMPETING), measure)
-MIXED = Section(_at_both_sizes(designs.MIXED), partial(measure, shares=[0.3]), replicates=500)
 UNCENSORED = Section(_at_both_sizes(designs.CONTRASTS), partial(measure, shares=[0.0]))
 BOOTSTRAPPED = Section(_at_both_sizes(designs.BOOTSTRAPPED), measure, replicates=200)
 FRAILTY_COX = Section(_at_both_sizes([designs.FRAILTY_COX]), measure)

@@ -86,11 +86,5 @@ def curves(case, runner):
     yield {"Visits": schedule, "Clusters": clusters, **row, "Failed": failures(study)}
 
 
-COEFFICIENTS = Section(
-    [
-        *product([designs.INTERVAL_COX], [20, 50, 200], ["robust", "small_sample"]),
-        (GAMMA, 200, "nonrobust"),
-    ],
-    coefficients,
-)
+COEFFICIENTS = Section([(GAMMA, 200, "nonrobust")], coefficients)
 CURVES = Section(list(product(SCHEDULES, [50, 200])), curves, replicates=400)

@@ -41,7 +41,6 @@ SECTIONS = {
     "covariances": error_rates.OTHER_COVARIANCES,
     "uncensored": error_rates.UNCENSORED,
     "competing": error_rates.COMPETING,
-    "mixed": error_rates.MIXED,
     "mixed-centres": mixed_effects.CENTRES,
     "mixed-twins": mixed_effects.TWINS,
     "recurrent": recurrent.SECTION,

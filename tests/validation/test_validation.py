@@ -7,7 +7,15 @@ import pytest
 from scipy import stats
 
 import clustersurv as cs
-from validation import absolute_effects, designs, error_rates, few_clusters, page, run
+from validation import (
+    absolute_effects,
+    cluster_counts,
+    designs,
+    error_rates,
+    few_clusters,
+    page,
+    run,
+)
 from validation.harness import Runner, Section
 
 
@@ -17,6 +25,7 @@ def test_section_makes_the_table_of_the_manual(name, monkeypatch, tmp_path):
     section = run.SECTIONS[name]
     monkeypatch.setitem(run.SECTIONS, name, replace(section, cases=section.cases[:1]))
     monkeypatch.setattr(error_rates, "SECOND_RUN", 1)
+    monkeypatch.setattr(cluster_counts, "SIZES", {6: 20})
     manual, copy = run.PAGE.read_text("utf-8"), tmp_path / "page.md"
     copy.write_text(manual, "utf-8")
     run.main([name, "--replicates", "2", "--page", str(copy)])
@@ -96,3 +105,15 @@ def test_limits_and_bands_of_differences_cover(model):
     assert failed == 0
     assert set(rates) == {"Difference", "Ratio", "Treated" if model else "Band"}
     assert least <= min(rates.values()) <= max(rates.values()) <= most
+
+
+def test_the_table_by_clusters_has_the_models_for_several_events_levels_and_visits():
+    listed = {case.model for case in [*cluster_counts.QUICK.cases, *cluster_counts.SLOW.cases]}
+    later = [designs.INTERVAL_COX, *designs.COMPETING, *designs.MIXED, *designs.RECURRENT]
+    assert {design.model for design in later} <= listed
+
+
+@pytest.mark.parametrize(("rate", "cell"), [(92.9, "**92.9**"), (93.0, "93.0"), (97.1, "**97.1**")])
+def test_coverage_outside_the_range_is_bold(rate, cell):
+    found = {"default treat": rate, "default noise": 95.0}
+    assert cluster_counts._cell(found, "default") == f"{cell} / 95.0"
