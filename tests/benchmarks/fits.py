@@ -228,5 +228,3 @@ class RFit:
     estimates: str = "coef(fit)"
     bse: str = "sqrt(diag(as.matrix(vcov(fit))))"
     names: tuple[str, ...] = ()
-    # The share of a standard error within which the fits agree, where the methods differ.
-    tolerance: float | None = None

@@ -64,9 +64,9 @@ def main() -> int:
                 print(f"  {kind:<13} FAILED: {found.error or 'out of time'}")
                 failed = True
                 continue
-            usual, seconds, peak = usual or found, min(found.seconds), found.peak_bytes
+            usual, seconds, peak = usual or found, found.median, found.peak_bytes
             print(
-                f"  {kind:<13}{seconds:8.2f} s ({seconds / min(usual.seconds):5.1f}x)"
+                f"  {kind:<13}{seconds:8.2f} s ({seconds / usual.median:5.1f}x)"
                 f"{peak / 1e6:8.0f} MB ({peak / usual.peak_bytes:4.1f}x)"
                 f"{peak / job.workload.design_bytes:6.1f} design matrices",
                 flush=True,

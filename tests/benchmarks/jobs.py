@@ -62,12 +62,13 @@ _BY_HISTORY = "Event(start, stop, cause) ~ {} + cluster(g)"
 _RATE = "phreg(Surv(start, stop, cause == {}) ~ strata(x0) + cluster(g), d)"
 _R_PEERS = {
     "fine_gray_200k": RFit(f"cifreg({_BY_CAUSE}, d, cause=1, propodds=NULL)", package="mets"),
+    # With strata(x0) in place of the split, its curves differ from both ours and cuminc's.
     "incidence_200k": RFit(
-        "mets::cif(Event(time, cause) ~ strata(x0) + cluster(g), d, cause=1)",
+        "lapply(split(d, d$x0), function(e) mets::cif(Event(time, cause) ~ cluster(g), e))[[2]]",
         package="mets",
         errors=False,
-        estimates="max(fit$mu[fit$strata == 1])",
-        bse="max(fit$se.mu[fit$strata == 1])",
+        estimates="max(fit$mu)",
+        bse="max(fit$se.mu)",
         names=("last incidence",),
     ),
     "gray_test_200k": RFit(

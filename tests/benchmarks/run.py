@@ -30,7 +30,7 @@ from benchmarks.measure import Measurement, is_installed, measure, work
 TOLERANCE = 0.01
 
 
-def disagreement(ours: Estimates, theirs: Estimates, tolerance: float = TOLERANCE) -> str | None:
+def disagreement(ours: Estimates, theirs: Estimates) -> str | None:
     """Say how a peer's fit differs from ours, or return None if it does not."""
     if not theirs:
         return "no estimates to compare"
@@ -38,7 +38,7 @@ def disagreement(ours: Estimates, theirs: Estimates, tolerance: float = TOLERANC
         if name not in ours:
             return f"we have no parameter {name}"
         our_value, our_error = ours[name]
-        allowed = tolerance * our_error
+        allowed = TOLERANCE * our_error
         error = our_error if error is None else error
         # Written so that a NaN on either side counts as a difference.
         if not (abs(value - our_value) <= allowed and abs(error - our_error) <= allowed):
@@ -74,8 +74,7 @@ def report(job: Job, limit: float) -> tuple[bool, dict[str, float]]:
             continue
         peer, note = measure(job, library, limit, __file__), ""
         if ours.seconds and peer.seconds:
-            tolerance = getattr(job.peers[library], "tolerance", None) or TOLERANCE
-            if difference := disagreement(ours.estimates, peer.estimates, tolerance):
+            if difference := disagreement(ours.estimates, peer.estimates):
                 note, sound = f"DISAGREES: {difference}", False
             else:
                 ratios[library] = peer.median / ours.median

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import clustersurv as cs
-from benchmarks import run
+from benchmarks import calls, run, scale
 from benchmarks.jobs import JOBS, Job
 from benchmarks.workloads import WORKLOADS
 from support import ignoring
@@ -72,3 +72,25 @@ def test_process_is_stopped_at_the_time_limit():
     assert (
         run.measure(JOBS["frailty_ph_2k"], "clustersurv", 0.01, run.__file__) == run.Measurement()
     )
+
+
+def test_every_public_function_that_takes_data_is_in_the_survey():
+    without_data = {"load", "plot_power", "plot_relative_likelihood", "plot_joint_survival"}
+    listed = " ".join([*calls.CALLS, *calls.INPUTS.values()])
+    for module in cs, cs.graphics:
+        for name in set(module.__all__) - without_data:
+            found = getattr(module, name)
+            if callable(found) and not (isinstance(found, type) and issubclass(found, Exception)):
+                assert f".{name}" in listed
+
+
+@pytest.mark.slow
+def test_the_survey_measures_a_call_and_reports_a_refusal():
+    inputs = calls.Inputs("many strata", 400)
+    with ignoring(DeprecationWarning):  # of forking beside threads
+        seconds, peak = scale.measure(inputs, "cox.residuals('dfbeta')")
+        refusal = scale.measure(inputs, "cox.residuals('unknown')")
+    assert seconds > 0 and peak > 400 * 3 * 8
+    assert refusal.startswith("refused after")
+    assert scale.describe((0.1, 1e6), (2.0, 1e7)).endswith("GROWS")
+    assert not scale.describe((0.1, 1e6), (1.0, 1e7)).endswith("GROWS")
