@@ -22,6 +22,8 @@ def _block_diagonal(blocks: Sequence[Array]) -> Array:
 class CauseLikelihood(Likelihood):
     """The sum of the causes' partial log-likelihoods, each with its own coefficients."""
 
+    has_quick_gradient = True
+
     def __init__(self, causes: Sequence[PartialLikelihood]) -> None:
         self.causes = causes
         matrix = _block_diagonal([cause.space.matrix for cause in causes])
@@ -37,6 +39,9 @@ class CauseLikelihood(Likelihood):
         parts = [cause.evaluate(own) for cause, own in self._each(params)]
         values, gradients, hessians = zip(*parts, strict=True)
         return Evaluation(sum(values), np.concatenate(gradients), _block_diagonal(hessians))
+
+    def gradient(self, params: Array) -> Array:
+        return np.concatenate([cause.gradient(own) for cause, own in self._each(params)])
 
     def scores(self, params: Array) -> Array:
         return np.vstack([cause.scores(own) for cause, own in self._each(params)])

@@ -18,6 +18,8 @@ _LEAST_ROWS, _LEAST_CLUSTERS = 15_000, 2_500
 # A column that is constant in the subsample is only rounding error, and gets a huge coefficient.
 _MAX_PARAMETER = 1e3
 _MAX_CORRECTION = 0.25  # as a share of the step
+# Steps by the gradient shrink about 500-fold, and Newton's method ends at once on one under 1e-7.
+_LAST_STEP, _MOST_REFINEMENTS = 5e-5, 4
 
 
 @np.errstate(all="ignore")
@@ -54,7 +56,7 @@ def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array, ref
     """Take a Newton step on all the rows, less that step's error in the subsample.
 
     That error comes from the third derivatives, which the two nearly share. If it is not small
-    beside the step, return ``params`` unchanged. With ``refine``, a second step needs only the
+    beside the step, return ``params`` unchanged. With ``refine``, further steps need only the
     gradient: the Hessian is taken to have changed as the subsample's did.
     """
     here = whole.evaluate(params)
@@ -65,16 +67,27 @@ def _corrected_step(whole: Likelihood, subsample: Likelihood, params: Array, ref
     before, after = (subsample.evaluate(to_subsample @ point) for point in (params, params + step))
     implied_step = inverse(before.hessian) @ (after.gradient - before.gradient)
     error = whole.space.working(subsample.space.report(implied_step)) - step
-    corrected, limit = params + step - error, _MAX_CORRECTION * np.abs(step).max()
-    if not (np.abs(error).max() < limit and _is_inside(whole, corrected)):
+    corrected, size = params + step - error, np.abs(step).max()
+    if not (np.abs(error).max() < _MAX_CORRECTION * size and _is_inside(whole, corrected)):
         return params
     if not refine:
         return corrected
     change = inverse(after.hessian) @ before.hessian @ to_subsample
-    second = change @ inverse(-here.hessian) @ whole.gradient(corrected)
-    refined = corrected + whole.space.working(subsample.space.report(second))
-    is_small = np.abs(refined - corrected).max() < limit
-    return refined if is_small and _is_inside(whole, refined) else corrected
+    to_whole = whole.space.inverse @ subsample.space.matrix
+    return _refined(whole, corrected, to_whole @ change @ inverse(-here.hessian), size)
+
+
+def _refined(whole: Likelihood, params: Array, covariance: Array, last: float) -> Array:
+    """Follow a step of length ``last`` by shorter ones, with a fixed inverse information."""
+    for _ in range(_MOST_REFINEMENTS):
+        step = covariance @ whole.gradient(params)
+        size = np.abs(step).max()
+        if not (size < _MAX_CORRECTION * last and _is_inside(whole, params + step)):
+            break
+        params, last = params + step, size
+        if size < _LAST_STEP:
+            break
+    return params
 
 
 def _is_inside(likelihood: Likelihood, params: Array) -> bool:
