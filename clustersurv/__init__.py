@@ -59,7 +59,7 @@ from .nonparametric.turnbull import turnbull
 
 _register_old_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BiasWarning",
