@@ -15,6 +15,7 @@ import clustersurv as cs
 # The warning about fewer than 30 effective clusters, and no other `BiasWarning`.
 FEW_CLUSTERS = r"With only \d+ .*Use cov_type='small_sample'"
 few_clusters = pytest.mark.filterwarnings(f"ignore:{FEW_CLUSTERS}")
+few_slopes = pytest.mark.filterwarnings(r"ignore:With only \d+ .*with a random slope")
 
 
 def reference(name):

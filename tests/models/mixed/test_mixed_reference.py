@@ -14,7 +14,7 @@ from scipy import linalg, special, stats
 import clustersurv as cs
 from clustersurv.core.mixed import cox, cox_rows
 from mixed_data import levels, twins
-from support import clustered, ignoring, numerical_gradient, reference
+from support import clustered, few_slopes, ignoring, numerical_gradient, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:Laplace's approximation misjudges")
 STORED = reference("mixed")
@@ -119,6 +119,7 @@ def test_uncensored_lognormal_times_are_the_linear_mixed_model(nodes):
 
 
 @pytest.mark.slow
+@few_slopes
 def test_gumbel_times_are_the_logs_of_weibull_ones():
     data = levels(20, 9, slope=0.8).assign(y=lambda d: 1000 * (20 + np.log(d.time)))
     weibull = cs.MixedAFT.from_formula("time + status ~ x + (x | g)", data, dist="weibull").fit()

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import clustersurv as cs
 from mixed_data import levels, twins
-from support import ignoring
+from support import few_slopes, ignoring
 
 DATA = levels(32, 9, seed=6, slope=0.9, ward=0.6, crossed=0.5)
 MODELS = ["MixedCox", "MixedPH", "MixedAFT"]
@@ -41,6 +41,7 @@ def alike(slope=0.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "plain"), [("MixedCox", "CoxPH"), ("MixedPH", "ParametricPH")])
+@few_slopes
 def test_without_variation_the_fit_is_the_fixed_model(model, plain):
     with pytest.warns(cs.BoundaryWarning, match=r"`sd\(x\|g\)` (is|are) estimated at zero"):
         res = build(model, "(x | g)", alike()).fit()
@@ -61,6 +62,7 @@ def test_without_variation_the_fit_is_the_fixed_model(model, plain):
 @pytest.mark.parametrize(
     ("model", "options"), [("MixedCox", {}), ("MixedPH", {}), ("MixedPH", {"nodes": 1})]
 )
+@few_slopes
 def test_a_correlation_of_one_is_a_single_slope(model, options):
     data = alike(0.8)
     with pytest.warns(cs.BoundaryWarning, match="estimated at 1, which has no standard error"):
@@ -297,6 +299,7 @@ def test_start_stop_pieces_change_nothing_and_curves_follow_time():
 
 
 @pytest.mark.slow
+@few_slopes
 def test_the_jackknife_leaves_out_whole_centres():
     data = levels(5, 30, slope=1.0, ward=0.8)
     res = build("MixedCox", "(1 | g:w) + (0 + x | g)", data).fit(cov_type="jackknife")
