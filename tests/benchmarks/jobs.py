@@ -98,7 +98,9 @@ _R_PEERS = {
         for name in ("slope_10k", "nested_20k", "crossed_20k", "pairs_20k")
     },
     "mixed_cox_kin_20k": _coxme(
-        "(1 | id)", ", varlist=2 * kinship2::kinship(d$id, d$father, d$mother)"
+        "(1 | id)",
+        ", varlist=2 * kinship2::kinship(with(d, kinship2::pedigree("
+        "id, father, mother, 1 + id %in% mother, famid=g, missid=0)))",
     ),
 }
 _SMALL, _MEDIUM, _LARGE = (WORKLOADS[f"frailty_{size}"] for size in ("2k", "20k", "200k"))
