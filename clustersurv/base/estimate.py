@@ -221,7 +221,9 @@ def _diagnose(
     """Tell an infinite coefficient from a search that failed, and name the parameters."""
     p = space.n_coefficients
     units = np.diag(space.matrix)
-    direction = space.report(optimum.step) / units
+    # Far enough along a separating direction the gradient rounds to zero, and so does the step.
+    is_flat = optimum.outcome == "stalled" and not optimum.step.any() and not space.positive.any()
+    direction = space.report(optimum.params if is_flat else optimum.step) / units
     moving = np.abs(direction) > 0.01 * np.abs(direction).max()
     relative = np.abs(optimum.step) > 0.01 * optimum.params
     moving[space.positive] = relative[space.positive]

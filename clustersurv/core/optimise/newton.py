@@ -20,6 +20,7 @@ _MAX_LOG_STEP = 1.5  # near zero, the gradient by the log of a variance vanishes
 _FIRST_RADIUS = 20.0  # in units of the linear predictor
 _FLAT = 1e-7  # a decrement below which long steps mean that there is no finite maximum
 _HUGE = 1e3  # beyond this a coordinate's steps are judged relative to it
+_CERTAIN = 1e-13  # a log probability this near zero is separation, whatever the rounded steps say
 _VARIANCE_FLOOR = 1e-4
 # Limits on the least eigenvalue of the information, scaled to a unit diagonal.
 _RIDGE = 1e-5  # the maximum may not be unique
@@ -48,6 +49,7 @@ class Optimum:
         """The log-likelihood."""
         return self.evaluation.value
 
+    @np.errstate(over="ignore", invalid="ignore")  # under separation it may be infinite
     def covariance(self) -> Array:
         """Invert the information within the subspace. Fixed directions get zeros."""
         basis = self.subspace.basis
@@ -231,6 +233,9 @@ def newton(
             done = 0 < decrement * least < _ROUNDING and _is_maximum(
                 objective, position, step, local
             )
+        if done and abs(local.value) < _CERTAIN and np.abs(position).max(initial=0.0) > _HUGE:
+            step, outcome = position, "diverged"
+            break
         if done and least > _SINGULAR:
             position, outcome = objective.moved(position, step), "converged"
             if least < _RIDGE:

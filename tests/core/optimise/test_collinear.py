@@ -34,3 +34,12 @@ def test_separation_is_still_found(cause, gap):
     with pytest.warns(cs.SeparationWarning):
         res = cs.CoxPH.from_formula("t + e ~ x + z" + " + w" * (cause == "w"), data).fit()
     assert not res.converged
+
+
+@pytest.mark.parametrize("seed", [29, 89, 116, 134, 188, 191, 242, 288])
+def test_a_likelihood_that_rounds_to_one_is_no_maximum(seed):
+    data = nearly_equal_columns(seed, 1e-5)
+    data["t"] += 100 * data.x.rank()
+    # Which warning it is depends on the rounding.
+    with pytest.warns(Warning, match="no finite estimate|did not converge"):
+        assert not cs.CoxPH.from_formula("t + e ~ x + z", data).fit().converged
